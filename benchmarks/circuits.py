@@ -14,18 +14,18 @@ from qiskit_fermionic_shadows import MatchgateTemplate
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.device import Device
-from qiskit_fermionic_shadows.circuits.gates import RXX, Readouts
+from qiskit_fermionic_shadows.circuits.gates import RXX, SettingCircuits
+from qiskit_fermionic_shadows.circuits.gaussian_tail import merged_gates, rotation_of, two_qubit_gates
 from qiskit_fermionic_shadows.circuits.lines import best_line
-from qiskit_fermionic_shadows.circuits.merging import merged_gates, rotation_of, two_qubit_gates
 from qiskit_fermionic_shadows.circuits.native import NativeCompiler, gates_of
-from qiskit_fermionic_shadows.schemes.settings import Matchings
+from qiskit_fermionic_shadows.measurement.settings import Matchings
 
 SETTINGS = 1000
 # The transpiler gets only this many of them.
 TRANSPILED = 50
 
 
-def random_readouts(n: int) -> Readouts:
+def random_readouts(n: int) -> SettingCircuits:
     permutations = np.argsort(np.random.default_rng(n).random((SETTINGS, 2 * n)), axis=1)
     return compile_settings(Matchings.from_permutations(permutations), Encoding.jordan_wigner(n))
 
@@ -44,18 +44,18 @@ def counts() -> None:
     for backend in (FakeKolkataV2(), FakeSherbrooke(), FakeTorino()):
         device = Device(backend.target, backend.name)
         for n in (4, 8, 12, 16):
-            readouts, line = random_readouts(n), tuple(best_line(device, [n / 5] * (n - 1)))
+            measurements, line = random_readouts(n), tuple(best_line(device, [n / 5] * (n - 1)))
             compiler, wires = NativeCompiler(device), QuantumCircuit(backend.num_qubits).qubits
             start = time.process_time()
             circuits = [
-                compiler.rotation(gates_of(readouts, m), line).circuit(wires) for m in range(SETTINGS)
+                compiler.rotation(gates_of(measurements, m), line).circuit(wires) for m in range(SETTINGS)
             ]
             direct = (time.process_time() - start) / SETTINGS
             assert all(map(device.is_isa, circuits))
             gates = [circuit.num_nonlocal_gates() for circuit in circuits]
             pulses = [len(c.get_instructions("sx") + c.get_instructions("x")) for c in circuits]
             start = time.process_time()
-            logical = [readouts.circuit(m) for m in range(TRANSPILED)]
+            logical = [measurements.circuit(m) for m in range(TRANSPILED)]
             peers = transpile(
                 logical, backend, initial_layout=list(line), optimization_level=3, num_processes=1
             )
@@ -102,11 +102,11 @@ def merging() -> None:
     print("\n| Modes | Layers | Two-qubit gates apart | Merged |\n| --- | --- | --- | --- |")
     rng = np.random.default_rng(0)
     for n, layers in ((8, 4), (8, 8), (8, 16), (12, 12)):
-        tail, readouts = QuantumCircuit(n), random_readouts(n)
+        tail, measurements = QuantumCircuit(n), random_readouts(n)
         for layer in range(layers):
             for q in range(layer % 2, n - 1, 2):
                 tail.append(XXPlusYYGate(*rng.normal(size=2)), [q, q + 1])
-        settings, rotation = [gates_of(readouts, m) for m in range(TRANSPILED)], rotation_of(tail)
+        settings, rotation = [gates_of(measurements, m) for m in range(TRANSPILED)], rotation_of(tail)
         apart = 2 * len(tail.data) + np.mean([two_qubit_gates(gates) for gates in settings])
         merged = np.mean([two_qubit_gates(merged_gates(rotation, gates)) for gates in settings])
         print(f"| {n} | {layers} | {apart:.0f} | {merged:.0f} |")

@@ -20,7 +20,7 @@ from benchmarks.molecules import PAPER_MOLECULES, molecule
 from qiskit_fermionic_shadows import CoverScheme, analysis
 from qiskit_fermionic_shadows.analysis.requests import observable_request
 from qiskit_fermionic_shadows.analysis.states import exact_moments
-from qiskit_fermionic_shadows.schemes.basis_rotation import BasisRotationScheme
+from qiskit_fermionic_shadows.schemes.baselines.basis_rotation import BasisRotationScheme
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 R = 50

@@ -10,7 +10,7 @@ from qiskit_fermionic_shadows import AutoScheme
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import fermionic_terms, qubit_terms
-from qiskit_fermionic_shadows.schemes.plan import Samples
+from qiskit_fermionic_shadows.measurement.plan import Samples
 from qiskit_fermionic_shadows.schemes.scheme import ObservableRequest
 
 from .measuring import best_time, isolated

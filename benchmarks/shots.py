@@ -22,7 +22,7 @@ from scipy.sparse.linalg import eigsh
 from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator, analysis
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.analysis.states import fragment_variances
-from qiskit_fermionic_shadows.protocols import splitting
+from qiskit_fermionic_shadows.driver import splitting
 
 from .molecules import PAPER_MOLECULES, molecule, preparation
 

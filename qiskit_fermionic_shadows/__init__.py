@@ -18,30 +18,30 @@ if TYPE_CHECKING:
     from .chemistry.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
-    from .estimation.estimate import Estimate as Estimate
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
     from .execution.errors import SamplingError as SamplingError
     from .schemes.auto import AutoScheme as AutoScheme
-    from .schemes.cover import CoverScheme as CoverScheme
-    from .schemes.fgu import FguScheme as FguScheme
-    from .schemes.lbcs import LbcsScheme as LbcsScheme
-    from .schemes.nc import NcScheme as NcScheme
-    from .schemes.pauli_shadow import PauliShadowScheme as PauliShadowScheme
+    from .schemes.baselines.lbcs import LbcsScheme as LbcsScheme
+    from .schemes.baselines.pauli_shadow import PauliShadowScheme as PauliShadowScheme
+    from .schemes.paper.cover import CoverScheme as CoverScheme
+    from .schemes.paper.fgu import FguScheme as FguScheme
+    from .schemes.paper.nc import NcScheme as NcScheme
     from .shadow import FermionicShadow as FermionicShadow
+    from .statistics.estimate import Estimate as Estimate
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
 _HOMES = {
     "AutoScheme": "schemes.auto",
     "Cost": "analysis.cost",
-    "CoverScheme": "schemes.cover",
-    "Estimate": "estimation.estimate",
+    "CoverScheme": "schemes.paper.cover",
+    "Estimate": "statistics.estimate",
     "FermionicShadow": "shadow",
     "FermionicShadowEstimator": "estimator",
-    "FguScheme": "schemes.fgu",
-    "LbcsScheme": "schemes.lbcs",
+    "FguScheme": "schemes.paper.fgu",
+    "LbcsScheme": "schemes.baselines.lbcs",
     "MatchgateTemplate": "circuits.template",
-    "NcScheme": "schemes.nc",
-    "PauliShadowScheme": "schemes.pauli_shadow",
+    "NcScheme": "schemes.paper.nc",
+    "PauliShadowScheme": "schemes.baselines.pauli_shadow",
     "SamplingError": "execution.errors",
     "ShadowFCISolver": "chemistry.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.eigensolver",

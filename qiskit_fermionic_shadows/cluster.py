@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .estimation.estimate import Estimate
-from .estimation.merging import joined
-from .estimation.record import Record
+from ._base.arrays import Array
+from ._base.extras import require
 from .estimation.tally import Tally
-from .extras import require
+from .measurement.origins import joined
+from .measurement.record import Record
 from .shadow import FermionicShadow
+from .statistics.estimate import Estimate
 from .storage import read_provenance, read_record
 
 

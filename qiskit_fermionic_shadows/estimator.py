@@ -13,19 +13,19 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike
 
+from ._base.limits import DEFAULT_MAX_SHOTS, checked_count, checked_order, checked_precision
 from .algebra.encoding import Encoding
 from .algebra.mappers import check_mapper, encoding_of
 from .algebra.system import System, checked_num_particles
 from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
-from .engine import Engine, Order
+from .driver.engine import Engine, Order
+from .driver.observables import fewest_shots
+from .driver.rounds import Budget
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
-from .limits import DEFAULT_MAX_SHOTS, checked_count, checked_order, checked_precision
 from .mitigation.methods import checked_mitigation
-from .protocols.observables import fewest_shots
-from .protocols.rounds import Budget
 from .pubs import coerce_pubs, group_pubs, parameter_rows
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from ._base.arrays import Array
+from ._base.extras import require
 from .algebra.majorana import subsets
-from .arrays import Array
-from .estimation.estimate import Estimate
-from .extras import require
+from .statistics.estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

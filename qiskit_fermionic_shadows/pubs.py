@@ -13,11 +13,11 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BindingsArray, DataBin, EstimatorPub, ObservablesArray, PubResult
 from qiskit.quantum_info import SparseObservable
 
-from .algebra.observables import hermitian_observable
+from ._base.arrays import Array
+from ._base.limits import checked_precision
+from .algebra.qubit_operators import hermitian_observable
 from .algebra.terms import support
-from .arrays import Array
 from .circuits.ansatz import Ansatz, active_qubits
-from .limits import checked_precision
 
 # In a circuit wider than this, qubits that nothing touches are taken for the rest of a device.
 _WIDEST_WITH_IDLE_MODES = 20

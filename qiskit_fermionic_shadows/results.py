@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 
-from .estimation.estimate import Estimate
-from .protocols.rounds import State
+from .driver.rounds import State
+from .measurement.plan import count_distinct
+from .measurement.settings import Settings
 from .pubs import Group, pub_result
-from .schemes.plan import count_distinct
-from .schemes.settings import Settings
+from .statistics.estimate import Estimate
 
 
 class Results:

@@ -6,17 +6,18 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+from ._base.limits import checked_order
 from .algebra import rdm
 from .algebra.mappers import encoding_of
+from .algebra.operators import is_hermitian, terms_of
 from .algebra.system import System
-from .estimation import layouts, properties
-from .estimation.estimate import Estimate
-from .estimation.foreign import read_samples
-from .estimation.merging import merged, stamped
-from .estimation.operators import is_hermitian, terms_of
-from .estimation.record import Record
-from .limits import checked_order
-from .schemes.fgu import FguEnsemble
+from .measurement.foreign import read_samples
+from .measurement.origins import merged, stamped
+from .measurement.record import Record
+from .rdms import properties
+from .rdms import spin_blocks as spin_orders
+from .schemes.paper.fgu import FguEnsemble
+from .statistics.estimate import Estimate
 
 
 class FermionicShadow:
@@ -137,7 +138,7 @@ class FermionicShadow:
         are beta in ``beta_alpha``. The options are those of `to_pyscf`.
         """
         order = min(self._record.order or 2, 2)
-        value, std = layouts.spatial_rdms(
+        value, std = spin_orders.spatial_rdms(
             self._record,
             self._physical(order)[:order] if physical else None,
             order=order,
@@ -146,8 +147,8 @@ class FermionicShadow:
             real=real,
             interleaved=interleaved,
         )
-        density = layouts.electronic_density(value)
-        return Estimate(density, layouts.electronic_density(std)) if errors else density
+        density = spin_orders.electronic_density(value)
+        return Estimate(density, spin_orders.electronic_density(std)) if errors else density
 
     def to_pyscf(
         self,
@@ -168,7 +169,7 @@ class FermionicShadow:
                 unless the data show an imaginary part.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
-        value, std = layouts.spatial_rdms(
+        value, std = spin_orders.spatial_rdms(
             self._record,
             self._physical(2) if physical else None,
             order=2,
@@ -216,7 +217,7 @@ class FermionicShadow:
 
     def _physical(self, order: int) -> list[Estimate]:
         """The packed physical RDMs, up to at least this order."""
-        from .estimation.physical import physical_one_body, stands_alone
+        from .rdms.physical import physical_one_body, stands_alone
 
         return (
             [physical_one_body(self._record)]
@@ -226,7 +227,7 @@ class FermionicShadow:
 
     @cached_property
     def _physical_pair(self) -> list[Estimate]:
-        from .estimation.physical import physical_rdms
+        from .rdms.physical import physical_rdms
 
         return physical_rdms(self._record)
 

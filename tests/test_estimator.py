@@ -15,7 +15,7 @@ from qiskit_algorithms.gradients import ParamShiftEstimatorGradient
 from qiskit_nature.second_q.mappers import BravyiKitaevSuperFastMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme
-from qiskit_fermionic_shadows.protocols import progress
+from qiskit_fermionic_shadows.driver import progress
 from tests.mapper_cases import ALL, REDUCED, case
 from tests.oracles import assert_agrees, molecule, preparation, random_state
 from tests.samplers import ForbiddenSampler

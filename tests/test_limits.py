@@ -6,8 +6,8 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows._base.limits import checked_count, checked_precision
 from qiskit_fermionic_shadows.algebra.rdm import check_size
-from qiskit_fermionic_shadows.limits import checked_count, checked_precision
 from tests.samplers import ForbiddenSampler, GatedSampler
 
 SHOTS = r"[\d,.e+]{5,} shots.*looser precision"

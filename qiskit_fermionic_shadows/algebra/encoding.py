@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, pack, unpack
+from .._base.arrays import Array, pack, unpack
 from .majorana import degrees
 
 # Choosing the lightest of a string's equivalent products tries every subset of this many symmetries.

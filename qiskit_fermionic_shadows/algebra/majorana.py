@@ -15,8 +15,8 @@ from math import comb
 
 import numpy as np
 
-from ..arrays import Array, count_bits, pack, unpack
-from ..compiled import kernel, lowest_bit, popcount
+from .._base.arrays import Array, count_bits, pack, unpack
+from .._base.compiled import kernel, lowest_bit, popcount
 
 EVEN_BITS = 0x5555555555555555
 

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, PauliList, SparsePauliOp
 
-from ..limits import check_modes
+from .._base.limits import check_modes
 from .encoding import Encoding
 from .majorana import from_indices
 from .terms import fermionic_terms

@@ -13,9 +13,9 @@ from math import comb
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..arrays import Array
-from ..compiled import kernel
-from ..limits import check_memory
+from .._base.arrays import Array
+from .._base.compiled import kernel
+from .._base.limits import check_memory
 from . import majorana
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.sparse import csr_array
 
-from ..arrays import Array
+from .._base.arrays import Array
 from . import majorana
 from .system import System
 

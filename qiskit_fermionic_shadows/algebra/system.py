@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, count_bits, pack
-from ..limits import checked_count
+from .._base.arrays import Array, count_bits, pack
+from .._base.limits import checked_count
 from . import majorana
 from .encoding import Encoding
 

@@ -13,11 +13,11 @@ import numpy as np
 from qiskit.quantum_info import SparseObservable
 from scipy.sparse import csr_array
 
-from ..arrays import Array, offsets_of, unique_rows
-from ..limits import MAX_TERMS, check_memory
+from .._base.arrays import Array, offsets_of, unique_rows
+from .._base.limits import MAX_TERMS, check_memory
 from . import majorana
 from .encoding import Encoding
-from .observables import check_coefficients
+from .qubit_operators import check_coefficients
 
 # Sums that cancel leave rounding errors of this size, relative to an observable's largest coefficient.
 _ROUNDING = 1e-14

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import pack
+from .._base.limits import checked_count
 from ..algebra import majorana
-from ..arrays import pack
-from ..limits import checked_count
-from ..protocols.observables import plan_observables
-from ..schemes import fgu
-from ..schemes.nc import NcEnsemble
+from ..driver.observables import plan_observables
+from ..schemes.paper import fgu
+from ..schemes.paper.nc import NcEnsemble
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for

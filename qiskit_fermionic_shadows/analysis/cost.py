@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
+from .._base.arrays import Array, unique_rows
+from .._base.limits import checked_count, checked_order, checked_precision
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.system import System
-from ..arrays import Array, unique_rows
-from ..limits import checked_count, checked_order, checked_precision
-from ..protocols.observables import fewest_shots, plan_observables
-from ..protocols.rdms import plan_rdm
-from ..protocols.rounds import Budget
-from ..protocols.scheduled import MARGIN
-from ..schemes.plan import count_distinct
+from ..driver.observables import fewest_shots, plan_observables
+from ..driver.rdms import plan_rdm
+from ..driver.rounds import Budget
+from ..driver.scheduled import MARGIN
+from ..measurement.plan import count_distinct
 from ..schemes.schedules import FixedSchedule, Schedule
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..schemes.table import scheme_for
@@ -183,7 +183,7 @@ def _rdm_cost(
 def _circuits(schedule: Schedule, shots: float, encoding: Encoding, rng: np.random.Generator) -> int:
     """The distinct settings: equal draws run as one circuit."""
     if isinstance(schedule, FixedSchedule):
-        return count_distinct(schedule.batches)
+        return count_distinct(schedule.lineup)
     draws = int(schedule.num_settings(ceil(shots)))
     if schedule.ensemble is None:
         return draws

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.limits import check_memory, checked_order
 from ..algebra import majorana
-from ..limits import check_memory, checked_order
 from ..schemes.scheme import RdmRequest, Scheme
 from ..schemes.table import scheme_for
 from .bounds import checked_sizes

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import gammaln
 
+from .._base.arrays import Array
+from .._base.compiled import float_kernel
 from ..algebra.encoding import Encoding
 from ..algebra.majorana import degrees
-from ..arrays import Array
-from ..compiled import float_kernel
+from ..schemes.baselines.pauli_shadow import PauliEnsemble, axes_of
 from ..schemes.coverage import measured_terms
-from ..schemes.fgu import FguEnsemble
-from ..schemes.locality import visibilities
-from ..schemes.nc import NcEnsemble
-from ..schemes.pauli_shadow import PauliEnsemble, axes_of
+from ..schemes.paper.fgu import FguEnsemble
+from ..schemes.paper.locality import visibilities
+from ..schemes.paper.nc import NcEnsemble
 from ..schemes.schedules import FixedSchedule
 
 PairFunction = Callable[[Array, Array], Array]
@@ -71,9 +71,9 @@ def _(source: PauliEnsemble, products: Array, encoding: Encoding) -> PairFunctio
 def _(source: FixedSchedule, products: Array, encoding: Encoding) -> PairFunction:
     shares = np.ones(source.least_shots) if source.fractions is None else source.fractions
     pairs, start = [], 0
-    for batch in source.batches:
-        pairs += [(terms, start + owners) for owners, terms in measured_terms(batch, products, encoding)]
-        start += len(batch)
+    for settings in source.lineup:
+        pairs += [(terms, start + owners) for owners, terms in measured_terms(settings, products, encoding)]
+        start += len(settings)
     terms, owners = (np.concatenate(column) for column in zip(*pairs, strict=True))
     matrix = csr_array((shares[owners] / shares.sum(), (terms, owners)), shape=(len(products), start))
     matrix.sort_indices()

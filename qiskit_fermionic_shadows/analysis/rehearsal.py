@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra.encoding import Encoding
-from ..arrays import Array
-from ..protocols.rounds import Budget
-from ..protocols.splitting import reach_by_splitting
-from ..schemes.plan import Plan, Samples, count_distinct
-from ..schemes.splits import Grouping, Split, Splitter
+from ..driver.rounds import Budget
+from ..driver.splitting import reach_by_splitting
+from ..measurement.plan import Plan, Samples, count_distinct
+from ..measurement.split import Split
+from ..schemes.splits import Grouping, Splitter
 from .states import simulate
 
 # No round is simulated with more shots than this, or than this many for each of its settings.

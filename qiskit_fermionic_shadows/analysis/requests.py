@@ -9,11 +9,11 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import EstimatorPub
 from qiskit.quantum_info import Statevector
 
+from .._base.arrays import Array
+from .._base.limits import check_memory, check_modes, checked_count
 from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.system import System, checked_num_particles
 from ..algebra.terms import qubit_terms
-from ..arrays import Array
-from ..limits import check_memory, check_modes, checked_count
 from ..pubs import coerce_pubs
 from ..schemes.scheme import ObservableRequest
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._base.arrays import Array, as_words, offsets_of, pack, unpack
+from .._base.compiled import float_kernel, popcount
 from ..algebra.encoding import Encoding
-from ..arrays import Array, as_words, offsets_of, pack, unpack
 from ..circuits.compile import compile_settings
 from ..circuits.gates import decode
-from ..compiled import float_kernel, popcount
 from ..execution.statevector import evolve, sample_statevector
-from ..schemes.plan import Plan, Samples
-from ..schemes.splits import Split
+from ..measurement.plan import Plan, Samples
+from ..measurement.split import Split
 
 
 def fragment_variances(split: Split, state: Array | None, encoding: Encoding) -> Array:
@@ -26,16 +26,16 @@ def exact_moments(split: Split, state: Array | None, encoding: Encoding) -> tupl
         np.add.at(variances, np.repeat(np.arange(len(variances)), np.diff(split.offsets)), split.weights**2)
         return means, variances
     setting = 0
-    for batch in split.batches:
-        readouts = compile_settings(batch, encoding)
-        for m in range(len(batch)):
-            gates = slice(*readouts.offsets[m : m + 2])
+    for settings in split.lineup:
+        measurements = compile_settings(settings, encoding)
+        for m in range(len(settings)):
+            gates = slice(*measurements.offsets[m : m + 2])
             amplitudes = state.copy()
-            evolve(amplitudes, encoding.num_qubits, readouts.gates[gates], readouts.angles[gates])
+            evolve(amplitudes, encoding.num_qubits, measurements.gates[gates], measurements.angles[gates])
             entries = slice(*split.offsets[setting : setting + 2])
             members = unpack(split.masks[entries], encoding.num_modes)
-            masks = np.bitwise_xor.reduce(members * readouts.masks[m, :, 0], axis=1)
-            signs = 1.0 - 2 * (members @ readouts.flips[m] & 1)
+            masks = np.bitwise_xor.reduce(members * measurements.masks[m, :, 0], axis=1)
+            signs = 1.0 - 2 * (members @ measurements.flips[m] & 1)
             weights = signs[:, None] * split.weights[entries]
             means[setting], variances[setting] = _parity_moments(amplitudes, masks, weights)
             setting += 1
@@ -44,14 +44,14 @@ def exact_moments(split: Split, state: Array | None, encoding: Encoding) -> tupl
 
 def simulate(plan: Plan, state: Array | None, encoding: Encoding, rng: np.random.Generator) -> Samples:
     """What running the plan on the state would give."""
-    readouts = compile_settings(plan.settings, encoding)
+    measurements = compile_settings(plan.settings, encoding)
     if state is None:
         measured = rng.integers(256, size=(plan.total_shots, (encoding.num_qubits + 7) // 8), dtype=np.uint8)
     else:
-        measured = sample_statevector(state, readouts, plan.shots, rng)
+        measured = sample_statevector(state, measurements, plan.shots, rng)
     offsets = offsets_of(plan.shots)
     return Samples(
-        plan.settings, plan.shots, decode(as_words(measured), offsets, readouts.masks, readouts.flips)
+        plan.settings, plan.shots, decode(as_words(measured), offsets, measurements.masks, measurements.flips)
     )
 
 

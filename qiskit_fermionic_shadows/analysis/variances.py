@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._base.arrays import Array, runs
+from .._base.limits import checked_precision
 from ..algebra.encoding import Encoding
-from ..arrays import Array, runs
-from ..limits import checked_precision
-from ..protocols.observables import plan_observables
+from ..driver.observables import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for

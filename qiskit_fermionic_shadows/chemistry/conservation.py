@@ -14,9 +14,9 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import TranspilerError
 
+from .._base.arrays import Array
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..arrays import Array
 from ..circuits.ansatz import Ansatz
 
 _AMPLITUDES = ("initialize", "state_preparation")

@@ -11,7 +11,7 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import EigenstateResult, ElectronicStructureProblem
 from qiskit_nature.second_q.properties import ElectronicDensity
 
-from ..estimation.operators import is_hermitian, terms_of
+from ..algebra.operators import is_hermitian, terms_of
 from ..estimator import FermionicShadowEstimator
 from .measurement import Measurement, estimate_operators, keeping
 

@@ -13,10 +13,10 @@ from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.problems import EigenstateResult
 from qiskit_nature.second_q.properties import AngularMomentum
 
-from ..arrays import Array
-from ..estimation.properties import unpacked_integrals
-from ..estimation.resampling import SIGMAS
+from .._base.arrays import Array
 from ..estimator import FermionicShadowEstimator
+from ..rdms.entries import SIGMAS
+from ..rdms.properties import unpacked_integrals
 from ..shadow import FermionicShadow
 from .measurement import Measurement, keeping
 

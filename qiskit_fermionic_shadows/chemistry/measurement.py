@@ -12,15 +12,15 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator
 from qiskit.quantum_info import PauliList, SparsePauliOp
 
+from .._base.limits import checked_count, checked_precision
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
-from ..estimation.estimate import Estimate
 from ..estimator import FermionicShadowEstimator
-from ..limits import checked_count, checked_precision
 from ..shadow import FermionicShadow
+from ..statistics.estimate import Estimate
 from .conservation import conserved_numbers
 
 # The precision that follows an exact solver, which names none. Its shots are simulated, and cost nothing.

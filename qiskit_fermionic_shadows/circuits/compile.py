@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._base.arrays import Array, offsets_of, pack
 from ..algebra.encoding import Encoding
-from ..arrays import Array, offsets_of, pack
-from ..schemes.settings import Matchings, OrbitalRotations, PauliBases, Settings, Y, Z
+from ..measurement.settings import Matchings, OrbitalRotations, PauliBases, Settings, Y, Z
 from . import tableau
-from .gates import CX, SDG, H, Readouts, S, X
+from .gates import CX, SDG, H, S, SettingCircuits, X
 from .givens import givens_network, pauli_rotation_network
 from .networks import matchgate_networks, swap_networks
 
@@ -18,7 +18,7 @@ from .networks import matchgate_networks, swap_networks
 Layer: TypeAlias = tuple[Array, Array]
 
 
-def compile_settings(settings: Settings, encoding: Encoding) -> Readouts:
+def compile_settings(settings: Settings, encoding: Encoding) -> SettingCircuits:
     """Each setting's gates, and how its bits follow from the measured ones.
 
     The bits are found by following the generators through the gates, so no builder has to track a sign.
@@ -33,12 +33,12 @@ def compile_settings(settings: Settings, encoding: Encoding) -> Readouts:
     tableau.conjugate(x, z, minus, gates, offsets)
     if x.any():
         raise RuntimeError("A measurement circuit does not diagonalise its setting. Please report this.")
-    return Readouts(
+    return SettingCircuits(
         encoding.num_qubits, gates, np.zeros(len(gates)), offsets, pack(z.transpose(0, 2, 1)), minus
     )
 
 
-def _compile_rotations(settings: OrbitalRotations, encoding: Encoding) -> Readouts:
+def _compile_rotations(settings: OrbitalRotations, encoding: Encoding) -> SettingCircuits:
     n, line = encoding.num_modes, encoding.line
     decoder = jordan_wigner_decoder(encoding)
     if decoder is None:
@@ -55,7 +55,7 @@ def _compile_rotations(settings: OrbitalRotations, encoding: Encoding) -> Readou
             [(prefix, np.zeros(len(prefix))), givens_network(orbitals[np.ix_(line, line)])]
             for orbitals in settings.table
         ]
-    return Readouts(
+    return SettingCircuits(
         encoding.num_qubits,
         np.concatenate([gates for row in rows for gates, _ in row]),
         np.concatenate([angles for row in rows for _, angles in row]),

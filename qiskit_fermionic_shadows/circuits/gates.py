@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..arrays import Array
-from ..compiled import kernel, popcount
+from .._base.arrays import Array
+from .._base.compiled import kernel, popcount
 
 # RXX is RXX(π/2), which swaps two Majoranas on neighbouring qubits. FSWAP swaps two whole modes.
 # RZ alone takes an angle.
@@ -19,8 +19,8 @@ H, S, SDG, X, RZ, CX, CZ, RXX, FSWAP = range(9)
 
 
 @dataclass(frozen=True, eq=False)
-class Readouts:
-    """The circuits of a batch of settings, on the ``num_qubits`` logical qubits.
+class SettingCircuits:
+    """The circuits of some settings, on the ``num_qubits`` logical qubits.
 
     Setting m applies gates ``offsets[m]`` to ``offsets[m + 1]`` and measures every qubit. Its bit j is then
     ``flips[m, j]`` plus the parity of the measured bits in ``masks[m, j]``.

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..arrays import Array
 from .gates import CX, RXX, RZ, SDG, H, S
 
 _ZERO = 1e-13

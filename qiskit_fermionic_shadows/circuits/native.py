@@ -14,9 +14,9 @@ from qiskit.circuit.library import CXGate, CZGate, ECRGate, RZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
-from ..arrays import Array
+from .._base.arrays import Array
 from .device import Device
-from .gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, Readouts, S, X, append_gate
+from .gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X, append_gate
 from .routing import Gate, route
 
 Step: TypeAlias = tuple[Any, tuple[int, ...]]
@@ -37,7 +37,7 @@ _MOST_CACHED_GATES = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Rotation:
+class NativeCircuit:
     """The native gates of one setting, after which bit j is read on the device's qubit ``qubits[j]``."""
 
     steps: list[Step]
@@ -50,10 +50,10 @@ class Rotation:
         return QuantumCircuit.from_instructions(steps, qubits=wires)
 
 
-def gates_of(readouts: Readouts, index: int) -> list[Gate]:
+def gates_of(measurements: SettingCircuits, index: int) -> list[Gate]:
     """One setting's gates."""
-    span = slice(readouts.offsets[index], readouts.offsets[index + 1])
-    rows = zip(readouts.gates[span].tolist(), readouts.angles[span].tolist(), strict=True)
+    span = slice(measurements.offsets[index], measurements.offsets[index + 1])
+    rows = zip(measurements.gates[span].tolist(), measurements.angles[span].tolist(), strict=True)
     return [(code, first, second, angle) for (code, first, second), angle in rows]
 
 
@@ -64,10 +64,10 @@ class NativeCompiler:
         self._device = device
         self._basis = next((name for name, gates in _EULER_BASES.items() if gates <= device.gates), None)
         self._entanglers: dict[tuple[int, int], tuple[str, int, int] | None] = {}
-        self._cache: dict[tuple[tuple[Gate, ...], tuple[int, ...]], Rotation] = {}
+        self._cache: dict[tuple[tuple[Gate, ...], tuple[int, ...]], NativeCircuit] = {}
         self._cached_gates = 0
 
-    def rotation(self, gates: list[Gate], qubits: tuple[int, ...]) -> Rotation:
+    def rotation(self, gates: list[Gate], qubits: tuple[int, ...]) -> NativeCircuit:
         """The gates, for logical qubits that lie on ``qubits``. An angle may be a ``Parameter``."""
         key = (tuple(gates), qubits)
         if key not in self._cache:
@@ -75,7 +75,7 @@ class NativeCompiler:
                 self._cache, self._cached_gates = {}, 0
             routed, final = route(gates, qubits, self._device)
             direct = self._basis and all(a == b or self._entangler(a, b) for _, a, b, _ in routed)
-            self._cache[key] = Rotation(
+            self._cache[key] = NativeCircuit(
                 list(self._merged(routed)) if direct else self._transpiled(routed), final
             )
             self._cached_gates += len(gates) + len(self._cache[key].steps) + 10

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import kernel
+from .._base.arrays import Array
+from .._base.compiled import kernel
 from .gates import FSWAP, RXX, S, put
 
 

@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap, PassManager, TranspilerError
 from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
 
-from ..arrays import Array
+from .._base.arrays import Array
 from .ansatz import Ansatz, active_qubits
 from .device import Device
 from .flatten import flatten, restrict

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._base.arrays import Array
+from .._base.compiled import kernel
 from ..algebra.majorana import multiply_into
-from ..arrays import Array
-from ..compiled import kernel
 from .gates import CX, CZ, FSWAP, RXX, SDG, H, S, X, put
 
 

@@ -15,10 +15,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
-from ..arrays import Array
-from ..compiled import kernel
-from ..limits import check_modes, checked_count
-from .gates import FSWAP, RXX, RZ, SDG, Readouts, S, append_gate
+from .._base.arrays import Array
+from .._base.compiled import kernel
+from .._base.limits import check_modes, checked_count
+from .gates import FSWAP, RXX, RZ, SDG, S, SettingCircuits, append_gate
 from .routing import Gate
 
 
@@ -81,18 +81,18 @@ def template_gates(num_modes: int) -> list[Gate]:
     ]
 
 
-def as_template(readouts: Readouts) -> tuple[Array, Array] | None:
+def as_template(measurements: SettingCircuits) -> tuple[Array, Array] | None:
     """The quarter turns that do each readout's work, and the qubit on which each of its bits is then read.
 
-    None unless all readouts are Clifford matchgate networks.
+    None unless all measurements are Clifford matchgate networks.
     """
-    codes, first, second = readouts.gates.T
+    codes, first, second = measurements.gates.T
     local = (codes == S) | (codes == SDG)
-    if readouts.num_qubits < 2 or not np.all(
+    if measurements.num_qubits < 2 or not np.all(
         local | (np.isin(codes, (RXX, FSWAP)) & (abs(first - second) == 1))
     ):
         return None
-    wanted = _permutations(readouts.gates, readouts.offsets, readouts.num_qubits)
+    wanted = _permutations(measurements.gates, measurements.offsets, measurements.num_qubits)
     turns, realised = quarter_turns(wanted)
     return turns, np.take_along_axis(np.argsort(realised, axis=1), wanted[:, ::2], axis=1) // 2
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra import majorana
-from ..arrays import Array
-from .batches import batch_means
+from ..statistics.batches import batch_means
 from .tally import Tally
 
 # With fewer readings than this, an average's own variance cannot be told well enough.

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.arrays import Array, pack, unpack
 from ..algebra import majorana
 from ..algebra.system import System
-from ..arrays import Array, pack, unpack
-from ..schemes.plan import Samples
-from ..schemes.readings import occupations_of
-from ..schemes.settings import OrbitalRotations
-from .record import Record
+from ..measurement.plan import Samples
+from ..measurement.readings import occupations_of
+from ..measurement.record import Record
+from ..measurement.settings import OrbitalRotations
 from .tally import tally
 
 # No product of a true declaration strays this many standard errors from zero, even among millions.

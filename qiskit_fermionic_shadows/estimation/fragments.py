@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from .._base.arrays import Array
+from ..measurement.plan import Samples
+from ..measurement.readings import fragment_moments
+from ..measurement.split import Split
 from ..mitigation.calibration import is_mitigated
 from ..mitigation.estimates import corrected_split
-from ..schemes.allocation import UNSEEN_EVENTS, allowance
-from ..schemes.plan import Samples
-from ..schemes.readings import fragment_moments
-from ..schemes.splits import Split
+from ..statistics.allowances import UNSEEN_EVENTS, allowance
 
 # Post-selection can lower the variance, but one round is not trusted to show more of a gain than this.
 _LEAST_INFLATION = 0.1

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import as_word, inlined, kernel, lowest_bit, popcount
-from ..schemes.incidence import find_measured
-from ..schemes.readings import slice_bits
+from .._base.arrays import Array
+from .._base.compiled import as_word, inlined, kernel, lowest_bit, popcount
+from ..measurement.incidence import find_measured
+from ..measurement.readings import slice_bits
 
 # Shots are sliced this many at a time, so that the bit vectors stay in the first-level cache.
 _SLICE = 4096

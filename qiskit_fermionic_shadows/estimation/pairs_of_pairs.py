@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import as_word, inlined, kernel, prefetch
+from .._base.arrays import Array
+from .._base.compiled import as_word, inlined, kernel, prefetch
 
 # This many snapshots are listed at a time; their positions must fit in 16 bits.
 _CHUNK = 32768

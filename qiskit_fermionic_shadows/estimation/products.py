@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._base.arrays import Array
+from .._base.compiled import float_kernel, in_parallel
 from ..algebra.encoding import Encoding
-from ..arrays import Array
-from ..compiled import float_kernel, in_parallel
-from ..schemes.allocation import UNSEEN_EVENTS
-from ..schemes.schedules import Ensemble
-from .batches import batch_means
+from ..measurement.ensemble import Ensemble
+from ..statistics.allowances import UNSEEN_EVENTS
+from ..statistics.batches import batch_means
+from ..statistics.estimate import Estimate
 from .control_variates import sharpen
-from .estimate import Estimate
 from .tally import Tally
 
 # A rare outcome is taken to flip up to this many of a sum's largest terms at once.

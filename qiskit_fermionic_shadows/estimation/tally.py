@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
+from .._base.arrays import Array, offsets_of, pack, runs
+from .._base.compiled import in_parallel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..arrays import Array, offsets_of, pack, runs
-from ..compiled import in_parallel
-from ..schemes.plan import Samples
-from ..schemes.settings import Matchings
+from ..measurement.plan import Samples
+from ..measurement.settings import Matchings
 from . import kernels
 from .pairs_of_pairs import add_pairs_of_pairs
 

@@ -9,8 +9,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit_aer.library import SaveProbabilities, SetDensityMatrix
 
-from ..arrays import Array
-from ..circuits.native import Rotation
+from .._base.arrays import Array
+from ..circuits.native import NativeCircuit
 from .executor import Call
 from .noise import Excerpt
 
@@ -45,7 +45,7 @@ def sample_density(
     density: Array,
     region: tuple[int, ...],
     noise: Excerpt,
-    rotations: Sequence[Rotation],
+    rotations: Sequence[NativeCircuit],
     shots: Array,
     call: Call,
 ) -> Array:

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 from qiskit import qpy
 
-from ..arrays import Array
+from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from .executor import Call
 from .programs import Compiled

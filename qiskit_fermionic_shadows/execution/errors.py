@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 
-from ..arrays import Array, offsets_of, unpack
+from .._base.arrays import Array, offsets_of, unpack
 from .executor import Outcome, Task
 
 
@@ -56,9 +56,11 @@ class SamplingError(RuntimeError):
         samples = []
         for task, outcome in self._arrived:
             circuit = None if task.values is None else task.program.ansatz.circuit
-            bits, offsets = unpack(outcome.bits, task.readouts.num_qubits), offsets_of(task.shots)
+            bits, offsets = unpack(outcome.bits, task.measurements.num_qubits), offsets_of(task.shots)
             samples += [
-                RawSamples(circuit, task.values, task.readouts.circuit(m), bits[offsets[m] : offsets[m + 1]])
+                RawSamples(
+                    circuit, task.values, task.measurements.circuit(m), bits[offsets[m] : offsets[m + 1]]
+                )
                 for m in task.shots.nonzero()[0].tolist()
             ]
         return samples

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
-from ..circuits.gates import Readouts
+from ..circuits.gates import SettingCircuits
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -28,15 +28,15 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Run ``shots[m]`` times: the ansatz at these parameter ``values``, then readout m.
+    """Run ``shots[m]`` times: the ansatz at these parameter ``values``, then measurement m.
 
-    For calibration, ``values`` is None and the ansatz is left out: the readouts act on the state 0…0, on the
-    qubits where the ansatz would have ended, or else on ``qubits``, which an earlier `Outcome` reported.
+    For calibration, ``values`` is None and the ansatz is left out: the measurements act on the state 0…0,
+    on the qubits where the ansatz would have ended, or else on the ``qubits`` of an earlier `Outcome`.
     """
 
     program: Program
     values: Array | None
-    readouts: Readouts
+    measurements: SettingCircuits
     shots: Array
     qubits: tuple[int, ...] | None = None
 

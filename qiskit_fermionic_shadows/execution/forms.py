@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import TranspilerError
 from qiskit_aer import AerSimulator
 
-from ..arrays import Array
+from .._base.arrays import Array
 from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
 from ..circuits.flatten import flatten, restrict

@@ -15,7 +15,7 @@ from qiskit.transpiler import Target
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_readout_errors
 
-from ..arrays import Array
+from .._base.arrays import Array
 
 # How many sets of qubits keep their noise.
 _KEPT = 64

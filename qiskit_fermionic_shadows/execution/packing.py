@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from .._base.arrays import Array
 
 # Runtime's limit on a job: its shots times its circuits and parameter rows.
 MOST_EXECUTIONS = 10_000_000
@@ -42,7 +42,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Load:
+class TaskSize:
     """A task's ``shots`` by setting, and the ``gates`` of one of its circuits.
 
     If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
@@ -55,7 +55,7 @@ class Load:
 
 
 @dataclass(frozen=True, eq=False)
-class Parcel:
+class JobPlan:
     """One job. Each of its ``pubs`` is a task's index, and the setting of each row of ``shots`` shots."""
 
     shots: int
@@ -91,10 +91,10 @@ def shot_sizes(shots: Array, limits: Limits) -> list[int]:
     return min([*candidates, sorted({most, 1}, reverse=True)], key=cost)
 
 
-def pack_jobs(loads: Sequence[Load], limits: Limits) -> list[Parcel]:
+def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
     """Jobs that give each setting exactly its shots."""
     left = [load.shots.astype(np.int64) for load in loads]
-    parcels: list[Parcel] = []
+    job_plans: list[JobPlan] = []
     for size in shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
         is_large = size > limits.most_shared
         capacity = 1 if is_large and limits.large_rows_run_alone else min(MOST_EXECUTIONS // size, _MOST_ROWS)
@@ -104,11 +104,11 @@ def pack_jobs(loads: Sequence[Load], limits: Limits) -> list[Parcel]:
             rows = np.repeat(np.arange(len(repeats)), repeats)
             ends, start = np.cumsum(repeats), 0
             while start < len(rows):
-                if not room or gates > _MOST_GATES or len(parcels[-1].pubs) == limits.most_pubs:
-                    parcels.append(Parcel(size, []))
+                if not room or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
+                    job_plans.append(JobPlan(size, []))
                     room, gates = capacity, 0
                 stop = len(rows) if load.is_template else int(ends[rows[start]])
                 stop = min(stop, start + (room if load.has_rows and not is_large else 1))
-                parcels[-1].pubs.append((index, rows[start:stop]))
+                job_plans[-1].pubs.append((index, rows[start:stop]))
                 room, gates, start = room - (stop - start), gates + load.gates, stop
-    return parcels
+    return job_plans

@@ -10,19 +10,19 @@ from typing import TypeVar
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from ..arrays import Array
+from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.flatten import flatten
 from ..circuits.gates import CX
-from ..circuits.merging import (
+from ..circuits.gaussian_tail import (
     is_gaussian,
+    merged_circuits,
     merged_gates,
-    merged_readouts,
     rotation_of,
     split_gaussian_tail,
     two_qubit_gates,
 )
-from ..circuits.native import Rotation, gates_of
+from ..circuits.native import NativeCircuit, gates_of
 from ..circuits.placement import two_qubit_cost
 from .executor import Program, Task
 
@@ -41,7 +41,7 @@ class Compiled(Program):
     circuit: QuantumCircuit
     qubits: tuple[int, ...]
     gate_error: float
-    split: Split | None = None
+    ending: GaussianTail | None = None
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -60,7 +60,7 @@ class Compiled(Program):
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class GaussianTail:
     """An ansatz as its ``head``, then a ``tail`` of matchgates that costs ``cost`` two-qubit gates."""
 
     head: Compiled
@@ -68,7 +68,7 @@ class Split:
     cost: int
 
 
-def with_split(program: C, compile_head: Callable[[Ansatz], Compiled]) -> C:
+def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -> C:
     """The program, ready to merge the Gaussian gates that end it, if there are any."""
     ansatz = program.ansatz
     is_plain = ansatz.qubits == tuple(range(ansatz.circuit.num_qubits)) and not ansatz.circuit.clbits
@@ -78,7 +78,8 @@ def with_split(program: C, compile_head: Callable[[Ansatz], Compiled]) -> C:
         return program
     head = compile_head(Ansatz(parts[0], ansatz.qubits, False))
     return replace(
-        program, split=Split(head, parts[1], two_qubit_cost(program.circuit) - two_qubit_cost(head.circuit))
+        program,
+        ending=GaussianTail(head, parts[1], two_qubit_cost(program.circuit) - two_qubit_cost(head.circuit)),
     )
 
 
@@ -87,30 +88,30 @@ def calibrates_gates(task: Task) -> bool:
 
     Their noise is then being learnt, so the settings must run as they are, neither merged nor as a template.
     """
-    return task.values is None and bool(np.any(task.readouts.gates[:, 0] >= CX))
+    return task.values is None and bool(np.any(task.measurements.gates[:, 0] >= CX))
 
 
 def merged(task: Task) -> Task:
-    """The task with the ansatz's Gaussian tail inside its readouts, if that saves two-qubit gates."""
-    program, readouts = task.program, task.readouts
+    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates."""
+    program, measurements = task.program, task.measurements
     assert isinstance(program, Compiled)
-    if program.split is None or task.values is None or not is_gaussian(readouts) or not task.shots.any():
+    if program.ending is None or task.values is None or not is_gaussian(measurements) or not task.shots.any():
         return task
-    head = program.split.head
-    rotation = rotation_of(program.bind(program.split.tail, task.values))
+    head = program.ending.head
+    rotation = rotation_of(program.bind(program.ending.tail, task.values))
     if rotation is None:
         return task
     evenly = (np.arange(_SETTINGS_JUDGED) + 0.5) / _SETTINGS_JUDGED * task.shots.sum()
-    judged = [gates_of(readouts, m) for m in np.searchsorted(np.cumsum(task.shots), evenly)]
+    judged = [gates_of(measurements, m) for m in np.searchsorted(np.cumsum(task.shots), evenly)]
     added = [two_qubit_gates(merged_gates(rotation, gates)) - two_qubit_gates(gates) for gates in judged]
-    if np.mean(added) >= program.split.cost:
+    if np.mean(added) >= program.ending.cost:
         return task
     values = program.values_for(head.ansatz.circuit, task.values)
-    return Task(head, values, merged_readouts(rotation, readouts), task.shots)
+    return Task(head, values, merged_circuits(rotation, measurements), task.shots)
 
 
 def measured(
-    preparation: QuantumCircuit, rotation: Rotation, index: Mapping[int, int] | None = None
+    preparation: QuantumCircuit, rotation: NativeCircuit, index: Mapping[int, int] | None = None
 ) -> QuantumCircuit:
     """The preparation, then the rotation, then the measurement of the modes."""
     circuit = preparation.copy()

@@ -15,8 +15,8 @@ from .dispatch import Dispatcher
 from .errors import SamplingError
 from .executor import Call, Executor, Outcome, Program, Task
 from .packing import Limits, pack_jobs
-from .programs import Compiled, calibrates_gates, merged, with_split
-from .shipment import Shipment
+from .programs import Compiled, calibrates_gates, merged, with_gaussian_tail
+from .task_pubs import TaskPubs
 
 # The template has over twice the two-qubit gates, so it is used only past this many circuits in a task.
 _MOST_CIRCUITS = 4096
@@ -41,7 +41,7 @@ class SamplerExecutor(Executor):
         program = self._compiled(ansatz, None)
         if self._pass_manager is not None or is_compiled(ansatz, self._device):
             return program
-        return with_split(program, lambda head: self._compiled(head, program.qubits))
+        return with_gaussian_tail(program, lambda head: self._compiled(head, program.qubits))
 
     def _compiled(self, ansatz: Ansatz, line: tuple[int, ...] | None) -> Compiled:
         def make() -> Compiled:
@@ -67,13 +67,13 @@ class SamplerExecutor(Executor):
             self._checkpoint.finish(call)
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
-        shipments = self._shipments(list(tasks))
+        task_pubs = self._task_pubs(list(tasks))
         # A resumed call skips jobs, so a round takes a fixed amount from the call's random stream.
         seed = call.rng.integers(2**63, size=2).tolist()
-        parcels = pack_jobs([shipment.load for shipment in shipments], self._limits)
-        failure = self._dispatcher.run(parcels, shipments, seed, call)
+        job_plans = pack_jobs([pubs_of_task.size for pubs_of_task in task_pubs], self._limits)
+        failure = self._dispatcher.run(job_plans, task_pubs, seed, call)
         rng = np.random.default_rng(seed)
-        arrived = [shipment.arrived(rng) for shipment in shipments]
+        arrived = [pubs_of_task.arrived(rng) for pubs_of_task in task_pubs]
         if failure is not None:
             shots = sum(len(outcome.bits) for _, outcome in (*self._arrived, *arrived))
             way_out = (
@@ -88,11 +88,11 @@ class SamplerExecutor(Executor):
         for _, outcome in arrived:
             yield outcome
 
-    def _shipments(self, tasks: list[Task]) -> list[Shipment]:
+    def _task_pubs(self, tasks: list[Task]) -> list[TaskPubs]:
         self._calibrates_gates |= any(calibrates_gates(task) for task in tasks)
         if not self._calibrates_gates:
             tasks = [merged(task) for task in tasks]
         is_many = [len(task.shots) > _MOST_CIRCUITS and not self._calibrates_gates for task in tasks]
         return [
-            Shipment(t, self._device, self._compiler, many) for t, many in zip(tasks, is_many, strict=True)
+            TaskPubs(t, self._device, self._compiler, many) for t, many in zip(tasks, is_many, strict=True)
         ]

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveDensityMatrix, SaveStabilizer, SaveStatevector
 
-from ..arrays import Array
+from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.flatten import flatten, widen
@@ -22,7 +22,7 @@ from .aer import purified, run_aer, sample_density, sample_whole
 from .executor import Call, Executor, Outcome, Program, Task
 from .forms import Simulated, gates_of_method
 from .noise import Excerpt, Noise
-from .programs import Compiled, calibrates_gates, measured, merged, with_split
+from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
 from .stabilizer import sample_stabilizer
 from .statevector import sample_statevector
 
@@ -95,7 +95,7 @@ class Simulator(Executor):
             program = self._placed(ansatz, device, None)
             if self._noise is None or self._pass_manager is not None or is_compiled(ansatz, device):
                 return program
-            return with_split(program, lambda head: self._placed(head, device, program.qubits))
+            return with_gaussian_tail(program, lambda head: self._placed(head, device, program.qubits))
         wanted = self._pass_manager is not None and not ansatz.is_placed
         placed = run_pass_manager(ansatz, self._pass_manager) if wanted else ansatz
         return Simulated(ansatz, flatten(placed.circuit, gates_of_method("automatic")), placed.qubits, 0.0)
@@ -179,15 +179,15 @@ class Simulator(Executor):
         if program.is_steered:
             return None
         wide = n > _WIDEST_UNTESTED or self._method == "stabilizer"
-        may_be_clifford = wide and is_pure and not np.any(task.readouts.gates[:, 0] == RZ)
+        may_be_clifford = wide and is_pure and not np.any(task.measurements.gates[:, 0] == RZ)
         if may_be_clifford and (state := self._state(program, values, "stabilizer", stabilizer)) is not False:
-            return sample_stabilizer(state.clifford, task.readouts, task.shots, call.rng)
+            return sample_stabilizer(state.clifford, task.measurements, task.shots, call.rng)
         self._check_size(program, wires, values)
         widest = 20 if self._method == "matrix_product_state" else _WIDEST_VECTOR
         if n > (widest if is_pure else _WIDEST_DENSITY):
             return None
         state = self._state(program, values, "vector", vector)
-        return sample_statevector(state, task.readouts, task.shots, call.rng)
+        return sample_statevector(state, task.measurements, task.shots, call.rng)
 
     def _noisy_form(
         self, program: Simulated, wires: tuple[int, ...], method: str
@@ -211,8 +211,10 @@ class Simulator(Executor):
 
     def _sample_circuits(self, program: Simulated, values: Array, task: Task, call: Call) -> Outcome:
         """Simulate each setting's native gates, after the density matrix or after the ansatz itself."""
-        readouts, qubits = task.readouts, program.qubits
-        rotations = [self._compiler.rotation(gates_of(readouts, m), qubits) for m in range(len(readouts))]
+        measurements, qubits = task.measurements, program.qubits
+        rotations = [
+            self._compiler.rotation(gates_of(measurements, m), qubits) for m in range(len(measurements))
+        ]
         routed = any(q not in qubits for rotation in rotations for _, at in rotation.steps for q in at)
         region = self._device.region(qubits) if routed and self._device else qubits
         wires, places = program.wires(region), np.array([rotation.qubits for rotation in rotations])
@@ -247,7 +249,7 @@ class Simulator(Executor):
         ):
             return False
         # Costs are in updates of one amplitude; handing Aer a gate is worth thousands, and noise hundreds.
-        size, ansatz, rotations = 2 ** len(wires), len(program.circuit.data), 6 * len(task.readouts.gates)
+        size, ansatz, rotations = 2 ** len(wires), len(program.circuit.data), 6 * len(task.measurements.gates)
         count = len(task.shots)
         each_shot = (ansatz + rotations / count + len(wires)) * (size + 500) * float(task.shots.sum())
         return bool((ansatz + rotations + 20 * count) * size**2 < each_shot + 5000 * ansatz * count)

@@ -8,31 +8,33 @@ from __future__ import annotations
 import numpy as np
 from qiskit.quantum_info import Clifford
 
-from ..arrays import Array, offsets_of, pack
+from .._base.arrays import Array, offsets_of, pack
+from .._base.compiled import kernel, lowest_bit, popcount
 from ..circuits import tableau
-from ..circuits.gates import Readouts
-from ..compiled import kernel, lowest_bit, popcount
+from ..circuits.gates import SettingCircuits
 
 # Settings are handled in chunks whose tableaux have about this many entries.
 _ENTRIES = 2**22
 
 
-def sample_stabilizer(state: Clifford, readouts: Readouts, shots: Array, rng: np.random.Generator) -> Array:
-    """Rows of packed bytes. The readouts act on the state's lowest qubits; any others are traced out."""
+def sample_stabilizer(
+    state: Clifford, measurements: SettingCircuits, shots: Array, rng: np.random.Generator
+) -> Array:
+    """Rows of packed bytes. The measurements act on the state's lowest qubits; any others are traced out."""
     n, offsets = state.num_qubits, offsets_of(shots)
     words = rng.integers(-(2**63), 2**63, size=(offsets[-1], -(-n // 64)), dtype=np.int64)
     step = max(1, _ENTRIES // n**2)
-    for start in range(0, len(readouts), step):
-        count = min(step, len(readouts) - start)
+    for start in range(0, len(measurements), step):
+        count = min(step, len(measurements) - start)
         x, z, minus = (
             np.repeat(np.ascontiguousarray(part, dtype=np.uint8)[None], count, axis=0)
             for part in (state.stab_x.T, state.stab_z.T, state.stab_phase)
         )
         span = slice(start, start + count + 1)
-        tableau.conjugate(x, z, minus, readouts.gates, readouts.offsets[span])
+        tableau.conjugate(x, z, minus, measurements.gates, measurements.offsets[span])
         _constrain(pack(x.transpose(0, 2, 1)), pack(z.transpose(0, 2, 1)), minus, offsets[span], words)
-    bits = np.ascontiguousarray(words.view(np.uint8)[:, : (readouts.num_qubits + 7) // 8])
-    bits[:, -1] &= 0xFF >> (-readouts.num_qubits % 8)
+    bits = np.ascontiguousarray(words.view(np.uint8)[:, : (measurements.num_qubits + 7) // 8])
+    bits[:, -1] &= 0xFF >> (-measurements.num_qubits % 8)
     return bits
 
 

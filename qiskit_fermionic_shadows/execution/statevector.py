@@ -7,22 +7,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, offsets_of
-from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, Readouts, S
-from ..compiled import float_kernel, in_parallel
+from .._base.arrays import Array, offsets_of
+from .._base.compiled import float_kernel, in_parallel
+from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits
 
 
-def sample_statevector(state: Array, readouts: Readouts, shots: Array, rng: np.random.Generator) -> Array:
-    """Rows of packed bytes. The readouts act on the state's lowest qubits; any others are traced out."""
+def sample_statevector(
+    state: Array, measurements: SettingCircuits, shots: Array, rng: np.random.Generator
+) -> Array:
+    """Rows of packed bytes. The measurements act on the state's lowest qubits; any others are traced out."""
     offsets = offsets_of(shots)
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
-    arguments = (readouts.gates, readouts.angles, readouts.offsets, offsets, uniforms, outcomes)
+    arguments = (measurements.gates, measurements.angles, measurements.offsets, offsets, uniforms, outcomes)
     in_parallel(
-        lambda worker, workers: _sample(state, readouts.num_qubits, *arguments, worker, workers),
-        work=len(state) * len(readouts.gates) + 20 * len(uniforms),
+        lambda worker, workers: _sample(state, measurements.num_qubits, *arguments, worker, workers),
+        work=len(state) * len(measurements.gates) + 20 * len(uniforms),
     )
-    return np.ascontiguousarray(outcomes.view(np.uint8).reshape(-1, 4)[:, : (readouts.num_qubits + 7) // 8])
+    return np.ascontiguousarray(
+        outcomes.view(np.uint8).reshape(-1, 4)[:, : (measurements.num_qubits + 7) // 8]
+    )
 
 
 @float_kernel

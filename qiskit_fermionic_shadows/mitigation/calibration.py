@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, as_words, count_bits, offsets_of, pack
-from ..schemes.plan import Samples
+from .._base.arrays import Array, as_words, count_bits, offsets_of, pack
+from ..measurement.plan import Samples
 from .checks import MOST_EXPANDED, Checks
 from .methods import METHODS, READOUT, ROBUST, Methods
 

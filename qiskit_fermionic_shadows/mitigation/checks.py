@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.arrays import Array, count_bits, offsets_of, pack, runs
 from ..algebra import majorana
 from ..algebra.system import System
-from ..arrays import Array, count_bits, offsets_of, pack, runs
-from ..schemes.incidence import Incidence
-from ..schemes.settings import OrbitalRotations, Settings
+from ..measurement.incidence import Incidence
+from ..measurement.settings import OrbitalRotations, Settings
 from .frames import measured_masks
 
 #: To be corrected for readout, a count of k parities is expanded in 2^k terms, unless each is a single qubit.

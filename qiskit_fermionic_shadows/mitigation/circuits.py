@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._base.arrays import Array, offsets_of, pack, runs, unpack
 from ..algebra.system import System
-from ..arrays import Array, offsets_of, pack, runs, unpack
-from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, Readouts, S, X
+from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X
 
 
-def basis_states(num_qubits: int) -> Readouts:
+def basis_states(num_qubits: int) -> SettingCircuits:
     """Two circuits that prepare 0…0 and 1…1, and read each qubit as it is."""
     qubits = np.arange(num_qubits, dtype=np.int16)
-    return Readouts(
+    return SettingCircuits(
         num_qubits,
         np.column_stack([np.full_like(qubits, X), qubits, qubits]),
         np.zeros(num_qubits),
@@ -22,29 +22,31 @@ def basis_states(num_qubits: int) -> Readouts:
     )
 
 
-def two_qubit_gates(readouts: Readouts) -> Array:
+def two_qubit_gates(measurements: SettingCircuits) -> Array:
     """How many two-qubit gates of a device each circuit takes, before routing."""
-    gates = readouts.gates
+    gates = measurements.gates
     total = offsets_of((gates[:, 1] != gates[:, 2]).astype(np.int64) + (gates[:, 0] == FSWAP))
-    return np.diff(total[readouts.offsets])
+    return np.diff(total[measurements.offsets])
 
 
-def known_states(readouts: Readouts, system: System) -> Array:
+def known_states(measurements: SettingCircuits, system: System) -> Array:
     """The packed bits for each circuit's mirror to prepare.
 
     They vary from circuit to circuit, which averages out the difference between 0 and 1. They are not drawn
     at random: the luck of one draw for many shots would be noise that no error bar sees. Where a setting's
     bits are occupations, they have the declared numbers, so that checks act on a mirror as on the state.
     """
-    codes = readouts.gates.astype(np.uint64) @ np.array([1 << 32, 1 << 16, 1], dtype=np.uint64)
+    codes = measurements.gates.astype(np.uint64) @ np.array([1 << 32, 1 << 16, 1], dtype=np.uint64)
     totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(_scrambled(codes))])
     keys = _scrambled(
-        np.diff(totals[readouts.offsets])[:, None] + np.arange(system.num_modes, dtype=np.uint64)
+        np.diff(totals[measurements.offsets])[:, None] + np.arange(system.num_modes, dtype=np.uint64)
     )
     bits = (keys >> 63).astype(np.uint8)
     for members, count in system.species:
         bits[:, members] = np.argsort(keys[:, members], axis=1) < count
-    prepared: Array = np.bitwise_xor.reduce(readouts.masks * (bits ^ readouts.flips)[:, :, None], axis=1)
+    prepared: Array = np.bitwise_xor.reduce(
+        measurements.masks * (bits ^ measurements.flips)[:, :, None], axis=1
+    )
     return prepared
 
 
@@ -55,15 +57,15 @@ def _scrambled(words: Array) -> Array:
     return words
 
 
-def mirrors(readouts: Readouts, chosen: Array, prepared: Array) -> Readouts:
+def mirrors(measurements: SettingCircuits, chosen: Array, prepared: Array) -> SettingCircuits:
     """For each chosen circuit U: prepare the packed bits ``prepared``, and apply U† and then U.
 
     Without noise the prepared bits come back. With it, every string of Z has met each gate's error twice.
     """
-    lengths = np.diff(readouts.offsets)[chosen]
-    forward = runs(readouts.offsets[chosen], lengths)
+    lengths = np.diff(measurements.offsets)[chosen]
+    forward = runs(measurements.offsets[chosen], lengths)
     owners = np.repeat(np.arange(len(chosen)), lengths)
-    gates, angles = readouts.gates[forward], readouts.angles[forward]
+    gates, angles = measurements.gates[forward], measurements.angles[forward]
     if not np.isin(gates[:, 0], (H, S, SDG, X, RZ, CX, CZ, RXX, FSWAP)).all():
         raise RuntimeError("A measurement circuit has a gate with no known inverse. Please report this.")
     # Z RXX(θ) Z = RXX(−θ), with Z = S S on the first qubit.
@@ -72,15 +74,15 @@ def mirrors(readouts: Readouts, chosen: Array, prepared: Array) -> Readouts:
     inverse[:, 0] = np.select([inverse[:, 0] == S, inverse[:, 0] == SDG], [SDG, S], inverse[:, 0])
     turns = np.flatnonzero(inverse[:, 0] == RXX).reshape(-1, 5)[:, [0, 1, 3, 4]].ravel()
     inverse[turns, 0], inverse[turns, 2] = S, inverse[turns, 1]
-    flipped, qubits = np.nonzero(unpack(prepared, readouts.num_qubits))
+    flipped, qubits = np.nonzero(unpack(prepared, measurements.num_qubits))
     flips = np.column_stack([np.full_like(qubits, X), qubits, qubits]).astype(gates.dtype)
     circuit = np.concatenate([flipped, owners[source], owners])
     order = np.argsort(circuit, kind="stable")
-    return Readouts(
-        readouts.num_qubits,
+    return SettingCircuits(
+        measurements.num_qubits,
         np.concatenate([flips, inverse, gates])[order],
         np.concatenate([np.zeros(len(flips)), -angles[source], angles])[order],
         offsets_of(np.bincount(circuit, minlength=len(chosen))),
-        readouts.masks[chosen],
-        readouts.flips[chosen],
+        measurements.masks[chosen],
+        measurements.flips[chosen],
     )

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra.encoding import Encoding
-from ..arrays import Array
 from ..estimation.products import ProductEstimates
 from ..estimation.tally import Tally
-from ..schemes.schedules import Ensemble
+from ..measurement.ensemble import Ensemble
 from .sums import Sums
 
 # A term is divided by its own acceptance if this many of its shots are expected to pass. With fewer, that

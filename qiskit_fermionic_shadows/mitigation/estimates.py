@@ -9,17 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._base.arrays import Array, count_bits
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
-from ..arrays import Array, count_bits
-from ..estimation.estimate import Estimate
 from ..estimation.products import ProductEstimates
 from ..estimation.tally import Tally, tally
-from ..schemes.incidence import Incidence
-from ..schemes.plan import Samples
-from ..schemes.schedules import Ensemble
-from ..schemes.splits import Split
+from ..measurement.ensemble import Ensemble
+from ..measurement.incidence import Incidence
+from ..measurement.plan import Samples
+from ..measurement.split import Split
+from ..statistics.estimate import Estimate
 from .calibration import Calibration
 from .corrections import post_selected, undamped
 from .methods import SYMMETRY_ADJUSTED, Methods

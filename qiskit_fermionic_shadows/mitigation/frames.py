@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import kernel, lowest_bit
+from .._base.arrays import Array
+from .._base.compiled import kernel, lowest_bit
 
 
 @kernel

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ..arrays import Array, unpack
+from .._base.arrays import Array, unpack
 from .calibration import Measured
 from .sums import MOST_MISREAD
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..compiled import float_kernel, kernel, lowest_bit, popcount
+from .._base.arrays import Array
+from .._base.compiled import float_kernel, kernel, lowest_bit, popcount
 from .frames import measured_mask
 
 

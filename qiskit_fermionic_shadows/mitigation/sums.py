@@ -9,16 +9,16 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._base.arrays import Array, offsets_of
+from .._base.compiled import kernel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..arrays import Array, offsets_of
-from ..compiled import kernel
 from ..estimation.kernels import rank_subsets
 from ..estimation.tally import assign_batches, num_batches, subset_masks
-from ..schemes.allocation import UNSEEN_EVENTS
-from ..schemes.incidence import Incidence
-from ..schemes.plan import Samples
-from ..schemes.settings import Matchings, Settings
+from ..measurement.incidence import Incidence
+from ..measurement.plan import Samples
+from ..measurement.settings import Matchings, Settings
+from ..statistics.allowances import UNSEEN_EVENTS
 from .calibration import Calibration, Measured
 from .kernels import add_readings
 

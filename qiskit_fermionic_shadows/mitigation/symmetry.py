@@ -12,12 +12,12 @@ from math import comb
 
 import numpy as np
 
+from .._base.arrays import Array, unique_rows
 from ..algebra import majorana
 from ..algebra.system import System
-from ..arrays import Array, unique_rows
 from ..estimation.products import ProductEstimates
+from ..measurement.settings import Matchings
 from ..schemes.schedules import Schedule
-from ..schemes.settings import Matchings
 from ..schemes.splits import Grouping
 from .corrections import LEAST_SIGNAL, divided
 
@@ -56,10 +56,10 @@ def check_adjustable(plan: Schedule | Grouping, system: System, orders: Iterable
     """Refuse a plan whose samples could not be adjusted at these orders."""
     operators = [symmetry_operator(system, order)[0] for order in orders]
     if isinstance(plan, Schedule):
-        batches = getattr(plan, "batches", None)
+        lineup = getattr(plan, "lineup", None)
         if plan.ensemble is not None:
-            batches = [plan.ensemble.draw(1, system.encoding, np.random.default_rng(0))]
-        if all(isinstance(batch, Matchings) for batch in batches or ()) and all(
+            lineup = [plan.ensemble.draw(1, system.encoding, np.random.default_rng(0))]
+        if all(isinstance(settings, Matchings) for settings in lineup or ()) and all(
             np.all(plan.hit_rates(products) > 0) for products in operators
         ):
             return

@@ -8,16 +8,16 @@ from math import comb
 
 import numpy as np
 
+from .._base.arrays import Array, offsets_of, unique_rows
+from .._base.compiled import kernel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.terms import Terms
-from ..arrays import Array, offsets_of, unique_rows
-from ..compiled import kernel
+from ..measurement.incidence import Incidence, find_measured
+from ..measurement.settings import Matchings, Settings
 from .fixed_groups import FixedGroups
-from .incidence import Incidence, find_measured
 from .schedules import FixedSchedule, Schedule
 from .scheme import ObservableRequest, RdmRequest, Scheme
-from .settings import Matchings, Settings
 from .splits import Grouping
 
 # Settings are examined in chunks that list about this many products.
@@ -56,10 +56,10 @@ def measured_terms(settings: Settings, products: Array, encoding: Encoding) -> I
 
 
 class CoverSchedule(FixedSchedule):
-    """One batch of settings, which may be far too many to list what each one measures."""
+    """Settings of one kind, which may be far too many to list what each one measures."""
 
     def hit_rates(self, products: Array) -> Array:
-        [settings] = self.batches
+        [settings] = self.lineup
         shares = np.ones(len(settings)) if self.fractions is None else self.fractions
         rates = np.zeros(len(products))
         for owners, terms in measured_terms(settings, products, self.encoding):

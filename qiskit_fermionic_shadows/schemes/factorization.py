@@ -11,10 +11,10 @@ from itertools import combinations, permutations, product
 
 import numpy as np
 
+from .._base.arrays import Array, unpack
+from .._base.limits import check_memory
 from ..algebra import majorana
 from ..algebra.system import System
-from ..arrays import Array, unpack
-from ..limits import check_memory
 
 # Mappers drop small coefficients, so symmetries hold only to this part of the largest one.
 _TOLERANCE = 1e-6

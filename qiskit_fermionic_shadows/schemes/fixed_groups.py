@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array
-from .allocation import LEAST_SHOTS, UNSEEN_EVENTS, allocate
-from .plan import Plan, Samples, plans_for
-from .readings import fragment_moments
-from .settings import Settings
-from .splits import Grouping, Split, Splitter
+from .._base.arrays import Array
+from ..measurement.plan import Plan, Samples, plans_for
+from ..measurement.readings import fragment_moments
+from ..measurement.settings import Settings
+from ..measurement.split import Split
+from ..statistics.allowances import UNSEEN_EVENTS
+from .allocation import LEAST_SHOTS, allocate
+from .splits import Grouping, Splitter
 
 # Pilots grow until they make up this part of the shots that they predict.
 _PILOT_SHARE = 0.03
@@ -22,13 +24,13 @@ _PILOT_SHARE = 0.03
 class FixedGroups(Grouping):
     """The fields of a `Split`, but for the variances. Every setting has at least one entry."""
 
-    batches: Sequence[Settings]
+    lineup: Sequence[Settings]
     offsets: Array
     masks: Array
     weights: Array
 
     def splitter(self) -> Splitter:
-        split = Split(self.batches, self.offsets, self.masks, self.weights, np.zeros(0))
+        split = Split(self.lineup, self.offsets, self.masks, self.weights, np.zeros(0))
         return _FixedSplitter(replace(split, variances=split.norms))
 
 
@@ -47,7 +49,7 @@ class _FixedSplitter(Splitter):
         if wanted < max(1.5 * self._seen.sum(), LEAST_SHOTS * len(needed)):
             return []
         shots = np.ceil(needed * (wanted - self._seen.sum()) / needed.sum()).astype(np.int64)
-        return plans_for(self._prior.batches, np.maximum(shots, LEAST_SHOTS))
+        return plans_for(self._prior.lineup, np.maximum(shots, LEAST_SHOTS))
 
     def forecast(self, precision: float) -> float:
         return float(allocate(self._squares / np.maximum(self._seen, 1), precision**2).sum())

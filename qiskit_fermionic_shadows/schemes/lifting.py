@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.linalg import lsqr
 
+from .._base.arrays import Array, pack, unique_rows, unpack
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..arrays import Array, pack, unique_rows, unpack
 
 # Above this, no two products of up to four Majoranas differ by a spin's parity.
 _MOST_MODES_AMBIGUOUS = 8

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from math import ceil
 
-from ..limits import checked_count
-from .schedules import Ensemble, RandomSchedule, Schedule
+from .._base.limits import checked_count
+from ..measurement.ensemble import Ensemble
+from .schedules import RandomSchedule, Schedule
 from .scheme import RdmRequest, Scheme
 
 

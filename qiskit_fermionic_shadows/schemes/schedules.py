@@ -4,39 +4,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra.encoding import Encoding
-from ..arrays import Array
-from .incidence import Incidence
-from .plan import Plan, apportion, plans_for
-from .settings import Settings
-
-
-@dataclass(frozen=True, eq=False)
-class Ensemble(ABC):
-    """A distribution of settings. Its samples are weighted by inverting its measurement channel.
-
-    ``name`` and ``parameters`` are all that a saved shadow keeps of it.
-    """
-
-    parameters: Array = field(default_factory=lambda: np.zeros(0))
-    name: ClassVar[str]
-
-    @abstractmethod
-    def draw(self, count: int, encoding: Encoding, rng: np.random.Generator) -> Settings:
-        """Independent draws."""
-
-    @abstractmethod
-    def eigenvalues(self, products: Array, encoding: Encoding) -> Array:
-        """The probability λ that a draw measures each product; its inverse is the squared shadow norm."""
-
-    def relative_errors(self, products: Array, encoding: Encoding) -> Array:
-        """The relative standard error of each eigenvalue, where they are not exact."""
-        return np.zeros(len(products))
+from ..measurement.ensemble import Ensemble
+from ..measurement.incidence import Incidence
+from ..measurement.plan import Plan, apportion, plans_for
+from ..measurement.settings import Settings
 
 
 class Schedule(ABC):
@@ -67,13 +44,13 @@ class Schedule(ABC):
 class FixedSchedule(Schedule):
     """Given settings, which share the shots in given proportions or else equally."""
 
-    batches: Sequence[Settings]
+    lineup: Sequence[Settings]
     encoding: Encoding
     fractions: Array | None = None
 
     @property
     def least_shots(self) -> int:
-        return sum(len(batch) for batch in self.batches)
+        return sum(len(settings) for settings in self.lineup)
 
     def num_settings(self, shots: float) -> float:
         return self.least_shots
@@ -83,10 +60,10 @@ class FixedSchedule(Schedule):
         return np.asarray(shares / shares.sum())
 
     def plans(self, shots: int, rng: np.random.Generator) -> list[Plan]:
-        return plans_for(self.batches, apportion(self._shares(), shots))
+        return plans_for(self.lineup, apportion(self._shares(), shots))
 
     def hit_rates(self, products: Array) -> Array:
-        return Incidence.of(self.batches, products, self.encoding).hits(self._shares(), len(products))
+        return Incidence.of(self.lineup, products, self.encoding).hits(self._shares(), len(products))
 
 
 class RandomSchedule(Schedule):

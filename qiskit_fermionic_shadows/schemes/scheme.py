@@ -8,11 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
 from ..algebra.terms import Terms
-from ..arrays import Array
 from .schedules import Schedule
 from .splits import Grouping
 

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from ..measurement.ensemble import Ensemble
 from .auto import AutoScheme
-from .basis_rotation import BasisRotationScheme
-from .clique_cover import CliqueCoverScheme
-from .cover import CoverScheme
-from .fgu import FguEnsemble, FguScheme
-from .lbcs import LbcsScheme
-from .naive import NaiveScheme
-from .nc import NcEnsemble, NcScheme
-from .pauli_shadow import PauliEnsemble, PauliShadowScheme
-from .schedules import Ensemble
+from .baselines.basis_rotation import BasisRotationScheme
+from .baselines.clique_cover import CliqueCoverScheme
+from .baselines.lbcs import LbcsScheme
+from .baselines.naive import NaiveScheme
+from .baselines.pauli_shadow import PauliEnsemble, PauliShadowScheme
+from .baselines.sorted_insertion import SortedInsertionScheme
+from .paper.cover import CoverScheme
+from .paper.fgu import FguEnsemble, FguScheme
+from .paper.nc import NcEnsemble, NcScheme
+from .paper.swap_network import SwapNetworkScheme
 from .scheme import Scheme
-from .sorted_insertion import SortedInsertionScheme
-from .swap_network import SwapNetworkScheme
 
 SCHEMES: dict[str, type[Scheme]] = {
     scheme.name: scheme

@@ -15,8 +15,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.lib import format as npy
 
-from ..arrays import Array
-from ..limits import MAX_BYTES
+from .._base.arrays import Array
+from .._base.limits import MAX_BYTES
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

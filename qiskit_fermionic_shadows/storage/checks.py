@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._base.arrays import Array, pack
+from .._base.compiled import kernel, lowest_bit, popcount
 from ..algebra import majorana
-from ..arrays import Array, pack
-from ..compiled import kernel, lowest_bit, popcount
-from ..schemes.settings import Matchings, PauliBases, Settings, Stabilizers, X, Y, Z
+from ..measurement.settings import Matchings, PauliBases, Settings, Stabilizers, X, Y, Z
 from .archive import Archive, FileError
 from .header import newer
 

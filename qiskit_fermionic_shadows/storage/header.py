@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..estimation.merging import ORIGIN_BYTES
-from ..limits import MAX_MODES, MAX_ORDER
+from .._base.arrays import Array
+from .._base.limits import MAX_MODES, MAX_ORDER
+from ..measurement.origins import ORIGIN_BYTES
 from .archive import Archive, FileError
 
 FORMAT = "qiskit-fermionic-shadows"

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
-from ..arrays import Array
-from ..estimation.merging import Provenance
-from ..estimation.record import Record
+from ..measurement.ensemble import Ensemble
+from ..measurement.origins import Provenance
+from ..measurement.plan import Samples
+from ..measurement.record import Record
+from ..measurement.settings import Stabilizers
 from ..mitigation.calibration import SHOTS, Calibration
-from ..schemes.plan import Samples
-from ..schemes.schedules import Ensemble
-from ..schemes.settings import Stabilizers
 from ..schemes.table import ENSEMBLES
 from .archive import Archive, FileError, FilePath, open_archive, write_archive
 from .checks import read_array, read_settings, require
@@ -36,7 +36,7 @@ def write_record(record: Record, path: FilePath) -> None:
     numbers: dict[tuple[str, tuple[int, ...], bytes], int] = {}
 
     def number_of(array: Array) -> int:
-        """Blocks often share their calibration, and each array is stored once."""
+        """BlockDiagonal often share their calibration, and each array is stored once."""
         number = numbers.setdefault((array.dtype.str, array.shape, array.tobytes()), len(numbers))
         arrays[f"calibration_{number}"] = array
         return number

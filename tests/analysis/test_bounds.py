@@ -8,7 +8,7 @@ from qiskit_nature.second_q.mappers import BravyiKitaevMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, analysis
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
-from qiskit_fermionic_shadows.schemes.nc import NcEnsemble
+from qiskit_fermionic_shadows.schemes.paper.nc import NcEnsemble
 from tests.masks import masks_of
 from tests.oracles import exact_rdm, preparation, random_state
 from tests.schemes.operators import on_qubits, two_body

@@ -6,8 +6,8 @@ import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme, analysis
-from qiskit_fermionic_shadows.schemes.cover import CoverScheme
-from qiskit_fermionic_shadows.schemes.nc import NcScheme
+from qiskit_fermionic_shadows.schemes.paper.cover import CoverScheme
+from qiskit_fermionic_shadows.schemes.paper.nc import NcScheme
 from tests.mapper_cases import case
 from tests.oracles import ground_state, majorana_product, preparation, random_state
 from tests.schemes.operators import FOR_OBSERVABLES, initialized, mean, on_qubits, two_body
@@ -44,7 +44,7 @@ def test_the_measured_variance_of_fgu_on_one_product_is_its_shadow_norm_less_its
     assert expected**2 > 0.4
     assert analysis.variance(operator, state, scheme="fgu") == pytest.approx(norm - expected**2)
     shadow = FermionicShadowEstimator(scheme="fgu", seed=k).collect(preparation(state), order=k, shots=shots)
-    # The variance comes from 1024 batches, and from about shots / norm hits.
+    # The variance comes from 1024 lineup, and from about shots / norm hits.
     doubt = np.sqrt(2 / 1024 + norm / shots)
     assert shots * shadow.expectation(operator).std ** 2 == pytest.approx(norm - expected**2, rel=5 * doubt)
 
@@ -73,7 +73,7 @@ def test_the_predicted_variance_and_cost_are_those_of_a_run(scheme, name):
     estimator = FermionicShadowEstimator(mapper=mapper, seed=1, **options)
     [result] = estimator.run([(initialized(vector), operator)], precision=precision).result()
     shots = result.metadata["total_shots"]
-    # A variance from 1024 batches is good to 4.4%. Pilots and a poor first split cost extra.
+    # A variance from 1024 lineup is good to 4.4%. Pilots and a poor first split cost extra.
     assert 0.75 < shots * result.data.stds**2 / predicted < (1.6 if scheme == "auto" else 1.35)
     assert 0.65 < shots / cost.shots < 1.6
     assert 0.5 < result.metadata["num_settings"] / cost.circuits < 1.6

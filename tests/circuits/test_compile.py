@@ -8,7 +8,7 @@ from qiskit_nature.second_q import mappers
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.gates import decode
-from qiskit_fermionic_shadows.schemes.settings import Matchings
+from qiskit_fermionic_shadows.measurement.settings import Matchings
 from tests.mapper_cases import ALL, FULL, case
 from tests.masks import applied, indices_of, seeds
 from tests.random_settings import KINDS, random_settings
@@ -22,9 +22,11 @@ def test_decoded_bits_have_the_joint_distribution_of_the_generators_eigenvalues(
     mapper, state, vector = case(name)
     encoding, n = encoding_of(mapper, case(name).num_qubits), case(name).num_modes
     settings = random_settings(kind, 4, encoding, np.random.default_rng(0))
-    readouts = compile_settings(settings, encoding)
+    measurements = compile_settings(settings, encoding)
     every_outcome = np.tile(np.arange(len(vector)), 4)[:, None]
-    decoded = decode(every_outcome, np.arange(5) * len(vector), readouts.masks, readouts.flips).reshape(4, -1)
+    decoded = decode(
+        every_outcome, np.arange(5) * len(vector), measurements.masks, measurements.flips
+    ).reshape(4, -1)
     for m, generators in enumerate(settings.generators(encoding)):
         # Column s is the state times the product of the generators in the bit set s.
         images = state[:, None]
@@ -32,7 +34,7 @@ def test_decoded_bits_have_the_joint_distribution_of_the_generators_eigenvalues(
             images = np.hstack([images, applied(indices_of(generator), images)])
         expected = (state.conj() @ images).real
         parities = (-1.0) ** np.bitwise_count(decoded[m, :, None] & np.arange(2**n))
-        found = Statevector(vector).evolve(readouts.circuit(m)).probabilities() @ parities
+        found = Statevector(vector).evolve(measurements.circuit(m)).probabilities() @ parities
         # A product that leaves a reduced mapper's sector has mean zero, and is never read.
         read = slice(None) if name in FULL else np.abs(expected) > 1e-9
         np.testing.assert_allclose(found[read], expected[read], atol=1e-9)
@@ -54,14 +56,14 @@ def test_each_bit_reads_its_generator_when_masks_take_several_words(mapper, kind
 def assert_reads_generators(mapper, kind, n, seed):
     encoding = encoding_of(mapper, n)
     settings = random_settings(kind, 2, encoding, np.random.default_rng(seed))
-    readouts = compile_settings(settings, encoding)
-    clifford, strings = Clifford(readouts.circuit(1)), [p for pair in mapper.pauli_table(n) for p in pair]
+    measurements = compile_settings(settings, encoding)
+    clifford, strings = Clifford(measurements.circuit(1)), [p for pair in mapper.pauli_table(n) for p in pair]
     for j, generator in enumerate(map(indices_of, settings.generators(encoding)[1])):
         expected = Pauli("I" * n) * (1, -1j, -1, 1j)[len(generator) * (len(generator) - 1) // 2 % 4]
         for index in generator:
             expected = expected.dot(strings[index])
-        measured = Pauli((np.isin(range(n), indices_of(readouts.masks[1, j])), np.zeros(n, dtype=bool)))
-        assert expected.evolve(clifford, frame="s") == measured * (-1) ** int(readouts.flips[1, j])
+        measured = Pauli((np.isin(range(n), indices_of(measurements.masks[1, j])), np.zeros(n, dtype=bool)))
+        assert expected.evolve(clifford, frame="s") == measured * (-1) ** int(measurements.flips[1, j])
 
 
 @pytest.mark.parametrize("mapper", [*PLAIN, mappers.ParityMapper((2, 1))])
@@ -73,10 +75,10 @@ def test_occupations_are_read_with_no_gate(mapper):
 @pytest.mark.parametrize("mapper", [None, mappers.InterleavedQubitMapper(mappers.JordanWignerMapper())])
 def test_under_jordan_wigner_a_matching_takes_neighbouring_gates_in_linear_depth(mapper):
     encoding = encoding_of(mapper, 10)
-    readouts = compile_settings(
+    measurements = compile_settings(
         random_settings("matchings", 20, encoding, np.random.default_rng(0)), encoding
     )
-    for circuit in map(readouts.circuit, range(20)):
+    for circuit in map(measurements.circuit, range(20)):
         links = [[circuit.find_bit(q).index for q in step.qubits] for step in circuit if len(step.qubits) > 1]
         assert {abs(a - b) for a, b in links} == {1}
         assert circuit.depth(lambda step: len(step.qubits) > 1) <= 2 * 10

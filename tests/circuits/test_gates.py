@@ -30,7 +30,7 @@ def random_readouts(width, lengths, codes, rng):
     for code in rng.choice(codes, sum(lengths)):
         first, second = rng.choice(width, 2, replace=False)
         rows.append((code, first, second if MATRICES[code].num_qubits == 2 else first))
-    return gates.Readouts(
+    return gates.SettingCircuits(
         width,
         np.array(rows, dtype=np.int16),
         rng.uniform(-4, 4, len(rows)),
@@ -50,36 +50,36 @@ def test_each_code_stands_for_its_gate(code):
 
 @given(st.integers(2, 5), seeds)
 def test_the_tableau_follows_strings_through_gates_as_qiskit_does(width, seed):
-    readouts = random_readouts(
+    measurements = random_readouts(
         width, [30], [c for c in MATRICES if c != gates.RZ], np.random.default_rng(seed)
     )
     strings = random_pauli_list(width, 8, seed=seed, phase=False)
     x, z = (np.ascontiguousarray(part.T[None], dtype=np.uint8) for part in (strings.x, strings.z))
     minus = np.zeros((1, 8), dtype=np.uint8)
-    tableau.conjugate(x, z, minus, readouts.gates, readouts.offsets)
+    tableau.conjugate(x, z, minus, measurements.gates, measurements.offsets)
     found = PauliList.from_symplectic(z[0].T, x[0].T, 2 * minus[0].astype(int))
-    assert found == strings.evolve(readouts.circuit(0), frame="s")
+    assert found == strings.evolve(measurements.circuit(0), frame="s")
 
 
 @given(st.sampled_from([2, 3, 4, 9]), st.integers(0, 1), seeds)
 def test_the_state_vector_sampler_has_the_distribution_of_the_qiskit_circuit(width, traced, seed):
     rng = np.random.default_rng(seed)
-    readouts = random_readouts(width, [25, 0, 3], list(MATRICES), rng)
+    measurements = random_readouts(width, [25, 0, 3], list(MATRICES), rng)
     state, shots = random_state(width + traced, seed), np.array([30_000, 10_000, 20_000])
-    outcomes = sample_statevector(state, readouts, shots, rng) @ 256 ** np.arange((width + 7) // 8)
+    outcomes = sample_statevector(state, measurements, shots, rng) @ 256 ** np.arange((width + 7) // 8)
     for m, own in enumerate(np.split(outcomes, np.cumsum(shots)[:-1])):
         qubits = list(range(width))
-        exact = Statevector(state).evolve(readouts.circuit(m), qubits).probabilities(qubits)
+        exact = Statevector(state).evolve(measurements.circuit(m), qubits).probabilities(qubits)
         counts = np.bincount(own, minlength=2**width)
         tails = np.minimum(binom.cdf(counts, shots[m], exact), binom.sf(counts - 1, shots[m], exact))
         assert tails.min() > 1e-11
 
 
 def test_the_sampler_never_gives_an_outcome_of_probability_zero():
-    readouts = random_readouts(3, [12], [gates.X, gates.CX, gates.FSWAP], np.random.default_rng(0))
+    measurements = random_readouts(3, [12], [gates.X, gates.CX, gates.FSWAP], np.random.default_rng(0))
     state = Statevector.from_label("101")
-    outcomes = sample_statevector(state.data, readouts, np.array([1000]), np.random.default_rng(0))
-    assert set(outcomes[:, 0]) == {state.evolve(readouts.circuit(0)).probabilities().argmax()}
+    outcomes = sample_statevector(state.data, measurements, np.array([1000]), np.random.default_rng(0))
+    assert set(outcomes[:, 0]) == {state.evolve(measurements.circuit(0)).probabilities().argmax()}
 
 
 @given(st.sampled_from([1, 8, 9, 64, 65, 130]), seeds)

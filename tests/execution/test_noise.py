@@ -12,7 +12,7 @@ from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.execution.backends import make_executor
 from qiskit_fermionic_shadows.execution.executor import Call, Task
-from qiskit_fermionic_shadows.schemes.settings import Matchings
+from qiskit_fermionic_shadows.measurement.settings import Matchings
 from tests.execution.doubles import Recorder, tangled
 
 READOUTS = compile_settings(
@@ -20,11 +20,13 @@ READOUTS = compile_settings(
 )
 
 
-def sample(executor, circuit, shots, values=(), qubits=None, readouts=READOUTS):
+def sample(executor, circuit, shots, values=(), qubits=None, measurements=READOUTS):
     call = Call(np.random.default_rng(0))
     executor.begin(call)
     values = None if values is None else np.array(values)
-    task = Task(executor.prepare(Ansatz.of(circuit)), values, readouts, np.full(len(readouts), shots), qubits)
+    task = Task(
+        executor.prepare(Ansatz.of(circuit)), values, measurements, np.full(len(measurements), shots), qubits
+    )
     [outcome] = executor.sample([task], call)
     return outcome
 
@@ -97,7 +99,7 @@ def test_calibration_runs_on_the_qubits_named_without_the_ansatz():
 
 def test_long_noisy_runs_of_equal_circuits_are_independent():
     # Aer seeds each shot with the next integer, and the circuits of one run just 2113 apart.
-    readouts = compile_settings(
+    measurements = compile_settings(
         Matchings.from_permutations(np.tile(range(2), (3, 1))), Encoding.jordan_wigner(1)
     )
     circuit = QuantumCircuit(1, 1)
@@ -112,7 +114,7 @@ def test_long_noisy_runs_of_equal_circuits_are_independent():
             seeds.extend(result.seed_simulator for result in job.result().results)
             return job
 
-    sample(make_executor(Watched(), None), circuit, 2500, readouts=readouts)
+    sample(make_executor(Watched(), None), circuit, 2500, measurements=measurements)
     assert len(seeds) == 3
     assert np.diff(sorted(seeds)).min() > 2500
 

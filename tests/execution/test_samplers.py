@@ -12,7 +12,7 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.execution.packing import Limits, Load, pack_jobs
+from qiskit_fermionic_shadows.execution.packing import Limits, TaskSize, pack_jobs
 from tests.execution.doubles import Recorder, assert_isa, line_device, rdm_of, tangled
 from tests.oracles import assert_agrees
 
@@ -104,19 +104,19 @@ def test_shots_that_a_sampler_adds_are_on_the_bill():
 )
 def test_jobs_give_every_setting_exactly_its_shots_within_the_limits(tasks, limits, is_template):
     given = [np.zeros(len(shots), dtype=int) for shots in tasks]
-    for parcel in pack_jobs([Load(np.array(shots), 50, is_template, True) for shots in tasks], limits):
-        assert parcel.shots * sum(len(rows) for _, rows in parcel.pubs) <= 10**7
-        assert parcel.shots <= limits.most_shots
-        assert len(parcel.pubs) <= limits.most_pubs
-        for task, rows in parcel.pubs:
+    for job_plan in pack_jobs([TaskSize(np.array(shots), 50, is_template, True) for shots in tasks], limits):
+        assert job_plan.shots * sum(len(rows) for _, rows in job_plan.pubs) <= 10**7
+        assert job_plan.shots <= limits.most_shots
+        assert len(job_plan.pubs) <= limits.most_pubs
+        for task, rows in job_plan.pubs:
             assert is_template or len(set(rows)) == 1
-            np.add.at(given[task], rows, parcel.shots)
+            np.add.at(given[task], rows, job_plan.shots)
     assert [shots.tolist() for shots in given] == tasks
 
 
 def test_hundreds_of_different_shot_counts_take_few_jobs():
     shots = np.random.default_rng(0).lognormal(7, 1.5, 200).astype(int) + 1
-    assert len(pack_jobs([Load(shots, 500, False, True)], Limits(500))) <= 4
+    assert len(pack_jobs([TaskSize(shots, 500, False, True)], Limits(500))) <= 4
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from qiskit_fermionic_shadows.estimation.record import estimates_from
+from qiskit_fermionic_shadows.measurement.record import estimates_from
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 
 

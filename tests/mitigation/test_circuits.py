@@ -5,8 +5,8 @@ from scipy.stats import unitary_group
 
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
+from qiskit_fermionic_shadows.measurement.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
 from qiskit_fermionic_shadows.mitigation.circuits import mirrors, two_qubit_gates
-from qiskit_fermionic_shadows.schemes.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
 
 RNG = np.random.default_rng(0)
 ENCODING = Encoding.jordan_wigner(4)
@@ -21,13 +21,13 @@ SETTINGS = [
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=lambda settings: settings.kind)
 def test_a_mirror_returns_the_prepared_bits_through_twice_the_gates(settings):
-    readouts, chosen, prepared = (
+    measurements, chosen, prepared = (
         compile_settings(settings, ENCODING),
         np.array([5, 0, 2]),
         [0b0110, 0, 0b1011],
     )
-    mirrored = mirrors(readouts, chosen, np.array(prepared)[:, None])
+    mirrored = mirrors(measurements, chosen, np.array(prepared)[:, None])
     for index, bits in enumerate(prepared):
         circuit = mirrored.circuit(index)
         assert Statevector(circuit).probabilities()[bits] == pytest.approx(1)
-        assert circuit.num_nonlocal_gates() == 2 * two_qubit_gates(readouts)[chosen[index]]
+        assert circuit.num_nonlocal_gates() == 2 * two_qubit_gates(measurements)[chosen[index]]

@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
-from qiskit_fermionic_shadows.schemes.cover import CoverScheme
+from qiskit_fermionic_shadows.schemes.paper.cover import CoverScheme
 
 FOR_RDMS = {
     "fgu": "fgu",

@@ -12,12 +12,12 @@ from scipy.special import softmax
 
 from qiskit_fermionic_shadows import analysis
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
-from qiskit_fermionic_shadows.schemes.clique_cover import clique_cover
-from qiskit_fermionic_shadows.schemes.cover import CoverScheme, random_cover
-from qiskit_fermionic_shadows.schemes.fgu import FguEnsemble
-from qiskit_fermionic_shadows.schemes.lbcs import best_biases
-from qiskit_fermionic_shadows.schemes.sorted_insertion import commuting_groups
-from qiskit_fermionic_shadows.schemes.swap_network import swap_network_bases
+from qiskit_fermionic_shadows.schemes.baselines.clique_cover import clique_cover
+from qiskit_fermionic_shadows.schemes.baselines.lbcs import best_biases
+from qiskit_fermionic_shadows.schemes.baselines.sorted_insertion import commuting_groups
+from qiskit_fermionic_shadows.schemes.paper.cover import CoverScheme, random_cover
+from qiskit_fermionic_shadows.schemes.paper.fgu import FguEnsemble
+from qiskit_fermionic_shadows.schemes.paper.swap_network import swap_network_bases
 from tests.masks import by_rank, masks_of
 
 

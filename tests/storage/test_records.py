@@ -20,11 +20,11 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
-from qiskit_fermionic_shadows.estimation.record import Record
-from qiskit_fermionic_shadows.schemes.fgu import FguEnsemble
-from qiskit_fermionic_shadows.schemes.nc import NcEnsemble
-from qiskit_fermionic_shadows.schemes.plan import Samples
-from qiskit_fermionic_shadows.schemes.settings import Stabilizers
+from qiskit_fermionic_shadows.measurement.plan import Samples
+from qiskit_fermionic_shadows.measurement.record import Record
+from qiskit_fermionic_shadows.measurement.settings import Stabilizers
+from qiskit_fermionic_shadows.schemes.paper.fgu import FguEnsemble
+from qiskit_fermionic_shadows.schemes.paper.nc import NcEnsemble
 from qiskit_fermionic_shadows.storage import read_record, write_record
 from tests.oracles import assert_agrees, exact_rdm, ground_state, molecule, preparation, random_state
 

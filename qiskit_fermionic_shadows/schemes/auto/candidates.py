@@ -10,17 +10,17 @@ from itertools import groupby
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..._base.arrays import Array, offsets_of, unique_rows
+from ..._base.compiled import kernel
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...arrays import Array, offsets_of, unique_rows
-from ...compiled import kernel
-from ..greedy_cover import best_fractions, distinct, greedy_cover
-from ..incidence import Incidence
+from ...measurement.incidence import Incidence
+from ...measurement.settings import Matchings, PauliBases, Settings, Stabilizers
+from ..baselines.sorted_insertion import commuting_groups
 from ..schedules import FixedSchedule
 from ..scheme import ObservableRequest
-from ..settings import Matchings, PauliBases, Settings, Stabilizers
-from ..sorted_insertion import commuting_groups
 from .families import Families
+from .greedy_cover import best_fractions, distinct, greedy_cover
 
 # Near a determinant, a diagonal product varies this much less than the others.
 _DIAGONAL_WEIGHT = 0.01
@@ -28,29 +28,31 @@ _DIAGONAL_WEIGHT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Settings, batch after batch, and the products of some families that they measure."""
+    """A lineup of settings, and the products of some families that they measure."""
 
-    batches: tuple[Settings, ...]
+    lineup: tuple[Settings, ...]
     incidence: Incidence
 
     @classmethod
-    def of(cls, batches: Sequence[Settings], families: Families, encoding: Encoding) -> Candidates:
+    def of(cls, lineup: Sequence[Settings], families: Families, encoding: Encoding) -> Candidates:
         """Those of the settings that measure anything."""
-        everything = cls(tuple(batches), Incidence.of(batches, families.products, encoding))
+        everything = cls(tuple(lineup), Incidence.of(lineup, families.products, encoding))
         return everything.select(np.diff(everything.incidence.offsets) > 0)
 
     def __len__(self) -> int:
         return len(self.incidence)
 
     def select(self, keep: Array) -> Candidates:
-        parts = np.split(keep, np.cumsum([len(batch) for batch in self.batches])[:-1])
-        batches = tuple(batch[part] for batch, part in zip(self.batches, parts, strict=True) if part.any())
-        return Candidates(batches, self.incidence.select(np.flatnonzero(keep)))
+        parts = np.split(keep, np.cumsum([len(settings) for settings in self.lineup])[:-1])
+        lineup = tuple(
+            settings[part] for settings, part in zip(self.lineup, parts, strict=True) if part.any()
+        )
+        return Candidates(lineup, self.incidence.select(np.flatnonzero(keep)))
 
     def __add__(self, other: Candidates) -> Candidates:
-        batches = tuple(
-            kind(np.concatenate([batch.table for batch in run]))
-            for kind, run in groupby((*self.batches, *other.batches), type)
+        lineup = tuple(
+            kind(np.concatenate([settings.table for settings in run]))
+            for kind, run in groupby((*self.lineup, *other.lineup), type)
         )
         ours, theirs = self.incidence, other.incidence
         offsets = offsets_of(np.concatenate([np.diff(ours.offsets), np.diff(theirs.offsets)]))
@@ -58,52 +60,54 @@ class Candidates:
             np.concatenate([getattr(ours, name), getattr(theirs, name)])
             for name in ("terms", "masks", "signs")
         ]
-        return Candidates(batches, Incidence(offsets, *entries))
+        return Candidates(lineup, Incidence(offsets, *entries))
 
     def gates(self, encoding: Encoding) -> Array:
         """About how many two-qubit gates each setting takes on a line."""
         place = np.argsort(encoding.line)
         counts = []
-        for batch in self.batches:
-            if isinstance(batch, Matchings):
-                counts.append(0.6 * np.abs(np.diff(place[batch.table >> 1])[:, ::2]).sum(axis=1))
+        for settings in self.lineup:
+            if isinstance(settings, Matchings):
+                counts.append(0.6 * np.abs(np.diff(place[settings.table >> 1])[:, ::2]).sum(axis=1))
             else:
                 counts.append(
-                    np.full(len(batch), encoding.num_qubits**2 / 2 * isinstance(batch, Stabilizers))
+                    np.full(len(settings), encoding.num_qubits**2 / 2 * isinstance(settings, Stabilizers))
                 )
         return np.concatenate(counts)
 
     @cached_property
     def is_matching(self) -> Array:
-        return np.concatenate([np.full(len(batch), isinstance(batch, Matchings)) for batch in self.batches])
+        return np.concatenate(
+            [np.full(len(settings), isinstance(settings, Matchings)) for settings in self.lineup]
+        )
 
     @cached_property
     def is_diagonal(self) -> Array:
         return np.concatenate(
             [
-                batch.is_diagonal() if isinstance(batch, Matchings) else np.zeros(len(batch), bool)
-                for batch in self.batches
+                settings.is_diagonal() if isinstance(settings, Matchings) else np.zeros(len(settings), bool)
+                for settings in self.lineup
             ]
         )
 
     @cached_property
     def matchings(self) -> Matchings:
         return Matchings(
-            np.concatenate([batch.table for batch in self.batches if isinstance(batch, Matchings)])
+            np.concatenate([settings.table for settings in self.lineup if isinstance(settings, Matchings)])
         )
 
 
 def first_candidates(families: Families, encoding: Encoding, gate_error: float) -> Candidates:
     """Few settings that cover all terms."""
-    batches = _covering(families.products[families.is_term], _sizes(families), encoding, gate_error)
-    return Candidates.of(batches, families, encoding)
+    lineup = _covering(families.products[families.is_term], _sizes(families), encoding, gate_error)
+    return Candidates.of(lineup, families, encoding)
 
 
 def observable_schedule(request: ObservableRequest) -> FixedSchedule:
     """Settings and shares for many observables at once, with nothing known of the state."""
     terms, encoding = request.terms, request.system.encoding
-    batches = _covering(terms.products, np.sqrt(terms.weights), encoding, request.gate_error)
-    incidence = Incidence.of(batches, terms.products, encoding)
+    lineup = _covering(terms.products, np.sqrt(terms.weights), encoding, request.gate_error)
+    incidence = Incidence.of(lineup, terms.products, encoding)
     layout = (np.ones(len(incidence.terms)), incidence.terms, incidence.offsets)
     measures = csr_array(layout, shape=(len(incidence), len(terms)))
     # The observables that need the most shots count the most.
@@ -113,18 +117,18 @@ def observable_schedule(request: ObservableRequest) -> FixedSchedule:
         fractions = best_fractions(measures, squares.T @ emphasis)
         variances = squares @ (1 / (measures.T @ fractions))
         emphasis = np.maximum(emphasis * variances / variances.max(), 1e-6)
-    return FixedSchedule(batches, encoding, fractions)
+    return FixedSchedule(lineup, encoding, fractions)
 
 
 def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: float) -> list[Settings]:
     even = majorana.degrees(products) % 2 == 0
     cover = greedy_cover(products[even], sizes[even], encoding, travel_cost=1e-4 + 10 * gate_error)
-    batches: list[Settings] = [distinct(cover).matchings]
+    lineup: list[Settings] = [distinct(cover).matchings]
     if gate_error or not _is_two_body(products):
         x, z, _ = encoding.to_paulis(products[np.argsort(-sizes, kind="stable")])
         axes = _qubitwise_groups((2 * x + z)[:, : encoding.num_qubits].astype(np.int16))
-        batches.append(PauliBases.from_axes(axes[axes.max(axis=1) > 1], encoding.num_modes))
-    return [batch for batch in batches if len(batch)]
+        lineup.append(PauliBases.from_axes(axes[axes.max(axis=1) > 1], encoding.num_modes))
+    return [settings for settings in lineup if len(settings)]
 
 
 def further_candidates(

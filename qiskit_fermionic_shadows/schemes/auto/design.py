@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from .blocks import Blocks
+from ..._base.arrays import Array
+from .block_diagonal import BlockDiagonal
 from .candidates import Candidates
 from .families import Families
 
@@ -30,7 +30,7 @@ class Model:
         ridge: The variance added to every product, for outcomes that have not been seen.
     """
 
-    covariances: Blocks
+    covariances: BlockDiagonal
     ridge: float
 
 
@@ -60,16 +60,16 @@ class Design:
             np.array(model.ridge)
         )
         self._precisions = self._penalised(self.covariances).inverse()
-        self._whole_precisions: Blocks | None = None
+        self._whole_precisions: BlockDiagonal | None = None
         self._run_owners = incidence.owners[runs[:-1]]
         self.costs = 1 + 10 * errors
 
-    def _penalised(self, covariances: Blocks) -> Blocks:
+    def _penalised(self, covariances: BlockDiagonal) -> BlockDiagonal:
         if not self.errors.any():
             return covariances
         return covariances.plus_diagonal(self.errors[self.candidates.incidence.owners])
 
-    def refine(self, covariances: Blocks) -> None:
+    def refine(self, covariances: BlockDiagonal) -> None:
         """From now on use these covariances, with one block for each whole setting."""
         self.covariances = covariances
         self._whole_precisions = self._penalised(covariances).inverse()
@@ -86,7 +86,7 @@ class Design:
     def solve(self, shares: Array, start: Array | None = None) -> Solution:
         """The best split for these shares of the shots."""
         coefficients = self.families.coefficients
-        information = Blocks.zeros(self.families.offsets)
+        information = BlockDiagonal.zeros(self.families.offsets)
         information.add(self._precisions, self.candidates.incidence.terms, shares[self._run_owners])
         factors = information.factor()
         if self._whole_precisions is None:
@@ -98,7 +98,7 @@ class Design:
         directions, worths = self.worths(duals)
         return Solution(duals, directions, worths, np.maximum(shares @ worths, np.finfo(float).tiny))
 
-    def _conjugate_gradients(self, shares: Array, factors: Blocks, duals: Array) -> Array:
+    def _conjugate_gradients(self, shares: Array, factors: BlockDiagonal, duals: Array) -> Array:
         """Refined covariances tie the families together; the model's own solution is the preconditioner."""
         scale = shares[self.candidates.incidence.owners]
         residual = self.families.coefficients - self._sum_by_product(scale * self.worths(duals)[0])

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._base.arrays import Array, as_words, offsets_of, pack, unique_rows, unpack
+from ..._base.compiled import kernel, popcount
 from ...algebra import majorana
 from ...algebra.system import System
 from ...algebra.terms import Terms
-from ...arrays import Array, as_words, offsets_of, pack, unique_rows, unpack
-from ...compiled import kernel, popcount
-from ..readings import slice_bits, sliced_parities
-from .blocks import Blocks
+from ...measurement.readings import slice_bits, sliced_parities
+from .block_diagonal import BlockDiagonal
 
 # Past this many modes, there are too many products to offer them all as ghosts.
 _MOST_GHOST_MODES = 32
@@ -68,12 +68,12 @@ class Families:
             np.flatnonzero(np.diff(family, prepend=-1) | np.diff(owners, prepend=-1)), len(terms)
         )
 
-    def covariances(self, occupations: Array) -> Blocks:
+    def covariances(self, occupations: Array) -> BlockDiagonal:
         """Each family's covariances, if the state is the mixture of these shots of the diagonal setting.
 
         With no shots it is the maximally mixed state. Entries of products that anticommute mean nothing.
         """
-        blocks = Blocks.zeros(self.offsets)
+        blocks = BlockDiagonal.zeros(self.offsets)
         if not len(occupations):
             return blocks.plus_diagonal(np.ones(len(self.products)))
         # Each product is i^e times a string of 1 − 2n times its family's first product, or the identity.

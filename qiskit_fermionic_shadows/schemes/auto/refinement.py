@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ...arrays import Array, as_words
-from .blocks import Blocks
+from ..._base.arrays import Array, as_words
+from .block_diagonal import BlockDiagonal
 from .design import Design
 
 # Each setting's covariances are taken from at most this many of its latest shots.
 MOST_SHOTS = 8192
 
 
-def refined_covariances(design: Design, bits: Sequence[Array]) -> Blocks:
+def refined_covariances(design: Design, bits: Sequence[Array]) -> BlockDiagonal:
     """For each setting, its sample covariance, shrunk toward the model's as far as noise explains the gap."""
     incidence, model = design.candidates.incidence, design.covariances
     first_blocks = np.searchsorted(model.offsets, incidence.offsets)
@@ -27,7 +27,7 @@ def refined_covariances(design: Design, bits: Sequence[Array]) -> Blocks:
         readings = (incidence.signs[entries] * (1 - 2.0 * odd)).astype(np.float32)
         prior = block_diag(*(model[b] for b in range(first_blocks[setting], first_blocks[setting + 1])))
         matrices.append(_shrunk(readings - readings.mean(axis=0), prior, design.model.ridge))
-    return Blocks.of(matrices)
+    return BlockDiagonal.of(matrices)
 
 
 def _shrunk(readings: Array, prior: Array, ridge: float) -> Array:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...limits import checked_count
-from ..plan import LOAD_SHOTS
-from ..rdm_cover import rdm_schedule
+from ..._base.limits import checked_count
+from ...measurement.plan import LOAD_SHOTS
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
 from .candidates import observable_schedule
 from .families import Families
+from .rdm_cover import rdm_schedule
 from .selection import Selector
 from .splitter import AutoGrouping
 

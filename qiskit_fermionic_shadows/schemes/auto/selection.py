@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.arrays import Array
 from ...algebra.encoding import Encoding
-from ...arrays import Array
 from .candidates import Candidates, first_candidates, further_candidates, mutants, new_matchings
 from .design import Design, Model
 from .families import Families

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...arrays import Array, unique_rows, unpack
+from ..._base.arrays import Array, unique_rows, unpack
+from ...measurement.plan import Plan, Samples
+from ...measurement.readings import fragment_moments, occupations_of
+from ...measurement.settings import Matchings
+from ...measurement.split import Split
 from ..allocation import LEAST_SHOTS
-from ..plan import Plan, Samples
-from ..readings import fragment_moments, occupations_of
-from ..settings import Matchings
-from ..splits import Grouping, Split, Splitter
+from ..splits import Grouping, Splitter
 from .design import Design, Model
 from .refinement import MOST_SHOTS, refined_covariances
 from .selection import Selection, Selector
@@ -122,7 +123,7 @@ class _AutoSplitter(Splitter):
         shares_of_rounds = [_REHEARSAL] if trusted else [probe, _REHEARSAL]
         incidence = selection.candidates.incidence
         return Split(
-            selection.candidates.batches,
+            selection.candidates.lineup,
             incidence.offsets,
             incidence.masks,
             np.ascontiguousarray((weights * incidence.signs).T),

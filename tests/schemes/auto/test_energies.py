@@ -179,8 +179,8 @@ def test_gate_errors_move_the_shots_to_shallower_settings():
     for gate_error in (0.0, 0.02):
         grouping = AutoScheme().for_observables(ObservableRequest(System(encoding), terms, gate_error), None)
         split = grouping.splitter().split(1e-3)
-        readouts = [compile_settings(batch, encoding) for batch in split.batches]
-        gates = [r.circuit(m).num_nonlocal_gates() for r in readouts for m in range(len(r))]
+        measurements = [compile_settings(settings, encoding) for settings in split.lineup]
+        gates = [r.circuit(m).num_nonlocal_gates() for r in measurements for m in range(len(r))]
         depths.append(np.average(gates, weights=np.sqrt(split.variances[:, 0])))
     assert depths[1] < 0.7 * depths[0]
 

@@ -19,7 +19,7 @@ from tests.oracles import assert_agrees, exact_rdm, ground_state, preparation, r
 def cover(num_modes, order, least_hits):
     """The number of settings, and how often each product of the highest degree is measured."""
     request = RdmRequest(System(Encoding.jordan_wigner(num_modes)), order, shots=1)
-    [matchings] = AutoScheme(least_hits=least_hits).for_rdm(request, None).batches
+    [matchings] = AutoScheme(least_hits=least_hits).for_rdm(request, None).lineup
     pairs = matchings.table.reshape(len(matchings), num_modes, 2).tolist()
     hits = Counter(
         frozenset(i for pair in chosen for i in pair) for row in pairs for chosen in combinations(row, order)

@@ -1,0 +1,97 @@
+"""A task as a sampler's pubs, and its outcome from their results."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.circuit.library import RZGate
+
+from .._base.arrays import Array, unpack
+from ..circuits.device import Device
+from ..circuits.flatten import widen
+from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
+from ..circuits.template import as_template, template_gates
+from .executor import Outcome, Task
+from .packing import TaskSize
+from .programs import Compiled, measured
+
+
+class TaskPubs:
+    """One task on its way through a sampler, as whole circuits."""
+
+    def __init__(self, task: Task, device: Device, compiler: NativeCompiler, wants_template: bool):
+        assert isinstance(task.program, Compiled)
+        self.task, self._program, self._device, self._compiler = task, task.program, device, compiler
+        self._qubits = task.qubits or task.program.qubits
+        has_rows = "rz" in device.gates
+        self._template = as_template(task.measurements) if wants_template and has_rows else None
+        gates = 6 * len(task.measurements.gates) // max(1, len(task.shots)) + len(self._qubits)
+        gates += 0 if task.values is None else len(task.program.circuit.data)
+        self.size = TaskSize(task.shots, gates, self._template is not None, has_rows)
+        self._places = np.tile(self._qubits, (len(task.shots), 1))
+        self._settings: list[Array] = [np.zeros(0, dtype=np.int32)]
+        self._bits: list[Array] = [np.zeros((0, (len(self._qubits) + 7) // 8), dtype=np.uint8)]
+
+    @cached_property
+    def identity(self) -> bytes:
+        """All that decides which circuits are sent, in a form that is equal in any process."""
+        task, measurements = self.task, self.task.measurements
+        ansatz = None if task.values is None else (self._program.ansatz.digest, task.values.tolist())
+        words = repr((ansatz, tuple(map(int, self._qubits)), self.size.is_template)).encode()
+        # Angles come from linear algebra, whose last digits depend on the machine.
+        arrays = (measurements.gates, measurements.angles.round(6) + 0.0, measurements.offsets)
+        return hashlib.sha256(words + b"".join(array.tobytes() for array in arrays)).digest()
+
+    @cached_property
+    def _preparation(self) -> QuantumCircuit:
+        program, values = self._program, self.task.values
+        width = max(program.circuit.num_qubits, max(self._qubits) + 1)
+        width = (self._device.couplings and self._device.num_qubits) or width
+        return (
+            QuantumCircuit(width) if values is None else widen(program.bind(program.circuit, values), width)
+        )
+
+    @cached_property
+    def _template_rotation(self) -> NativeCircuit:
+        return self._compiler.rotation(template_gates(len(self._qubits)), self._qubits)
+
+    def _rotation(self, setting: int) -> NativeCircuit:
+        if self._template is not None:
+            return self._template_rotation
+        return self._compiler.rotation(gates_of(self.task.measurements, setting), self._qubits)
+
+    def pub(self, rows: Array, shots: int) -> tuple[QuantumCircuit, Array | None, int]:
+        """The pub that runs the setting of each row."""
+        rotation, values = self._rotation(rows[0]), None
+        if self._template is not None:
+            values = self._template[0][rows] * (np.pi / 2)
+        elif len(rows) > 1:
+            # Rows need a parameter. A phase just before the measurement takes no time and changes nothing.
+            idle = (RZGate(Parameter("repeat")), rotation.qubits[:1])
+            rotation, values = replace(rotation, steps=[*rotation.steps, idle]), np.zeros((len(rows), 1))
+        return measured(self._preparation, rotation), values, shots
+
+    def receive(self, rows: Array, bits: Array) -> None:
+        """Take the result of a pub, with shape (rows, shots, bytes)."""
+        qubits = np.array(self._rotation(rows[0]).qubits)
+        bits = bits[:, :, : (len(qubits) + 7) // 8]
+        if self._template is not None:
+            order = self._template[1][rows]
+            ordered = np.take_along_axis(unpack(bits, len(qubits)), order[:, None], axis=2)
+            bits, qubits = np.packbits(ordered, axis=2, bitorder="little"), qubits[order]
+        self._places[rows] = qubits
+        self._settings.append(np.repeat(rows.astype(np.int32), bits.shape[1]))
+        self._bits.append(bits.reshape(-1, bits.shape[2]))
+
+    def arrived(self, rng: np.random.Generator) -> tuple[Task, Outcome]:
+        """What has been received. Shots are shuffled, as jobs and randomisations differ from each other."""
+        settings, bits = np.concatenate(self._settings), np.concatenate(self._bits)
+        order = rng.permutation(len(settings))
+        order = order[np.argsort(settings[order], kind="stable")]
+        shots = np.bincount(settings, minlength=len(self.task.shots))
+        return replace(self.task, shots=shots), Outcome(bits[order], self._places)

@@ -1,0 +1,143 @@
+"""Which records can be estimated from together.
+
+Counting a sample twice would shrink the error bars and not the errors. Equal bits do not show that, as a
+determinant always gives the same ones, so each record carries *origins*: marks of where its randomness came
+from. Records that share an origin are not independent.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..algebra.system import System
+from ..mitigation.calibration import is_mitigated
+from .chain import chained
+from .ensemble import Ensemble
+from .record import Record
+
+ORIGIN_BYTES = 16
+# Settings that were drawn with this many bits of entropy do not come up twice by chance.
+_UNIQUE_BITS = 64
+
+
+def stamped(
+    record: Record, stream: bytes | None = None, *, simulated: bool = False, job_ids: Sequence[str] = ()
+) -> Record:
+    """A new record, with its origins.
+
+    Args:
+        record: Samples that have just been taken.
+        stream: The first bytes of the random stream behind them. None stands for uniformly random matchings
+            that were drawn elsewhere.
+        simulated: Whether that stream decided the outcomes too.
+        job_ids: The jobs that gave the samples. A failed call and its resumption share some.
+    """
+    if stream is None:
+        origins = {_origin_of_draws(record)}
+    elif simulated or record.ensemble is not None:
+        origins = {_digest(stream)}
+    else:
+        # A device gives fresh outcomes whatever the seed. Only the results of one job, read twice, are equal.
+        origins = {_digest(stream, *(block.bits.tobytes() for block in record.blocks))}
+        origins.update(_digest(stream, job_id.encode()) for job_id in job_ids)
+    return replace(record, origins=frozenset(origins))
+
+
+def _origin_of_draws(record: Record) -> bytes:
+    """A mark of the first settings, which a longer run from the same seed has too."""
+    entropy = math.log2(math.prod(range(1, 2 * record.system.num_modes, 2)))
+    table = record.blocks[0].settings.table
+    if entropy * len(table) < _UNIQUE_BITS:
+        return os.urandom(ORIGIN_BYTES)
+    return _digest(table[: math.ceil(_UNIQUE_BITS / entropy)].astype("<i2").tobytes())
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(b"".join(parts)).digest()[:ORIGIN_BYTES]
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """All of a record but its samples."""
+
+    system: System
+    ensemble: Ensemble | None
+    order: int | None
+    origins: Collection[bytes]
+    is_mitigated: bool
+
+    @classmethod
+    def of(cls, record: Record) -> Provenance:
+        # One block speaks for all, as mixtures are refused. Asking each would make a long sum quadratic.
+        return cls(
+            record.system, record.ensemble, record.order, record.origins, is_mitigated(record.blocks[0])
+        )
+
+
+def merged(a: Record, b: Record) -> Record:
+    """The samples of both. No array is copied or read."""
+    both = joined([Provenance.of(a), Provenance.of(b)], ["the first shadow", "the second"])
+    return replace(a, blocks=chained(a.blocks, b.blocks), order=both.order, origins=both.origins)
+
+
+def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
+    """The provenance of all these records together, or an error that names two that do not go together."""
+    origins = parts[0].origins
+    for part, name in zip(parts[1:], names[1:], strict=True):
+        if conflict := _conflict(parts[0], part):
+            raise ValueError(f"Cannot merge {names[0]} and {name}: {conflict}")
+        fewer, more = sorted((origins, part.origins), key=len)
+        if shared := [origin for origin in fewer if origin in more]:
+            holder = next(
+                held for held, other in zip(names, parts, strict=True) if shared[0] in other.origins
+            )
+            raise ValueError(
+                f"Cannot merge {holder} and {name}: they hold the same samples, or samples drawn from the "
+                "same seed, so the error bars would come out too small. Add each shadow once, and collect "
+                "each with a seed of its own, or with none."
+            )
+        origins = chained(origins, part.origins)
+    orders = [part.order for part in parts if part.order is not None]
+    return replace(parts[0], order=max(orders) if len(orders) == len(parts) else None, origins=origins)
+
+
+def _conflict(a: Provenance, b: Provenance) -> str | None:
+    ours, theirs = a.system, b.system
+    if ours.num_modes != theirs.num_modes:
+        return f"they have {ours.num_modes} and {theirs.num_modes} modes, so they are not of one state."
+    if ours.encoding.key != theirs.encoding.key:
+        return "they were collected with different mappers. Use the same mapper for both."
+    if ours.key != theirs.key:
+        first, second = (
+            f"num_particles={s.num_particles}, real_state={s.real_state}" for s in (ours, theirs)
+        )
+        return f"their declarations differ ({first}, against {second}). Declare the same for both."
+    if not _same_ensemble(a.ensemble, b.ensemble):
+        first, second = _describe(a.ensemble), _describe(b.ensemble)
+        return (
+            f"their samples are weighted differently ({first}, against {second}"
+            f"{' with other parameters' * (first == second)}). Use the same scheme for both, or average "
+            "their estimates."
+        )
+    if a.is_mitigated != b.is_mitigated:
+        return (
+            "one is mitigated and the other is not, so the sum would be neither. Call unmitigated() on the "
+            "mitigated one, or collect both with mitigation."
+        )
+    return None
+
+
+def _same_ensemble(a: Ensemble | None, b: Ensemble | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.name == b.name and np.array_equal(a.parameters, b.parameters)
+
+
+def _describe(ensemble: Ensemble | None) -> str:
+    return "fixed settings" if ensemble is None else f"the random ensemble {ensemble.name!r}"

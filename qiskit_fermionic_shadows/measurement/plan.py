@@ -1,0 +1,72 @@
+"""Settings with their shots, before and after they are run."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.arrays import Array, offsets_of, unique_rows
+from .settings import Settings
+
+# Loading a circuit takes as long as this many shots: 0.1 s at 5 kHz in the paper's time model.
+LOAD_SHOTS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Settings, and the number of shots of each. A setting may appear more than once."""
+
+    settings: Settings
+    shots: Array
+
+    @property
+    def total_shots(self) -> int:
+        return int(self.shots.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Plan):
+    """A plan that was run. ``bits`` has a row of packed bytes for each shot, setting after setting.
+
+    ``calibration`` holds what mitigation needs to correct these bits, as plain arrays; it is empty without.
+    """
+
+    bits: Array
+    calibration: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def offsets(self) -> Array:
+        """The first row of each setting, and the end of the last."""
+        return offsets_of(self.shots)
+
+
+def plans_for(lineup: Sequence[Settings], shots: Array) -> list[Plan]:
+    """Plans that give the settings of a lineup these shots; zero leaves one out."""
+    parts = np.split(shots, np.cumsum([len(settings) for settings in lineup])[:-1])
+    return [
+        Plan(settings[part > 0], part[part > 0])
+        for settings, part in zip(lineup, parts, strict=True)
+        if part.any()
+    ]
+
+
+def count_distinct(lineup: Iterable[Settings]) -> int:
+    """The number of different settings in a lineup."""
+    tables = defaultdict(list)
+    for settings in lineup:
+        tables[settings.kind].append(settings.table)
+    return sum(len(unique_rows(np.concatenate(parts))[0]) for parts in tables.values())
+
+
+def apportion(fractions: Array, total: int, least: int = 1) -> Array:
+    """Whole numbers of at least ``least`` that sum to ``total``, as nearly in these proportions as can be."""
+    descending = np.sort(fractions)[::-1]
+    # The largest k shares divide what the others, held at the minimum, leave over.
+    scales = (total - least * np.arange(len(fractions))[::-1]) / np.cumsum(descending)
+    excess = np.maximum(fractions * scales.min() - least, 0)
+    whole = np.floor(excess).astype(np.int64)
+    whole[np.argsort(whole - excess, kind="stable")[: total - least * len(whole) - whole.sum()]] += 1
+    return np.asarray(whole + least)

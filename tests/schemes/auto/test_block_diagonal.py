@@ -1,0 +1,42 @@
+import numpy as np
+from scipy.linalg import block_diag
+
+from qiskit_fermionic_shadows.schemes.auto.block_diagonal import BlockDiagonal
+
+
+def positive_matrices(sizes, seed):
+    rng = np.random.default_rng(seed)
+    return [(a := rng.normal(size=(size, size + 2))) @ a.T for size in sizes]
+
+
+def dense(blocks):
+    return block_diag(*(blocks[b] for b in range(len(blocks.offsets) - 1)))
+
+
+def test_products_inverses_and_solutions_are_those_of_the_dense_matrix():
+    matrices = positive_matrices([3, 1, 9, 20], seed=0)
+    blocks, matrix = BlockDiagonal.of(matrices), block_diag(*matrices)
+    vectors = np.random.default_rng(1).normal(size=(2, len(matrix)))
+    np.testing.assert_allclose(blocks.times(vectors), vectors @ matrix, atol=1e-10)
+    np.testing.assert_allclose(dense(blocks.inverse()), np.linalg.inv(matrix), atol=1e-8)
+    np.testing.assert_allclose(blocks.factor().solve(vectors), vectors @ np.linalg.inv(matrix), atol=1e-8)
+    np.testing.assert_allclose(dense(blocks.plus_diagonal(vectors[0])), matrix + np.diag(vectors[0]))
+
+
+def test_a_direction_with_no_information_is_solved_as_zero():
+    solved = BlockDiagonal.of([np.diag([2.0, 0.0, 4.0])]).factor().solve(np.ones((1, 3)))
+    np.testing.assert_allclose(solved, [[0.5, 0, 0.25]])
+
+
+def test_gathering_takes_submatrices_and_adding_puts_them_back():
+    matrices = positive_matrices([4, 5], seed=2)
+    whole, matrix = BlockDiagonal.of(matrices), block_diag(*matrices)
+    groups = [[0, 2, 3], [5, 8], [2]]
+    rows = np.concatenate(groups)
+    parts = whole.gather(np.array([0, 3, 5, 6]), rows)
+    expected, scales = matrix.copy(), np.array([2.0, -1.0, 0.5])
+    for b, group in enumerate(groups):
+        np.testing.assert_array_equal(parts[b], matrix[np.ix_(group, group)])
+        expected[np.ix_(group, group)] += scales[b] * parts[b]
+    whole.add(parts, rows, scales)
+    np.testing.assert_allclose(dense(whole), expected)
