@@ -91,7 +91,13 @@ class FermionicShadow:
         return Estimate(float(value.real) if is_hermitian(terms) else complex(value), float(std))
 
     def energy(
-        self, one_body: Any, two_body: Any = None, constant: float = 0.0, *, interleaved: bool = False
+        self,
+        one_body: Any,
+        two_body: Any = None,
+        constant: complex = 0.0,
+        *,
+        interleaved: bool = False,
+        index_order: str | None = None,
     ) -> Estimate:
         """Σ h[p, q] ⟨a†_p a_q⟩ + ½ Σ (pq|rs) ⟨a†_p a†_r a_s a_q⟩ + constant, for a Hermitian Hamiltonian.
 
@@ -101,8 +107,11 @@ class FermionicShadow:
                 blocks as ``one_body``, it is the blocks ``(aa, ab, bb)``.
             constant: The core energy or nuclear repulsion.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
+            index_order: The order of ``two_body``: ``"chemist"``, ``"dirac"`` for ⟨pq|rs⟩, or ``"nature"`` or
+                ``"openfermion"`` for the coefficient of ½ a†_p a†_q a_r a_s. None is chemists' order, with a
+                warning or a refusal if the symmetries speak against it; nature's own tensors are recognised.
         """
-        return properties.energy(self._record, one_body, two_body, constant, interleaved)
+        return properties.energy(self._record, one_body, two_body, constant, interleaved, index_order)
 
     def natural_orbitals(
         self, *, spin_summed: bool = True, interleaved: bool = False

@@ -16,7 +16,7 @@ from qiskit_nature.second_q.properties import AngularMomentum
 from .._base.arrays import Array
 from ..estimator import FermionicShadowEstimator
 from ..rdms.entries import SIGMAS
-from ..rdms.properties import unpacked_integrals
+from ..rdms.integrals import unpacked_integrals
 from ..shadow import FermionicShadow
 from .measurement import Measurement, keeping
 

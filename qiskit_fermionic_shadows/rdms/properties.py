@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,29 @@ from .._base.arrays import Array
 from ..algebra import rdm
 from ..measurement.record import Record
 from ..statistics.estimate import Estimate
-from .entries import is_real, linear_estimates, pick, scaled
-from .spin_blocks import check_spin_layout, spin_block_rows, spin_summed_rows
+from .entries import SIGMAS, is_real, linear_estimates, pick, scaled
+from .integrals import equal, in_chemists_order, is_hermitian, numbers
+from .spin_blocks import check_spin_layout, spin_block_rows, spin_modes, spin_summed_rows
 
 # Noise alone splits two equal occupations by up to about this many standard errors.
 _UNRESOLVED = 6
 
 
-def energy(record: Record, one_body: Any, two_body: Any, constant: float, interleaved: bool) -> Estimate:
-    """Σ h[p, q] ⟨a†_p a_q⟩ + ½ Σ (pq|rs) ⟨a†_p a†_r a_s a_q⟩ + constant."""
+def energy(
+    record: Record,
+    one_body: Any,
+    two_body: Any,
+    constant: complex,
+    interleaved: bool,
+    index_order: str | None = None,
+) -> Estimate:
+    """Σ h[p, q] ⟨a†_p a_q⟩ + ½ Σ (pq|rs) ⟨a†_p a†_r a_s a_q⟩ + constant, complex unless it is Hermitian."""
     n, order = record.system.num_modes, 1 if two_body is None else 2
-    one_body = _numbers(one_body, "one_body")
-    if one_body.shape == (n, n):
+    one_body, offset = numbers(one_body, "one_body"), numbers(constant, "constant")
+    if offset.size != 1:
+        raise ValueError(f"constant must be one number, but has shape {offset.shape}.")
+    if over_modes := one_body.shape == (n, n):
+        _check_mode_order(record, one_body)
         p, q, r, s = np.ix_(*[np.arange(n)] * 4)
         rows = [pick(n, q, p)] + ([pick(n, p, r, q, s)] if order == 2 else [])
     elif n % 2 == 0 and one_body.shape in ((n // 2, n // 2), (2, n // 2, n // 2)):
@@ -34,55 +46,58 @@ def energy(record: Record, one_body: Any, two_body: Any, constant: float, interl
             "matrix over the spatial orbitals or over the modes, or an (alpha, beta) pair of matrices."
         )
     size = one_body.shape[-1]
+    if order == 2 and one_body.ndim == 3 and len(two_body) != 3:
+        raise ValueError(
+            "With an (alpha, beta) pair as one_body, two_body must be the three blocks (aa, ab, bb)."
+        )
+    blocks = [] if order == 1 else [two_body] if one_body.ndim == 2 else two_body
+    tensors = in_chemists_order(blocks, size, index_order, over_modes=over_modes)
+    hermitian = {
+        "one_body": equal(one_body, one_body.conj().swapaxes(-1, -2)),
+        "two_body": is_hermitian(tensors, over_modes),
+        "constant": equal(offset, offset.real),
+    }
+    if not (real := all(hermitian.values())):
+        culprits = " and ".join(name for name, passed in hermitian.items() if not passed)
+        warnings.warn(
+            f"The Hamiltonian is not Hermitian, because of its {culprits}, so its energy is complex. If that "
+            "is not meant, check that each term comes with its conjugate.",
+            stacklevel=3,
+        )
     # The rows read PySCF's dm1, which is the transpose of ⟨a†_p a_q⟩.
     integrals = [matrix.T for matrix in one_body.reshape(-1, size, size)]
-    if order == 2 and one_body.ndim == 2:
-        integrals.append(unpacked_integrals(two_body, size) / 2)
-    elif order == 2:
-        if len(two_body) != 3:
-            raise ValueError(
-                "With an (alpha, beta) pair as one_body, two_body must be the three blocks (aa, ab, bb)."
-            )
-        integrals += [
-            f * unpacked_integrals(part, size) for f, part in zip((0.5, 1, 0.5), two_body, strict=True)
-        ]
+    integrals += [factor * tensor for factor, tensor in zip((0.5, 1, 0.5), tensors, strict=False)]
     gradient = sum(block.T @ part.ravel() for block, part in zip(rows, integrals, strict=True))
-    [value], [std] = linear_estimates(record, csr_array(np.atleast_2d(gradient)), real=True)
-    return Estimate(float(value + _numbers(constant, "constant")), float(std))
+    [value], [std] = linear_estimates(record, csr_array(np.atleast_2d(gradient)), real=real)
+    total = complex(value + offset.item())
+    return Estimate(total.real if real else total, float(std))
 
 
-def unpacked_integrals(two_body: Any, size: int) -> Array:
-    """(pq|rs) with four indices, from that or from PySCF's forms with 4-fold and 8-fold symmetry."""
-    integrals, pairs = _numbers(two_body, "two_body"), size * (size + 1) // 2
-    if integrals.size == size**4:
-        return integrals.reshape((size,) * 4)
-    if integrals.size == pairs * (pairs + 1) // 2:
-        integrals = integrals.ravel()[_triangle_index(pairs)]
-    if integrals.size != pairs**2:
-        raise ValueError(
-            f"two_body has shape {integrals.shape}, which does not fit the {size} orbitals of one_body. Pass "
-            "(pq|rs) with four indices, or packed as PySCF's ao2mo gives it."
+def _check_mode_order(record: Record, one_body: Array) -> None:
+    """Warn if integrals over spin orbitals lay out the spins in one way, and the state in the other."""
+    n = record.system.num_modes
+    if n % 2 or n == 2:
+        return
+    halves, alternating = (spin_modes(n, interleaved) for interleaved in (False, True))
+
+    def is_spin_free(alpha: Array, beta: Array) -> bool:
+        both = np.concatenate([alpha, beta])
+        return equal(one_body[np.ix_(both, both)], np.kron(np.eye(2), one_body[np.ix_(alpha, alpha)]))
+
+    if is_spin_free(*halves) == (interleaved := is_spin_free(*alternating)):
+        return
+    own, other = (alternating, halves) if interleaved else (halves, alternating)
+    value, std = record.rdm(1)
+    seen = np.abs(value) > SIGMAS * std + 1e-9
+    declared_halves = len(record.system.num_particles or ()) == 2
+    if (interleaved and declared_halves) or (seen[np.ix_(*own)].any() and not seen[np.ix_(*other)].any()):
+        layouts = ["put all alpha modes first", "interleave the spins"]
+        warnings.warn(
+            f"The integrals seem to {layouts[interleaved]}, and the state to {layouts[not interleaved]}. "
+            "Integrals over spin orbitals must be in the order of the shadow's modes: reorder them, or pass "
+            "those over the spatial orbitals.",
+            stacklevel=4,
         )
-    index = _triangle_index(size)
-    return integrals.reshape(pairs, pairs)[index[:, :, None, None], index]
-
-
-def _triangle_index(size: int) -> Array:
-    low, high = np.sort(np.indices((size, size)), axis=0)
-    index: Array = high * (high + 1) // 2 + low
-    return index
-
-
-def _numbers(given: Any, name: str) -> Array:
-    if hasattr(given, "second_q_op") or hasattr(given, "second_q_coeffs") or hasattr(given, "second_q_ops"):
-        raise TypeError(
-            f"{name} must be an array, not {type(given).__name__}. For qiskit-nature's Hamiltonian, use "
-            "shadow.expectation(problem.hamiltonian.second_q_op())."
-        )
-    array = np.asarray(given)
-    if array.dtype.kind not in "iufc" or not np.all(np.isfinite(array)):
-        raise ValueError(f"{name} must hold finite numbers. Check how it was built.")
-    return array
 
 
 def natural_orbitals(record: Record, spin_summed: bool, interleaved: bool) -> tuple[Estimate, Estimate]:
