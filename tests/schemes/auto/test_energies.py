@@ -42,7 +42,7 @@ def sorted_insertion_cost(hamiltonian, state):
 @pytest.fixture
 def rounds(caplog):
     """A function that gives the shots of each round that was logged since it was last called."""
-    caplog.set_level(logging.DEBUG, logger="qiskit_fermionic_shadows.protocols")
+    caplog.set_level(logging.DEBUG, logger="qiskit_fermionic_shadows")
 
     def latest():
         shots = [record.args[0] for record in caplog.records if record.msg.startswith("Running a round")]
