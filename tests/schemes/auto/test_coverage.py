@@ -1,36 +1,55 @@
-"""The default scheme's intervals hold their level: with and without mitigation, in first and later calls."""
+"""The default scheme's errors are right: with and without mitigation, in first and in later calls."""
 
 import numpy as np
 import pytest
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from tests.mitigation.noisy import noisy_simulator
+from tests.mitigation.noisy import in_one_gate, noisy_simulator
 from tests.oracles import preparation, random_state
-from tests.schemes.operators import mean, on_qubits, two_body
+from tests.schemes.operators import mean
+from tests.scores import assert_calibrated, stacked, unrelated_observables
 
-RUNS = 120
+both_kinds_of_call = pytest.mark.parametrize("is_first", [True, False], ids=["first calls", "later calls"])
 
 
-@pytest.mark.parametrize("is_first", [True, False], ids=["first calls", "later calls"])
-@pytest.mark.parametrize("mitigation", [None, "readout"])
-def test_errors_in_units_of_the_standard_error_have_mean_0_and_variance_1(mitigation, is_first):
+def repeated(circuit, operators, precision, runs, is_first, **options):
+    """Values and errors with a row for each call. A later call plans from what the one before it taught."""
+    estimator, results = FermionicShadowEstimator(seed=runs, **options), []
+    for seed in range(runs):
+        if is_first:
+            estimator = FermionicShadowEstimator(seed=seed, **options)
+        results += estimator.run([(circuit, operators)], precision=precision).result()
+    values, stds = stacked(results)
+    assert stds.max() <= precision
+    return values, stds
+
+
+@both_kinds_of_call
+@pytest.mark.parametrize("spread", [10, 0.3], ids=["random state", "near a determinant"])
+def test_without_mitigation(spread, is_first):
+    """The planner trusts its model of the state near a determinant, and not elsewhere."""
+    state = np.eye(8)[3] + spread * random_state(3, 1)
+    state /= np.linalg.norm(state)
+    operators = unrelated_observables(3, 30)
+    values, stds = repeated(preparation(state), operators, 0.03, 80, is_first)
+    assert_calibrated(values, stds, [mean(operator, state) for operator in operators], sees=0.1)
+
+
+@both_kinds_of_call
+def test_with_readout_correction(is_first):
     """The only noise is in the readout, which is corrected exactly, so the truth is the noiseless value."""
-    state = random_state(3, 1)
-    operators = [on_qubits(two_body(3, seed, keep_spins=False)) for seed in range(8)]
-    exact, pub = [mean(operator, state) for operator in operators], (preparation(state), operators)
-    backend = noisy_simulator() if mitigation else None
-    estimator, scores = None, []
-    for seed in range(RUNS):
-        if is_first or estimator is None:
-            estimator = FermionicShadowEstimator(backend, mitigation=mitigation, seed=seed)
-        [result] = estimator.run([pub], precision=0.04).result()
-        scores.append((result.data.evs - exact) / result.data.stds)
-    scores = np.array(scores)
-    # Observables of one run share shots, so each run counts as one sample.
-    for per_run, low, high in (
-        (scores.mean(axis=1), 0, 0),
-        ((scores**2).mean(axis=1), 0.95, 1),
-        ((abs(scores) < 1.96).mean(axis=1), 0.95, 0.96),
-    ):
-        doubt = 4 * per_run.std(ddof=1) / np.sqrt(RUNS)
-        assert low - doubt < per_run.mean() < high + doubt
+    state, operators = random_state(3, 1), unrelated_observables(3, 30)
+    options = {"backend": noisy_simulator(2, perfect=["unitary"]), "mitigation": "readout"}
+    values, stds = repeated(in_one_gate(state), operators, 0.04, 50, is_first, **options)
+    assert_calibrated(values, stds, [mean(operator, state) for operator in operators], sees=0.1)
+
+
+@both_kinds_of_call
+def test_with_post_selection_and_mirrors(is_first):
+    """The ansatz meets no noise, so all of it is the measurement's, and mitigation removes that."""
+    state = random_state(3, 1, 1)
+    operators = unrelated_observables(3, 8, num_particles=1)
+    backend = noisy_simulator(2, gate=0.05, perfect=["unitary"])
+    options = {"backend": backend, "mitigation": "auto", "num_particles": 1}
+    values, stds = repeated(in_one_gate(state), operators, 0.04, 100, is_first, **options)
+    assert_calibrated(values, stds, [mean(operator, state) for operator in operators], sees=0.13)
