@@ -16,9 +16,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 _LEAST_PARALLEL_WORK = 2_000_000
 
 
+def _compiled(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except (RuntimeError, OSError):
+        # Neither NUMBA_CACHE_DIR, the package's folder nor the home folder can be written. A shared folder
+        # such as /tmp is no way out: a cache holds machine code, which another user could replace.
+        return cast(F, numba.njit(**options)(function))
+
+
 def kernel(function: F) -> F:
-    """Compile on first use, cache on disk, and release the GIL while running."""
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    """Compile on first use, cache on disk where that is possible, and release the GIL while running."""
+    return _compiled(function)
 
 
 def inlined(function: F) -> F:
@@ -28,13 +38,7 @@ def inlined(function: F) -> F:
 
 def float_kernel(function: F) -> F:
     """A `kernel` that may reorder floating-point sums, so that they vectorise."""
-    options = {
-        "cache": True,
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": {"reassoc", "contract", "nsz"},
-    }
-    return cast(F, numba.njit(**options)(function))
+    return _compiled(function, fastmath={"reassoc", "contract", "nsz"})
 
 
 def in_parallel(share: Callable[[int, int], object], work: float) -> None:
