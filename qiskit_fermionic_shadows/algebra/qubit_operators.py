@@ -7,6 +7,7 @@ unit of an observable is the user's choice, and the zero operator has the value 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 
 from .._base.arrays import Array
 from .._base.limits import MAX_MAGNITUDE
+from .libraries import is_foreign
 
 # An imaginary part counts as rounding if it is this small beside the largest coefficient, or the precision.
 _ROUNDING_OF_LARGEST = 1e-8
@@ -31,17 +33,23 @@ def check_coefficients(coefficients: Array) -> None:
         )
 
 
+def is_rounding(imaginary: float, largest: float, precision: float) -> bool:
+    """Whether an imaginary part of this size may be dropped from an observable."""
+    return bool(imaginary <= max(_ROUNDING_OF_LARGEST * largest, _ROUNDING_OF_PRECISION * precision))
+
+
 def hermitian_observable(observable: Any, precision: float) -> SparseObservable:
     """A simplified copy with real coefficients."""
-    raw = _sparse(observable)
+    raw = sparse_observable(observable)
     sizes = np.abs(np.asarray(raw.coeffs))
     check_coefficients(sizes)
     # `simplify` compares squares, so a power of two first brings the coefficients near 1.
     scale = np.ldexp(1.0, int(np.clip(np.frexp(sizes.max(initial=0))[1], -1000, 1000)))
     simple = (raw * (1 / scale)).simplify(0.0)
     coefficients = np.asarray(simple.coeffs) * scale
-    rounding = max(_ROUNDING_OF_LARGEST * sizes.max(initial=0), _ROUNDING_OF_PRECISION * precision)
-    if (imaginary := np.abs(coefficients.imag).max(initial=0)) > rounding:
+    if not is_rounding(
+        imaginary := np.abs(coefficients.imag).max(initial=0), sizes.max(initial=0), precision
+    ):
         raise ValueError(
             f"Non-Hermitian observable: a coefficient has an imaginary part of size {imaginary:.3g}. Pass "
             "(A + A†)/2 and (A − A†)/2i as two observables, or use collect() and expectation(A)."
@@ -50,7 +58,8 @@ def hermitian_observable(observable: Any, precision: float) -> SparseObservable:
     return simple
 
 
-def _sparse(observable: Any) -> SparseObservable:
+def sparse_observable(observable: Any) -> SparseObservable:
+    """One of Qiskit's forms of a qubit operator, as it stands."""
     if isinstance(observable, SparsePauliOp) and observable.coeffs.dtype == object:
         if observable.parameters:
             raise ValueError(
@@ -59,11 +68,6 @@ def _sparse(observable: Any) -> SparseObservable:
         observable = SparsePauliOp(observable.paulis, observable.coeffs.astype(complex))
     if isinstance(observable, str | Pauli | SparsePauliOp | SparseObservable):
         return SparseObservable(observable)
-    # qiskit-nature's operators are mappings too.
-    if hasattr(observable, "register_length"):
-        raise TypeError(
-            f"run() takes qubit operators. Map the {type(observable).__name__} with mapper.map(operator)."
-        )
     if isinstance(observable, Mapping):
         if not observable:
             raise ValueError("An observable is an empty mapping. Give it a label, such as {'II': 0}.")
@@ -71,7 +75,8 @@ def _sparse(observable: Any) -> SparseObservable:
     hint = " A TaperedQubitMapper gives None for an operator that breaks a symmetry." * (observable is None)
     raise TypeError(
         "An observable must be a SparsePauliOp, SparseObservable, Pauli, label, or mapping from labels to "
-        f"coefficients, not {type(observable).__name__}.{hint}"
+        "coefficients, or a fermionic operator such as a FermionicOp, "
+        f"not {type(observable).__name__}.{hint}"
     )
 
 
@@ -80,4 +85,6 @@ def _term(basis: Any, value: Any) -> tuple[str, complex]:
         return Pauli((basis.z, basis.x)).to_label(), complex(value) * (1, -1j, -1, 1j)[basis.phase]
     if not isinstance(basis, str):
         raise TypeError(f"An observable's keys must be labels or Paulis, not {type(basis).__name__}.")
+    if not isinstance(value, Number) and is_foreign(value):
+        raise TypeError("The observables are a dict of operators. Pass list(operators.values()).")
     return basis, complex(value)

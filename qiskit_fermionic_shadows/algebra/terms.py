@@ -17,6 +17,7 @@ from .._base.arrays import Array, offsets_of, unique_rows
 from .._base.limits import MAX_TERMS, check_memory
 from . import majorana
 from .encoding import Encoding
+from .libraries import read_fermionic
 from .qubit_operators import check_coefficients
 
 # Sums that cancel leave rounding errors of this size, relative to an observable's largest coefficient.
@@ -123,25 +124,24 @@ def _without_projectors(observable: SparseObservable) -> SparseObservable:
 
 
 def fermionic_terms(operator: Any, num_modes: int) -> Terms:
-    """The terms of a qiskit-nature ``FermionicOp``, which need not be Hermitian."""
-    if operator.is_parameterized():
-        raise ValueError("The operator has unbound parameters. Bind them with assign_parameters() first.")
-    # An operator with no ladder operator at all, such as FermionicOp.one(), may have no length.
-    if any(operator) and operator.register_length > num_modes:
+    """The terms of any library's fermionic operator, which need not be Hermitian."""
+    polynomial = read_fermionic(operator, num_modes)
+    if polynomial.num_modes > num_modes:
         raise ValueError(
-            f"The operator acts on {operator.register_length} modes, but the state has {num_modes}. "
-            "Build it for the same problem as the circuit."
+            f"The operator acts on {polynomial.num_modes} modes, but the state has {num_modes}. Build it for "
+            "the same problem as the circuit, and pass the mapper that the circuit was built with."
         )
     by_length = defaultdict(list)
-    for ladders, value in operator.terms():
-        by_length[len(ladders)].append(([mode for _, mode in ladders], [a == "+" for a, _ in ladders], value))
-    if 2 ** (longest := max(by_length, default=0)) > MAX_TERMS:
+    for summand in polynomial.summands:
+        by_length[len(summand[0])].append(summand)
+    branches = 1 if polynomial.is_majorana else 2
+    if branches ** (longest := max(by_length, default=0)) > MAX_TERMS:
         raise ValueError(
             f"A term of {longest} ladder operators expands to 2^{longest} Majorana products, above the "
             f"limit of {MAX_TERMS:,}. Shorten it with simplify(), or estimate a long string of occupations "
             "with a sampler."
         )
-    count = sum(len(group) << length for length, group in by_length.items())
+    count = sum(len(group) * branches**length for length, group in by_length.items())
     check_memory(
         count * (100 + 40 * majorana.num_words(num_modes)),
         f"Expanding the operator into {count:,} Majorana products",
@@ -150,15 +150,20 @@ def fermionic_terms(operator: Any, num_modes: int) -> Terms:
     singles = majorana.from_indices(np.arange(2 * num_modes)[:, None], num_modes)
     products, values = [singles[:0]], [np.zeros(0, dtype=complex)]
     for group in by_length.values():
-        modes, creates, factors = (np.array(column) for column in zip(*group, strict=True))
+        indices, factors = (np.array(column) for column in zip(*group, strict=True))
+        check_coefficients(factors)
         partial = np.zeros((len(group), singles.shape[1]), dtype=np.int64)
-        for mode, create in zip(modes.T, creates.T, strict=True):
-            # a = (γ[2p] + i γ[2p+1]) / 2, and a† has −i.
-            copies = len(partial) // len(group)
-            chosen = np.concatenate([np.tile(2 * mode, copies), np.tile(2 * mode + 1, copies)])
-            partial, exponents = majorana.multiply(np.concatenate([partial, partial]), singles[chosen])
-            odd = factors * np.tile(np.where(create, -1j, 1j), copies)
-            factors = np.concatenate([factors, odd]) * np.array([1, 1j, -1, -1j])[exponents] / 2
+        for column in indices.T:
+            chosen = np.tile(column, len(partial) // len(group))
+            if not polynomial.is_majorana:
+                # a = (γ[2p] + i γ[2p+1]) / 2, and a† has −i.
+                factors = np.concatenate([factors, factors * np.where(chosen % 2, -1j, 1j)]) / 2
+                partial, chosen = (
+                    np.concatenate([partial, partial]),
+                    np.concatenate([chosen & ~1, chosen | 1]),
+                )
+            partial, exponents = majorana.multiply(partial, singles[chosen])
+            factors = factors * np.array([1, 1j, -1, -1j])[exponents]
         products.append(partial)
         values.append(factors)
     summands = np.concatenate(values)
