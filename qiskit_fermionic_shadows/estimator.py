@@ -2,34 +2,52 @@
 
 from __future__ import annotations
 
+import copyreg
 import hashlib
-import threading
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from multiprocessing.reduction import ForkingPickler
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike
 
-from ._base.limits import DEFAULT_MAX_SHOTS, checked_count, checked_order, checked_precision
+from ._base import processes
+from ._base.limits import (
+    DEFAULT_MAX_SHOTS,
+    Seed,
+    checked_count,
+    checked_order,
+    checked_precision,
+    random_stream,
+)
 from .algebra.encoding import Encoding
-from .algebra.mappers import check_mapper, encoding_of
-from .algebra.system import System, checked_num_particles
+from .algebra.mappers import encoding_of
+from .algebra.system import System
 from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
+from .circuits.roles import Role
 from .driver.engine import Engine, Order
 from .driver.observables import fewest_shots
 from .driver.rounds import Budget
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
-from .mitigation.methods import checked_mitigation
+from .observables import warn_of_other_mapper
+from .options import Options, OptionsHandle
 from .pubs import coerce_pubs, group_pubs, parameter_rows
 from .schemes.scheme import Scheme
-from .schemes.table import scheme_for
 from .shadow import FermionicShadow
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from qiskit.circuit import Parameter
+    from qiskit.providers import BackendV2
+    from qiskit.transpiler import PassManager
+    from qiskit_ibm_runtime import Session
+    from qiskit_nature.second_q.mappers import QubitMapper
 
 
 class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
@@ -48,12 +66,13 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
     Args:
         backend: A ``BackendV2``, or a Runtime ``Session`` or ``Batch``. None is a local ``AerSimulator``.
-        mapper: The qiskit-nature mapper that the circuits were built with. None is Jordan-Wigner. ``run()``
-            is right with any mapper, and cheapest with the true one; ``collect()`` needs the true one.
+        mapper: The qiskit-nature mapper that the circuits were built with. None is Jordan-Wigner. Qubit
+            operators are right with any mapper, and cheapest with the true one. Fermionic operators and
+            ``collect()`` need the true one.
         sampler: A ``BaseSamplerV2`` that is to run every shot. With ``backend`` too, the circuits are
             compiled for that backend.
         default_precision: The precision of a call that names none.
-        scheme: The name of a measurement scheme, or a scheme object that carries options.
+        scheme: The name of a measurement scheme in any letter case, or a scheme object that carries options.
         num_particles: Declares that every state has exactly ``(alpha, beta)`` particles, or one total.
         real_state: Declares that every state has real amplitudes, up to a global phase.
         mitigation: None, ``"auto"``, or one or several of ``"readout"``, ``"robust"`` and, with
@@ -71,8 +90,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
     def __init__(
         self,
-        backend: Any = None,
-        mapper: Any = None,
+        backend: BackendV2 | Session | None = None,
+        mapper: QubitMapper | None = None,
         *,
         sampler: BaseSamplerV2 | None = None,
         default_precision: float = 1 / 64,
@@ -80,102 +99,104 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         num_particles: int | Sequence[int] | None = None,
         real_state: bool = False,
         mitigation: str | Iterable[str] | None = None,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
         one_round: bool = False,
         max_shots: int = DEFAULT_MAX_SHOTS,
-        pass_manager: Any = None,
+        pass_manager: PassManager | None = None,
         sampler_options: Mapping[str, Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
     ):
-        check_mapper(mapper)
-        self._options: dict[str, Any] = {
-            "backend": backend,
-            "mapper": mapper,
-            "sampler": sampler,
-            "default_precision": checked_precision(default_precision, "default_precision"),
-            "scheme": scheme_for(scheme),
-            "num_particles": checked_num_particles(num_particles),
-            "real_state": _checked_flag(real_state, "real_state"),
-            "mitigation": checked_mitigation(mitigation, num_particles is not None),
-            "one_round": _checked_flag(one_round, "one_round"),
-            "max_shots": checked_count(max_shots, "max_shots"),
-            "pass_manager": pass_manager,
-            "sampler_options": sampler_options,
-            "checkpoint": checkpoint,
-        }
-        executor = make_executor(
+        self._options = Options.checked(
+            backend=backend,
+            mapper=mapper,
+            sampler=sampler,
+            default_precision=default_precision,
+            scheme=scheme,
+            num_particles=num_particles,
+            real_state=real_state,
+            mitigation=mitigation,
+            seed=seed,
+            one_round=one_round,
+            max_shots=max_shots,
+            pass_manager=pass_manager,
+            sampler_options=sampler_options,
+            checkpoint=checkpoint,
+        )
+        self._executor = make_executor(
             backend,
             sampler,
             pass_manager=pass_manager,
             sampler_options=sampler_options,
             checkpoint=checkpoint,
         )
-        self._engine = Engine(
-            executor,
-            self._options["scheme"],
-            self._options["max_shots"],
-            bool(one_round),
-            self._options["mitigation"],
-        )
-        self._rng = np.random.default_rng(executor.seed if seed is None else seed)
-        self._lock = threading.Lock()
-        # Jobs run in the order of submission, so what one learns for the next does not depend on timing.
-        self._queue = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fermionic-shadows")
+        self._engine = self._new_engine()
+        self._rng = random_stream(self._executor.seed if seed is None else seed)
+        self._process, self._queue = processes.this_process(), processes.JobQueue()
         self._encodings: dict[tuple[int, int | None], Encoding] = {}
 
     @property
-    def backend(self) -> Any:
-        """The backend, Session or Batch that was given, or None."""
-        return self._options["backend"]
+    def options(self) -> OptionsHandle:
+        """The constructor's arguments, to read and to set: ``estimator.options.default_precision = 0.05``.
+
+        ``options.update(...)`` sets several. The backend, the mapper, the sampler and its options, the seed,
+        the pass manager and the checkpoint are fixed.
+        """
+        return OptionsHandle(lambda: self._options, self._change_options)
 
     @property
-    def mapper(self) -> Any:
+    def backend(self) -> BackendV2 | Session | None:
+        """The backend, Session or Batch that was given, or None."""
+        return self._options.backend
+
+    @property
+    def mapper(self) -> QubitMapper | None:
         """The mapper that was given, or None."""
-        return self._options["mapper"]
+        return self._options.mapper
 
     @property
     def default_precision(self) -> float:
         """The precision of a call that names none."""
-        return float(self._options["default_precision"])
+        return self._options.default_precision
 
     def run(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> ShadowJob:
         """Estimate observables, in the background.
 
         Args:
             pubs: Qiskit's ``(circuit, observables, parameter_values, precision)``; the last two are optional.
+                An observable may also be a fermionic operator of qiskit-nature, ffsim, OpenFermion or
+                qiskit-fermions, to which the mapper and the circuit's layout are applied here.
             precision: The standard error to reach in the pubs that name none.
 
         Returns:
             A job. Each pub's result has ``data.evs``, ``data.stds``, and in its metadata
-            ``"target_precision"``, ``"num_settings"``, ``"total_shots"`` and ``"job_ids"``. Pubs that share
-            shots divide them among their ``"total_shots"``. With ``mitigation``, ``data.raw_evs`` and
-            ``data.raw_stds`` are what the same shots give without it, and ``"mitigation"`` lists the methods.
+            ``"target_precision"``, ``"shots"``, ``"total_shots"``, ``"num_settings"`` and ``"job_ids"``.
+            ``"shots"`` is what one parameter set took, or the most that any did. ``"total_shots"`` is the
+            pub's part of the bill: pubs that share shots divide them. With ``mitigation``,
+            ``data.raw_evs`` and ``data.raw_stds`` are what the same shots give without it, and
+            ``"mitigation"`` lists the methods.
         """
-        coerced = coerce_pubs(
-            pubs, self.default_precision if precision is None else checked_precision(precision)
-        )
-        keep_idle = self.mapper is not None or self._options["num_particles"] is not None
+        options, engine = self._current()
+        precision = options.default_precision if precision is None else checked_precision(precision)
+        coerced = coerce_pubs(pubs, precision, self._encoding)
+        keep_idle = options.mapper is not None or options.num_particles is not None
         orders = []
-        known: dict[tuple[Ansatz, bytes], tuple[System, Terms]] = {}
+        known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
         for group in group_pubs(coerced, keep_idle):
-            if (key := (group.ansatz, group.key)) not in known:
-                self._engine.executor.check(group.ansatz)
-                system = self._system(len(group.ansatz.qubits))
-                self._engine.methods(system)
+            if (key := (group.ansatz, group.role, group.key)) not in known:
+                engine.executor.check(group.ansatz)
+                system = self._system(options, len(group.ansatz.qubits), role=group.role)
+                engine.methods(system)
                 known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
             orders.append(Order(group, *known[key]))
-        Budget(self._options["max_shots"]).check(
-            sum(fewest_shots(o.terms, o.group.precision) for o in orders)
-        )
+        Budget(options.max_shots).check(sum(fewest_shots(o.terms, o.group.precision) for o in orders))
         asked = [(o.group.values.tobytes(), o.group.precision, o.system.key, o.terms.key) for o in orders]
-        with self._lock:
-            call = self._new_call([order.group.ansatz for order in orders], "run", asked)
-            return ShadowJob(self._queue.submit(self._engine.estimate, coerced, orders, call), call)
+        call = self._new_call(options, [order.group.ansatz for order in orders], "run", asked)
+        return ShadowJob(self._queue.submit(engine.estimate, coerced, orders, call), call)
 
     def collect(
         self,
         circuit: QuantumCircuit,
-        parameter_values: Any = None,
+        parameter_values: ArrayLike | Mapping[Parameter | str, float] | None = None,
         *,
         order: int = 2,
         shots: int | None = None,
@@ -193,6 +214,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 ``default_precision``.
             num_modes: The number of modes that the circuit should hold, to be checked against the mapper.
         """
+        options, engine = self._current()
         ansatz = Ansatz.of(circuit)
         values = parameter_rows(circuit, parameter_values)
         if values.size != circuit.num_parameters:
@@ -201,61 +223,120 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 "Call it once for each set of values."
             )
         system = self._system(
-            len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
+            options, len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
         )
         order = checked_order(order, system.num_modes)
         shots = None if shots is None else checked_count(shots, "shots")
         if precision is not None or shots is None:
-            precision = self.default_precision if precision is None else checked_precision(precision)
-        self._engine.executor.check(ansatz)
-        with self._lock:
-            call = self._new_call([ansatz], "collect", values.tobytes(), system.key, order, shots, precision)
+            precision = options.default_precision if precision is None else checked_precision(precision)
+        warn_of_other_mapper(circuit, system.encoding)
+        engine.executor.check(ansatz)
+        call = self._new_call(
+            options, [ansatz], "collect", values.tobytes(), system.key, order, shots, precision
+        )
         try:
             return FermionicShadow(
-                self._engine.collect(ansatz, values.ravel(), system, order, shots, precision, call)
+                self._queue.call(
+                    engine.collect, ansatz, values.ravel(), system, order, shots, precision, call
+                )
             )
         except KeyboardInterrupt:
             call.cancel()
             raise
 
-    def _system(self, num_qubits: int, num_modes: int | None = None) -> System:
-        if (num_qubits, num_modes) not in self._encodings:
-            self._encodings[num_qubits, num_modes] = encoding_of(self.mapper, num_qubits, num_modes)
-        return System(
-            self._encodings[num_qubits, num_modes],
-            self._options["num_particles"],
-            self._options["real_state"],
+    def _new_engine(self) -> Engine:
+        options = self._options
+        return Engine(
+            self._executor, options.scheme, options.max_shots, options.one_round, options.mitigation
         )
 
-    def _fresh_stream(self) -> np.random.Generator:
-        return np.random.default_rng(self._rng.integers(2**63, size=4))
+    def _change_options(self, changes: Mapping[str, Any]) -> None:
+        with processes.process_lock():
+            self._options = self._options.changed(changes)
+            # An optimiser may tighten the precision at each step, and should keep its compiled circuits.
+            if set(changes) - {"default_precision"}:
+                self._engine = self._new_engine()
 
-    def _new_call(self, ansatzes: Sequence[Ansatz], *asked: object) -> Call:
-        how = [self._options[name] for name in ("scheme", "mitigation", "one_round")]
-        if self._engine.executor.is_resumable:
+    def _current(self) -> tuple[Options, Engine]:
+        """What a call works with. The first in another process replaces what cannot be inherited."""
+        with processes.process_lock():
+            if (here := processes.this_process()) != self._process:
+                forks = here.forks if here.forks != self._process.forks else None
+                self._rng = processes.branched(self._rng, forks)
+                self._reseed_sampler()
+                self._process, self._queue, self._engine = here, processes.JobQueue(), self._new_engine()
+            return self._options, self._engine
+
+    def _reseed_sampler(self) -> None:
+        """A StatevectorSampler draws from the generator that it was given, and every process has its copy."""
+        if isinstance(generator := getattr(self._options.sampler, "seed", None), np.random.Generator):
+            bits = generator.bit_generator
+            bits.state = type(bits)(self._rng.spawn(1)[0].integers(2**63, size=4)).state
+
+    def _encoding(self, num_qubits: int, num_modes: int | None = None) -> Encoding:
+        if (num_qubits, num_modes) not in self._encodings:
+            self._encodings[num_qubits, num_modes] = encoding_of(self.mapper, num_qubits, num_modes)
+        return self._encodings[num_qubits, num_modes]
+
+    def _system(
+        self, options: Options, num_qubits: int, num_modes: int | None = None, role: Role = Role.STATE
+    ) -> System:
+        if role is Role.STATE:
+            return System(self._encoding(num_qubits, num_modes), options.num_particles, options.real_state)
+        # Any encoding gives right values for qubit operators. The mapper's is cheapest, but may not fit: the
+        # gradient of a transpiled circuit has lost its layout.
+        if role is Role.SHIFTED:
+            with suppress(ValueError):
+                return System(self._encoding(num_qubits))
+        return System(encoding_of(None, num_qubits))
+
+    def _fresh_stream(self) -> np.random.Generator:
+        with processes.process_lock():
+            self._current()
+            return np.random.default_rng(self._rng.integers(2**63, size=4))
+
+    def _new_call(self, options: Options, ansatzes: Sequence[Ansatz], *asked: object) -> Call:
+        how: list[object] = [options.scheme, options.mitigation, options.one_round]
+        if self._executor.is_resumable:
             how += [ansatz.digest for ansatz in ansatzes]
         return Call(self._fresh_stream(), hashlib.sha256(repr((asked, how)).encode()).hexdigest())
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has the same options, and a random stream of its own."""
-        with self._lock:
-            return {**self._options, "seed": self._fresh_stream()}
+        """The arguments of a copy, which has the same options and a random stream of its own."""
+        return {**self._options.as_arguments(), "seed": self._fresh_stream()}
 
-    def __setstate__(self, options: dict[str, Any]) -> None:
-        FermionicShadowEstimator.__init__(self, **options)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # One pickle may be loaded by many workers. Only the loading that redeems the ticket keeps its stream.
+        return _rebuilt(self, ticket=processes.issue_ticket())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        arguments = dict(state)
+        ticket = arguments.pop("ticket", None)
+        FermionicShadowEstimator.__init__(self, **arguments)
+        if ticket is not None and not processes.redeem_ticket(ticket):
+            self._rng = processes.branched(self._rng)
+        self._reseed_sampler()
+
+    def __copy__(self) -> FermionicShadowEstimator:
+        twin = object.__new__(type(self))
+        FermionicShadowEstimator.__init__(twin, **self.__getstate__())
+        return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> FermionicShadowEstimator:
-        # The options are never changed, and a backend or a Session is a connection that has to be shared.
+        # The options are frozen, and a backend or a Session is a connection that has to be shared.
         return type(self)(**self.__getstate__())
 
     def __repr__(self) -> str:
-        shown = {**self._options, "mapper": self.mapper and type(self.mapper).__name__}
+        shown = {**self._options.as_arguments(), "mapper": self.mapper and type(self.mapper).__name__}
+        del shown["seed"]
         if shown["max_shots"] == DEFAULT_MAX_SHOTS:
             del shown["max_shots"]
         return f"FermionicShadowEstimator({', '.join(f'{k}={v}' for k, v in shown.items() if v)})"
 
 
-def _checked_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
+def _rebuilt(estimator: FermionicShadowEstimator, **more: str) -> tuple[Any, ...]:
+    return copyreg.__newobj__, (type(estimator),), estimator.__getstate__() | more  # type: ignore[attr-defined]
+
+
+# What multiprocessing sends is loaded once, so a seeded estimator stays repeatable as a task's argument.
+ForkingPickler.register(FermionicShadowEstimator, _rebuilt)

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BindingsArray, DataBin, EstimatorPub, ObservablesArray, PubResult
+from qiskit.primitives import BindingsArray, DataBin, EstimatorPub, PubResult
 from qiskit.quantum_info import SparseObservable
 
 from ._base.arrays import Array
 from ._base.limits import checked_precision
-from .algebra.qubit_operators import hermitian_observable
 from .algebra.terms import support
 from .circuits.ansatz import Ansatz, active_qubits
+from .circuits.roles import Role, role_of
+from .observables import EncodingOn, circuit_observables
 
 # In a circuit wider than this, qubits that nothing touches are taken for the rest of a device.
 _WIDEST_WITH_IDLE_MODES = 20
@@ -28,7 +29,7 @@ _LIST_OF_PUBS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class PubSlice:
     """One pub's observables at one of its parameter sets, and where their values go in the flat result."""
 
     pub: int
@@ -38,32 +39,33 @@ class Demand:
 
 
 @dataclass(eq=False)
-class Group:
-    """Demands that are served by the same shots."""
+class ObservableGroup:
+    """Observables of one state that share shots. ``role`` says which of the options apply to that state."""
 
     ansatz: Ansatz
     values: Array
     precision: float
-    demands: list[Demand] = field(default_factory=list)
+    role: Role
+    slices: list[PubSlice] = field(default_factory=list)
 
     @property
     def observables(self) -> list[SparseObservable]:
-        return [observable for demand in self.demands for observable in demand.observables]
+        return [observable for part in self.slices for observable in part.observables]
 
     @property
     def key(self) -> bytes:
         """Equal for equal lists of observables."""
-        return b"".join(demand.key for demand in self.demands)
+        return b"".join(part.key for part in self.slices)
 
 
-def coerce_pubs(pubs: Iterable[Any], precision: float) -> list[EstimatorPub]:
-    """Checked pubs, from every form that Qiskit takes. Their observables may be tiny, or zero."""
+def coerce_pubs(pubs: Iterable[Any], precision: float, encoding_on: EncodingOn) -> list[EstimatorPub]:
+    """Checked pubs, whose observables are all on the circuits' qubits. They may be tiny, or zero."""
     if isinstance(pubs, QuantumCircuit | EstimatorPub):
         raise TypeError(_LIST_OF_PUBS)
-    return [_coerce_pub(pub, precision) for pub in pubs]
+    return [_coerce_pub(pub, precision, encoding_on) for pub in pubs]
 
 
-def _coerce_pub(pub: Any, default_precision: float) -> EstimatorPub:
+def _coerce_pub(pub: Any, default_precision: float, encoding_on: EncodingOn) -> EstimatorPub:
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if not isinstance(pub, Sequence | np.ndarray) or not 2 <= len(pub) <= 4:
@@ -72,34 +74,8 @@ def _coerce_pub(pub: Any, default_precision: float) -> EstimatorPub:
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"A pub must start with a QuantumCircuit, not {type(circuit).__name__}.")
     precision = checked_precision(default_precision if precision is None else precision)
-    return EstimatorPub(
-        circuit, _observables(circuit, observables, precision), _bindings(circuit, values), precision, False
-    )
-
-
-def _observables(circuit: QuantumCircuit, observables: Any, precision: float) -> ObservablesArray:
-    width = circuit.num_qubits
-    given = ObservablesArray(
-        _as_lists(observables), width, copy=False, validate=False
-    ).sparse_observables_array()
-    checked = np.empty(given.shape, dtype=object)
-    for index, observable in np.ndenumerate(given):
-        checked[index] = simple = hermitian_observable(observable, precision)
-        if simple.num_qubits != width:
-            way_out = (
-                "Build both with the same mapper."
-                if circuit.layout is None
-                else "The circuit is transpiled: pass observable.apply_layout(circuit.layout)."
-            )
-            raise ValueError(
-                f"The number of qubits of the circuit ({width}) does not match the number of qubits of an "
-                f"observable ({simple.num_qubits}). {way_out}"
-            )
-    return ObservablesArray(checked, width, copy=False, validate=False)
-
-
-def _as_lists(nested: Any) -> Any:
-    return [_as_lists(item) for item in nested] if isinstance(nested, list | tuple) else nested
+    checked = circuit_observables(circuit, observables, precision, encoding_on)
+    return EstimatorPub(circuit, checked, _bindings(circuit, values), precision, False)
 
 
 def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
@@ -135,19 +111,20 @@ def parameter_rows(circuit: QuantumCircuit, values: Any) -> Array:
     return rows
 
 
-def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[Group]:
+def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[ObservableGroup]:
     """Let all that shares a circuit, parameter values and a precision share shots too.
 
     The very same observables asked for again get shots of their own: a repeat is meant to be independent.
     """
-    groups: dict[Hashable, Group] = {}
+    groups: dict[Hashable, ObservableGroup] = {}
     repeats: Counter[Hashable] = Counter()
     copies = _ansatzes([pub.circuit for pub in pubs])
     distinct: dict[tuple[Ansatz, tuple[int, ...]], Ansatz] = {}
     for index, (pub, copy) in enumerate(zip(pubs, copies, strict=True)):
         observables = pub.observables.sparse_observables_array().ravel()
         keys = [_fingerprint(observable) for observable in observables]
-        qubits = _measured_qubits(copy, observables, keep_idle)
+        role = role_of(pub.circuit)
+        qubits = _measured_qubits(copy, observables, keep_idle and role is Role.STATE)
         ansatz = distinct.setdefault((copy, qubits), copy.on(qubits))
         rows = parameter_rows(pub.circuit, pub.parameter_values)
         rows = rows.reshape(pub.parameter_values.size, pub.circuit.num_parameters)
@@ -162,12 +139,12 @@ def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[Group]:
         ):
             chosen = which_observable[positions]
             key = hashlib.sha256(b"".join(keys[i] for i in chosen)).digest()
-            state = (ansatz, values.tobytes(), pub.precision)
+            state = (ansatz, values.tobytes(), pub.precision, role)
             group = groups.setdefault(
-                (state, repeats[state, key]), Group(ansatz, values, float(pub.precision))
+                (state, repeats[state, key]), ObservableGroup(ansatz, values, float(pub.precision), role)
             )
             repeats[state, key] += 1
-            group.demands.append(Demand(index, tuple(observables[chosen]), positions, key))
+            group.slices.append(PubSlice(index, tuple(observables[chosen]), positions, key))
     return list(groups.values())
 
 

@@ -10,7 +10,7 @@ from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 from .driver.rounds import State
 from .measurement.plan import count_distinct
 from .measurement.settings import Settings
-from .pubs import Group, pub_result
+from .pubs import ObservableGroup, pub_result
 from .statistics.estimate import Estimate
 
 
@@ -23,19 +23,21 @@ class Results:
         # The rows are the values, their errors, the raw values, and theirs.
         self._numbers = [np.zeros((4, pub.size)) for pub in pubs]
         self._shots = [0] * len(pubs)
+        self._most_shots = [0] * len(pubs)
         self._settings: list[list[Settings]] = [[] for _ in pubs]
         self._methods: list[list[str]] = [[] for _ in pubs]
 
-    def add(self, group: Group, state: State, estimate: Estimate, raw: Estimate) -> None:
+    def add(self, group: ObservableGroup, state: State, estimate: Estimate, raw: Estimate) -> None:
         """Hand a group's estimates to the pubs that asked for them."""
         numbers, done = np.array([*estimate, *raw]), 0
-        for index, demand in enumerate(group.demands):
-            part = slice(done, done := done + len(demand.positions))
-            self._numbers[demand.pub][:, demand.positions] = numbers[:, part]
+        for index, asked in enumerate(group.slices):
+            part = slice(done, done := done + len(asked.positions))
+            self._numbers[asked.pub][:, asked.positions] = numbers[:, part]
             # Shots that several pubs share are shared out, so that the counts add up to the bill.
-            self._shots[demand.pub] += (state.shots + index) // len(group.demands)
-            self._settings[demand.pub] += [block.settings for block in state.samples]
-            self._methods[demand.pub] = list(state.methods)
+            self._shots[asked.pub] += (state.shots + index) // len(group.slices)
+            self._most_shots[asked.pub] = max(self._most_shots[asked.pub], state.shots)
+            self._settings[asked.pub] += [block.settings for block in state.samples]
+            self._methods[asked.pub] = list(state.methods)
 
     def finished(self, job_ids: Sequence[str]) -> PrimitiveResult:
         """The result of the job."""
@@ -45,6 +47,7 @@ class Results:
         pub, (values, stds, raw_values, raw_stds) = self._pubs[index], self._numbers[index]
         metadata = {
             "num_settings": count_distinct(self._settings[index]),
+            "shots": self._most_shots[index],
             "total_shots": self._shots[index],
             "job_ids": list(job_ids),
         }

@@ -1,10 +1,11 @@
-"""The sizes past which a request is refused, and the checks of the numbers that users pass."""
+"""The sizes past which a request is refused, and the checks of the values that users pass."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,10 @@ MAX_TERMS = 2**21
 DEFAULT_MAX_SHOTS = 10**9
 # Variances are squares, which must neither overflow nor underflow.
 MAX_MAGNITUDE = 1e120
+
+Seed: TypeAlias = (
+    "int | Sequence[int] | np.random.SeedSequence | np.random.BitGenerator | np.random.Generator | None"
+)
 
 
 def check_memory(num_bytes: float, what: str, way_out: str) -> None:
@@ -73,6 +78,29 @@ def checked_precision(precision: object, name: str = "precision") -> float:
             f"{MAX_MAGNITUDE:.0e}. Ask for another precision, or give the observables in another unit."
         )
     return float(number)
+
+
+def checked_flag(value: object, name: str) -> bool:
+    """True or False, for which 1 and 0 count."""
+    if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def random_stream(seed: Seed) -> np.random.Generator:
+    """``numpy.random.default_rng(seed)``, with an error that names the option."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"seed must be an integer of at least 0, a numpy Generator or None, not {seed!r}."
+        ) from error
+
+
+def folded(name: object) -> str | None:
+    """A name that a user typed, in the lower case of this package's tables. None if it is no string."""
+    return name.lower() if isinstance(name, str) else None
 
 
 def _number(value: Any) -> Any:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import EstimatorPub
 from qiskit.quantum_info import Statevector
 
 from .._base.arrays import Array
 from .._base.limits import check_memory, check_modes, checked_count
+from ..algebra.libraries import is_foreign, is_on_qubits, read_fermionic, read_qubit_operator
 from ..algebra.mappers import check_mapper, encoding_of
+from ..algebra.qubit_operators import sparse_observable
 from ..algebra.system import System, checked_num_particles
-from ..algebra.terms import qubit_terms
-from ..pubs import coerce_pubs
+from ..observables import flattened, observable_terms
 from ..schemes.scheme import ObservableRequest
 
 
@@ -36,27 +36,23 @@ def system_of_modes(
 def observable_request(
     observables: Any, mapper: Any, num_particles: Any = None, real_state: bool = False
 ) -> ObservableRequest:
-    """The terms of what ``run()`` takes as observables, or of a Hermitian ``FermionicOp``."""
+    """The terms of what ``run()`` takes as observables, on as many modes as the widest of them needs."""
     check_mapper(mapper)
-    first = observables
-    while isinstance(first, list | tuple | np.ndarray) and len(first):
-        first = first[0]
-    if type(first).__name__ == "FermionicOp":
-        from qiskit_nature.second_q.mappers import JordanWignerMapper
-
-        return observable_request(
-            (mapper or JordanWignerMapper()).map(observables), mapper, num_particles, real_state
-        )
-    label = next(iter(first), None) if isinstance(first, dict) else first
-    width = len(label) if isinstance(label, str) else getattr(label, "num_qubits", None)
-    if width is None or isinstance(label, QuantumCircuit):
-        raise TypeError(
-            f"The observable must be a qubit operator, a FermionicOp or a list of them, not {first!r}."
-        )
-    pub: EstimatorPub = coerce_pubs([(QuantumCircuit(width), observables)], 1.0)[0]
-    system = System(encoding_of(mapper, width), checked_num_particles(num_particles), bool(real_state))
-    sparse = list(pub.observables.sparse_observables_array().ravel())
-    return ObservableRequest(system, qubit_terms(sparse, range(width), system.encoding))
+    operators = flattened(observables)
+    widths = [sparse_observable(operator).num_qubits for operator in operators if not is_foreign(operator)]
+    modes = [
+        read_fermionic(operator, None).num_modes
+        for operator in operators
+        if is_foreign(operator) and not is_on_qubits(operator)
+    ]
+    if modes and not widths:
+        widths = [system_of_modes(max(1, *modes), mapper).encoding.num_qubits]
+    widths = widths or [max(1, read_qubit_operator(operator, None).num_qubits) for operator in operators]
+    if not widths:
+        raise TypeError(f"The observable must be an operator or a list of them, not {observables!r}.")
+    encoding = encoding_of(mapper, max(widths))
+    system = System(encoding, checked_num_particles(num_particles), bool(real_state))
+    return ObservableRequest(system, observable_terms(QuantumCircuit(max(widths)), operators, encoding, 1.0))
 
 
 def state_vector(state: Any, system: System) -> Array | None:

@@ -19,7 +19,7 @@ from ..execution.executor import Call, Executor, Program
 from ..measurement.origins import stamped
 from ..measurement.record import Record
 from ..mitigation.methods import PARITY, ROBUST, Choice, Methods, methods_for
-from ..pubs import Group
+from ..pubs import ObservableGroup
 from ..results import Results
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..shadow import FermionicShadow
@@ -37,7 +37,7 @@ _KEPT = 16
 class Order:
     """A group of observables, as terms of its system."""
 
-    group: Group
+    group: ObservableGroup
     system: System
     terms: Terms
 

@@ -54,6 +54,9 @@ def methods_for(choice: Choice, system: System, is_noiseless: bool) -> Methods:
             return (READOUT, ROBUST)
         parity = () if parities_are_fixed(system) else (PARITY,)
         return (READOUT, *parity, PARTICLE_NUMBER, ROBUST)
+    if system.num_particles is None:
+        # The declarations do not hold for the circuits of a gradient.
+        choice = tuple(name for name in choice if name not in DECLARED)
     if PARITY in choice and parities_are_fixed(system):
         raise ValueError(
             'mitigation="parity" has nothing to verify: the mapper removed the parities\' qubits, '

@@ -1,0 +1,123 @@
+"""What changes when an object finds itself in another process.
+
+A forked child inherits locks and queues but not the threads that serve them. Every worker, however it was
+started, also begins with the same random stream as its siblings, whose shots would then be no new evidence.
+"""
+
+from __future__ import annotations
+
+import itertools
+import multiprocessing
+import os
+import threading
+import uuid
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Process(NamedTuple):
+    """Tells a process from its parent. ``forks`` says which child it is, in each generation.
+
+    A spawned worker runs the top level of the main script before it ``is_worker``, so what was built there
+    can be told from what its task builds.
+    """
+
+    forks: tuple[int, ...]
+    is_worker: bool
+
+
+class _Inherited:
+    """This module's state, which a forked child starts afresh."""
+
+    def __init__(self, forks: tuple[int, ...]):
+        self.forks = forks
+        self.children = itertools.count()
+        self.forking = threading.local()
+        self.lock = threading.RLock()
+        self.tickets: set[str] = set()
+        self.futures: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
+
+
+_state = _Inherited(())
+
+
+def _before_fork() -> None:
+    _state.forking.child = next(_state.children)
+
+
+def _in_child() -> None:
+    global _state
+    parent, _state = _state, _Inherited((*_state.forks, _state.forking.child))
+    for future in list(parent.futures):
+        if not future.done():
+            future.set_exception(
+                RuntimeError(
+                    "This job belongs to the parent process, and was unfinished at the fork. Call "
+                    "job.result() before starting the workers, or call run() in the worker."
+                )
+            )
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
+
+
+def this_process() -> Process:
+    """The process that asks."""
+    return Process(_state.forks, multiprocessing.parent_process() is not None)
+
+
+def process_lock() -> threading.RLock:
+    """A lock for short steps, which is never inherited in the locked state."""
+    return _state.lock
+
+
+def branched(rng: np.random.Generator, forks: tuple[int, ...] | None = None) -> np.random.Generator:
+    """A stream independent of other copies of ``rng``: repeatable with ``forks``, and otherwise not."""
+    entropy = rng.integers(2**63, size=4).tolist()
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=forks or (uuid.uuid4().int,)))
+
+
+def issue_ticket() -> str:
+    """A mark for a pickle, by which `redeem_ticket` knows its first loading in this process."""
+    _state.tickets.add(ticket := uuid.uuid4().hex)
+    return ticket
+
+
+def redeem_ticket(ticket: str) -> bool:
+    """True at most once for a ticket, over all processes."""
+    with _state.lock:
+        is_first = ticket in _state.tickets
+        _state.tickets.discard(ticket)
+    return is_first
+
+
+class JobQueue:
+    """Does one piece of work at a time. Jobs run in the order of submission, so that what one learns for the
+    next does not depend on timing."""
+
+    def __init__(self) -> None:
+        if _state.forks:
+            # Qiskit's compiled routines would wait for ever on the parent's thread pool. This variable, which
+            # Qiskit sets in its own workers, keeps them on one thread.
+            os.environ["QISKIT_IN_PARALLEL"] = "TRUE"
+        self._turn = threading.Lock()
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fermionic-shadows")
+
+    def call(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Do the work in this thread, once no other is running."""
+        with self._turn:
+            return work(*args, **kwargs)
+
+    def submit(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        """Do the work in the background."""
+        future = self._thread.submit(lambda: self.call(work, *args, **kwargs))
+        _state.futures.add(future)
+        return future
