@@ -335,7 +335,10 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
 
 def _rebuilt(estimator: FermionicShadowEstimator, **more: str) -> tuple[Any, ...]:
-    return copyreg.__newobj__, (type(estimator),), estimator.__getstate__() | more  # type: ignore[attr-defined]
+    state = estimator.__getstate__() | more
+    if state["pass_manager"] is not None:
+        state["pass_manager"] = processes.WithLambdas(state["pass_manager"])
+    return copyreg.__newobj__, (type(estimator),), state  # type: ignore[attr-defined]
 
 
 # What multiprocessing sends is loaded once, so a seeded estimator stays repeatable as a task's argument.

@@ -12,6 +12,7 @@ import numpy as np
 
 from ._base.arrays import Array
 from ._base.extras import require
+from ._base.limits import folded
 from .algebra.majorana import subsets
 from .statistics.estimate import Estimate
 
@@ -31,15 +32,15 @@ def plot_rdm(rdm: Estimate, *, part: Literal["real", "imag", "abs"] = "real", ax
         part: The part of the complex elements to show.
         ax: The axes whose place the two pictures take.
     """
-    if part not in _PARTS:
+    if (name := folded(part)) not in _PARTS:
         raise ValueError(f"part must be 'real', 'imag' or 'abs', not {part!r}.")
     value, std = map(_packed, _arrays(rdm, "shadow.rdm(2)"))
     ax = _axes(ax, (9, 3.8))
     ax.set_axis_off()
-    shown = _PARTS[part](value)
+    shown = _PARTS[name](value)
     limit = np.abs(shown).max() or 1
-    title = {"real": "Real part", "imag": "Imaginary part", "abs": "Absolute value"}[part]
-    colors = ("Reds", 0, limit) if part == "abs" else ("RdBu_r", -limit, limit)
+    title = {"real": "Real part", "imag": "Imaginary part", "abs": "Absolute value"}[name]
+    colors = ("Reds", 0, limit) if name == "abs" else ("RdBu_r", -limit, limit)
     panels = [(0.0, title, shown, colors), (0.53, "Standard error", std, ("viridis", 0, std.max() or 1))]
     for left, title, matrix, (cmap, low, high) in panels:
         panel = ax.inset_axes((left, 0, 0.37, 1), title=title)

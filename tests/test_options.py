@@ -6,7 +6,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme
+from qiskit_fermionic_shadows import CoverScheme, FermionicShadowEstimator, FguScheme, analysis, predict_cost
 from tests.samplers import GatedSampler
 
 PLUS = QuantumCircuit(2)
@@ -82,3 +82,18 @@ def test_shots_are_those_of_one_parameter_set_and_total_shots_those_of_the_pub()
     # A variance of 1 takes 1 / precision² shots, as with Qiskit's BackendEstimatorV2.
     assert 2000 < sweep.metadata["shots"] < 4000
     assert sweep.metadata["total_shots"] > 3 * sweep.metadata["shots"]
+
+
+def test_names_may_be_in_any_letter_case():
+    assert CoverScheme(ensemble="NC") == CoverScheme(ensemble="nc")
+    assert predict_cost("ZZ", scheme="Pauli-Shadow") == predict_cost("ZZ", scheme="pauli-shadow")
+    upper, lower = (
+        analysis.bernstein_shots(4, 1, epsilon=0.1, delta=0.1, ensemble=name) for name in ("FGU", "fgu")
+    )
+    assert upper == lower
+
+
+@pytest.mark.parametrize("options", [{"seed": 1.5}, {"real_state": "no"}])
+def test_a_bad_option_of_a_prediction_is_named(options):
+    with pytest.raises(TypeError, match=next(iter(options))):
+        predict_cost("ZZ", **options)

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+import dill
 import numpy as np
 
 P = ParamSpec("P")
@@ -97,6 +98,16 @@ def redeem_ticket(ticket: str) -> bool:
         is_first = ticket in _state.tickets
         _state.tickets.discard(ticket)
     return is_first
+
+
+class WithLambdas:
+    """Is unpickled as its value, which may hold lambdas, as Qiskit's preset pass managers do."""
+
+    def __init__(self, value: object):
+        self._value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dill.loads, (dill.dumps(self._value),)
 
 
 class JobQueue:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from .._base.arrays import Array, unique_rows
-from .._base.limits import checked_count, checked_order, checked_precision
+from .._base.limits import checked_count, checked_order, checked_precision, random_stream
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
 from ..algebra.sum_rules import sum_rule_projector
@@ -112,7 +112,7 @@ def predict_cost(
     if (observable is None) == (order is None) or (order is None) != (num_modes is None):
         raise ValueError("Pass either an observable, or both order and num_modes for an RDM.")
     _check_device(sampling_rate, load_time)
-    precision, chosen, rng = checked_precision(precision), scheme_for(scheme), np.random.default_rng(seed)
+    precision, chosen, rng = checked_precision(precision), scheme_for(scheme), random_stream(seed)
     if order is None or num_modes is None:
         request = observable_request(observable, mapper, num_particles, real_state)
         shots, circuits = _observable_cost(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.limits import check_memory, checked_order
+from .._base.limits import check_memory, checked_order, random_stream
 from ..algebra import majorana
 from ..schemes.scheme import RdmRequest, Scheme
 from ..schemes.table import scheme_for
@@ -41,7 +41,7 @@ def num_settings(
         f"Planning the {order}-RDM of {n} modes",
         "fgu_shadow_norm() gives the counting bound at any size.",
     )
-    schedule = scheme_for(scheme).for_rdm(RdmRequest(system, order, 0), np.random.default_rng(seed))
+    schedule = scheme_for(scheme).for_rdm(RdmRequest(system, order, 0), random_stream(seed))
     return int(schedule.num_settings(schedule.least_shots))
 
 

@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
 from .._base.arrays import Array
-from .._base.limits import check_memory, check_modes, checked_count
+from .._base.limits import check_memory, check_modes, checked_count, checked_flag
 from ..algebra.libraries import is_foreign, is_on_qubits, read_fermionic, read_qubit_operator
 from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.qubit_operators import sparse_observable
@@ -30,7 +30,7 @@ def system_of_modes(
 
         num_qubits = mapper.map(FermionicOp({"+_0 -_0": 1}, num_spin_orbitals=num_modes)).num_qubits
     encoding = encoding_of(mapper, num_qubits, num_modes)
-    return System(encoding, checked_num_particles(num_particles), bool(real_state))
+    return System(encoding, checked_num_particles(num_particles), checked_flag(real_state, "real_state"))
 
 
 def observable_request(
@@ -51,7 +51,7 @@ def observable_request(
     if not widths:
         raise TypeError(f"The observable must be an operator or a list of them, not {observables!r}.")
     encoding = encoding_of(mapper, max(widths))
-    system = System(encoding, checked_num_particles(num_particles), bool(real_state))
+    system = System(encoding, checked_num_particles(num_particles), checked_flag(real_state, "real_state"))
     return ObservableRequest(system, observable_terms(QuantumCircuit(max(widths)), operators, encoding, 1.0))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array, runs
-from .._base.limits import checked_precision
+from .._base.limits import checked_precision, random_stream
 from ..algebra.encoding import Encoding
 from ..driver.observables import plan_observables
 from ..schemes.schedules import Schedule
@@ -57,7 +57,7 @@ def variance(
             "variance() takes one observable. Call it for each, or use predict_cost() for a list."
         )
     precision, encoding = checked_precision(precision), request.system.encoding
-    vector, rng = state_vector(state, request.system), np.random.default_rng(seed)
+    vector, rng = state_vector(state, request.system), random_stream(seed)
     parts = plan_observables(scheme_for(scheme), request, rng)
     total = 0.0
     for part in parts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copyreg
 import warnings
 from typing import Any
 
@@ -114,9 +115,26 @@ def electronic_density(blocks: list[Array]) -> Any:
     """
     from qiskit_nature.second_q.properties import ElectronicDensity
 
+    _let_tensors_be_pickled()
     a, b, *two_body = blocks
     aa = bb = ba = None
     if two_body:
         aa, bb = (two_body[index].transpose(0, 2, 3, 1).copy() for index in (0, 2))
         ba = two_body[1].transpose(2, 0, 1, 3).copy()
     return ElectronicDensity.from_raw_integrals(a.T.copy(), aa, b.T.copy(), bb, ba, auto_index_order=False)
+
+
+def _let_tensors_be_pickled() -> None:
+    """qiskit-nature's ``Tensor`` recurses without end when it is unpickled by the default rules."""
+    from qiskit_nature.second_q.operators import Tensor
+
+    copyreg.pickle(Tensor, lambda tensor: (_tensor, (vars(tensor),)))
+
+
+def _tensor(attributes: dict[str, Any]) -> Any:
+    from qiskit_nature.second_q.operators import Tensor
+
+    _let_tensors_be_pickled()
+    tensor = Tensor(0)
+    vars(tensor).update(attributes)
+    return tensor
