@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import AnnotatedOperation, CircuitInstruction
+from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Qubit
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, Operator
+from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes.synthesis.hls_plugins import PauliEvolutionSynthesisDefault
+
+from .classical import DEVICE_REGISTER, bits_named
+from .timing import plain_delays
+from .vendor import only_saves, runtime_equivalent
 
 # Steps that leave a qubit as it is, noise aside.
 IDLE = ("barrier", "delay")
@@ -18,17 +24,73 @@ _ATOMS = (*IDLE, "measure", "reset", "store", "break_loop", "continue_loop", "kr
 
 
 def flatten(
-    circuit: QuantumCircuit, known: Container[str] | None = None, short: bool = True
+    circuit: QuantumCircuit,
+    known: Container[str] | None = None,
+    short: bool = True,
+    *,
+    native: Container[str] = (),
+    as_written: bool = False,
 ) -> QuantumCircuit:
     """The same preparation in Qiskit's standard gates, of the ``known`` ones where possible, and matrices.
 
     Resets of qubits that are still 0 are dropped. If ``"initialize"`` is known, it stands for each state
     preparation on such qubits, and for nothing else. With ``short``, evolution gates are synthesised with the
     fewest gates, which suits qubits that are all coupled, in place of their definitions.
+
+    Counted loops are unrolled and Runtime's own instructions become Qiskit's, unless their names are
+    ``native``, and delays get plain lengths. ``as_written`` leaves all three alone.
     """
-    flat = circuit.copy_empty_like()
-    _extend(flat, list(_opened(circuit, circuit.qubits, circuit.clbits, known, short, set(circuit.qubits))))
-    return flat
+    opener = _Opener(circuit.copy_empty_like(), known, short, native, as_written)
+    _extend(opener.flat, list(opener.steps(circuit, circuit.qubits, circuit.clbits, set(circuit.qubits))))
+    return opener.flat
+
+
+def step_names(circuit: QuantumCircuit) -> set[str]:
+    """The names of a circuit's steps, with those inside its branches, loops and boxes."""
+    names = set(circuit.count_ops())
+    for step in circuit.data if circuit.has_control_flow_op() else ():
+        if step.is_control_flow():
+            names.update(*map(step_names, step.operation.blocks))
+    return names
+
+
+def needs_values(circuit: QuantumCircuit) -> bool:
+    """Whether a gate can be synthesised only once its parameters are bound, as a ``HamiltonianGate``."""
+    for step in circuit.data if circuit.num_parameters else ():
+        if step.name == "delay" and step.is_parameterized():
+            # Its length has to be rounded to the device's ticks.
+            return True
+        if step.is_standard_gate() or step.name in _ATOMS:
+            continue
+        if step.is_control_flow():
+            if any(map(needs_values, step.operation.blocks)):
+                return True
+        elif step.is_parameterized() and not isinstance(step.operation, PauliEvolutionGate):
+            try:
+                inside = _inside(step.operation, None, False)
+            except Exception:
+                # The definition may be the user's own code. Any other fault shows again once it is bound.
+                return True
+            if _has_matrix(step.operation) if inside is None else needs_values(inside):
+                return True
+    return False
+
+
+def with_deferred_collapses(flat: QuantumCircuit) -> QuantumCircuit:
+    """A flat circuit whose resets and measurements are gates on added qubits, which nothing reads.
+
+    The circuit's own qubits end in the same mixed state. It must have no branch or loop.
+    """
+    pure = QuantumCircuit(flat.qubits)
+    for step in flat.data:
+        if step.name in ("reset", "measure"):
+            pure.add_bits([witness := Qubit()])
+            pure.cx(step.qubits[0], witness)
+            if step.name == "reset":
+                pure.cx(witness, step.qubits[0])
+        elif step.name != "store":
+            pure.append(step, copy=False)
+    return pure
 
 
 def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
@@ -39,6 +101,8 @@ def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
     narrow = QuantumCircuit(kept, circuit.clbits, *circuit.cregs)
     for variable in circuit.iter_declared_vars():
         narrow.add_uninitialized_var(variable)
+    for stretch in circuit.iter_declared_stretches():
+        narrow.add_stretch(stretch)
     inside, steps = set(kept), []
     for step in circuit.data:
         if step.name not in IDLE or inside.issuperset(step.qubits):
@@ -51,7 +115,7 @@ def restrict(circuit: QuantumCircuit, qubits: Sequence[int]) -> QuantumCircuit:
 
 def widen(circuit: QuantumCircuit, width: int, qubits: Sequence[int] | None = None) -> QuantumCircuit:
     """The circuit on these, or the first, qubits of the one register that Runtime's passes expect."""
-    register = QuantumRegister(width, "q")
+    register = QuantumRegister(width, DEVICE_REGISTER)
     if qubits is None and circuit.qregs == [register]:
         return circuit
     wide = QuantumCircuit(register, circuit.clbits, *circuit.cregs)
@@ -59,7 +123,7 @@ def widen(circuit: QuantumCircuit, width: int, qubits: Sequence[int] | None = No
 
 
 def _extend(circuit: QuantumCircuit, steps: list[CircuitInstruction]) -> None:
-    if circuit.num_vars or circuit.cregs:
+    if circuit.num_identifiers or circuit.clbits:
         for step in steps:
             circuit.append(step, copy=False)
     else:
@@ -67,49 +131,98 @@ def _extend(circuit: QuantumCircuit, steps: list[CircuitInstruction]) -> None:
         circuit.compose(whole, inplace=True, copy=False)
 
 
-def _opened(
-    circuit: QuantumCircuit,
-    qubits: Sequence[Any],
-    clbits: Sequence[Any],
-    known: Container[str] | None,
-    short: bool,
-    fresh: set[Any],
-) -> Iterator[CircuitInstruction]:
-    outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits], strict=True))
-    moved = any(inner != bit for inner, bit in outer.items())
-    for step in circuit.data:
-        if moved:
-            step = step.replace(
-                qubits=[outer[q] for q in step.qubits], clbits=[outer[c] for c in step.clbits]
-            )
-        name, is_fresh = step.name, bool(fresh) and fresh.issuperset(step.qubits)
-        if (not step.qubits and step.is_standard_gate()) or (name == "reset" and is_fresh):
-            continue
-        if name not in _ATOMS and not (step.is_standard_gate() and (known is None or name in known)):
-            operation = step.operation
-            if is_fresh and known is not None and "initialize" in known and _has_amplitudes(operation):
-                step = step.replace(operation=Initialize(operation.params, normalize=True))
-            elif step.is_control_flow() and name != "box":
-                blocks = [_flat_block(block, known, short) for block in operation.blocks]
-                step = step.replace(operation=operation.replace_blocks(blocks))
-            elif (inside := _inside(operation, known, short)) is not None:
-                yield from _opened(inside, step.qubits, step.clbits, known, short, fresh)
-                continue
-            elif not (step.is_standard_gate() or step.is_parameterized()) and _has_matrix(operation):
-                matrix = UnitaryGate(
-                    Operator(operation), getattr(operation, "label", None), check_input=False
+@dataclass(frozen=True, eq=False)
+class _Opener:
+    """The options of `flatten`, and the ``flat`` circuit or block that the steps are meant for."""
+
+    flat: QuantumCircuit
+    known: Container[str] | None
+    short: bool
+    native: Container[str]
+    as_written: bool
+
+    def steps(
+        self, circuit: QuantumCircuit, qubits: Sequence[Any], clbits: Sequence[Any], fresh: set[Qubit]
+    ) -> Iterator[CircuitInstruction]:
+        """The circuit's steps on these bits. ``fresh`` keeps track of the qubits that are still 0."""
+        known = self.known
+        outer = dict(zip([*circuit.qubits, *circuit.clbits], [*qubits, *clbits], strict=True))
+        moved = any(inner != bit for inner, bit in outer.items())
+        for step in circuit.data:
+            if moved:
+                step = step.replace(
+                    qubits=[outer[q] for q in step.qubits], clbits=[outer[c] for c in step.clbits]
                 )
-                step = step.replace(operation=matrix)
-        if fresh and name not in IDLE:
-            fresh.difference_update(step.qubits)
-        yield step
+            name, is_fresh = step.name, bool(fresh) and fresh.issuperset(step.qubits)
+            if (not step.qubits and step.is_standard_gate()) or (name == "reset" and is_fresh):
+                continue
+            if name == "delay" and step.operation.unit == "expr" and not self.as_written:
+                yield from (step.replace(operation=delay) for delay in plain_delays(step.params[0]))
+                continue
+            if name not in _ATOMS and not (step.is_standard_gate() and (known is None or name in known)):
+                operation = step.operation
+                if is_fresh and known is not None and "initialize" in known and _has_amplitudes(operation):
+                    step = step.replace(operation=Initialize(operation.params, normalize=True))
+                elif (bodies := self._bodies(step)) is not None:
+                    for body in bodies:
+                        yield from self.steps(*self._adopted(body, step), fresh)
+                    continue
+                elif step.is_control_flow():
+                    step = step.replace(operation=operation.replace_blocks(self._blocks(operation.blocks)))
+                elif not (step.is_standard_gate() or step.is_parameterized()) and _has_matrix(operation):
+                    label = getattr(operation, "label", None)
+                    step = step.replace(operation=UnitaryGate(Operator(operation), label, check_input=False))
+            if fresh and name not in IDLE:
+                fresh.difference_update(step.qubits)
+            yield step
 
+    def _bodies(self, step: CircuitInstruction) -> list[QuantumCircuit] | None:
+        """The circuits that a step stands for, one after the other, or None if it is to stay whole."""
+        operation, is_kept = step.operation, self.as_written or step.name in self.native
+        if only_saves(step):
+            return []
+        if step.name == "box" and step.is_control_flow():
+            return list(operation.blocks)
+        if step.name == "for_loop" and not is_kept:
+            indices, counter, body = operation.params
+            if step_names(body).isdisjoint(("break_loop", "continue_loop")):
+                is_used = counter is not None and counter in body.parameters
+                return [body.assign_parameters({counter: i}) if is_used else body for i in indices]
+        if step.is_control_flow():
+            return None
+        inside = _inside(operation, self.known, self.short)
+        if inside is None and not is_kept:
+            inside = runtime_equivalent(operation)
+        return None if inside is None else [inside]
 
-def _flat_block(block: QuantumCircuit, known: Container[str] | None, short: bool) -> QuantumCircuit:
-    flat = block.copy_empty_like()
-    for step in _opened(block, block.qubits, block.clbits, known, short, set()):
-        flat.append(step, copy=False)
-    return flat
+    def _adopted(
+        self, body: QuantumCircuit, step: CircuitInstruction
+    ) -> tuple[QuantumCircuit, Sequence[Any], Sequence[Any]]:
+        """A body and the bits that it acts on, with its conditions and variables made the flat circuit's."""
+        declared = [*body.iter_declared_vars(), *body.iter_declared_stretches()]
+        if not declared and not (body.clbits and any(map(bits_named, body.data))):
+            return body, step.qubits, step.clbits
+        flat = self.flat
+        count = flat.num_identifiers
+        names = {old.name: f"{old.name}_{count + i}" for i, old in enumerate(declared)}
+        host = flat.copy_empty_like()
+        host.compose(body, step.qubits, step.clbits, inplace=True, inline_captures=True, var_remap=names)
+        for register in host.cregs[len(flat.cregs) :]:
+            flat.add_register(register)
+        for variable in host.iter_declared_vars():
+            if not flat.has_var(variable):
+                flat.add_uninitialized_var(variable)
+        for stretch in host.iter_declared_stretches():
+            if not flat.has_stretch(stretch):
+                flat.add_stretch(stretch)
+        return host, host.qubits, host.clbits
+
+    def _blocks(self, blocks: Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
+        openers = [replace(self, flat=block.copy_empty_like()) for block in blocks]
+        for opener, block in zip(openers, blocks, strict=True):
+            for step in opener.steps(block, block.qubits, block.clbits, set()):
+                opener.flat.append(step, copy=False)
+        return [opener.flat for opener in openers]
 
 
 def _has_amplitudes(operation: Any) -> bool:
@@ -133,7 +246,21 @@ def _inside(operation: Any, known: Container[str] | None, short: bool) -> Quantu
     if isinstance(operation, Clifford):
         return operation.to_circuit()
     if isinstance(operation, AnnotatedOperation):
-        alone = QuantumCircuit(operation.num_qubits)
-        alone.append(operation, alone.qubits)
+        return _synthesised(operation)
+    return getattr(operation, "definition", None)
+
+
+def _synthesised(operation: AnnotatedOperation) -> QuantumCircuit:
+    alone = QuantumCircuit(operation.num_qubits)
+    alone.append(operation, alone.qubits)
+    try:
         return transpile(alone, basis_gates=["u", "cx"], optimization_level=0, qubits_initially_zero=False)
-    return operation.blocks[0] if operation.name == "box" else getattr(operation, "definition", None)
+    except TranspilerError as error:
+        if alone.num_parameters or not _has_matrix(operation.base_op):
+            raise ValueError(
+                f"The annotated gate {operation.base_op.name!r} cannot be synthesised: {error}. "
+                "Give it a definition."
+            ) from error
+    alone.clear()
+    alone.unitary(Operator(operation), alone.qubits)
+    return alone

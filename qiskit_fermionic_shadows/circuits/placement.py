@@ -7,17 +7,22 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, PassManager, TranspilerError
 from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
 
 from .._base.arrays import Array
-from .ansatz import Ansatz, active_qubits
+from .ansatz import Ansatz, active_qubits, final_qubits
 from .device import Device
-from .flatten import flatten, restrict
+from .flatten import flatten, restrict, step_names, with_deferred_collapses
 from .lines import best_line
+from .steering import with_plain_steering
 
 # The native two-qubit gates that a gate takes. Most others take two.
 _COSTS = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "barrier": 0}
+_STANDARD = {*get_standard_gate_name_mapping(), "barrier", "unitary"}
+# A state vector of this many qubits takes 64 MB, and a sampler computes one for every setting.
+_WIDEST_DEFERRED = 22
 
 
 def two_qubit_cost(circuit: QuantumCircuit) -> int:
@@ -34,12 +39,31 @@ def check_fits(ansatz: Ansatz, device: Device) -> None:
                 f"The circuit needs {needed} qubits, but {device.name} has {device.num_qubits}. "
                 "Choose a larger backend or a smaller active space."
             )
-    steering = {"if_else", "while_loop", "switch_case"}.intersection(ansatz.circuit.count_ops())
+    steering = {"if_else", "while_loop", "switch_case"}.intersection(step_names(ansatz.circuit))
     if missing := sorted(steering - device.gates):
         raise ValueError(
             f"The circuit uses {', '.join(missing)}, which {device.name} cannot run. "
             "Choose a backend with dynamic circuits."
         )
+
+
+def for_state_vectors(placed: Ansatz) -> Ansatz:
+    """The ansatz in gates alone, for ``StatevectorSampler``.
+
+    That sampler gives all shots one random outcome of a reset, and takes no measurement before a gate.
+    """
+    if step_names(placed.circuit) <= _STANDARD - {"measure", "reset"}:
+        return placed
+    flat = flatten(placed.circuit, _STANDARD | {"initialize"})
+    refused = sorted(step_names(flat) - _STANDARD - {"initialize", "store"})
+    if not refused:
+        pure = with_deferred_collapses(flat)
+        if pure.num_qubits <= max(_WIDEST_DEFERRED, flat.num_qubits):
+            return Ansatz(pure, placed.qubits, True)
+    raise ValueError(
+        f"StatevectorSampler cannot run {', '.join(refused) or 'so many resets and measurements'}, which "
+        "the circuit uses. Leave sampler= out, to run it on Aer."
+    )
 
 
 def is_compiled(ansatz: Ansatz, device: Device) -> bool:
@@ -70,6 +94,11 @@ def place(
     """
     if line is None and is_compiled(ansatz, device):
         return ansatz
+    if line is None and ansatz.is_placed and device.couplings:
+        # Boxes, loops and Runtime's named measurements may be all that the device lacks.
+        opened = Ansatz(flatten(ansatz.circuit, native=device.gates), ansatz.qubits, True)
+        if is_compiled(opened, device):
+            return opened
     if ansatz.is_placed and device.couplings and ansatz.circuit.num_qubits == device.num_qubits:
         warnings.warn(
             f"The circuit was transpiled, but not to the gates and couplings of {device.name}, so it is "
@@ -91,7 +120,8 @@ def place(
             return _on_line(_narrowed(ansatz), len(ansatz.qubits), device, line)
         if ansatz.circuit.num_qubits > (device.num_qubits or ansatz.circuit.num_qubits):
             ansatz = Ansatz(_narrowed(ansatz), tuple(range(len(ansatz.qubits))), False)
-        circuit = flatten(ansatz.circuit, device.gates if "initialize" in device.gates else None)
+        known = device.gates if "initialize" in device.gates else None
+        circuit = with_plain_steering(flatten(ansatz.circuit, known, native=device.gates))
         if not device.is_isa(circuit):
             circuit = transpile(circuit, target=device.target, optimization_level=1, seed_transpiler=0)
         return Ansatz(circuit, ansatz.qubits, True)
@@ -106,24 +136,25 @@ def _narrowed(ansatz: Ansatz) -> QuantumCircuit:
 
 
 def _followed(circuit: QuantumCircuit, qubits: tuple[int, ...]) -> Ansatz:
-    if circuit.layout is not None:
-        final = circuit.layout.final_index_layout()
-        qubits = tuple(final[qubit] for qubit in qubits)
-    return Ansatz(circuit, qubits, True)
+    final = final_qubits(circuit)
+    return Ansatz(circuit, tuple(final[qubit] for qubit in qubits), True)
 
 
 def _on_line(circuit: QuantumCircuit, width: int, device: Device, line: tuple[int, ...] | None) -> Ansatz:
-    given, circuit = circuit, PassManager([Unroll3qOrMore()]).run(flatten(circuit, short=False))
+    given, flat = circuit, flatten(circuit, short=False, native=device.gates)
+    circuit = PassManager([Unroll3qOrMore()]).run(flat)
     size, logical = circuit.num_qubits, tuple(range(width))
     options = {"target": device.sound_target, "optimization_level": 2, "seed_transpiler": 0}
     # A random setting has about n²/5 two-qubit gates.
     uses = np.full(width - 1, width / 5)
-    if circuit.clbits or circuit.has_control_flow_op():
+    is_special = not step_names(circuit).isdisjoint(device.gates - _STANDARD)
+    if circuit.clbits or circuit.num_vars or circuit.has_control_flow_op() or is_special:
         region = best_line(device, (uses + circuit.num_nonlocal_gates() / width).tolist(), size - width)
         return _followed(transpile(circuit, initial_layout=region, **options), logical)
     straight = CouplingMap.from_line(size)
     # Optimising as if all qubits were coupled halves a UCCSD, but can spoil a circuit made for a line.
-    free = transpile(flatten(given), basis_gates=["u", "rz", "cx"], optimization_level=2, seed_transpiler=0)
+    gates, dt = ["u", "rz", "cx"], device.target.dt
+    free = transpile(flatten(given), basis_gates=gates, dt=dt, optimization_level=2, seed_transpiler=0)
     free = restrict(free, range(size) if free.layout is None else free.layout.final_index_layout())
     candidates = [(candidate, _routed_backwards(candidate, straight)) for candidate in (circuit, free)]
     circuit, routed = min(candidates, key=lambda pair: two_qubit_cost(pair[1]))

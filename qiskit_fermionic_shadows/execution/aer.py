@@ -31,15 +31,6 @@ def run_aer(backend: Any, circuits: Sequence[QuantumCircuit], shots: int, call: 
     return result
 
 
-def purified(density: Array) -> Array:
-    """A state vector whose lowest qubits have this density matrix."""
-    weights, vectors = np.linalg.eigh(density)
-    kept = weights > 1e-13
-    state = np.zeros((1 << int(kept.sum() - 1).bit_length(), len(density)), dtype=complex)
-    state[: kept.sum()] = (vectors[:, kept] * np.sqrt(weights[kept])).T
-    return state.ravel()
-
-
 def sample_density(
     backend: Any,
     density: Array,

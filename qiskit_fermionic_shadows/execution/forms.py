@@ -14,16 +14,42 @@ from qiskit_aer import AerSimulator
 from .._base.arrays import Array
 from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
-from ..circuits.flatten import flatten, restrict
+from ..circuits.flatten import flatten, restrict, step_names
+from ..circuits.steering import with_plain_steering
 from .programs import Compiled
 
 _CLIFFORD_GATES = ["cx", "cy", "cz", "ecr", "h", "id", "rz", "s", "sdg", "swap", "sx", "sxdg", "x", "y", "z"]
+
+# Aer runs these too, though they are not among its basis gates.
+_UNLISTED = {"measure", "reset", "store", "delay", "break_loop", "continue_loop"}
 
 
 @cache
 def gates_of_method(method: str) -> frozenset[str]:
     """The names of the instructions that one of Aer's methods runs."""
     return frozenset([*AerSimulator(method=method).configuration().basis_gates, "barrier"])
+
+
+def for_aer(circuit: QuantumCircuit, *, keep_gates: bool) -> QuantumCircuit:
+    """The circuit in instructions that Aer runs, or a ``ValueError`` that names one that it cannot.
+
+    With ``keep_gates`` the circuit is compiled for a noisy device, so its gates stay as they are.
+    """
+    known = gates_of_method("automatic")
+    if not keep_gates or circuit.num_stretches or circuit.has_control_flow_op() or _unknown(circuit):
+        circuit = flatten(circuit, None if keep_gates else known)
+    if unknown := _unknown(circuit):
+        raise ValueError(
+            f"The circuit uses {', '.join(map(repr, unknown))}, which cannot be simulated: it has neither a "
+            "definition nor a matrix. Define it, or choose a backend that has this instruction."
+        )
+    return with_plain_steering(circuit)
+
+
+def _unknown(circuit: QuantumCircuit) -> list[str]:
+    names = step_names(circuit)
+    setters = {name for name in names if name.startswith("set_")}
+    return sorted(names - gates_of_method("automatic") - _UNLISTED | setters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +64,12 @@ class Simulated(Compiled):
 
     @cached_property
     def names(self) -> set[str]:
-        return set(self.circuit.count_ops())
+        return step_names(self.circuit)
 
     @property
     def is_steered(self) -> bool:
         """Whether shots differ in their classical bits, so that no one simulation stands for all."""
-        return bool(self.circuit.clbits or self.circuit.num_vars)
+        return bool(self.circuit.clbits or self.circuit.num_vars or self.circuit.has_control_flow_op())
 
     def wires(self, first: tuple[int, ...]) -> tuple[int, ...]:
         """These qubits, then the others that the ansatz uses."""

@@ -14,13 +14,14 @@ from qiskit_aer.library import SaveDensityMatrix, SaveStabilizer, SaveStatevecto
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
-from ..circuits.flatten import flatten, widen
+from ..circuits.flatten import widen
 from ..circuits.gates import RZ
 from ..circuits.native import NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
-from .aer import purified, run_aer, sample_density, sample_whole
+from ..circuits.vendor import purified
+from .aer import run_aer, sample_density, sample_whole
 from .executor import Call, Executor, Outcome, Program, Task
-from .forms import Simulated, gates_of_method
+from .forms import Simulated, for_aer, gates_of_method
 from .noise import Excerpt, Noise
 from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
 from .stabilizer import sample_stabilizer
@@ -30,7 +31,7 @@ from .statevector import sample_statevector
 _WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
 # Past this many qubits, it pays to find out whether a circuit is Clifford.
 _WIDEST_UNTESTED = 12
-_MIXING = {"reset", "kraus", "quantum_channel", "roerror"}
+_MIXING = {"reset", "kraus", "quantum_channel", "superop", "roerror"}
 
 
 class Simulator(Executor):
@@ -98,18 +99,16 @@ class Simulator(Executor):
             return with_gaussian_tail(program, lambda head: self._placed(head, device, program.qubits))
         wanted = self._pass_manager is not None and not ansatz.is_placed
         placed = run_pass_manager(ansatz, self._pass_manager) if wanted else ansatz
-        return Simulated(ansatz, flatten(placed.circuit, gates_of_method("automatic")), placed.qubits, 0.0)
+        return Simulated(ansatz, for_aer(placed.circuit, keep_gates=False), placed.qubits, 0.0)
 
     def _placed(self, ansatz: Ansatz, device: Device, line: tuple[int, ...] | None) -> Simulated:
         placed = place(ansatz, device, self._pass_manager, line)
         if self._noise is None:
-            return Simulated(
-                ansatz, flatten(placed.circuit, gates_of_method("automatic")), placed.qubits, 0.0
-            )
+            return Simulated(ansatz, for_aer(placed.circuit, keep_gates=False), placed.qubits, 0.0)
         error = device.gate_error(placed.qubits) or self._noise.gate_error(
             device.region(placed.qubits), device.entangler
         )
-        return Simulated(ansatz, placed.circuit, placed.qubits, error)
+        return Simulated(ansatz, for_aer(placed.circuit, keep_gates=True), placed.qubits, error)
 
     def gate_error(self, program: Program) -> float:
         return program.gate_error if isinstance(program, Compiled) else 0.0
@@ -170,9 +169,6 @@ class Simulator(Executor):
             if not is_pure:
                 return purified(self._density(program, values, program.qubits, call))
             circuit = program.bind(program.form(wires, "statevector"), values)
-            if not program.names <= gates_of_method("statevector"):
-                # A gate that has only a matrix gives it once its parameters are bound.
-                circuit = flatten(circuit, gates_of_method("statevector"))
             state = self._saved(circuit, SaveStatevector(n), range(n), call, method="statevector")
             return np.asarray(state, dtype=complex)
 
