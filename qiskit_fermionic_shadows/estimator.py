@@ -222,6 +222,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 f"collect() measures one state, but the parameter values have shape {values.shape}. "
                 "Call it once for each set of values."
             )
+        ansatz, values = ansatz.for_values(values)
         system = self._system(
             options, len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
         )

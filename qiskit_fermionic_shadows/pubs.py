@@ -141,7 +141,8 @@ def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[Observable
             key = hashlib.sha256(b"".join(keys[i] for i in chosen)).digest()
             state = (ansatz, values.tobytes(), pub.precision, role)
             group = groups.setdefault(
-                (state, repeats[state, key]), ObservableGroup(ansatz, values, float(pub.precision), role)
+                (state, repeats[state, key]),
+                ObservableGroup(*ansatz.for_values(values), float(pub.precision), role),
             )
             repeats[state, key] += 1
             group.slices.append(PubSlice(index, tuple(observables[chosen]), positions, key))
