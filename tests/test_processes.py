@@ -26,6 +26,7 @@ needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="There is no for
 
 WORKERS = """
 import multiprocessing, sys
+from qiskit import transpile
 from qiskit.circuit.random import random_circuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_fermionic_shadows import FermionicShadowEstimator
@@ -35,6 +36,7 @@ estimator = FermionicShadowEstimator(backend, seed=1)
 
 def value(seed):
     circuit = random_circuit(4, 4, max_operands=2, seed=seed)
+    transpile(circuit, backend)  # The pool that the estimator started must not hang the user's own steps.
     observable = {"IIZZ": 1, "XXII": 0.5**0.5, "ZIIY": 0.3**0.5}
     return float(estimator.run([(circuit, observable)], precision=0.05).result()[0].data.evs)
 

@@ -42,11 +42,20 @@ class _Inherited:
         self.children = itertools.count()
         self.forking = threading.local()
         self.lock = threading.RLock()
+        self.has_queue = False
         self.tickets: set[str] = set()
         self.futures: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
 
 
 _state = _Inherited(())
+
+
+def _keep_qiskit_on_one_thread() -> None:
+    """Qiskit's compiled routines would wait for ever on the thread pool that they started in the parent.
+
+    Qiskit sets this variable in its own workers.
+    """
+    os.environ["QISKIT_IN_PARALLEL"] = "TRUE"
 
 
 def _before_fork() -> None:
@@ -56,6 +65,8 @@ def _before_fork() -> None:
 def _in_child() -> None:
     global _state
     parent, _state = _state, _Inherited((*_state.forks, _state.forking.child))
+    if parent.has_queue:
+        _keep_qiskit_on_one_thread()
     for future in list(parent.futures):
         if not future.done():
             future.set_exception(
@@ -115,10 +126,9 @@ class JobQueue:
     next does not depend on timing."""
 
     def __init__(self) -> None:
+        _state.has_queue = True
         if _state.forks:
-            # Qiskit's compiled routines would wait for ever on the parent's thread pool. This variable, which
-            # Qiskit sets in its own workers, keeps them on one thread.
-            os.environ["QISKIT_IN_PARALLEL"] = "TRUE"
+            _keep_qiskit_on_one_thread()
         self._turn = threading.Lock()
         self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fermionic-shadows")
 
