@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copyreg
 import hashlib
+import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from multiprocessing.reduction import ForkingPickler
@@ -132,6 +133,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         self._engine = self._new_engine()
         self._rng = random_stream(self._executor.seed if seed is None else seed)
         self._process, self._queue = processes.this_process(), processes.JobQueue()
+        self._pickled_stream: processes.PickledStream | None = None
         self._encodings: dict[tuple[int, int | None], Encoding] = {}
 
     @property
@@ -263,7 +265,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         with processes.process_lock():
             if (here := processes.this_process()) != self._process:
                 forks = here.forks if here.forks != self._process.forks else None
-                self._rng = processes.branched(self._rng, forks)
+                self._rng, self._pickled_stream = processes.branched(self._rng, forks), None
                 self._reseed_sampler()
                 self._process, self._queue, self._engine = here, processes.JobQueue(), self._new_engine()
             return self._options, self._engine
@@ -307,16 +309,18 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return {**self._options.as_arguments(), "seed": self._fresh_stream()}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # One pickle may be loaded by many workers. Only the loading that redeems the ticket keeps its stream.
-        return _rebuilt(self, ticket=processes.issue_ticket())
+        with processes.process_lock():
+            self._current()
+            self._pickled_stream = self._pickled_stream or processes.PickledStream(self._fresh_stream())
+            return _rebuilt(self, self._pickled_stream)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        arguments = dict(state)
-        ticket = arguments.pop("ticket", None)
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
         FermionicShadowEstimator.__init__(self, **arguments)
-        if ticket is not None and not processes.redeem_ticket(ticket):
-            self._rng = processes.branched(self._rng)
         self._reseed_sampler()
+
+    def __dask_tokenize__(self) -> str:
+        """Never the same twice, or Dask would run equal tasks once and hand out the same shots."""
+        return uuid.uuid4().hex
 
     def __copy__(self) -> FermionicShadowEstimator:
         twin = object.__new__(type(self))
@@ -335,12 +339,12 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return f"FermionicShadowEstimator({', '.join(f'{k}={v}' for k, v in shown.items() if v)})"
 
 
-def _rebuilt(estimator: FermionicShadowEstimator, **more: str) -> tuple[Any, ...]:
-    state = estimator.__getstate__() | more
+def _rebuilt(estimator: FermionicShadowEstimator, seed: object) -> tuple[Any, ...]:
+    state = {**estimator._options.as_arguments(), "seed": seed}
     if state["pass_manager"] is not None:
         state["pass_manager"] = processes.WithLambdas(state["pass_manager"])
     return copyreg.__newobj__, (type(estimator),), state  # type: ignore[attr-defined]
 
 
 # What multiprocessing sends is loaded once, so a seeded estimator stays repeatable as a task's argument.
-ForkingPickler.register(FermionicShadowEstimator, _rebuilt)
+ForkingPickler.register(FermionicShadowEstimator, lambda sent: _rebuilt(sent, sent._fresh_stream()))

@@ -10,6 +10,7 @@ from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
+from dask.tokenize import tokenize
 from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit.transpiler import generate_preset_pass_manager
@@ -103,6 +104,19 @@ def test_one_pickle_that_is_loaded_many_times_gives_independent_estimators(seed,
 
 
 @needs_fork
+def test_one_pickle_gives_other_shots_in_each_process():
+    pickled = pickle.dumps(FermionicShadowEstimator(seed=1))
+    first, second = (in_a_fork(lambda: value(pickle.loads(pickled))) for _ in range(2))
+    assert first != second
+
+
+def test_dask_can_hash_a_function_that_holds_an_estimator_and_repeats_a_task_that_takes_one():
+    estimator = FermionicShadowEstimator(seed=1)
+    assert tokenize(lambda: value(estimator), ensure_deterministic=True)
+    assert tokenize(value, estimator) != tokenize(value, estimator)
+
+
+@needs_fork
 def test_a_seeded_estimator_is_repeatable_as_a_tasks_argument():
     sent = [ForkingPickler.dumps(FermionicShadowEstimator(seed=1)) for _ in range(2)]
     assert value(pickle.loads(sent[0])) == in_a_fork(lambda: value(pickle.loads(sent[1])))
@@ -116,7 +130,7 @@ def test_an_estimator_with_a_preset_pass_manager_can_be_pickled():
 
 def test_an_estimator_that_version_0_1_pickled_still_loads():
     estimator = FermionicShadowEstimator(scheme=FguScheme(shots_per_setting=3), seed=1)
-    # Protocol 2 writes names as plain lines. That version had no ticket, and no folder "paper".
+    # Protocol 2 writes names as plain lines. That version had no folder "paper".
     state = pickle.dumps(estimator.__getstate__(), 2).replace(b"schemes.paper.fgu", b"schemes.fgu")
     assert b"schemes.fgu" in state
     twin = object.__new__(FermionicShadowEstimator)

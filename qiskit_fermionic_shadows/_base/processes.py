@@ -12,7 +12,7 @@ import os
 import threading
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -43,7 +43,7 @@ class _Inherited:
         self.forking = threading.local()
         self.lock = threading.RLock()
         self.has_queue = False
-        self.tickets: set[str] = set()
+        self.loadings: dict[str, Iterator[int]] = {}
         self.futures: weakref.WeakSet[Future[Any]] = weakref.WeakSet()
 
 
@@ -91,24 +91,33 @@ def process_lock() -> threading.RLock:
     return _state.lock
 
 
-def branched(rng: np.random.Generator, forks: tuple[int, ...] | None = None) -> np.random.Generator:
-    """A stream independent of other copies of ``rng``: repeatable with ``forks``, and otherwise not."""
+def branched(rng: np.random.Generator, key: tuple[int, ...] | None = None) -> np.random.Generator:
+    """A stream independent of other copies of ``rng``: repeatable with a ``key``, and otherwise not."""
     entropy = rng.integers(2**63, size=4).tolist()
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=forks or (uuid.uuid4().int,)))
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=key or (uuid.uuid4().int,)))
 
 
-def issue_ticket() -> str:
-    """A mark for a pickle, by which `redeem_ticket` knows its first loading in this process."""
-    _state.tickets.add(ticket := uuid.uuid4().hex)
-    return ticket
+class PickledStream:
+    """A random stream that is unpickled as a different generator every time, from the very same bytes.
+
+    One pickle may be loaded by many workers. Yet its bytes must not vary, as Dask refuses a task that holds
+    such an object. Loadings are counted in the process of origin, so they are repeatable only there.
+    """
+
+    def __init__(self, rng: np.random.Generator):
+        self._rng, self._ticket = rng, uuid.uuid4().hex
+        _state.loadings[self._ticket] = itertools.count()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _loaded_stream, (self._rng, self._ticket)
 
 
-def redeem_ticket(ticket: str) -> bool:
-    """True at most once for a ticket, over all processes."""
-    with _state.lock:
-        is_first = ticket in _state.tickets
-        _state.tickets.discard(ticket)
-    return is_first
+def _loaded_stream(rng: np.random.Generator, ticket: str) -> np.random.Generator:
+    if ticket not in _state.loadings:
+        return branched(rng)
+    earlier = next(_state.loadings[ticket])
+    # The spawning keeps the k-th loading apart from the k-th fork of the first.
+    return branched(rng.spawn(1)[0], (earlier,)) if earlier else rng
 
 
 class WithLambdas:
