@@ -56,14 +56,23 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         return True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Copying or pickling waits for the results, as with Qiskit's own jobs."""
-        return _finished, (self.job_id(), self.result())
+        """Copying or pickling waits for the results, as with Qiskit's own jobs.
+
+        A job that failed is copied with its error, which holds the shots that were paid for.
+        """
+        try:
+            return _finished, (self.job_id(), self.result())
+        except Exception as error:
+            return _finished, (self.job_id(), error)
 
     def __repr__(self) -> str:
         return f"<ShadowJob {self.job_id()}: {self.status().name}>"
 
 
-def _finished(job_id: str, result: PrimitiveResult) -> ShadowJob:
+def _finished(job_id: str, result: PrimitiveResult | Exception) -> ShadowJob:
     future: Future[PrimitiveResult] = Future()
-    future.set_result(result)
+    if isinstance(result, Exception):
+        future.set_exception(result)
+    else:
+        future.set_result(result)
     return ShadowJob(future, None, job_id)

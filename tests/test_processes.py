@@ -16,7 +16,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme
+from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme, SamplingError
 from tests.samplers import GatedSampler
 
 PLUS = QuantumCircuit(3)
@@ -148,6 +148,20 @@ def test_a_shadow_and_its_electronic_density_can_be_copied(clone):
     np.testing.assert_array_equal(twin.rdm(2).value, shadow.rdm(2).value)
     assert twin_density == density
     assert twin_density.alpha["+-"].label_template == density.alpha["+-"].label_template
+
+
+def test_a_failed_job_is_pickled_with_the_shots_that_arrived():
+    class FailsLater(GatedSampler):
+        def run(self, pubs, *, shots=None):
+            if self.calls:
+                raise ValueError("out of order")
+            return super().run(pubs, shots=shots)
+
+    sampler = FailsLater()
+    twin = pickle.loads(pickle.dumps(FermionicShadowEstimator(sampler=sampler).run(PUBS)))
+    with pytest.raises(SamplingError, match="out of order") as failure:
+        twin.result()
+    assert sum(len(part.bits) for part in failure.value.samples) == sampler.shots > 0
 
 
 def test_kernels_work_where_no_cache_can_be_written(tmp_path):
