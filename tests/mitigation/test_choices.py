@@ -12,6 +12,7 @@ from qiskit_nature.second_q.mappers import ParityMapper
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.measurement.record import estimates_from
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
+from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 
 
 class CountingSampler(StatevectorSampler):
@@ -144,6 +145,21 @@ def test_added_shadows_are_each_corrected_by_their_own_calibration(shadows, othe
     reduced = estimates_from(records[1].tally(2) + records[0].tally(2), 2, records[0].system, None)
     np.testing.assert_allclose(reduced.means, both._record.raw_estimates(2).means, atol=1e-12)
     assert np.linalg.norm(both.rdm(2).std) < 0.85 * max(np.linalg.norm(part.rdm(2).std) for part in parts)
+
+
+@pytest.mark.parametrize("methods", ["readout", "robust"], ids=["same methods", "other methods"])
+def test_shadows_of_a_good_and_a_bad_day_add_up_to_the_truth(methods):
+    """Neither day's calibration, nor their mean, corrects both."""
+    state = random_state(3, 1)
+    good, bad = (
+        FermionicShadowEstimator(noisy_simulator(noise), mitigation=own, seed=seed).collect(
+            preparation(state), order=1, shots=shots
+        )
+        for seed, (noise, own, shots) in enumerate([(0.1, "readout", 300_000), (5, methods, 200_000)])
+    )
+    assert_agrees((good + bad).rdm(1), exact_rdm(state, 1))
+    with pytest.raises(AssertionError):
+        assert_agrees((good + bad).unmitigated().rdm(1), exact_rdm(state, 1))
 
 
 def test_damaged_calibration_is_refused_and_never_read_out_of_bounds(shadows):

@@ -7,7 +7,7 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_nature.second_q.mappers import (
     BravyiKitaevMapper,
     InterleavedQubitMapper,
@@ -78,17 +78,37 @@ def test_every_scheme_gives_an_energy_that_is_free_of_readout_noise(scheme):
 
 
 def test_more_qubits_than_a_word_holds_are_corrected_and_verified():
+    """Each observable meets another noise, in the second word: misread bits, a broken parity, noisy gates."""
+    model = NoiseModel(basis_gates=["cx", "rz", "sx", "x", "cz"])
+    for qubit in (3, 64):
+        model.add_readout_error(ReadoutError([[0.95, 0.05], [0.15, 0.85]]), [qubit])
+    model.add_quantum_error(pauli_error([("XI", 0.2), ("II", 0.8)]), "cx", [65, 66])
+    for pair in ([68, 69], [69, 68]):
+        model.add_quantum_error(depolarizing_error(0.3, 2), "cx", pair)
     circuit = QuantumCircuit(70)
-    circuit.x([3, 68])
-    circuit.h(68)
-    circuit.cx(68, 69)
+    circuit.x([3, 64])
+    circuit.cx(65, 66)
+    circuit.h([68, 69])
+    circuit.cz(68, 69)
+    circuit.h(69)
     circuit.x(69)
-    hopping = SparsePauliOp.from_sparse_list([("XX", [68, 69], 1), ("YY", [68, 69], 1), ("Z", [3], 1)], 70)
+    terms = [
+        [("Z", [3], 1)],
+        [("Z", [64], 1)],
+        [("Z", [66], 1)],
+        [("XX", [68, 69], 0.5), ("YY", [68, 69], 0.5)],
+    ]
+    observables, exact = [SparsePauliOp.from_sparse_list(own, 70) for own in terms], [-1, -1, 1, 1]
     estimator = FermionicShadowEstimator(
-        scheme="sorted-insertion", num_particles=(1, 1), mitigation=[*VERIFIED, "robust"], seed=1
+        AerSimulator(method="stabilizer", noise_model=model),
+        scheme="sorted-insertion",
+        num_particles=(1, 2),
+        mitigation=[*VERIFIED, "robust"],
+        seed=1,
     )
-    data = estimator.run([(circuit, hopping)], precision=0.2).result()[0].data
-    assert data.evs == pytest.approx(-3)
+    data = estimator.run([(circuit, observables)], precision=0.03).result()[0].data
+    assert_agrees((data.evs, data.stds), exact)
+    assert np.all(np.abs(data.raw_evs - exact) > 7 * data.stds)
 
 
 def test_odd_operators_and_arrays_of_observables_are_corrected():
