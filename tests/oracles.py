@@ -131,6 +131,7 @@ def assert_agrees(estimate, exact, spread=None):
     With ``spread=(low, high)``, the root mean square of (value − exact) / std must lie in that range too.
     """
     value, std = (np.asarray(part) for part in estimate)
+    assert np.all(np.isfinite(std)), "an infinite error would agree with anything"
     errors = np.abs(value - exact)
     assert np.all(errors <= 6 * std + 1e-9), f"largest z is {np.max(errors / (std + 1e-12)):.1f}"
     if spread is not None:

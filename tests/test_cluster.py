@@ -48,6 +48,7 @@ def test_mitigated_shadows_reduce_to_the_mitigated_rdm(tmp_path, client):
     paths = saved(tmp_path, 3, order=1, backend=AerSimulator(noise_model=noise), mitigation="auto")
     whole, estimate = sum(map(FermionicShadow.load, paths)), reduce_rdm(paths, 1, client=client)
     np.testing.assert_allclose(estimate, whole.rdm(1), rtol=1e-5, atol=1e-9)
+    assert_agrees(estimate, exact_rdm(STATE, 1))
     assert np.abs(estimate.value - whole.unmitigated().rdm(1).value).max() > 0.02
 
 

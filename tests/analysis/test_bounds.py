@@ -47,15 +47,18 @@ def test_bernsteins_shots_are_the_supplements_and_keep_their_promise():
     )
 
 
-@pytest.mark.parametrize("scheme", ["fgu", "nc", "pauli-shadow", "lbcs"])
+# The chance to measure IXZY. It is one of 7 pairs for "fgu". "nc" moves its two modes 1, 2 or 3 apart.
+CHANCES = {"fgu": 1 / 7, "nc": (3 / 3**2 + 2 / 3**3 + 1 / 3**4) / 6, "pauli-shadow": 1 / 3**3, "lbcs": 1}
+
+
+@pytest.mark.parametrize("scheme", CHANCES)
 def test_the_variance_bound_holds_and_is_reached_by_one_product(scheme):
     operator = on_qubits(two_body(4, 1))
     bound = analysis.variance_bound(operator, scheme=scheme)
     assert all(analysis.variance(operator, random_state(4, seed), scheme=scheme) < bound for seed in range(3))
     string = SparsePauliOp("IXZY", 2.0)
-    assert analysis.variance_bound(string, scheme=scheme) == pytest.approx(
-        analysis.variance(string, scheme=scheme)
-    )
+    for found in (analysis.variance_bound(string, scheme=scheme), analysis.variance(string, scheme=scheme)):
+        assert found == pytest.approx(2.0**2 / CHANCES[scheme])
 
 
 def test_the_variance_bound_is_the_triangle_inequality():

@@ -183,4 +183,5 @@ def test_a_failed_collect_leaves_a_shadow():
             tangled(3), order=1, precision=0.01
         )
     assert isinstance(caught.value.shadow, FermionicShadow)
-    assert caught.value.shots == sampler.shots
+    assert caught.value.shots == caught.value.shadow.shots == sampler.shots
+    assert_agrees(caught.value.shadow.rdm(1), rdm_of(tangled(3)))

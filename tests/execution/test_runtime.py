@@ -88,6 +88,7 @@ def test_dynamical_decoupling_reaches_the_circuits_on_a_fake_backend(submitted):
     circuit.x(0)
     estimator = FermionicShadowEstimator(FakeManilaV2(), sampler_options=options, one_round=True)
     assert estimator.run([(circuit, "IZ")], precision=0.05).result()[0].data.evs < -0.7
+    assert submitted
     assert all("delay" in item.circuit.count_ops() for *_, job in submitted for item in job.inputs.items)
 
 
@@ -96,6 +97,7 @@ def test_what_is_sent_survives_the_encoding_for_the_service(submitted):
         tangled(2), basis_gates=["ecr", "rz", "sx", "x"], coupling_map=[[1, 0]], seed_transpiler=0
     )
     FermionicShadowEstimator(ideal_device(), sampler_options={}).collect(narrow, order=1, shots=777)
+    assert submitted
     for circuit, *_ in (pub for _, pubs, _ in submitted for pub in pubs):
         assert circuit.qregs == [QuantumRegister(3, "q")]
         assert json.loads(json.dumps(circuit, cls=RuntimeEncoder), cls=RuntimeDecoder) == circuit

@@ -6,6 +6,7 @@ from pyscf import ao2mo
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from tests.oracles import assert_agrees, exact_rdm, ground_state, molecule, preparation, random_state
+from tests.scores import assert_calibrated
 
 
 def shadows(state, count, shots=20_000, order=2, **declared):
@@ -34,9 +35,10 @@ def exact_cumulant(state):
 
 @pytest.mark.parametrize("declared", [{}, {"num_particles": (1, 1)}])
 def test_energy_errors_have_the_right_size(declared):
-    state, (one, two) = random_state(4, 1, (1, 1)), hermitian_integrals(4, 2)
-    estimates = together(shadow.energy(one, two, 3.0) for shadow in shadows(state, 50, **declared))
-    assert_agrees(estimates, contracted(state, one, two) + 3, spread=(0.55, 1.5))
+    state, hamiltonians = random_state(4, 1, (1, 1)), [hermitian_integrals(4, seed) for seed in range(4)]
+    rows = [[shadow.energy(*own, 3.0) for own in hamiltonians] for shadow in shadows(state, 50, **declared)]
+    exact = [contracted(state, *own) + 3 for own in hamiltonians]
+    assert_calibrated(*np.moveaxis(rows, 2, 0), exact, sees=0.25)
 
 
 def test_energy_takes_every_form_of_pyscf_integrals():

@@ -67,7 +67,7 @@ def test_errors_are_not_too_small_with_few_shots(scheme):
     assert_covers((values - exact) / stds)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", FOR_OBSERVABLES)
 def test_intervals_cover_at_least_as_often_near_an_eigenstate(scheme):
     # Each operator has a rare outcome that a run sees a few times at most.
     state = np.eye(8)[3] + 0.12 * random_state(3, 2)

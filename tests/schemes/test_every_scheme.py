@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.schemes.table import SCHEMES
 from tests.mapper_cases import case
-from tests.oracles import assert_agrees, exact_rdm, molecule, preparation, random_state
+from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 from tests.schemes.operators import FOR_OBSERVABLES, FOR_RDMS, initialized, mean, on_qubits, two_body
 
 MAPPERS = [
@@ -26,9 +27,13 @@ MAPPERS = [
 
 @cache
 def energy_under(name):
-    tapered = name.startswith("tapered")
-    operator = molecule("H3").hamiltonian.second_q_op() if tapered else two_body(case(name).num_modes, 3)
-    return on_qubits(operator, case(name).mapper)
+    """An operator whose terms all add to its mean in the case's state. Random ones would cancel to noise."""
+    n, weights = case(name).num_modes, {}
+    for label in two_body(n, 3):
+        term = on_qubits(FermionicOp({label: 1}, num_spin_orbitals=n)).to_matrix(sparse=True)
+        weights[label] = np.conj(np.vdot(case(name).state, term @ case(name).state) - term.trace() / 2**n)
+    operator = FermionicOp(weights, num_spin_orbitals=n).chop(1e-12)
+    return on_qubits(operator + operator.adjoint(), case(name).mapper)
 
 
 def test_the_lists_here_hold_every_scheme_but_auto():
@@ -57,8 +62,10 @@ def test_energies_agree_with_dense_matrices_at_the_precision_asked_for(scheme, n
         with pytest.raises(ValueError, match=r"TaperedQubitMapper.*auto"):
             estimator.run([(initialized(vector), operator)]).result()
         return
-    data = estimator.run([(initialized(vector), operator)], precision=0.06).result()[0].data
-    assert data.stds <= 0.06
+    # What is measured, the mean less the operator's constant, is this many standard errors.
+    precision = abs(mean(operator, vector) - operator.to_matrix().trace().real / len(vector)) / 16
+    data = estimator.run([(initialized(vector), operator)], precision=precision).result()[0].data
+    assert data.stds <= precision
     assert_agrees((data.evs, data.stds), mean(operator, vector))
 
 

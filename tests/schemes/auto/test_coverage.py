@@ -21,6 +21,9 @@ def repeated(circuit, operators, precision, runs, is_first, **options):
         results += estimator.run([(circuit, operators)], precision=precision).result()
     values, stds = stacked(results)
     assert stds.max() <= precision
+    if options.get("mitigation"):
+        raw = np.swapaxes([(result.data.raw_evs, result.data.raw_stds) for result in results], 0, 1)
+        assert_calibrated(*raw, sees=0.15)
     return values, stds
 
 

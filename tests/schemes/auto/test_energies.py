@@ -198,12 +198,16 @@ def test_an_estimate_that_only_needs_topping_up_is_returned_when_the_cap_is_reac
 @pytest.mark.parametrize(("num_qubits", "copies"), [(11, 1), (6, 40)])
 def test_a_projector_that_is_too_large_for_a_model_is_not_taken_for_zero_too_soon(num_qubits, copies):
     observables = [SparseObservable("0" * num_qubits)] * copies
+    found = []
     for seed in range(10):
         values, stds, _ = measure(
             FermionicShadowEstimator(seed=seed), cat(num_qubits, 0.005), observables, 0.002
         )
         assert_agrees((values, stds), 0.005)
         assert stds.min() > 0.0005
+        found.append(values[0])
+    # One run cannot tell the value from zero at six standard errors.
+    assert np.mean(found) == pytest.approx(0.005, abs=4 * 0.002 / np.sqrt(10))
 
 
 def test_a_hopeless_precision_is_refused_before_any_shot():

@@ -14,6 +14,7 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.schemes.scheme import RdmRequest
 from tests.oracles import assert_agrees, exact_rdm, ground_state, preparation, random_state
+from tests.scores import assert_calibrated, upper
 
 
 def cover(num_modes, order, least_hits):
@@ -65,6 +66,7 @@ def test_control_variates_leave_the_errors_honest_near_a_complex_determinant():
     reported = np.sqrt(np.mean(stds**2, axis=0))
     assert_agrees((values.mean(axis=0), reported / np.sqrt(runs)), exact)
     assert np.all(np.abs(values.std(axis=0) / reported - 1) < 5 / np.sqrt(2 * runs) + 0.05)
+    assert_calibrated(upper(values), upper(stds), upper(exact), sees=0.1)
 
 
 @pytest.mark.parametrize(
