@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import uuid
 from concurrent.futures import CancelledError, Future
+from copy import deepcopy
+from datetime import UTC, datetime
 from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from .execution.executor import Call
+from .execution.usage import total_usage
 
 
 class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
@@ -19,6 +22,9 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         super().__init__(job_id or str(uuid.uuid4()))
         self._future = future
         self._call = call
+        self._metrics: dict[str, Any] | None = None
+        self._timestamps = timestamps = {"created": _now()}
+        future.add_done_callback(lambda _: timestamps.update(finished=_now()))
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the results. Interrupting the wait cancels the job."""
@@ -55,24 +61,77 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
             self._call.cancel()
         return True
 
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float:
+        """The seconds of device time that IBM billed for all of this job's rounds, as on Runtime's jobs.
+
+        It is 0 on simulators and other providers, and for shots that were read from a checkpoint's folder.
+
+        Args:
+            partial: Give the usage so far, where the job or its bill is not final. Otherwise that gives 0.
+            resource_units: Give IBM's resource units in place of seconds.
+        """
+        usage = self.metrics()["usage"]
+        if usage["status"] == "pending" and not partial:
+            return 0.0
+        return float(usage["value" if resource_units else "qpu_charge_time_seconds"])
+
+    def metrics(self) -> dict[str, Any]:
+        """The job's ``"timestamps"`` and ``"usage"``, as on Runtime's jobs. This asks the service.
+
+        ``"jobs"`` has the metrics of each job that was submitted or fetched, by id, and ``"executions"`` the
+        shots asked of them. The usage's ``"status"`` is ``"pending"``, ``"complete"``, or ``"estimated"`` if
+        IBM's rule of thumb stands in for a figure that the service did not give.
+        """
+        if self._metrics is not None:
+            return deepcopy(self._metrics)
+        is_finished = self._future.done()
+        charges = [] if self._call is None else list(self._call.charges)
+        jobs = {charge.job_id: charge.metrics() for charge in charges}
+        if is_finished:
+            self._timestamps.setdefault("finished", _now())
+        starts = [time for job in jobs.values() if (time := job.get("timestamps", {}).get("running"))]
+        metrics: dict[str, Any] = {
+            "timestamps": {"running": min(starts, default=self._timestamps["created"]), **self._timestamps},
+            "usage": total_usage((job["usage"] for job in jobs.values()), is_finished),
+            "executions": sum(charge.executions for charge in charges),
+            "jobs": jobs,
+        }
+        if metrics["usage"]["status"] != "pending":
+            self._metrics = deepcopy(metrics)
+        return metrics
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Copying or pickling waits for the results, as with Qiskit's own jobs.
 
         A job that failed is copied with its error, which holds the shots that were paid for.
         """
         try:
-            return _finished, (self.job_id(), self.result())
+            result = self.result()
         except Exception as error:
-            return _finished, (self.job_id(), error)
+            result = error
+        try:
+            metrics = self.metrics()
+        except Exception:
+            # The results can be kept even while the service cannot be reached.
+            metrics = {"timestamps": self._timestamps, "usage": total_usage([], False), "jobs": {}}
+        return _finished, (self.job_id(), result, metrics)
 
     def __repr__(self) -> str:
         return f"<ShadowJob {self.job_id()}: {self.status().name}>"
 
 
-def _finished(job_id: str, result: PrimitiveResult | Exception) -> ShadowJob:
+def _now() -> str:
+    return datetime.now(UTC).isoformat().replace("+00:00", "Z")
+
+
+def _finished(
+    job_id: str, result: PrimitiveResult | Exception, metrics: dict[str, Any] | None = None
+) -> ShadowJob:
     future: Future[PrimitiveResult] = Future()
     if isinstance(result, Exception):
         future.set_exception(result)
     else:
         future.set_result(result)
-    return ShadowJob(future, None, job_id)
+    job = ShadowJob(future, None, job_id)
+    job._metrics = metrics
+    return job

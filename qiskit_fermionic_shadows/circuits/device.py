@@ -16,6 +16,8 @@ from qiskit.transpiler import CouplingMap, Target
 
 # Backends report a gate that does not work as having the error 1.
 _BROKEN = 0.5
+# The two-qubit gates of which measurement circuits are made, where a pair of qubits has one.
+_ENTANGLERS = frozenset({"cx", "cz", "ecr"})
 _NON_STANDARD = {
     "unitary": UnitaryGate,
     "initialize": Initialize,
@@ -46,25 +48,59 @@ class Device:
 
     @cached_property
     def couplings(self) -> dict[tuple[int, int], float] | None:
-        """The least two-qubit error of each coupled pair, lower qubit first. None if all are coupled."""
+        """The error of each coupled pair, lower qubit first. None if all are coupled.
+
+        It is that of the best gate that would be used there: a healthy ``rzz`` does not mend a dead ``cz``.
+        """
+        others = self.gates - _ENTANGLERS - self._fractional - {"barrier"}
+        return {**self._least_errors(others), **self._least_errors(self.gates & _ENTANGLERS)} or None
+
+    @cached_property
+    def _fractional(self) -> frozenset[str]:
+        """IBM's RZZ, which is never used: it takes only some angles, and an ansatz's are not yet known."""
+        return self.gates & {"rzz"} if self.gates & _ENTANGLERS else frozenset()
+
+    def _least_errors(self, names: Iterable[str]) -> dict[tuple[int, int], float]:
         errors: dict[tuple[int, int], float] = {}
-        for name in self.gates - {"barrier"}:
+        for name in names:
             for qubits, properties in self.target[name].items():
                 if qubits is not None and len(qubits) == 2:
                     pair = (min(qubits), max(qubits))
                     errors[pair] = min(errors.get(pair, 1.0), getattr(properties, "error", None) or 0.0)
-        return errors or None
+        return errors
+
+    @cached_property
+    def faulty(self) -> frozenset[int]:
+        """The qubits that the backend has taken out of service, and so offers no measurement of."""
+        measured = self.target["measure"] if "measure" in self.gates else {None: None}
+        if None in measured:
+            return frozenset()
+        return frozenset(q for q in range(self.num_qubits or 0) if (q,) not in measured)
+
+    @cached_property
+    def broken_qubits(self) -> frozenset[int]:
+        """The qubits that are faulty, or whose readout or one-qubit gates are withdrawn or do not work."""
+        qubits, broken = range(self.num_qubits or 0), set(self.faulty)
+        for name in self.gates & {"measure", "sx", "x", "rz", "r", "u"}:
+            if None not in (listed := self.target[name]):
+                broken.update(q for q in qubits if (q,) not in listed or self.error(name, q) >= _BROKEN)
+        return frozenset(broken)
+
+    def check_readable(self, qubits: Iterable[int]) -> None:
+        """Refuse a layout that leaves a mode on a faulty qubit."""
+        if faulty := sorted(self.faulty.intersection(qubits)):
+            raise ValueError(
+                f"The circuit leaves a mode on qubit {faulty[0]}, which is faulty: {self.name} cannot "
+                "measure it. Transpile it for the backend as it is now, with a layout that avoids this qubit."
+            )
 
     @cached_property
     def sound_target(self) -> Target:
-        """The target without the broken gates between qubits that a working gate joins too.
-
-        A fractional RZZ is left out too: IBM takes it only at some angles, and an ansatz's are not yet known.
-        """
+        """The target without a fractional RZZ, and the broken gates of pairs that a working gate joins."""
         whole = self.target
         sound = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=whole.qubit_properties)
-        is_smaller = {"rzz", "cz"} <= self.gates
-        for name in sorted(self.gates - ({"rzz"} if is_smaller else set())):
+        is_smaller = bool(self._fractional)
+        for name in sorted(self.gates - self._fractional):
             kept = {
                 at: properties
                 for at, properties in whole[name].items()

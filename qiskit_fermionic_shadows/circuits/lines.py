@@ -21,8 +21,10 @@ def best_line(device: Device, uses: Sequence[float], spare: int = 0) -> list[int
     Where no line is long enough, the longest is extended by its neighbours.
     """
     length, typical = len(uses) + 1, sum(uses) / max(1, len(uses))
-    for broken in (False, True):
+    # What is broken is used only where nothing else is left, and a faulty qubit never.
+    for broken, avoided in ((False, device.broken_qubits), (False, device.faulty), (True, device.faulty)):
         graph = device.graph(broken)
+        graph.remove_nodes_from(sorted(avoided))
         parts = [part for part in rustworkx.connected_components(graph) if len(part) >= length + spare]
         if parts:
             break

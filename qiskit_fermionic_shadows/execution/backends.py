@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import sys
 import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -18,13 +20,15 @@ from qiskit_aer import AerSimulator
 
 from ..circuits.device import Device
 from .aer import MOST_SHOTS_TOGETHER
+from .allowance import Allowance, stated_allowance
 from .checkpoint import Checkpoint
 from .dispatch import Dispatcher
 from .executor import Executor
 from .forms import gates_of_method
+from .identity import shot_identity
 from .noise import Noise
 from .packing import Limits
-from .runtime import fixed_twirling_shots, is_runtime, twirling_of
+from .runtime import fixed_twirling_shots, is_runtime, is_runtime_sampler, service_of, twirling_of
 from .sampling import SamplerExecutor
 from .seeds import SeedHandle
 from .simulator import Simulator
@@ -70,6 +74,11 @@ def _check_arguments(backend: Any, sampler: Any, pass_manager: Any, options: Any
         )
     if not (sampler is None or isinstance(sampler, BaseSamplerV2)):
         raise TypeError(f"sampler must be a BaseSamplerV2, such as StatevectorSampler(), not {sampler!r}.")
+    if any(kind.__name__ == "FfsimSampler" for kind in type(sampler).__mro__):
+        raise TypeError(
+            "FfsimSampler runs only gates that conserve the particles of each spin, and the measurement "
+            "circuits do not. Leave sampler= out: ffsim's gates then run on Aer."
+        )
     if not (pass_manager is None or callable(getattr(pass_manager, "run", None))) or isinstance(
         pass_manager, BackendV2
     ):
@@ -147,7 +156,9 @@ def _simulator(backend: Any, pass_manager: Any) -> Simulator:
 
 
 def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder: Any) -> SamplerExecutor:
-    own_backend, is_ibm = _backend_of(sampler), is_runtime(sampler, "SamplerV2")
+    # In local mode, Runtime's server-side sampler is no more than a BackendSamplerV2.
+    is_ibm = is_runtime(sampler, "SamplerV2") or service_of(sampler) is not None
+    own_backend = _backend_of(sampler)
     aer = sys.modules.get("qiskit_aer.primitives")
     on_aer = (aer is not None and isinstance(sampler, aer.SamplerV2)) or isinstance(
         own_backend, AerSimulator | GenericBackendV2
@@ -155,7 +166,6 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
     on_aer = on_aer or _is_fake(own_backend)
     is_ideal = isinstance(sampler, StatevectorSampler) or isinstance(own_backend, BasicSimulator)
     is_local = on_aer or is_ideal
-    context = [getattr(backend, "name", type(sampler).__name__)]
     limits = Limits(job_cost=500 if is_ibm or own_backend is not None else 50)
     if is_local and not is_ibm:
         limits = Limits(job_cost=0, most_shots=10**6, most_pubs=256, large_rows_run_alone=True)
@@ -163,13 +173,8 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
         limits = replace(limits, most_shots=min(most, limits.most_shots))
     if on_aer:
         limits = replace(limits, most_shared=MOST_SHOTS_TOGETHER)
-    if is_ibm:
-        if sampler.options.execution.meas_type != "classified":
-            raise ValueError(
-                'The estimator needs bits: leave the option execution.meas_type at "classified".'
-            )
-        # Options that cannot change a shot may be changed before resuming.
-        context.append(sampler.options.model_dump(include={"dynamical_decoupling", "twirling", "execution"}))
+    if is_runtime_sampler(sampler) and (sampler.options.execution.meas_type or "classified") != "classified":
+        raise ValueError('The estimator needs bits: leave the option execution.meas_type at "classified".')
     if (twirling := twirling_of(sampler)) is not None:
         limits = replace(limits, is_twirled=True, most_shots=fixed_twirling_shots(twirling) or 2**16)
         # Aer runs each randomisation as a circuit of its own.
@@ -182,12 +187,25 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
         if is_ibm:
             # Runtime's local mode starts from the seed again for every pub.
             limits = replace(limits, most_pubs=1)
-    checkpoint = None if folder is None else Checkpoint(folder, repr(context))
-    dispatcher = Dispatcher(sampler, is_local, seeds if is_seeded or takes_seed else None, checkpoint)
+    identity = partial(shot_identity, sampler, backend, pass_manager)
+    checkpoint = None if folder is None else Checkpoint(folder, json.dumps(identity(), sort_keys=True))
+    # IBM's backends, and the simulators that copy them, still list limits that no longer apply.
+    is_unlimited = is_ibm or _is_fake(own_backend) or type(own_backend) is AerSimulator
+    stated = Allowance() if is_unlimited else stated_allowance(sampler, own_backend)
+    dispatcher = Dispatcher(sampler, is_local, seeds if is_seeded or takes_seed else None, checkpoint, stated)
     executor = SamplerExecutor(dispatcher, _device(backend), limits, pass_manager)
+    executor.identity, executor.legacy_context = identity, _legacy_context(sampler, backend)
     executor.is_remote, executor.is_noiseless = is_ibm or not is_local, is_ideal
     executor.seed = backend.options.seed_simulator if takes_seed else seeds.value
     return executor
+
+
+def _legacy_context(sampler: Any, backend: Any) -> str:
+    """How version 0.1 named a backend and its options in a checkpoint. It must never change."""
+    context = [getattr(backend, "name", type(sampler).__name__)]
+    if is_runtime(sampler, "SamplerV2"):
+        context.append(sampler.options.model_dump(include={"dynamical_decoupling", "twirling", "execution"}))
+    return repr(context)
 
 
 def _warn_of_seed(seeds: SeedHandle) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
+from .usage import Charge
 
 _LOGGER = logging.getLogger(__name__)
 
@@ -57,7 +58,7 @@ class Call:
     """The state of one ``run()`` or ``collect()``: its randomness, its remote jobs, and its cancellation.
 
     ``fingerprint`` is equal, in any process, for calls that ask for the same thing. ``extra_shots`` counts
-    those that a sampler ran beyond what it was asked for.
+    those that a sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for.
     """
 
     rng: np.random.Generator
@@ -66,6 +67,7 @@ class Call:
     job_ids: list[str] = field(default_factory=list)
     stopped: threading.Event = field(default_factory=threading.Event)
     extra_shots: int = 0
+    charges: list[Charge] = field(default_factory=list)
 
     def cancel(self) -> None:
         """Stop the call, and the remote jobs that it waits for."""
@@ -95,6 +97,11 @@ class Executor(ABC):
     is_resumable: bool = False
     #: The seed that the user gave the simulator, if any.
     seed: int | None = None
+
+    @property
+    def least_shots(self) -> int:
+        """A setting that is given fewer shots than this is billed for this many."""
+        return 1
 
     def check(self, ansatz: Ansatz) -> None:  # noqa: B027
         """Refuse quickly an ansatz that cannot run here."""

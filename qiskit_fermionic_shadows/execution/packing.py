@@ -1,12 +1,13 @@
 """Dividing a round among few jobs, when all circuits of a job must have the same number of shots.
 
-Nothing is rounded up: a setting's shots are written as a sum of a few sizes, and it runs once for each term.
+A setting's shots are written as a sum of a few sizes, and it runs once for each term. Nothing is rounded up,
+unless the provider has a least number of shots.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -112,3 +113,17 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
                 job_plans[-1].pubs.append((index, rows[start:stop]))
                 room, gates, start = room - (stop - start), gates + load.gates, stop
     return job_plans
+
+
+def pack_jobs_of_least(loads: Sequence[TaskSize], limits: Limits, least_shots: int) -> list[JobPlan]:
+    """Jobs of ``least_shots`` or more a row. If need be, settings' shots are rounded up to multiples."""
+    job_plans = pack_jobs(loads, limits)
+    if all(job_plan.shots >= least_shots for job_plan in job_plans):
+        return job_plans
+    in_units = [replace(load, shots=-(-load.shots // least_shots)) for load in loads]
+    limits = replace(
+        limits,
+        most_shots=max(1, limits.most_shots // least_shots),
+        most_shared=limits.most_shared // least_shots,
+    )
+    return [JobPlan(plan.shots * least_shots, plan.pubs) for plan in pack_jobs(in_units, limits)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,29 @@ from ..circuits.placement import check_fits, is_compiled, place
 from .dispatch import Dispatcher
 from .errors import SamplingError
 from .executor import Call, Executor, Outcome, Program, Task
-from .packing import Limits, pack_jobs
+from .packing import JobPlan, Limits, pack_jobs_of_least
 from .programs import Compiled, calibrates_gates, merged, with_gaussian_tail
+from .provider import check_reads_ones, may_invent_zeros
 from .task_pubs import TaskPubs
 
 # The template has over twice the two-qubit gates, so it is used only past this many circuits in a task.
 _MOST_CIRCUITS = 4096
+# The shots of the circuit that tests a sampler which gave only zeros. A working qubit reads 1 in some.
+_TEST_SHOTS = 32
+# A small pilot round is mostly surplus where a provider has a least number of shots, and needs no warning.
+_HARMLESS_SURPLUS = 10_000
 
 
 class SamplerExecutor(Executor):
-    """Compiles for a ``device``, and sends each round as few jobs."""
+    """Compiles for a ``device``, and sends each round as few jobs.
+
+    Attributes:
+        identity: Describes, as JSON, all that shapes the shots at the time when it is called.
+        legacy_context: What checkpoint folders of version 0.1 have in its place.
+    """
+
+    identity: Callable[[], dict[str, Any]]
+    legacy_context: str
 
     def __init__(self, dispatcher: Dispatcher, device: Device, limits: Limits, pass_manager: Any):
         self._dispatcher, self._device, self._limits = dispatcher, device, limits
@@ -33,6 +47,12 @@ class SamplerExecutor(Executor):
         self.is_resumable = self._checkpoint is not None
         self._arrived: list[tuple[Task, Outcome]] = []
         self._calibrates_gates = False
+        self._may_invent_zeros = may_invent_zeros(dispatcher.sampler)
+
+    @property
+    def least_shots(self) -> int:
+        # A resumed call must plan the same jobs, without having seen the refusals of the first attempt.
+        return (self._dispatcher.stated if self.is_resumable else self._dispatcher.allowance).least_shots
 
     def check(self, ansatz: Ansatz) -> None:
         check_fits(ansatz, self._device)
@@ -46,13 +66,15 @@ class SamplerExecutor(Executor):
     def _compiled(self, ansatz: Ansatz, line: tuple[int, ...] | None) -> Compiled:
         def make() -> Compiled:
             placed = place(ansatz, self._device, self._pass_manager, line)
+            self._device.check_readable(placed.qubits)
             return Compiled(ansatz, placed.circuit, placed.qubits, self._device.gate_error(placed.qubits))
 
         if self._checkpoint is None or not self._device.couplings:
             return make()
-        return self._checkpoint.compiled(
+        program = self._checkpoint.compiled(
             ansatz, repr((self._pass_manager is None, line)), make, self._device.is_isa
         )
+        return make() if self._device.faulty.intersection(program.qubits) else program
 
     def gate_error(self, program: Program) -> float:
         return program.gate_error if isinstance(program, Compiled) else 0.0
@@ -70,8 +92,9 @@ class SamplerExecutor(Executor):
         task_pubs = self._task_pubs(list(tasks))
         # A resumed call skips jobs, so a round takes a fixed amount from the call's random stream.
         seed = call.rng.integers(2**63, size=2).tolist()
-        job_plans = pack_jobs([pubs_of_task.size for pubs_of_task in task_pubs], self._limits)
-        failure = self._dispatcher.run(job_plans, task_pubs, seed, call)
+        extra = call.extra_shots
+        failure = self._dispatcher.run(self._job_plans(task_pubs), task_pubs, seed, call)
+        call.extra_shots += sum(pubs_of_task.surplus for pubs_of_task in task_pubs)
         rng = np.random.default_rng(seed)
         arrived = [pubs_of_task.arrived(rng) for pubs_of_task in task_pubs]
         if failure is not None:
@@ -84,9 +107,33 @@ class SamplerExecutor(Executor):
             )
             message = f"A job failed with {failure!r}. {shots:,} shots did arrive. {way_out}"
             raise SamplingError(message, call.job_ids, self._arrived, arrived) from failure
+        outcomes = [outcome for _, outcome in arrived if len(outcome.bits)]
+        self._warn_of_surplus(call.extra_shots - extra, sum(len(outcome.bits) for outcome in outcomes))
+        self._check_zeros(outcomes, call)
         self._arrived += arrived
         for _, outcome in arrived:
             yield outcome
+
+    def _job_plans(self, task_pubs: list[TaskPubs]) -> list[JobPlan]:
+        return pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
+
+    def _warn_of_surplus(self, surplus: int, used: int) -> None:
+        least = self._dispatcher.allowance.least_shots
+        if least > 1 and surplus > max(used, _HARMLESS_SURPLUS):
+            warnings.warn(
+                f"{self._device.name} runs at least {least:,} shots of a circuit, so a round of {used:,} "
+                f"shots was billed {used + surplus:,}. A scheme with fewer settings wastes fewer.",
+                stacklevel=2,
+            )
+
+    def _check_zeros(self, outcomes: list[Outcome], call: Call) -> None:
+        """Test, once, a sampler whose zeros may stand for shots that it could not read."""
+        if self._may_invent_zeros and outcomes:
+            if not any(outcome.bits.any() for outcome in outcomes):
+                shots = max(_TEST_SHOTS, self._dispatcher.allowance.least_shots)
+                check_reads_ones(self._dispatcher.sampler, self._device, int(outcomes[0].qubits[0, 0]), shots)
+                call.extra_shots += shots
+            self._may_invent_zeros = False
 
     def _task_pubs(self, tasks: list[Task]) -> list[TaskPubs]:
         self._calibrates_gates |= any(calibrates_gates(task) for task in tasks)

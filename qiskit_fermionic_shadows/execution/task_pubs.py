@@ -28,6 +28,7 @@ class TaskPubs:
         assert isinstance(task.program, Compiled)
         self.task, self._program, self._device, self._compiler = task, task.program, device, compiler
         self._qubits = task.qubits or task.program.qubits
+        self.width = len(self._qubits)
         has_rows = "rz" in device.gates
         self._template = as_template(task.measurements) if wants_template and has_rows else None
         gates = 6 * len(task.measurements.gates) // max(1, len(task.shots)) + len(self._qubits)
@@ -65,8 +66,15 @@ class TaskPubs:
             return self._template_rotation
         return self._compiler.rotation(gates_of(self.task.measurements, setting), self._qubits)
 
-    def pub(self, rows: Array, shots: int) -> tuple[QuantumCircuit, Array | None, int]:
-        """The pub that runs the setting of each row."""
+    def parts(self, rows: Array) -> list[Array]:
+        """These rows by pub. They share one, unless the device lacks the gate that repeats a circuit."""
+        return [rows] if self.size.has_rows else list(rows[:, None])
+
+    def pubs(self, rows: Array, shots: int) -> list[tuple[QuantumCircuit, Array | None, int]]:
+        """The pubs that run the setting of each row."""
+        return [self._pub(part, shots) for part in self.parts(rows)]
+
+    def _pub(self, rows: Array, shots: int) -> tuple[QuantumCircuit, Array | None, int]:
         rotation, values = self._rotation(rows[0]), None
         if self._template is not None:
             values = self._template[0][rows] * (np.pi / 2)
@@ -88,10 +96,19 @@ class TaskPubs:
         self._settings.append(np.repeat(rows.astype(np.int32), bits.shape[1]))
         self._bits.append(bits.reshape(-1, bits.shape[2]))
 
+    @property
+    def surplus(self) -> int:
+        """The shots received beyond those of the task, where a provider's least number made them more."""
+        shots = np.bincount(np.concatenate(self._settings), minlength=len(self.task.shots))
+        return int(np.maximum(shots - self.task.shots, 0).sum())
+
     def arrived(self, rng: np.random.Generator) -> tuple[Task, Outcome]:
-        """What has been received. Shots are shuffled, as jobs and randomisations differ from each other."""
+        """What has been received. It is shuffled, as jobs differ from each other and counts are sorted."""
         settings, bits = np.concatenate(self._settings), np.concatenate(self._bits)
         order = rng.permutation(len(settings))
         order = order[np.argsort(settings[order], kind="stable")]
         shots = np.bincount(settings, minlength=len(self.task.shots))
+        if (shots > self.task.shots).any():
+            rank = np.arange(len(order)) - np.repeat(np.cumsum(shots) - shots, shots)
+            order, shots = order[rank < self.task.shots[settings[order]]], np.minimum(shots, self.task.shots)
         return replace(self.task, shots=shots), Outcome(bits[order], self._places)
