@@ -18,10 +18,10 @@ from ..algebra.encoding import Encoding
 from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
+from ..circuits.conservation import conserved_numbers
 from ..estimator import FermionicShadowEstimator
 from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
-from .conservation import conserved_numbers
 
 # The precision that follows an exact solver, which names none. Its shots are simulated, and cost nothing.
 _AFTER_EXACT = 1e-3

@@ -79,7 +79,7 @@ def needs_values(circuit: QuantumCircuit) -> bool:
 def with_deferred_collapses(flat: QuantumCircuit) -> QuantumCircuit:
     """A flat circuit whose resets and measurements are gates on added qubits, which nothing reads.
 
-    The circuit's own qubits end in the same mixed state. It must have no branch or loop.
+    Its own qubits end in the same mixed state. It must have no branch or loop; idle steps are left out.
     """
     pure = QuantumCircuit(flat.qubits)
     for step in flat.data:
@@ -88,7 +88,7 @@ def with_deferred_collapses(flat: QuantumCircuit) -> QuantumCircuit:
             pure.cx(step.qubits[0], witness)
             if step.name == "reset":
                 pure.cx(witness, step.qubits[0])
-        elif step.name != "store":
+        elif step.name not in (*IDLE, "store"):
             pure.append(step, copy=False)
     return pure
 

@@ -24,10 +24,15 @@ _TOLERATED_NOISE = 0.05
 _TOLERATED_MITIGATED = 0.25
 _ENOUGH_COUNTED = 100
 _ENOUGH_SETTINGS = 50_000
+# Of a run's samples, only the largest blocks and settings are searched for a complex state, and only so many
+# shots of each. That takes a few milliseconds, and shows a mean of 0.1.
+_BLOCKS_READ, _SETTINGS_READ, _SHOTS_READ = 2, 16, 10_000
 
 
 def check_samples(system: System, blocks: Sequence[Samples], is_noiseless: bool, is_mitigated: bool) -> None:
-    """Warn if the shots of a ``run()`` contradict the declared particle numbers."""
+    """Warn if the shots of a ``run()`` contradict the declarations."""
+    if system.real_state and (size := _imaginary_mean(system, blocks, is_noiseless)):
+        _warn_of_complex_state(size, is_mitigated)
     if is_mitigated and (evidence := contradiction(system, blocks)):
         _warn(f"num_particles={system.num_particles}", evidence, is_mitigated)
     elif is_noiseless or not is_mitigated:
@@ -141,12 +146,33 @@ def check_record(record: Record, is_noiseless: bool, is_mitigated: bool) -> None
         imaginary = majorana.is_imaginary(products) & ~system.encoding.breaks_symmetry(products)
         excess = np.abs(raw.means) - _SIGMAS * np.sqrt(raw.ceilings) - tolerated
         if np.any(stray := imaginary & (raw.counts > 10) & (excess > 0)):
-            largest = np.abs(raw.means[stray]).max()
-            _warn(
-                "real_state=True",
-                f"a product that vanishes on real states has a mean of size {largest:.2f}",
-                is_mitigated,
-            )
+            _warn_of_complex_state(np.abs(raw.means[stray]).max(), is_mitigated)
+
+
+def _imaginary_mean(system: System, blocks: Sequence[Samples], is_noiseless: bool) -> float:
+    """The largest mean that a real state rules out, among a setting's bits and their pairs, or 0."""
+    n, largest = system.num_modes, 0.0
+    # A readout that favours one outcome gives such a product a mean too.
+    tolerated = 0.0 if is_noiseless else _TOLERATED_MITIGATED
+    readable = [block for block in blocks if not isinstance(block.settings, OrbitalRotations)]
+    for block in sorted(readable, key=lambda block: -block.total_shots)[:_BLOCKS_READ]:
+        chosen, starts = np.argsort(-block.shots, kind="stable")[:_SETTINGS_READ], block.offsets
+        for m, generators in zip(chosen, block.settings[chosen].generators(system.encoding), strict=True):
+            # A column of ones for the identity makes the single bits pairs too.
+            factors = np.pad(generators, ((1, 0), (0, 0)))
+            products = (factors[:, None] ^ factors).reshape((n + 1) ** 2, -1)
+            imaginary = majorana.is_imaginary(products) & ~system.encoding.breaks_symmetry(products)
+            if imaginary.any() and len(bits := block.bits[starts[m] : starts[m + 1]][:_SHOTS_READ]):
+                signs = 1 - 2 * np.pad(unpack(bits, n), ((0, 0), (1, 0))).astype(np.float32)
+                size = float(np.abs(signs.T @ signs).ravel()[imaginary].max()) / len(bits)
+                if size > tolerated + _SIGMAS / np.sqrt(len(bits)):
+                    largest = max(largest, size)
+    return largest
+
+
+def _warn_of_complex_state(size: float, is_mitigated: bool) -> None:
+    evidence = f"a product that vanishes on real states has a mean of size {size:.2f}"
+    _warn("real_state=True", evidence, is_mitigated)
 
 
 def _warn(declaration: str, evidence: str, is_mitigated: bool) -> None:

@@ -14,8 +14,8 @@ from qiskit_nature.second_q.mappers import (
 )
 
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
-from qiskit_fermionic_shadows.chemistry.conservation import conserved_numbers
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
+from qiskit_fermionic_shadows.circuits.conservation import conserved_numbers
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule
 

@@ -17,7 +17,7 @@ from qiskit.transpiler import TranspilerError
 from .._base.arrays import Array
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..circuits.ansatz import Ansatz
+from .ansatz import Ansatz
 
 _AMPLITUDES = ("initialize", "state_preparation")
 _MAX_STRINGS = 5000
