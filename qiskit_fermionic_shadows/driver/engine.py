@@ -24,6 +24,7 @@ from ..results import Results
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
+from .declared import DeclarationCheck, DeclaredState
 from .observables import Part, estimate_observables, methods_for_plans, plan_observables
 from .progress import Progress
 from .rdms import collect_record, plan_rdm
@@ -65,6 +66,7 @@ class Engine:
         self._lock = threading.Lock()
         self._programs: list[Program] = []
         self._plans: dict[Hashable, list[Part]] = {}
+        self._declarations = DeclarationCheck()
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
@@ -76,15 +78,23 @@ class Engine:
         # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
         with self._running(call, shown=any(not order.group.values.size for order in orders)) as runner:
             works = self._prepare(orders, call)
+            declared = [
+                DeclaredState(
+                    w.order.group.ansatz, w.state.values, w.state.system, w.order.terms, w.state.methods
+                )
+                for w in works
+            ]
+            is_checked = dict(zip(works, self._declarations.before_shots(declared), strict=True))
             step = max(1, len(works)) if self.executor.is_remote else 1
             for start in range(0, len(works), step):
                 together = works[start : start + step]
                 states = [work.state for work in together]
                 estimates = runner.run(states, [self._protocol(work, runner) for work in together])
                 for work, state, (estimate, raw) in zip(together, states, estimates, strict=True):
-                    check_samples(
-                        state.system, state.samples, self.executor.is_noiseless, bool(state.methods)
-                    )
+                    if is_checked[work]:
+                        check_samples(
+                            state.system, state.samples, self.executor.is_noiseless, bool(state.methods)
+                        )
                     results.add(work.order.group, state, estimate, raw)
                     state.samples.clear()
         return results.finished(call.job_ids)
@@ -104,6 +114,7 @@ class Engine:
         with self._running(call, shown=True) as runner:
             stream = call.rng.bytes(16)
             program = self._program(ansatz)
+            self._declarations.before_shots([DeclaredState(ansatz, values, system, None, methods)])
             gate_error = self.executor.gate_error(program)
             schedule, first = plan_rdm(
                 self._scheme, system, order, shots, precision, gate_error, runner.budget, call.rng, methods
