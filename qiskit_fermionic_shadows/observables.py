@@ -18,6 +18,7 @@ from .algebra.mappers import encoding_of
 from .algebra.operators import Operators, mapped_observable
 from .algebra.qubit_operators import hermitian_observable
 from .algebra.terms import Terms, qubit_terms, support
+from .circuits.ansatz import final_qubits
 from .circuits.roles import mode_qubits
 
 #: Gives the encoding of the estimator's mapper on a number of qubits.
@@ -131,7 +132,7 @@ def _as_array(nested: Any) -> Array:
 
 
 def _final_layout(circuit: QuantumCircuit) -> list[int]:
-    return list(range(circuit.num_qubits) if circuit.layout is None else circuit.layout.final_index_layout())
+    return list(final_qubits(circuit))
 
 
 def _check_width(circuit: QuantumCircuit, observable: SparseObservable) -> None:

@@ -12,6 +12,8 @@ from enum import Enum, auto
 from qiskit import QuantumCircuit
 from qiskit.circuit import AncillaQubit, Qubit
 
+from .ansatz import final_qubits
+
 # qiskit-algorithms' names for a gradient's own parameters, and for the registers of its extra qubit.
 _GRADIENT_PARAMETER = "__gθ"
 _GRADIENT_REGISTERS = ("qr_aux", "aux")
@@ -49,4 +51,4 @@ def _logical_qubits(circuit: QuantumCircuit) -> list[tuple[Qubit, int]]:
         return [(qubit, place) for place, qubit in enumerate(circuit.qubits)]
     before = sorted(layout.input_qubit_mapping, key=layout.input_qubit_mapping.get)
     # The qubits that the transpiler added come last, and have no place in this list.
-    return list(zip(before, layout.final_index_layout(), strict=False))
+    return list(zip(before, final_qubits(circuit), strict=False))
