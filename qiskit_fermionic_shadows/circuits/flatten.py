@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Qubit
+from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Gate, Qubit
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, Operator
 from qiskit.transpiler import TranspilerError
@@ -234,7 +234,10 @@ def _has_amplitudes(operation: Any) -> bool:
 
 
 def _has_matrix(operation: Any) -> bool:
-    return hasattr(operation, "__array__") or "to_matrix" in vars(type(operation))
+    return (
+        hasattr(operation, "__array__")
+        or getattr(type(operation), "to_matrix", Gate.to_matrix) is not Gate.to_matrix
+    )
 
 
 def _inside(operation: Any, known: Container[str] | None, short: bool) -> QuantumCircuit | None:

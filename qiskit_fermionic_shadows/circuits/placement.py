@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.transpiler import CouplingMap, PassManager, TranspilerError
+from qiskit.exceptions import QiskitError
+from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
 
 from .._base.arrays import Array
@@ -125,7 +126,7 @@ def place(
         if not device.is_isa(circuit):
             circuit = transpile(circuit, target=device.target, optimization_level=1, seed_transpiler=0)
         return Ansatz(circuit, ansatz.qubits, True)
-    except TranspilerError as error:
+    except QiskitError as error:
         raise ValueError(f"The circuit cannot be compiled for {device.name}: {error}") from error
 
 
