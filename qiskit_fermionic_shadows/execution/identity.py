@@ -33,7 +33,7 @@ from qiskit_aer.noise import NoiseModel
 from .runtime import is_runtime, is_runtime_sampler
 
 _IRRELEVANT = re.compile(
-    r"(default_)?shots|memory|rng|.*seed.*|.*(token|password|secret|api_key|credentials).*|environment"
+    r"(default_)?shots|memory|rng|.*seed.*|.*(token|password|secret|credentials).*|.*key|auth.*|environment"
     r"|max_execution_time|.*timeout.*|.*(poll|query)_.*|.*progress.*|job_.*|.*tags|verbose|log_level|executor"
     r"|max_(parallel_.*|memory_mb|job_size|shot_size)|.*_threads|.*parallel_threshold"
     r"|.*retr(y|ies).*|fail(ing|s)?(_(?!rate|prob).*)?|log(s|ger)?",
