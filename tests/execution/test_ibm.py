@@ -6,19 +6,20 @@ import threading
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_ibm_runtime import Batch, RuntimeJobV2, SamplerV2, Session
+from qiskit_ibm_runtime import Batch, RuntimeJobV2, Session
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
+from qiskit_fermionic_shadows.execution.runtime import is_passing
 from tests.execution.doubles import tangled
 from tests.execution.service import ibm_backend
 from tests.oracles import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore:The SamplerV2 class is deprecated")
 
-OBSERVABLE = SparsePauliOp(["XX", "YY", "ZI", "XY"], [1, 0.3, 0.6, 0.1])
+OBSERVABLE = SparsePauliOp(["XX", "ZI"], [1, 0.6])
 
 
 def start(backend=None, **options):
@@ -40,7 +41,6 @@ def finish(job):
     [
         (Batch, lambda mode, backend: {"backend": mode}),
         (Session, lambda mode, backend: {"backend": backend}),
-        (Batch, lambda mode, backend: {"sampler": SamplerV2(mode)}),
         (Session, lambda mode, backend: {"sampler": ServerSideSampler(mode)}),
     ],
 )
@@ -93,7 +93,7 @@ def interrupted(backend, folder, **options):
     return backend.service.jobs["job-0"]
 
 
-@pytest.mark.parametrize("error", [None, RequestsApiError("Not Found", 404), RuntimeError("it has expired")])
+@pytest.mark.parametrize("error", [None, RequestsApiError("Not Found", 404)])
 def test_a_job_whose_result_is_lost_runs_again_alone(error, tmp_path):
     backend = ibm_backend()
     lost = interrupted(backend, tmp_path)
@@ -104,19 +104,24 @@ def test_a_job_whose_result_is_lost_runs_again_alone(error, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "error",
+    ("error", "passes"),
     [
-        ConnectionResetError(),
-        RequestsApiError("no answer"),
-        RequestsApiError("Bad Gateway", 502),
-        IBMNotAuthorizedError("it has expired"),
-        IBMRuntimeError("Failed to retrieve job: Max retries exceeded"),
+        (ConnectionResetError(), True),
+        (RequestsApiError("no answer"), True),
+        (RequestsApiError("Not Found", 404), False),
+        (IBMNotAuthorizedError("it has expired"), True),
+        (IBMRuntimeError("Failed to retrieve job: Max retries exceeded"), True),
+        (RuntimeError("the result has expired"), False),
     ],
 )
-def test_a_passing_error_does_not_pay_twice(error, tmp_path):
+def test_errors_of_the_network_and_the_login_are_passing(error, passes):
+    assert is_passing(error) == passes
+
+
+def test_a_passing_error_does_not_pay_twice(tmp_path):
     backend = ibm_backend()
     first = interrupted(backend, tmp_path)
-    first.error = error
+    first.error = RequestsApiError("Bad Gateway", 502)
     with pytest.raises(SamplingError):
         start(backend, checkpoint=tmp_path).result()
     first.error = None

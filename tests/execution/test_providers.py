@@ -287,6 +287,5 @@ def test_each_setting_gets_just_its_own_shots_within_any_limits(shots, least, sp
 
 
 def test_ffsims_sampler_is_refused_by_name():
-    ffsim = pytest.importorskip("ffsim")
     with pytest.raises(TypeError, match=r"FfsimSampler.*Leave sampler= out"):
-        FermionicShadowEstimator(sampler=ffsim.qiskit.FfsimSampler())
+        FermionicShadowEstimator(sampler=pytest.importorskip("ffsim.qiskit").FfsimSampler())
