@@ -3,6 +3,7 @@
 The number operator N is taken backwards through the circuit U as a sum of Pauli strings, and the proof is
 that U† N U |0⟩ is a multiple of |0⟩. The sum stays short if N is restored every few gates, as after each
 excitation of a UCC ansatz, transpiled or not. If it grows long, nothing is proved. No state is computed.
+The mean of any other sum that stays short is found in the same way.
 """
 
 from __future__ import annotations
@@ -23,6 +24,8 @@ _AMPLITUDES = ("initialize", "state_preparation")
 _MAX_STRINGS = 5000
 # The proof is given up when the sum has had this many strings a gate on average, or this many in all if more.
 _STRINGS_PER_GATE, _LEAST_EFFORT = 400, 2_000_000
+# Means are given up after this many strings in all, which take a few seconds.
+_EFFORT_OF_MEANS = 10_000_000
 _ROUNDING, _TOLERANCE = 1e-11, 1e-6
 
 # The coefficient of X^x Z^z for each pair of bit masks (x, z).
@@ -46,6 +49,24 @@ def conserved_numbers(ansatz: Ansatz, encoding: Encoding, spins: bool) -> tuple[
             return both % base, both // base
     total = _eigenvalue(_number_operator(np.ones(n), ansatz, encoding), gates)
     return None if total is None else (total,)
+
+
+def propagated_means(circuit: QuantumCircuit, x: Array, z: Array, sums: Array) -> list[float]:
+    """The means of sums of Pauli strings on the circuit's first qubits, up to the first that grows too long.
+
+    ``x`` and ``z`` have a row of bits for each string, and ``sums`` a row of coefficients for each sum.
+    """
+    gates, means = _elementary_gates(circuit), list[float]()
+    flips, signs = ([sum(1 << q for q in np.flatnonzero(row).tolist()) for row in bits] for bits in (x, z))
+    for row in sums if gates is not None else ():
+        operator = {
+            (flips[t], signs[t]): complex(row[t]) * 1j ** (flips[t] & signs[t]).bit_count()
+            for t in np.flatnonzero(row)
+        }
+        if (start := _taken_back(operator, gates or [], _EFFORT_OF_MEANS // len(sums))) is None:
+            break
+        means.append(sum(coefficient.real for (flipped, _), coefficient in start.items() if not flipped))
+    return means
 
 
 def _elementary_gates(circuit: QuantumCircuit) -> list[Gate] | None:
@@ -84,13 +105,18 @@ def _number_operator(weights: Array, ansatz: Ansatz, encoding: Encoding) -> Paul
     return operator
 
 
-def _eigenvalue(operator: PauliSum, gates: list[Gate]) -> int | None:
-    effort = max(_LEAST_EFFORT, _STRINGS_PER_GATE * len(gates))
+def _taken_back(operator: PauliSum, gates: list[Gate], effort: int) -> PauliSum | None:
+    """U† O U, or None if that takes more than ``effort`` updates of a string."""
     for gate in reversed(gates):
         operator = _conjugated(operator, *gate)
         effort -= len(operator)
         if len(operator) > _MAX_STRINGS or effort < 0:
             return None
+    return operator
+
+
+def _eigenvalue(number_operator: PauliSum, gates: list[Gate]) -> int | None:
+    operator = _taken_back(number_operator, gates, max(_LEAST_EFFORT, _STRINGS_PER_GATE * len(gates)))
     if not operator:
         return None
     amplitudes: dict[int, complex] = defaultdict(complex)

@@ -16,7 +16,7 @@ from ..algebra import majorana
 from ..algebra.system import System
 from ..algebra.terms import Terms
 from .ansatz import Ansatz, active_qubits
-from .conservation import conserved_numbers
+from .conservation import conserved_numbers, propagated_means
 from .flatten import IDLE, flatten, restrict, with_deferred_collapses
 from .preview import Preview, TooCostlyError, preview
 
@@ -24,6 +24,10 @@ _FOLLOWED = {*get_standard_gate_name_mapping(), "barrier", "unitary", "initializ
 # The transpiler may change a gate by an infidelity of 1e-9, which is 3e-5 in an amplitude. A thousand such
 # changes add up to about this, so smaller amplitudes, and smaller means of a term, are no evidence.
 _LEAST_AMPLITUDE = 1e-3
+# The most observables whose dropped terms are taken backwards through a circuit.
+_MOST_PROPAGATED = 64
+_COMPLEX = "no global phase makes all its amplitudes real"
+_STRAY = "terms that would vanish have a mean"
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,8 @@ class Inspector:
         try:
             state = preview(circuit, len(self._ansatz.qubits))
         except TooCostlyError:
-            if found := self._proved_numbers(circuit):
-                return [found]
+            if found := list(self._propagated(circuit)):
+                return found
             raise
         return list(self._seen(state))
 
@@ -93,20 +97,24 @@ class Inspector:
             with suppress(TooCostlyError):
                 bias = None if dropped is None else _bias(state, system, dropped)
             if evidence or bias:
-                evidence = evidence or "terms that would vanish have a mean"
+                evidence = evidence or _STRAY
                 yield Contradiction(_in_words(system), evidence, bias, not system.real_state)
 
-    def _proved_numbers(self, circuit: QuantumCircuit) -> Contradiction | None:
-        """A deep and wide circuit may still be proved to have other numbers than the declared ones."""
-        system, dropped = self._declarations[0]
-        if (declared := system.num_particles) is None:
-            return None
-        ansatz = Ansatz(circuit, tuple(range(len(self._ansatz.qubits))), False)
-        found = conserved_numbers(ansatz, system.encoding, len(declared) == 2)
-        if found is None or found in (declared, (sum(declared),)):
-            return None
-        bias = None if dropped is None or len(dropped) else 0.0
-        return Contradiction(_in_words(system), f"its state has the particle numbers {found}", bias, True)
+    def _propagated(self, circuit: QuantumCircuit) -> Iterator[Contradiction]:
+        """What single operators, taken backwards through the circuit, show of a state that is out of reach."""
+        width = len(self._ansatz.qubits)
+        for system, dropped in self._declarations:
+            bias = None if dropped is None else _propagated_bias(circuit, system, dropped)
+            evidence = _STRAY if bias else None
+            if system.real_state and not bias and _propagated_bias(circuit, system, _currents(system)):
+                evidence = _COMPLEX
+            elif (declared := system.num_particles) is not None and not bias:
+                ansatz = Ansatz(circuit, tuple(range(width)), False)
+                found = conserved_numbers(ansatz, system.encoding, len(declared) == 2)
+                if found not in (None, declared, (sum(declared),)):
+                    evidence = f"its state has the particle numbers {found}"
+            if evidence:
+                yield Contradiction(_in_words(system), evidence, bias, not system.real_state)
 
 
 def _in_words(system: System) -> str:
@@ -134,7 +142,7 @@ def _complex_amplitudes(state: Preview, system: System) -> str | None:
     if np.any((encoding.x & encoding.z).sum(axis=1) % 2 != np.arange(len(encoding.x)) % 2):
         raise TooCostlyError
     is_complex = state.imaginary_part() > _LEAST_AMPLITUDE
-    return "no global phase makes all its amplitudes real" if is_complex else None
+    return _COMPLEX if is_complex else None
 
 
 def _bias(state: Preview, system: System, dropped: Terms) -> float:
@@ -142,6 +150,33 @@ def _bias(state: Preview, system: System, dropped: Terms) -> float:
         return 0.0
     x, z, signs = system.encoding.to_paulis(dropped.products)
     means = signs * state.means(x[:, : state.width], z[:, : state.width])
-    biases = np.abs(dropped.coefficients @ means)
+    return _largest(dropped.coefficients @ means, dropped)
+
+
+def _propagated_bias(circuit: QuantumCircuit, system: System, dropped: Terms) -> float | None:
+    if not len(dropped):
+        return 0.0
+    x, z, signs = system.encoding.to_paulis(dropped.products)
+    width, rows = system.encoding.num_qubits, np.flatnonzero(np.diff(dropped.coefficients.indptr))
+    sums = dropped.coefficients[rows[:_MOST_PROPAGATED]].toarray() * signs
+    found, means = (
+        propagated_means(circuit, x[:, :width], z[:, :width], sums),
+        np.zeros(dropped.num_observables),
+    )
+    means[rows[: len(found)]] = found
+    return _largest(means, dropped) or (0.0 if len(found) == len(rows) else None)
+
+
+def _currents(system: System) -> Terms:
+    """A sum of imaginary products between neighbouring modes, whose weights are unlikely to cancel."""
+    first = 2 * np.arange(system.num_modes - 1)
+    products = majorana.from_indices(np.column_stack([first, first + 2]), system.num_modes)
+    products = products[~system.encoding.breaks_symmetry(products)]
+    weights = np.random.default_rng(0).normal(size=len(products))
+    return Terms.gather(np.zeros(len(products), dtype=np.int64), products, weights, 1)
+
+
+def _largest(means: Array, dropped: Terms) -> float:
+    """The largest of the observables' means that is no rounding error, or 0."""
     sizes = np.sqrt(abs(dropped.coefficients).power(2).sum(axis=1))
-    return float(np.max(biases * (biases > _LEAST_AMPLITUDE * sizes)))
+    return float(np.max(np.abs(means) * (np.abs(means) > _LEAST_AMPLITUDE * sizes)))

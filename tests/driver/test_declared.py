@@ -17,6 +17,7 @@ from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.contradictions import Inspector
+from qiskit_fermionic_shadows.circuits.preview import TooCostlyError
 from qiskit_fermionic_shadows.driver.declared import DeclarationCheck, DeclaredState
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule
@@ -124,6 +125,18 @@ def test_phases_that_cancel_are_told_from_those_that_do_not(width, angle):
     circuit.append(XXPlusYYGate(1.0), [0, width - 1])
     assert not told(circuit, num_particles=(2,))
     assert told(circuit, num_particles=(1, 1))
+
+
+def test_a_state_that_is_out_of_reach_is_judged_by_single_operators(monkeypatch):
+    def give_up(*_):
+        raise TooCostlyError
+
+    monkeypatch.setattr("qiskit_fermionic_shadows.circuits.contradictions.preview", give_up)
+    with pytest.raises(UserWarning, match=f"off by {np.sin(0.9):.2g}"):
+        FermionicShadowEstimator(real_state=True).run([(pair(phase=np.pi / 2), ["ZZII", "XXXY"])]).result()
+    assert not told(pair(), num_particles=(1, 1), real_state=True)
+    turned = hopping().assign_parameters([0.4, 0.4, 0, 0])
+    assert len(told(turned, num_particles=(2, 0), real_state=True)) == 2
 
 
 def test_a_collapse_can_make_a_state_real_or_change_its_numbers():
