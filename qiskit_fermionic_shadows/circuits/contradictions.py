@@ -101,7 +101,7 @@ class Inspector:
                 yield Contradiction(_in_words(system), evidence, bias, not system.real_state)
 
     def _propagated(self, circuit: QuantumCircuit) -> Iterator[Contradiction]:
-        """What single operators, taken backwards through the circuit, show of a state that is out of reach."""
+        """What single operators, taken backwards through the circuit, show of a state out of reach."""
         width = len(self._ansatz.qubits)
         for system, dropped in self._declarations:
             bias = None if dropped is None else _propagated_bias(circuit, system, dropped)

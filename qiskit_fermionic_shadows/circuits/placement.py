@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
-from qiskit.transpiler import CouplingMap, PassManager
+from qiskit.transpiler import CouplingMap, PassManager, TranspilerError, generate_preset_pass_manager
 from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
 
 from .._base.arrays import Array
@@ -17,7 +17,6 @@ from .ansatz import Ansatz, active_qubits, final_qubits
 from .device import Device
 from .flatten import flatten, restrict, step_names, with_deferred_collapses
 from .lines import best_line
-from .steering import with_plain_steering
 
 # The native two-qubit gates that a gate takes. Most others take two.
 _COSTS = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "barrier": 0}
@@ -48,19 +47,19 @@ def check_fits(ansatz: Ansatz, device: Device) -> None:
         )
 
 
-def for_state_vectors(placed: Ansatz) -> Ansatz:
-    """The ansatz in gates alone, for ``StatevectorSampler``.
+def for_state_vectors(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit in gates alone, for ``StatevectorSampler``.
 
     That sampler gives all shots one random outcome of a reset, and takes no measurement before a gate.
     """
-    if step_names(placed.circuit) <= _STANDARD - {"measure", "reset"}:
-        return placed
-    flat = flatten(placed.circuit, _STANDARD | {"initialize"})
+    if step_names(circuit) <= _STANDARD - {"measure", "reset"} and not circuit.num_identifiers:
+        return circuit
+    flat = flatten(circuit, _STANDARD | {"initialize"})
     refused = sorted(step_names(flat) - _STANDARD - {"initialize", "store"})
     if not refused:
         pure = with_deferred_collapses(flat)
         if pure.num_qubits <= max(_WIDEST_DEFERRED, flat.num_qubits):
-            return Ansatz(pure, placed.qubits, True)
+            return pure
     raise ValueError(
         f"StatevectorSampler cannot run {', '.join(refused) or 'so many resets and measurements'}, which "
         "the circuit uses. Leave sampler= out, to run it on Aer."
@@ -83,7 +82,11 @@ def run_pass_manager(ansatz: Ansatz, pass_manager: Any) -> Ansatz:
     circuit, qubits = ansatz.circuit, ansatz.qubits
     if ansatz.is_placed:
         circuit, qubits = _narrowed(ansatz), tuple(range(len(qubits)))
-    return _followed(pass_manager.run(circuit), qubits)
+    try:
+        return _followed(pass_manager.run(circuit), qubits)
+    except TranspilerError:
+        # The transpiler knows neither a gate that has only a matrix, nor Runtime's own instructions.
+        return _followed(pass_manager.run(flatten(circuit, short=False)), qubits)
 
 
 def place(
@@ -122,9 +125,13 @@ def place(
         if ansatz.circuit.num_qubits > (device.num_qubits or ansatz.circuit.num_qubits):
             ansatz = Ansatz(_narrowed(ansatz), tuple(range(len(ansatz.qubits))), False)
         known = device.gates if "initialize" in device.gates else None
-        circuit = with_plain_steering(flatten(ansatz.circuit, known, native=device.gates))
+        circuit = flatten(ansatz.circuit, known, native=device.gates)
         if not device.is_isa(circuit):
-            circuit = transpile(circuit, target=device.target, optimization_level=1, seed_transpiler=0)
+            stages = generate_preset_pass_manager(1, target=device.target, seed_transpiler=0)
+            if device.target.dt is None:
+                # That stage would refuse delays in ticks beside delays in seconds, which a simulator takes.
+                stages.scheduling = None
+            circuit = stages.run(circuit)
         return Ansatz(circuit, ansatz.qubits, True)
     except QiskitError as error:
         raise ValueError(f"The circuit cannot be compiled for {device.name}: {error}") from error

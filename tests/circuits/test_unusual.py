@@ -5,8 +5,9 @@ import pytest
 from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.classical import types
+from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.transpiler import InstructionProperties
+from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
@@ -32,6 +33,7 @@ ELSEWHERE = [
     "own_gates",
     "set_density_matrix",
     "measure_reset",
+    "delays",
     "delay_with_a_parameter",
     "stretches_and_a_timed_box",
 ]
@@ -90,6 +92,14 @@ def test_a_scheduled_circuit_keeps_its_qubits_through_openqasm_3():
     assert_right(FermionicShadowEstimator(device(), seed=1), loaded, start(), observables, BIAS)
 
 
+@pytest.mark.parametrize("name", ["own_gates", "mid_circuit_measure"])
+def test_a_users_pass_manager_gets_what_it_can_compile(name):
+    estimator = FermionicShadowEstimator(
+        device(), pass_manager=generate_preset_pass_manager(1, device()), seed=1
+    )
+    assert_right(estimator, *CASES[name](), bias=BIAS)
+
+
 def test_a_box_does_not_cost_a_transpiled_circuit_its_layout():
     isa = transpile(start(), device(), initial_layout=[4, 3, 0], seed_transpiler=1)
     with isa.box():
@@ -117,3 +127,19 @@ def test_an_input_variable_is_refused_by_name(default):
     circuit.add_input("flag", types.Bool())
     with pytest.raises(ValueError, match="input variable 'flag'"):
         default.run([(circuit, "Z")])
+
+
+@pytest.mark.parametrize("name", ["reset", "counted_loop", "mid_circuit_measure", "measure_reset"])
+def test_qiskits_sampler_gets_a_mixed_state_as_part_of_a_pure_one(name):
+    sampler = StatevectorSampler(seed=np.random.default_rng(1))
+    assert_right(FermionicShadowEstimator(sampler=sampler, seed=1), *CASES[name]())
+
+
+def test_a_branch_is_refused_for_qiskits_sampler():
+    with pytest.raises(ValueError, match="StatevectorSampler cannot run if_else"):
+        assert_right(FermionicShadowEstimator(sampler=StatevectorSampler()), *CASES["loose_bits"]())
+
+
+def test_runtimes_local_mode_gets_a_store_in_a_form_that_aer_runs_rightly():
+    estimator = FermionicShadowEstimator(device(), sampler_options={}, seed=1)
+    assert_right(estimator, *CASES["stored_in_a_branch"](), bias=BIAS)
