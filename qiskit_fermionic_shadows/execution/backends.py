@@ -19,12 +19,13 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 
 from ..circuits.device import Device
+from ..circuits.placement import for_state_vectors
 from .aer import MOST_SHOTS_TOGETHER
 from .allowance import Allowance, stated_allowance
 from .checkpoint import Checkpoint
 from .dispatch import Dispatcher
 from .executor import Executor
-from .forms import gates_of_method
+from .forms import for_aer, gates_of_method
 from .identity import shot_identity
 from .noise import Noise
 from .packing import Limits
@@ -195,6 +196,10 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
     dispatcher = Dispatcher(sampler, is_local, seeds if is_seeded or takes_seed else None, checkpoint, stated)
     executor = SamplerExecutor(dispatcher, _device(backend), limits, pass_manager)
     executor.identity, executor.legacy_context = identity, _legacy_context(sampler, backend)
+    if isinstance(sampler, StatevectorSampler):
+        executor.for_simulator = for_state_vectors
+    elif on_aer and (_is_fake(own_backend) or not isinstance(own_backend, GenericBackendV2)):
+        executor.for_simulator = partial(for_aer, keep_gates=True)
     executor.is_remote, executor.is_noiseless = is_ibm or not is_local, is_ideal
     executor.seed = backend.options.seed_simulator if takes_seed else seeds.value
     return executor

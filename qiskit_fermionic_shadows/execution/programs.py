@@ -12,6 +12,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
+from ..circuits.classical import REGISTER as REGISTER
 from ..circuits.flatten import flatten
 from ..circuits.gates import CX
 from ..circuits.gaussian_tail import (
@@ -28,8 +29,6 @@ from .executor import Program, Task
 
 C = TypeVar("C", bound="Compiled")
 
-# The classical register of our measurements. A circuit's own registers come before it.
-REGISTER = "fermionic_shadow"
 # Whether merging pays is judged on this many of a task's settings.
 _SETTINGS_JUDGED = 12
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
@@ -34,10 +35,12 @@ class SamplerExecutor(Executor):
     Attributes:
         identity: Describes, as JSON, all that shapes the shots at the time when it is called.
         legacy_context: What checkpoint folders of version 0.1 have in its place.
+        for_simulator: Rewrites a compiled circuit for the simulator behind the sampler, if that is known.
     """
 
     identity: Callable[[], dict[str, Any]]
     legacy_context: str
+    for_simulator: Callable[[QuantumCircuit], QuantumCircuit] | None = None
 
     def __init__(self, dispatcher: Dispatcher, device: Device, limits: Limits, pass_manager: Any):
         self._dispatcher, self._device, self._limits = dispatcher, device, limits
@@ -67,7 +70,8 @@ class SamplerExecutor(Executor):
         def make() -> Compiled:
             placed = place(ansatz, self._device, self._pass_manager, line)
             self._device.check_readable(placed.qubits)
-            return Compiled(ansatz, placed.circuit, placed.qubits, self._device.gate_error(placed.qubits))
+            circuit = self.for_simulator(placed.circuit) if self.for_simulator else placed.circuit
+            return Compiled(ansatz, circuit, placed.qubits, self._device.gate_error(placed.qubits))
 
         if self._checkpoint is None or not self._device.couplings:
             return make()
