@@ -22,7 +22,6 @@ from scipy.sparse.linalg import eigsh
 from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator, analysis
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.analysis.states import fragment_variances
-from qiskit_fermionic_shadows.driver import splitting
 
 from .molecules import PAPER_MOLECULES, molecule, preparation
 
@@ -42,18 +41,14 @@ def one_run(hamiltonian: SparsePauliOp, state: np.ndarray, precision: float, see
 
     The true variance is that of the weights and shots that the run chose, computed from the state vector.
     """
-    estimator = FermionicShadowEstimator(seed=seed)
-    with (
-        patch.object(splitting, "estimate_split", wraps=splitting.estimate_split) as rounds,
-        patch.object(splitting, "combined", wraps=splitting.combined) as sums,
-    ):
-        [result] = estimator.run([(preparation(state), hamiltonian)], precision=precision).result()
-    encoding, true, loads = Encoding.jordan_wigner(hamiltonian.num_qubits), 0.0, 2
-    for call, [weight] in zip(rounds.call_args_list, sums.call_args.args[1], strict=True):
-        split, samples = call.args
-        shots = np.concatenate([block.shots for block in samples])
-        true += weight**2 * fragment_variances(split, state, encoding)[:, 0] @ (1 / shots)
-        loads += len(shots)
+    job = FermionicShadowEstimator(seed=seed).run([(preparation(state), hamiltonian)], precision=precision)
+    [result], rounds = job.result(), list(job.shadows()._record.rounds())
+    weighted = [measured.round for measured in rounds if measured.round.weighting]
+    encoding, true = Encoding.jordan_wigner(hamiltonian.num_qubits), 0.0
+    for planned, [weight] in zip(weighted, weighted[-1].weighting.blend, strict=True):
+        shots = np.concatenate([plan.shots for plan in planned.plans])
+        true += weight**2 * fragment_variances(planned.weighting.split, state, encoding)[:, 0] @ (1 / shots)
+    loads = sum(len(plan.shots) for measured in rounds for plan in measured.round.plans)
     counts = result.metadata["total_shots"], result.metadata["num_settings"], loads
     return [float(result.data.evs), float(result.data.stds) ** 2, true, *counts]
 

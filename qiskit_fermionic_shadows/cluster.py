@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import operator
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from ._base.arrays import Array
 from ._base.extras import require
-from .estimation.tally import Tally
+from ._base.limits import checked_order
+from .algebra import rdm
+from .algebra.system import System
+from .estimation.estimation import Estimation
+from .estimation.reader import Totals
 from .measurement.origins import joined
+from .measurement.plan import Samples
 from .measurement.record import Record
-from .shadow import FermionicShadow
+from .mitigation.reader import CorrectingReader
+from .rdms.entries import rdm_tensor
 from .statistics.estimate import Estimate
 from .storage import read_provenance, read_record
 
+if TYPE_CHECKING:
+    from dask.distributed import Client
+
 
 def reduce_rdm(
-    paths: Iterable[str | PathLike[str]], order: int, *, packed: bool = False, client: Any = None
+    paths: Iterable[str | PathLike[str]], order: int, *, packed: bool = False, client: Client | None = None
 ) -> Estimate:
     """The RDM of the sum of many saved shadows, with the samples read and summed by Dask's workers.
 
@@ -41,31 +48,31 @@ def reduce_rdm(
     if not files:
         raise ValueError("paths lists no file. Pass at least one saved shadow.")
     whole = joined(dask.compute(*map(dask.delayed(read_provenance), files), scheduler=client), files)
-    record = _SavedRecords(whole.system, (), whole.ensemble, whole.order, files=files, client=client)
-    return FermionicShadow(record).rdm(order, packed=packed)
+    record = Record(whole.system, (), whole.ensemble, whole.order)
+    order = checked_order(order, whole.system.num_modes)
+    rdm.check_size(whole.system.num_modes, order, packed)
+    estimate = Estimation(record, _FileReader(files, client)).rdm(order)
+    return estimate if packed else rdm_tensor(estimate, whole.system.num_modes, order)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _SavedRecords(Record):
-    """A record whose samples stay in their files. An RDM needs them only for their tally."""
+class _FileReader(CorrectingReader):
+    """Sums samples that stay in their files, in place of those that it is given."""
 
-    files: tuple[str, ...]
-    client: Any
+    def __init__(self, files: Sequence[str], client: Client | None):
+        super().__init__()
+        self._files, self._client = files, client
 
-    def tally(self, wanted: Array | int) -> Any:
+    def totals(
+        self, blocks: Sequence[Samples], wanted: Array | int, system: System, is_random: bool
+    ) -> Totals:
         delayed = require("dask", "dask").delayed
-        parts = [delayed(_tally_file)(file, wanted) for file in self.files]
+        parts = [delayed(_totals_of_file)(file, wanted, is_random) for file in self._files]
         while len(parts) > 1:
-            parts = [*map(delayed(_add), parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
-        return parts[0].compute(scheduler=self.client)
+            parts = [*map(delayed(operator.add), parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
+        totals: Totals = parts[0].compute(scheduler=self._client)
+        return totals
 
 
-def _tally_file(file: str, wanted: Array | int) -> Any:
-    return read_record(file).tally(wanted)
-
-
-def _add(a: Any, b: Any) -> Any:
-    # One machine never holds enough shots to overflow a tally's 32 bits, but many together can.
-    if isinstance(a, Tally) and (a.shots + b.shots).max() >= 2**31:
-        a = replace(a, sums=a.sums.astype(np.int64), hits=a.hits.astype(np.int64))
-    return a + b
+def _totals_of_file(file: str, wanted: Array | int, is_random: bool) -> Totals:
+    record = read_record(file)
+    return CorrectingReader().totals(record.poolable(is_random), wanted, record.system, is_random)

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike, PrimitiveResult
 
 from ._base import processes
 from ._base.limits import (
@@ -22,23 +22,27 @@ from ._base.limits import (
     checked_count,
     checked_order,
     checked_precision,
+    folded,
     random_stream,
 )
 from .algebra.encoding import Encoding
 from .algebra.mappers import encoding_of
+from .algebra.operators import Operators
 from .algebra.system import System
 from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
 from .circuits.roles import Role
-from .driver.engine import Engine, Order
-from .driver.observables import fewest_shots
-from .driver.rounds import Budget
+from .driver.engine import Engine, Finished
+from .driver.experiment import Request
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
-from .observables import warn_of_other_mapper
+from .measurement.record import Record
+from .measurement.target import Target
+from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
 from .pubs import coerce_pubs, group_pubs, parameter_rows
+from .results import Results
 from .schemes.scheme import Scheme
 from .shadow import FermionicShadow
 
@@ -175,13 +179,13 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             ``"shots"`` is what one parameter set took, or the most that any did. ``"total_shots"`` is the
             pub's part of the bill: pubs that share shots divide them. With ``mitigation``,
             ``data.raw_evs`` and ``data.raw_stds`` are what the same shots give without it, and
-            ``"mitigation"`` lists the methods.
+            ``"mitigation"`` lists the methods. ``job.shadows()`` gives the shots themselves, to be saved.
         """
         options, engine = self._current()
         precision = options.default_precision if precision is None else checked_precision(precision)
         coerced = coerce_pubs(pubs, precision, self._encoding)
         keep_idle = options.mapper is not None or options.num_particles is not None
-        orders = []
+        groups = []
         known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
         for group in group_pubs(coerced, keep_idle):
             if (key := (group.ansatz, group.role, group.key)) not in known:
@@ -189,31 +193,44 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 system = self._system(options, len(group.ansatz.qubits), role=group.role)
                 engine.methods(system)
                 known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
-            orders.append(Order(group, *known[key]))
-        Budget(options.max_shots).check(sum(fewest_shots(o.terms, o.group.precision) for o in orders))
-        asked = [(o.group.values.tobytes(), o.group.precision, o.system.key, o.terms.key) for o in orders]
-        call = self._new_call(options, [order.group.ansatz for order in orders], "run", asked)
-        return ShadowJob(self._queue.submit(engine.estimate, coerced, orders, call), call)
+            target = Target(system=known[key][0], observables=known[key][1], precision=group.precision)
+            groups.append((group, Request(group.ansatz, group.values, target)))
+        requests = [request for _, request in groups]
+        engine.check_affordable(requests)
+        call = self._new_call(options, requests, is_run=True)
+        results = Results(
+            coerced, groups, with_raw=bool(options.mitigation), is_simulated=not engine.executor.is_remote
+        )
+
+        def work() -> PrimitiveResult:
+            engine.measure(requests, call, results.add)
+            return results.finished(call.job_ids)
+
+        return ShadowJob(self._queue.submit(work), call, shadows=results.shadows)
 
     def collect(
         self,
         circuit: QuantumCircuit,
         parameter_values: ArrayLike | Mapping[Parameter | str, float] | None = None,
         *,
-        order: int = 2,
+        observables: Operators | None = None,
+        order: int | Literal["auto"] | None = "auto",
         shots: int | None = None,
         precision: float | None = None,
         num_modes: int | None = None,
     ) -> FermionicShadow:
-        """Measure a state for its RDMs up to an order.
+        """Measure a state for given observables, for its RDMs up to an order, or for both.
 
         Args:
             circuit: The state preparation, transpiled or not.
             parameter_values: One value for each of ``circuit.parameters``, in that order or as a dict.
-            order: The highest RDM order wanted, from 1 to 4.
+            observables: A Hermitian operator or a list of them, in any form that
+                `FermionicShadow.expectation` takes. They cost the same shots as in `run`.
+            order: The highest RDM order wanted, from 1 to 4, or None for no RDM. ``"auto"`` is 2 without
+                ``observables``, and None with them.
             shots: The total number of shots, which is never exceeded. With ``precision`` too, it is a cap.
-            precision: The standard error to reach on every element. Without ``shots``, it defaults to
-                ``default_precision``.
+            precision: The standard error to reach on every observable and every element. Without ``shots``,
+                it defaults to ``default_precision``.
             num_modes: The number of modes that the circuit should hold, to be checked against the mapper.
         """
         options, engine = self._current()
@@ -228,29 +245,42 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         system = self._system(
             options, len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
         )
-        order = checked_order(order, system.num_modes)
+        if folded(order) == "auto":
+            order = 2 if observables is None else None
+        if order is None and observables is None:
+            raise ValueError(
+                "The RDM order is None, so there is nothing to measure. Pass observables or an order."
+            )
         shots = None if shots is None else checked_count(shots, "shots")
         if precision is not None or shots is None:
             precision = options.default_precision if precision is None else checked_precision(precision)
         warn_of_other_mapper(circuit, system.encoding)
-        engine.executor.check(ansatz)
-        call = self._new_call(
-            options, [ansatz], "collect", values.tobytes(), system.key, order, shots, precision
+        terms = (
+            None
+            if observables is None
+            else observable_terms(circuit, observables, system.encoding, precision or 0)
         )
+        order = None if order is None else checked_order(order, system.num_modes)
+        target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
+        requests = [Request(ansatz, values.ravel(), target)]
+        engine.executor.check(ansatz)
+        engine.check_affordable(requests)
+        call, finished = self._new_call(options, requests, is_run=False), list[Finished]()
         try:
-            return FermionicShadow(
-                self._queue.call(
-                    engine.collect, ansatz, values.ravel(), system, order, shots, precision, call
-                )
-            )
+            self._queue.call(engine.measure, requests, call, finished.append, _attach_shadow)
         except KeyboardInterrupt:
             call.cancel()
             raise
+        return FermionicShadow(finished[0].estimation.record)
 
     def _new_engine(self) -> Engine:
         options = self._options
         return Engine(
-            self._executor, options.scheme, options.max_shots, options.one_round, options.mitigation
+            self._executor,
+            scheme=options.scheme,
+            mitigation=options.mitigation,
+            one_round=options.one_round,
+            max_shots=options.max_shots,
         )
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
@@ -298,10 +328,31 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             self._current()
             return np.random.default_rng(self._rng.integers(2**63, size=4))
 
-    def _new_call(self, options: Options, ansatzes: Sequence[Ansatz], *asked: object) -> Call:
+    def _new_call(self, options: Options, requests: Sequence[Request], is_run: bool) -> Call:
         how: list[object] = [options.scheme, options.mitigation, options.one_round]
-        if self._executor.is_resumable:
-            how += [ansatz.digest for ansatz in ansatzes]
+        if not self._executor.is_resumable:
+            return Call(self._fresh_stream())
+        how += [own.ansatz.digest for own in requests]
+        if is_run:
+            asked: object = (
+                "run",
+                [
+                    (r.values.tobytes(), r.target.precision, r.target.system.key, r.target.observables.key)
+                    for r in requests
+                    if r.target.observables is not None
+                ],
+            )
+        else:
+            r, t = requests[0], requests[0].target
+            asked = (
+                "collect",
+                r.values.tobytes(),
+                t.system.key,
+                t.order,
+                t.shots,
+                t.precision,
+                *([t.observables.key] if t.observables else []),
+            )
         return Call(self._fresh_stream(), hashlib.sha256(repr((asked, how)).encode()).hexdigest())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -337,6 +388,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if shown["max_shots"] == DEFAULT_MAX_SHOTS:
             del shown["max_shots"]
         return f"FermionicShadowEstimator({', '.join(f'{k}={v}' for k, v in shown.items() if v)})"
+
+
+def _attach_shadow(error: BaseException, record: Record) -> None:
+    """Hand the shots that were paid for to whoever catches the error."""
+    error.shadow = FermionicShadow(record)  # type: ignore[attr-defined]
 
 
 def _rebuilt(estimator: FermionicShadowEstimator, seed: object) -> tuple[Any, ...]:

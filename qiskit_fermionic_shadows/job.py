@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future
 from copy import deepcopy
 from datetime import UTC, datetime
@@ -11,17 +12,27 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
+from ._base.arrays import Array
 from .execution.executor import Call
 from .execution.usage import total_usage
+from .shadow import FermionicShadow
 
 
 class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
     """A ``run()`` that works in the background. Its statuses are Qiskit's ``JobStatus``."""
 
-    def __init__(self, future: Future[Any], call: Call | None, job_id: str | None = None):
+    def __init__(
+        self,
+        future: Future[Any],
+        call: Call | None,
+        job_id: str | None = None,
+        *,
+        shadows: Sequence[Array] = (),
+    ):
         super().__init__(job_id or str(uuid.uuid4()))
         self._future = future
         self._call = call
+        self._shadows = shadows
         self._metrics: dict[str, Any] | None = None
         self._timestamps = timestamps = {"created": _now()}
         future.add_done_callback(lambda _: timestamps.update(finished=_now()))
@@ -33,6 +44,27 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         except KeyboardInterrupt:
             self.cancel()
             raise
+
+    def shadows(self, pub: int = 0) -> FermionicShadow | Array:
+        """Wait for the results, and give the shots behind a pub's values, to be saved or added to others.
+
+        Args:
+            pub: The pub's place in the list that was run.
+
+        Returns:
+            A `FermionicShadow` for a pub with one value, or else an array of them in the shape of
+            ``data.evs``. Values that share shots have the very same shadow.
+        """
+        count = len(self.result())
+        if not -count <= pub < count:
+            raise IndexError(f"There is no pub {pub}: the job has {count}.")
+        if not self._shadows:
+            raise ValueError(
+                "This job has not kept its shots: it is a copy, or a simulation with hundreds of megabytes "
+                "of them. Run fewer pubs at a time, or use collect(circuit, observables=...)."
+            )
+        shadows: FermionicShadow | Array = self._shadows[pub][()]
+        return shadows
 
     def status(self) -> JobStatus:
         if not self._future.done():

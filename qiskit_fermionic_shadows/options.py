@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ._base.limits import Seed, checked_count, checked_flag, checked_precision, random_stream
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
-from .mitigation.methods import Choice, checked_mitigation
+from .mitigation.table import Choice, checked_mitigation
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for
 

@@ -1,4 +1,4 @@
-"""Gathering the estimates of a ``run()`` into Qiskit's results."""
+"""Gathering the estimates of a ``run()`` into Qiskit's results, and keeping its shadows."""
 
 from __future__ import annotations
 
@@ -7,37 +7,73 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 
-from .driver.rounds import State
+from ._base.arrays import Array
+from .driver.engine import Finished
+from .driver.experiment import Request
+from .estimation.estimation import Estimation
+from .estimation.reader import Reader
 from .measurement.plan import count_distinct
+from .measurement.record import Record
 from .measurement.settings import Settings
 from .pubs import ObservableGroup, pub_result
-from .statistics.estimate import Estimate
+from .shadow import FermionicShadow
+
+# A simulator's samples are kept up to this many bytes a call: a sweep over thousands of parameter sets would
+# fill the memory. Those of a device were paid for, and are always kept.
+_MOST_SIMULATED_BYTES = 2**28
 
 
 class Results:
-    """Each pub's values and costs, filled in group by group. ``with_raw`` adds the unmitigated values."""
+    """Each pub's values, costs and shadows, filled in group by group.
 
-    def __init__(self, pubs: Sequence[EstimatorPub], with_raw: bool):
-        self._pubs = pubs
-        self._with_raw = with_raw
+    Args:
+        pubs: Those of the call.
+        groups: Their observables by state, with the request that measures each group.
+        with_raw: Whether the results have the unmitigated values too.
+        is_simulated: Whether the shots are free.
+    """
+
+    def __init__(
+        self,
+        pubs: Sequence[EstimatorPub],
+        groups: Sequence[tuple[ObservableGroup, Request]],
+        *,
+        with_raw: bool,
+        is_simulated: bool,
+    ):
+        self._pubs, self._groups, self._with_raw = pubs, groups, with_raw
         # The rows are the values, their errors, the raw values, and theirs.
         self._numbers = [np.zeros((4, pub.size)) for pub in pubs]
         self._shots = [0] * len(pubs)
         self._most_shots = [0] * len(pubs)
         self._settings: list[list[Settings]] = [[] for _ in pubs]
         self._methods: list[list[str]] = [[] for _ in pubs]
+        self._room = _MOST_SIMULATED_BYTES if is_simulated else np.inf
+        #: For each pub, the shadow behind each of its values. The list is emptied if they prove too large.
+        self.shadows: list[Array] = [np.empty(pub.shape, dtype=object) for pub in pubs]
 
-    def add(self, group: ObservableGroup, state: State, estimate: Estimate, raw: Estimate) -> None:
+    def add(self, finished: Finished) -> None:
         """Hand a group's estimates to the pubs that asked for them."""
-        numbers, done = np.array([*estimate, *raw]), 0
+        (group, request), record = self._groups[finished.index], finished.estimation.record
+        assert request.target.observables is not None
+        raw = estimate = finished.estimation.expectations(request.target.observables)
+        if finished.mitigation:
+            raw = Estimation(record, Reader()).expectations(request.target.observables)
+        numbers, done, shots = np.real([*estimate, *raw]), 0, record.shots
+        self._room -= _size(record)
+        if self._room < 0:
+            self.shadows.clear()
+        shadow = FermionicShadow(record)
         for index, asked in enumerate(group.slices):
             part = slice(done, done := done + len(asked.positions))
             self._numbers[asked.pub][:, asked.positions] = numbers[:, part]
             # Shots that several pubs share are shared out, so that the counts add up to the bill.
-            self._shots[asked.pub] += (state.shots + index) // len(group.slices)
-            self._most_shots[asked.pub] = max(self._most_shots[asked.pub], state.shots)
-            self._settings[asked.pub] += [block.settings for block in state.samples]
-            self._methods[asked.pub] = list(state.methods)
+            self._shots[asked.pub] += (shots + index) // len(group.slices)
+            self._most_shots[asked.pub] = max(self._most_shots[asked.pub], shots)
+            self._settings[asked.pub] += [block.settings for block in record.samples]
+            self._methods[asked.pub] = list(finished.mitigation)
+            if self.shadows:
+                self.shadows[asked.pub].flat[asked.positions] = shadow
 
     def finished(self, job_ids: Sequence[str]) -> PrimitiveResult:
         """The result of the job."""
@@ -57,3 +93,14 @@ class Results:
         raw = {"raw_evs": raw_values.reshape(pub.shape), "raw_stds": raw_stds.reshape(pub.shape)}
         data = DataBin(**dict(result.data.items()), **raw, shape=pub.shape)
         return PubResult(data, {**result.metadata, "mitigation": self._methods[index]})
+
+
+def _size(record: Record) -> int:
+    """About how many bytes a record holds."""
+    arrays = [
+        a for block in record.samples for a in (block.bits, block.settings.table, *block.calibration.values())
+    ]
+    splits = [measured.round.weighting.split for measured in record.rounds() if measured.round.weighting]
+    return sum(array.nbytes for array in arrays) + sum(
+        own.weights.nbytes + own.masks.nbytes for own in splits
+    )

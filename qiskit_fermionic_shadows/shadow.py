@@ -11,11 +11,14 @@ from .algebra import rdm
 from .algebra.mappers import encoding_of
 from .algebra.operators import is_hermitian, terms_of
 from .algebra.system import System
+from .estimation.estimation import Estimation
 from .measurement.foreign import read_samples
-from .measurement.origins import merged, stamped
+from .measurement.origins import merged, stamped, with_contents_marked
 from .measurement.record import Record
+from .mitigation.reader import CorrectingReader
 from .rdms import properties
 from .rdms import spin_blocks as spin_orders
+from .rdms.entries import rdm_tensor
 from .schemes.paper.fgu import FguEnsemble
 from .statistics.estimate import Estimate
 
@@ -30,6 +33,18 @@ class FermionicShadow:
     def __init__(self, _record: Record):
         self._record = _record
 
+    @cached_property
+    def _estimation(self) -> Estimation:
+        return Estimation(self._record, CorrectingReader())
+
+    @cached_property
+    def _marked(self) -> Record:
+        return with_contents_marked(self._record)
+
+    def __getstate__(self) -> dict[str, Record]:
+        # What has been computed from the record can be far larger than it is.
+        return {"_record": self._record}
+
     @classmethod
     def from_samples(cls, permutations: Any, outcomes: Any) -> FermionicShadow:
         """The shadow of uniformly random settings that were measured elsewhere.
@@ -41,7 +56,7 @@ class FermionicShadow:
         """
         samples = read_samples(permutations, outcomes)
         system = System(encoding_of(None, samples.settings.table.shape[1] // 2))
-        return cls(stamped(Record(system, (samples,), FguEnsemble())))
+        return cls(stamped(Record.of_samples(system, [samples], FguEnsemble())))
 
     @property
     def num_modes(self) -> int:
@@ -78,8 +93,8 @@ class FermionicShadow:
         if physical:
             value, std = (part.copy() for part in self._physical(order)[order - 1])
         else:
-            value, std = self._record.rdm(order)
-        return Estimate(value, std) if packed else self._unpacked(value, std, order)
+            value, std = self._estimation.rdm(order)
+        return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), n, order)
 
     def expectation(self, operator: Any) -> Estimate:
         """The mean of a ``FermionicOp``, or of a qubit operator on the logical qubits.
@@ -87,7 +102,7 @@ class FermionicShadow:
         The value is a float for a Hermitian operator, and complex for any other.
         """
         terms = terms_of(operator, self._record.system.encoding)
-        [value], [std] = self._record.expectations(terms)
+        [value], [std] = self._estimation.expectations(terms)
         return Estimate(float(value.real) if is_hermitian(terms) else complex(value), float(std))
 
     def energy(
@@ -111,7 +126,7 @@ class FermionicShadow:
                 ``"openfermion"`` for the coefficient of ½ a†_p a†_q a_r a_s. None is chemists' order, with a
                 warning or a refusal if the symmetries speak against it; nature's own tensors are recognised.
         """
-        return properties.energy(self._record, one_body, two_body, constant, interleaved, index_order)
+        return properties.energy(self._estimation, one_body, two_body, constant, interleaved, index_order)
 
     def natural_orbitals(
         self, *, spin_summed: bool = True, interleaved: bool = False
@@ -125,13 +140,13 @@ class FermionicShadow:
             spin_summed: Give spatial orbitals, which hold up to two particles, and not spin orbitals.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
-        return properties.natural_orbitals(self._record, spin_summed, interleaved)
+        return properties.natural_orbitals(self._estimation, spin_summed, interleaved)
 
     def cumulant(self, *, packed: bool = False) -> Estimate:
         """The two-body cumulant, D[p, q, r, s] − γ[p, r] γ[q, s] + γ[p, s] γ[q, r], shaped as ``rdm(2)``."""
         rdm.check_size(self.num_modes, checked_order(2, self.num_modes), packed)
-        value, std = properties.cumulant(self._record)
-        return Estimate(value, std) if packed else self._unpacked(value, std, 2)
+        value, std = properties.cumulant(self._estimation)
+        return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), self.num_modes, 2)
 
     def to_electronic_density(
         self,
@@ -148,7 +163,7 @@ class FermionicShadow:
         """
         order = min(self._record.order or 2, 2)
         value, std = spin_orders.spatial_rdms(
-            self._record,
+            self._estimation,
             self._physical(order)[:order] if physical else None,
             order=order,
             spin_blocks=True,
@@ -179,7 +194,7 @@ class FermionicShadow:
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
         value, std = spin_orders.spatial_rdms(
-            self._record,
+            self._estimation,
             self._physical(2) if physical else None,
             order=2,
             spin_blocks=spin_blocks,
@@ -201,7 +216,7 @@ class FermionicShadow:
         """Write one ``.npz`` file, atomically. The suffix is added if it is missing."""
         from .storage import write_record
 
-        write_record(self._record, path)
+        write_record(self._marked, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> FermionicShadow:
@@ -214,23 +229,19 @@ class FermionicShadow:
         """The samples of both, which must be of the same state."""
         if not isinstance(other, FermionicShadow):
             return NotImplemented
-        return FermionicShadow(merged(self._record, other._record))
+        return FermionicShadow(merged(self._marked, other._marked))
 
     def __radd__(self, other: int) -> FermionicShadow:
         """The start of ``sum(shadows)``."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
-
-    def _unpacked(self, value: Any, std: Any, order: int) -> Estimate:
-        n = self.num_modes
-        return Estimate(rdm.to_tensor(value, n, order), rdm.to_tensor(std, n, order, signed=False))
 
     def _physical(self, order: int) -> list[Estimate]:
         """The packed physical RDMs, up to at least this order."""
         from .rdms.physical import physical_one_body, stands_alone
 
         return (
-            [physical_one_body(self._record)]
-            if order == 1 and stands_alone(self._record)
+            [physical_one_body(self._estimation)]
+            if order == 1 and stands_alone(self._estimation)
             else self._physical_pair
         )
 
@@ -238,7 +249,7 @@ class FermionicShadow:
     def _physical_pair(self) -> list[Estimate]:
         from .rdms.physical import physical_rdms
 
-        return physical_rdms(self._record)
+        return physical_rdms(self._estimation)
 
     def __repr__(self) -> str:
         order = "" if self._record.order is None else f", order {self._record.order}"

@@ -9,7 +9,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from qiskit_fermionic_shadows.cluster import _add, reduce_rdm
+from qiskit_fermionic_shadows.cluster import reduce_rdm
 from qiskit_fermionic_shadows.estimation.tally import Tally
 from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 
@@ -82,7 +82,7 @@ def test_files_that_do_not_add_up_are_refused_by_name(tmp_path, client):
 def test_sums_past_32_bits_do_not_wrap_round():
     large = np.full((1, 1), 2**30 + 1, dtype=np.int32)
     part = Tally(large, large, large[0].astype(np.int64), 1)
-    whole = _add(part, _add(part, part))
+    whole = part + (part + part)
     assert whole.sums == whole.hits == 3 * (2**30 + 1)
 
 

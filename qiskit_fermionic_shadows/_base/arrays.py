@@ -57,3 +57,10 @@ def runs(starts: Array, counts: Array) -> Array:
     offsets = offsets_of(counts)
     indices: Array = np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
     return indices
+
+
+def scrambled(words: Array) -> Array:
+    """A hash of each word: multiplications by an odd number, with the high half folded down between them."""
+    for _ in range(3):
+        words = (words ^ (words >> 32)) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
+    return words

@@ -36,6 +36,11 @@ def degrees(products: Array) -> Array:
     return count_bits(products)
 
 
+def orders_of(products: Array) -> list[int]:
+    """The orders k of the products of degree 2k among these, but for the identity."""
+    return [int(degree) // 2 for degree in np.unique(degrees(products)) if degree and not degree % 2]
+
+
 def flips(products: Array) -> Array:
     """Which occupations each product changes: bit 2p is set if it holds one of mode p's two Majoranas."""
     flipped: Array = (products ^ (products >> 1)) & EVEN_BITS

@@ -78,6 +78,17 @@ class Terms:
         """The same observables with only some of the products."""
         return Terms(self.products[keep], self.coefficients[:, keep], self.constants)
 
+    def places_of(self, products: Array) -> Array:
+        """Where some of the products stand."""
+        first, inverse = unique_rows(np.concatenate([self.products, products]))
+        return np.asarray(first[inverse[len(self) :]])
+
+    def of_observables(self, rows: Array) -> Terms:
+        """Only these observables."""
+        coefficients = self.coefficients[rows]
+        used = np.bincount(coefficients.indices, minlength=len(self)) > 0
+        return Terms(self.products, coefficients, self.constants[rows]).select(used)
+
 
 def support(observable: SparseObservable) -> Array:
     """The qubits on which an observable acts."""

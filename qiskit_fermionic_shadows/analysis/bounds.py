@@ -11,9 +11,9 @@ import numpy as np
 from .._base.arrays import pack
 from .._base.limits import checked_count, folded
 from ..algebra import majorana
-from ..driver.observables import plan_observables
 from ..schemes.paper import fgu
 from ..schemes.paper.nc import NcEnsemble
+from ..schemes.planning import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for
@@ -100,7 +100,7 @@ def variance_bound(observable: Any, *, scheme: str | Scheme = "fgu", mapper: Any
         )
     bound = 0.0
     for part in plan_observables(chosen, request, np.random.default_rng(0)):
-        plan, terms = part.plan, part.request.terms
+        plan, terms = part.settings, part.request.terms
         if not isinstance(plan, Schedule) or plan.ensemble is None:
             raise ValueError(
                 f"The scheme {chosen.name!r} has no shadow norm, as it inverts no random ensemble. Use "

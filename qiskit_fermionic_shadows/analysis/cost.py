@@ -16,14 +16,15 @@ from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.system import System
-from ..driver.observables import fewest_shots, plan_observables
-from ..driver.rdms import plan_rdm
-from ..driver.rounds import Budget
-from ..driver.scheduled import MARGIN
 from ..measurement.plan import count_distinct
+from ..measurement.target import Target
+from ..schemes.planner import Conditions, Goal
+from ..schemes.planning import plan_observables, plan_rdm
+from ..schemes.schedule_planner import MARGIN, RdmPlanner
 from ..schemes.schedules import FixedSchedule, Schedule
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..schemes.table import scheme_for
+from ..statistics.allowances import fewest_shots
 from .rehearsal import rehearse
 from .requests import observable_request, state_vector, system_of_modes
 from .variances import schedule_variances
@@ -143,12 +144,18 @@ def _observable_cost(
     shots, circuits = 0.0, 0
     for part in parts:
         terms, share = part.request.terms, precision / np.sqrt(len(parts))
-        if isinstance(part.plan, Schedule):
-            worst = schedule_variances(part.plan, terms.products, terms.coefficients, state, encoding).max()
-            own = max(MARGIN * worst / share**2, 2 * part.plan.least_shots, fewest_shots(terms, share))
-            shots, circuits = shots + own, circuits + _circuits(part.plan, own, encoding, rng)
+        if isinstance(part.settings, Schedule):
+            worst = schedule_variances(
+                part.settings, terms.products, terms.coefficients, state, encoding
+            ).max()
+            own = max(
+                MARGIN * worst / share**2,
+                2 * part.settings.least_shots,
+                fewest_shots(terms.coefficients, share),
+            )
+            shots, circuits = shots + own, circuits + _circuits(part.settings, own, encoding, rng)
         else:
-            rehearsal = rehearse(part.plan, state, encoding, share, rng)
+            rehearsal = rehearse(part.settings, part.request, state, share, rng)
             shots, circuits = shots + rehearsal.shots, circuits + rehearsal.circuits
     return shots, circuits
 
@@ -163,7 +170,9 @@ def _rdm_cost(
 ) -> tuple[float, int]:
     n, encoding = system.num_modes, system.encoding
     # The first round is sized for the maximally mixed state. Only a noisier state needs another.
-    schedule, shots = plan_rdm(scheme, system, order, None, precision, 0.0, Budget(10**300), rng)
+    conditions = Conditions(rng=rng)
+    schedule = plan_rdm(scheme, Target(system=system, order=order, precision=precision), 0.0, conditions)
+    shots = RdmPlanner(schedule, system, order, Goal(precision=precision), conditions).first_shots(precision)
     if state is not None:
         products = majorana.all_products(n, order)
         wanted = np.flatnonzero(~system.vanishes(products))[1:]

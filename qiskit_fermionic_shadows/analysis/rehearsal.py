@@ -1,19 +1,19 @@
-"""A grouping learns from samples, so its cost is found by running its protocol on simulated ones."""
+"""A grouping learns from samples, so its cost is found by running its planner on simulated ones."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.arrays import Array
-from ..algebra.encoding import Encoding
-from ..driver.rounds import Budget
-from ..driver.splitting import reach_by_splitting
-from ..measurement.plan import Plan, Samples, count_distinct
+from ..measurement.record import Record, Series
+from ..measurement.round import MeasuredRound, Round
 from ..measurement.split import Split
-from ..schemes.splits import Grouping, Splitter
+from ..schemes.fragment_planner import FragmentPlanner
+from ..schemes.planner import Conditions, Goal
+from ..schemes.scheme import ObservableRequest
+from ..schemes.splits import Grouping
 from .states import simulate
 
 # No round is simulated with more shots than this, or than this many for each of its settings.
@@ -30,46 +30,30 @@ class Rehearsal:
     split: Split
 
 
-class _Watched(Splitter):
-    """Notes the split of the largest round."""
-
-    def __init__(self, splitter: Splitter):
-        self._splitter = splitter
-        self.rounds: list[tuple[int, Split]] = []
-
-    def pilot(self, precision: float) -> list[Plan]:
-        return self._splitter.pilot(precision)
-
-    def split(self, precision: float) -> Split:
-        return self._splitter.split(precision)
-
-    def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
-        self._splitter.learn(samples, split)
-        if split is not None:
-            self.rounds.append((sum(block.total_shots for block in samples), split))
-
-
 def rehearse(
-    grouping: Grouping, state: Array | None, encoding: Encoding, precision: float, rng: np.random.Generator
+    grouping: Grouping,
+    request: ObservableRequest,
+    state: Array | None,
+    precision: float,
+    rng: np.random.Generator,
 ) -> Rehearsal:
     """Reach the precision or, if that takes too many shots, a looser one, from which the shots are scaled."""
-    loosened = precision
+    loosened, encoding = precision, request.system.encoding
     while True:
-        splitter = _Watched(grouping.splitter())
-        protocol = reach_by_splitting(splitter, loosened, Budget(10**300), False)
-        run: list[Plan] = []
-        try:
-            plans = next(protocol)
-            while (excess := _excess(plans)) <= 1:
-                run += plans
-                plans = protocol.send([simulate(plan, state, encoding, rng) for plan in plans])
-        except StopIteration:
-            _, split = max(splitter.rounds, key=lambda spent: spent[0])
-            shots = sum(plan.total_shots for plan in run) * (loosened / precision) ** 2
-            return Rehearsal(shots, count_distinct(plan.settings for plan in run), split)
+        planner = FragmentPlanner(grouping, request, Goal(precision=loosened), Conditions(rng=rng))
+        record = Record(request.system, (Series(),))
+        while (planned := planner.next_round(record)) and (excess := _excess(planned)) <= 1:
+            samples = tuple(simulate(plan, state, encoding, rng) for plan in planned.plans)
+            record = record.with_rounds([*record.rounds(), MeasuredRound(planned, samples)])
+        if planned is None:
+            weighted = [
+                (own.shots, own.round.weighting.split) for own in record.rounds() if own.round.weighting
+            ]
+            _, split = max(weighted, key=lambda spent: spent[0])
+            return Rehearsal(record.shots * (loosened / precision) ** 2, record.num_settings, split)
         loosened *= np.sqrt(2 * excess)
 
 
-def _excess(plans: list[Plan]) -> float:
-    allowed = max(_MOST_SHOTS, _MOST_SHOTS_EACH * sum(len(plan.settings) for plan in plans))
-    return sum(plan.total_shots for plan in plans) / allowed
+def _excess(planned: Round) -> float:
+    allowed = max(_MOST_SHOTS, _MOST_SHOTS_EACH * sum(len(plan.settings) for plan in planned.plans))
+    return planned.state_shots / allowed

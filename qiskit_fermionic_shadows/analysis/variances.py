@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from .._base.arrays import Array, runs
 from .._base.limits import checked_precision, random_stream
 from ..algebra.encoding import Encoding
-from ..driver.observables import plan_observables
+from ..schemes.planning import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for
@@ -62,10 +62,12 @@ def variance(
     total = 0.0
     for part in parts:
         terms = part.request.terms
-        if isinstance(part.plan, Schedule):
-            total += schedule_variances(part.plan, terms.products, terms.coefficients, vector, encoding)[0]
+        if isinstance(part.settings, Schedule):
+            total += schedule_variances(part.settings, terms.products, terms.coefficients, vector, encoding)[
+                0
+            ]
         else:
-            split = rehearse(part.plan, vector, encoding, precision, rng).split
+            split = rehearse(part.settings, part.request, vector, precision, rng).split
             total += np.sqrt(fragment_variances(split, vector, encoding)).sum() ** 2
     # The estimator gives each part an equal share of the squared error.
     return float(len(parts) * total)

@@ -147,7 +147,7 @@ def estimate_operators(
     Those that the 2-RDM does not determine, and with ``refine`` those that it gives less precisely than
     asked, are measured by ``run()``.
     """
-    record, precision = state.shadow._record, precision or state.estimator.default_precision
+    record, precision = state.shadow._estimation, precision or state.estimator.default_precision
     estimates: dict[int, Estimate] = {}
     left: dict[int, Terms] = {}
     for index, terms in enumerate(operators):

@@ -1,1 +1,1 @@
-"""Deciding, round by round, which shots to ask for until a precision is reached."""
+"""The loop over rounds, with its budget and its progress, and what is kept from one call to the next."""

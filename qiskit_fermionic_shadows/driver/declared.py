@@ -18,7 +18,7 @@ from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
 from ..circuits.contradictions import Contradiction, Inspector
 from ..circuits.preview import TooCostlyError
-from ..mitigation.methods import DECLARED, Methods
+from ..mitigation.methods import Methods
 
 _LOGGER = logging.getLogger(__name__)
 # How many circuits are remembered: as many as the engine keeps compiled.
@@ -81,7 +81,7 @@ class DeclarationCheck:
 
     def _check(self, state: DeclaredState, rows: Array, told: dict[str, bool]) -> Array | bool:
         """``told`` has the declarations that this call has warned of, and whether values were at stake."""
-        history, is_selected = self._history(state), not set(DECLARED).isdisjoint(state.methods)
+        history, is_selected = self._history(state), state.methods.rest_on_numbers
         if is_selected or (centre := _centre(rows)) is None:
             self._report(history, rows, is_selected, told, is_quiet=history.is_told)
             return is_selected or not history.is_told

@@ -2,67 +2,55 @@
 
 from __future__ import annotations
 
+import copy
 import threading
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
-from qiskit.primitives import EstimatorPub, PrimitiveResult
+import numpy as np
 
-from .._base.arrays import Array
 from ..algebra.system import System
-from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
-from ..estimation.declarations import check_record, check_samples
-from ..execution.errors import SamplingError
+from ..estimation.declarations import check_record
+from ..estimation.estimation import Estimation
 from ..execution.executor import Call, Executor, Program
-from ..measurement.origins import stamped
+from ..measurement.budget import Budget
+from ..measurement.origins import STREAM_BYTES, stamped
 from ..measurement.record import Record
-from ..mitigation.methods import PARITY, ROBUST, Choice, Methods, methods_for
-from ..pubs import ObservableGroup
-from ..results import Results
+from ..measurement.target import Target
+from ..mitigation.methods import Methods
+from ..mitigation.table import Choice
+from ..schemes.planner import Conditions
+from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
 from ..schemes.scheme import ObservableRequest, Scheme
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
+from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
-from .observables import Part, estimate_observables, methods_for_plans, plan_observables
+from .experiment import Experiment, Request
 from .progress import Progress
-from .rdms import collect_record, plan_rdm
-from .rounds import Budget, Protocol, Runner, State
+from .rounds import Runner
 
 # How many compiled circuits, and how many plans, are kept.
 _KEPT = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Order:
-    """A group of observables, as terms of its system."""
+class Finished:
+    """The ``index``-th request of a call, with the estimates of its record and the methods that it had."""
 
-    group: ObservableGroup
-    system: System
-    terms: Terms
-
-
-@dataclass(frozen=True, eq=False)
-class _Work:
-    """An order, with its plans and the state that they are run on."""
-
-    order: Order
-    parts: list[Part]
-    state: State
+    index: int
+    estimation: Estimation
+    mitigation: tuple[str, ...]
 
 
 class Engine:
-    """Plans, runs and estimates, one call at a time."""
+    """Plans and runs, one call at a time."""
 
     def __init__(
-        self, executor: Executor, scheme: Scheme, max_shots: int, one_round: bool, mitigation: Choice = ()
+        self, executor: Executor, *, scheme: Scheme, mitigation: Choice, one_round: bool, max_shots: int
     ):
         self.executor = executor
-        self._mitigation = mitigation
-        self._scheme = scheme
-        self._max_shots = max_shots
-        self._one_round = one_round
+        self._scheme, self._mitigation = scheme, mitigation
+        self._one_round, self._max_shots = one_round, max_shots
         self._lock = threading.Lock()
         self._programs: list[Program] = []
         self._plans: dict[Hashable, list[Part]] = {}
@@ -70,106 +58,82 @@ class Engine:
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
-        return methods_for(self._mitigation, system, self.executor.is_noiseless)
+        return Methods.chosen(self._mitigation, system, is_noiseless=self.executor.is_noiseless)
 
-    def estimate(self, pubs: Sequence[EstimatorPub], orders: Sequence[Order], call: Call) -> PrimitiveResult:
-        """The results of a ``run()``."""
-        results = Results(pubs, with_raw=bool(self._mitigation))
-        # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
-        with self._running(call, shown=any(not order.group.values.size for order in orders)) as runner:
-            works = self._prepare(orders, call)
-            declared = [
-                DeclaredState(
-                    w.order.group.ansatz, w.state.values, w.state.system, w.order.terms, w.state.methods
+    def check_affordable(self, requests: Sequence[Request]) -> None:
+        """Refuse at once a call that would pass the cap on any state."""
+        budget, targets = Budget(self._max_shots), [request.target for request in requests]
+        if budget.allows(least := sum(map(_fewest_shots, targets))):
+            return
+        enough, plans = 0.0, dict[Hashable, list[Part]]()
+        for target in targets:
+            if target.precision is None:
+                enough += target.shots or 0
+            else:
+                course = self._course(target, 0.0, plans, np.random.default_rng(0), budget)
+                enough += min(
+                    sum(planner.ample_shots() for planner in course.planners), target.shots or np.inf
                 )
-                for w in works
-            ]
-            is_checked = dict(zip(works, self._declarations.before_shots(declared), strict=True))
-            step = max(1, len(works)) if self.executor.is_remote else 1
-            for start in range(0, len(works), step):
-                together = works[start : start + step]
-                states = [work.state for work in together]
-                estimates = runner.run(states, [self._protocol(work, runner) for work in together])
-                for work, state, (estimate, raw) in zip(together, states, estimates, strict=True):
-                    if is_checked[work]:
-                        check_samples(
-                            state.system, state.samples, self.executor.is_noiseless, bool(state.methods)
-                        )
-                    results.add(work.order.group, state, estimate, raw)
-                    state.samples.clear()
-        return results.finished(call.job_ids)
+        raise budget.refusal(max(enough, least))
 
-    def collect(
+    def measure(
         self,
-        ansatz: Ansatz,
-        values: Array,
-        system: System,
-        order: int,
-        shots: int | None,
-        precision: float | None,
+        requests: Sequence[Request],
         call: Call,
-    ) -> Record:
-        """The samples of a ``collect()``."""
-        methods = self.methods(system)
-        with self._running(call, shown=True) as runner:
-            stream = call.rng.bytes(16)
-            program = self._program(ansatz)
-            self._declarations.before_shots([DeclaredState(ansatz, values, system, None, methods)])
-            gate_error = self.executor.gate_error(program)
-            schedule, first = plan_rdm(
-                self._scheme, system, order, shots, precision, gate_error, runner.budget, call.rng, methods
-            )
-            empty = Record(system, (), schedule.ensemble, order)
-            protocol = collect_record(
-                schedule, empty, first, shots, precision, runner.budget, call.rng, self._one_round, methods
-            )
-            state, is_simulated = State(program, values, system, methods), not self.executor.is_remote
-            try:
-                [record] = runner.run([state], [protocol])
-            except SamplingError as error:
-                if (rescued := _rescued(state, empty, error)) is not None:
-                    error.shadow = FermionicShadow(
-                        stamped(rescued, stream, simulated=is_simulated, job_ids=call.job_ids)
-                    )
-                raise
-        check_record(record, self.executor.is_noiseless, bool(methods))
-        return stamped(record, stream, simulated=is_simulated, job_ids=call.job_ids)
+        receive: Callable[[Finished], None],
+        rescue: Callable[[BaseException, Record], None] | None = None,
+    ) -> None:
+        """Measure the states of a call.
 
-    def _prepare(self, orders: Sequence[Order], call: Call) -> list[_Work]:
-        """Compile and plan every order, so that what is refused is refused before any shot."""
-        plans = {} if self.executor.is_resumable else self._plans
-        ansatzes = dict.fromkeys(order.group.ansatz for order in orders if len(order.terms))
-        programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
-        works = []
-        for order in orders:
-            program = programs.get(order.group.ansatz) or Program(order.group.ansatz)
-            parts = self._plan(order, program, plans, call) if len(order.terms) else []
-            methods = methods_for_plans(parts, self.methods(order.system), self._mitigation != "auto")
-            state = State(program, order.group.values, order.system, methods)
-            works.append(_Work(order, parts, state))
-        return works
-
-    def _protocol(self, work: _Work, runner: Runner) -> Protocol[tuple[Estimate, Estimate]]:
-        return estimate_observables(
-            work.order.terms,
-            work.parts,
-            work.order.group.precision,
-            runner.budget,
-            runner.call.rng,
-            self._one_round,
-            bool(work.state.methods),
-        )
-
-    @contextmanager
-    def _running(self, call: Call, shown: bool) -> Iterator[Runner]:
+        Args:
+            requests: The states, and what is wanted of each.
+            call: The call's randomness and jobs.
+            receive: Is given each request as it finishes. Its samples are not kept after that.
+            rescue: If the call fails, is given the error and what had arrived of each unfinished request.
+        """
+        # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
+        progress = Progress(any(not own.values.size or own.target.order for own in requests))
         with self._lock:
-            progress = Progress(shown)
             self.executor.begin(call)
+            stream = _stream_of(call.rng, requests)
+            budget = Budget(self._max_shots)
+            experiments = self._prepare(requests, call, budget)
+            is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
+
+            def marked(record: Record, index: int) -> Record:
+                own = stream + str(index or "").encode()
+                return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
+
             try:
-                yield Runner(self.executor, call, Budget(self._max_shots), progress)
+                for index in Runner(self.executor, call, budget, progress).run(experiments):
+                    experiment = experiments[index]
+                    record, conditions = marked(experiment.record, index), experiment.course.conditions
+                    if is_checked[index] or record.order:
+                        check_record(record, self.executor.is_noiseless, bool(conditions.methods))
+                    receive(Finished(index, Estimation(record, conditions.reader), conditions.methods.names))
+                    experiment.release()
+            except BaseException as error:
+                for index, experiment in enumerate(experiments if rescue else ()):
+                    if rescue and (rest := experiment.rescued()) is not None:
+                        if experiment.broken and experiment.course.conditions.methods:
+                            error.add_note(_NOT_MITIGATED)
+                        rescue(error, marked(rest, index))
+                raise
             finally:
                 progress.close()
             self.executor.finish(call)
+
+    def _prepare(self, requests: Sequence[Request], call: Call, budget: Budget) -> list[Experiment]:
+        """Compile and plan every request, so that what is refused is refused before any shot."""
+        plans = {} if self.executor.is_resumable else self._plans
+        ansatzes = dict.fromkeys(own.ansatz for own in requests if own.target.order or own.target.observables)
+        programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
+        experiments = []
+        for request in requests:
+            program = programs.get(request.ansatz) or Program(request.ansatz)
+            course = self._course(request.target, self.executor.gate_error(program), plans, call.rng, budget)
+            experiments.append(Experiment(request, program, course))
+        return experiments
 
     def _program(self, ansatz: Ansatz) -> Program:
         program = next((known for known in self._programs if known.ansatz.is_same(ansatz)), None)
@@ -177,27 +141,52 @@ class Engine:
         self._programs = [program, *(known for known in self._programs if known is not program)][:_KEPT]
         return program
 
-    def _plan(
-        self, order: Order, program: Program, plans: dict[Hashable, list[Part]], call: Call
-    ) -> list[Part]:
-        # To spare gates, a scheme turns to Pauli bases, which read no parity. Once the gates' noise is
-        # calibrated, verifying the ansatz's errors in every setting leaves less bias.
-        is_verified = {PARITY, ROBUST} <= set(self.methods(order.system))
-        gate_error = 0.0 if is_verified else self.executor.gate_error(program)
-        request = ObservableRequest(order.system, order.terms, gate_error)
-        key = (order.system.key, order.terms.key, request.gate_error)
-        plans[key] = plans.pop(key) if key in plans else plan_observables(self._scheme, request, call.rng)
+    def _course(
+        self,
+        target: Target,
+        gate_error: float,
+        plans: dict[Hashable, list[Part]],
+        rng: np.random.Generator,
+        budget: Budget,
+    ) -> Course:
+        """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
+        methods = self.methods(target.system)
+        conditions = Conditions(rng=rng, budget=budget, methods=methods, one_round=self._one_round)
+        cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
+        if not target.observables:
+            return course_for(target, [], cover, conditions)
+        request = ObservableRequest(target.system, target.observables, gate_error)
+        request = replace(request, gate_error=0.0) if methods.make_gates_harmless else request
+        key = (target.system.key, target.observables.key, request.gate_error)
+        plans[key] = plans.pop(key) if key in plans else plan_observables(self._scheme, request, rng)
         if len(plans) > _KEPT:
             del plans[next(iter(plans))]
-        return plans[key]
+        return course_for(target, plans[key], cover, conditions)
 
 
-def _rescued(state: State, empty: Record, error: SamplingError) -> Record | None:
-    """The record of all shots that arrived before a job failed."""
-    record = replace(empty, blocks=(*state.samples, *state.rescued))
-    if not state.rescued:
-        return record if record.blocks else None
-    if state.methods:
-        error.add_note("The round that failed has no complete calibration, so error.shadow is not mitigated.")
-    # The settings of the jobs that arrived are no uniform draw, so products are averaged over their shots.
-    return replace(record.unmitigated(), ensemble=None)
+_NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."
+
+
+def _declared(experiment: Experiment) -> DeclaredState:
+    request, target = experiment.request, experiment.request.target
+    terms = None if target.order else target.observables
+    return DeclaredState(
+        request.ansatz, request.values, target.system, terms, experiment.course.conditions.methods
+    )
+
+
+def _fewest_shots(target: Target) -> float:
+    if target.precision is None:
+        return target.shots or 0
+    least = fewest_shots(target.observables.coefficients, target.precision) if target.observables else 0.0
+    return min(least, target.shots or np.inf)
+
+
+def _stream_of(rng: np.random.Generator, requests: Sequence[Request]) -> bytes:
+    """The first bytes of a call's random stream, which mark its samples.
+
+    Only a call for an RDM uses them up, as checkpoint folders of version 1 expect when they are replayed.
+    """
+    return (rng if any(request.target.order for request in requests) else copy.deepcopy(rng)).bytes(
+        STREAM_BYTES
+    )

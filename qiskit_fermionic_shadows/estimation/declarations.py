@@ -14,6 +14,8 @@ from ..measurement.plan import Samples
 from ..measurement.readings import occupations_of
 from ..measurement.record import Record
 from ..measurement.settings import OrbitalRotations
+from .pooled import Pool
+from .reader import Reader
 from .tally import tally
 
 # No product of a true declaration strays this many standard errors from zero, even among millions.
@@ -30,7 +32,7 @@ _BLOCKS_READ, _SETTINGS_READ, _SHOTS_READ = 2, 16, 10_000
 
 
 def check_samples(system: System, blocks: Sequence[Samples], is_noiseless: bool, is_mitigated: bool) -> None:
-    """Warn if the shots of a ``run()`` contradict the declarations."""
+    """Warn if shots that were planned for observables contradict the declarations."""
     if system.real_state and (size := _imaginary_mean(system, blocks, is_noiseless)):
         _warn_of_complex_state(size, is_mitigated)
     if is_mitigated and (evidence := contradiction(system, blocks)):
@@ -117,20 +119,23 @@ def check_record(record: Record, is_noiseless: bool, is_mitigated: bool) -> None
     system = record.system
     if system.num_particles is None and not system.real_state:
         return
+    if record.order is None:
+        check_samples(system, record.samples, is_noiseless, is_mitigated)
+        return
     tolerated = 0.0 if is_noiseless else _TOLERATED_MITIGATED if is_mitigated else _TOLERATED_NOISE
-    if is_mitigated and (evidence := contradiction(system, record.blocks)):
+    if is_mitigated and (evidence := contradiction(system, record.samples)):
         _warn(f"num_particles={system.num_particles}", evidence, is_mitigated)
         counted = True
     elif is_mitigated and not is_noiseless:
         counted = True
     else:
         counted = record.ensemble is None and _check_particle_numbers(
-            system, record.blocks, tolerated, is_mitigated
+            system, record.samples, tolerated, is_mitigated
         )
     if counted and not system.real_state:
         return
     n, order = system.num_modes, min(record.order or 1, 2)
-    products, raw = majorana.all_products(n, order), record.unmitigated().raw_estimates(order)
+    products, raw = majorana.all_products(n, order), Pool(record, Reader()).raw_estimates(order)
     if not counted:
         occupations = majorana.ranks(majorana.occupation_products(n), n)
         for members, count in system.species:

@@ -12,14 +12,11 @@ from .._base.arrays import Array
 from .._base.compiled import float_kernel, in_parallel
 from ..algebra.encoding import Encoding
 from ..measurement.ensemble import Ensemble
-from ..statistics.allowances import UNSEEN_EVENTS
+from ..statistics.allowances import allowance_of_terms, unseen_in_terms
 from ..statistics.batches import batch_means
 from ..statistics.estimate import Estimate
 from .control_variates import sharpen
 from .tally import Tally
-
-# A rare outcome is taken to flip up to this many of a sum's largest terms at once.
-_FLIPPED_TOGETHER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,15 +79,8 @@ class ProductEstimates:
         values, variances = np.empty(rows, dtype=complex), np.empty(rows)
         data = coefficients.data if coefficients.dtype == np.complex64 else coefficients.data.astype(complex)
         # One row a product, so that each coefficient costs one cache miss.
-        counts = np.maximum(self.counts, 1e-300)
         facts = np.column_stack(
-            [
-                self.means,
-                self.ceilings,
-                self.ceilings * np.minimum(1, 4 * UNSEEN_EVENTS / counts),
-                self.ceilings * np.exp(np.minimum(0, 1 - counts)),
-                self.biases,
-            ]
+            [self.means, self.ceilings, *unseen_in_terms(self.ceilings, self.counts), self.biases]
         )
         matrix = (coefficients.indptr, coefficients.indices, data)
         work = coefficients.nnz * self.deviations.shape[1]
@@ -139,7 +129,6 @@ def _combine(
         seen = np.float32(0)
         for b in range(batches):
             seen += pulls[0, b] * pulls[0, b] + pulls[1, b] * pulls[1, b]
-        # The batches cannot show outcomes that never came up, nor the spread of a product read at most once.
-        allowance = min(unseen, _FLIPPED_TOGETHER * largest) + unmeasured
+        allowance = allowance_of_terms(float(seen), unseen, largest, unmeasured, ceiling)
         values[row] = value
-        variances[row] = unit**2 * (seen + min(allowance, max(ceiling - float(seen), 0.0)) + bias**2)
+        variances[row] = unit**2 * (seen + allowance + bias**2)

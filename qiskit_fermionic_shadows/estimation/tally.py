@@ -20,6 +20,10 @@ from .pairs_of_pairs import add_pairs_of_pairs
 
 # Generators are built for this many words at a time.
 _GENERATOR_WORDS = 2**21
+# A standard error from B batches is good to 1/√(2B), so there are as many as keep a table within this many
+# entries (benchmarks.scale): from 32, which gives 12%, to 1024, which gives 2%.
+_TABLE_ENTRIES = 2**23
+_FEWEST_BATCHES, _MOST_BATCHES = 32, 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +53,8 @@ class Tally:
 
 
 def num_batches(num_products: int) -> int:
-    """As many batches as keep the tables small. A standard error from B batches is good to 1/√(2B)."""
-    return int(2 ** np.clip(np.floor(np.log2(2**23 / num_products)), 5, 10))
+    """The number of batches for this many products: a power of two."""
+    return int(np.clip(2 ** np.floor(np.log2(_TABLE_ENTRIES / num_products)), _FEWEST_BATCHES, _MOST_BATCHES))
 
 
 def tally(blocks: Sequence[Samples], wanted: Array | int, encoding: Encoding, is_random: bool) -> Tally:

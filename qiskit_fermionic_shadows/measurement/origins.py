@@ -1,14 +1,14 @@
 """Which records can be estimated from together.
 
-Counting a sample twice would shrink the error bars and not the errors. Equal bits do not show that, as a
-determinant always gives the same ones, so each record carries *origins*: marks of where its randomness came
-from. Records that share an origin are not independent.
+Counting a sample twice would shrink the error bars and not the errors. Equal bits do not always show that, as
+a determinant always gives the same ones. So each record carries *origins*: marks of where its randomness came
+from, and of those of its contents that cannot come up twice by chance. Records that share an origin are not
+independent.
 """
 
 from __future__ import annotations
 
 import hashlib
-import math
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -16,14 +16,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.system import System
-from ..mitigation.calibration import is_mitigated
 from .chain import chained
 from .ensemble import Ensemble
+from .fingerprints import fingerprints, first_draws
 from .record import Record
 
-ORIGIN_BYTES = 16
-# Settings that were drawn with this many bits of entropy do not come up twice by chance.
-_UNIQUE_BITS = 64
+ORIGIN_BYTES = STREAM_BYTES = 16
 
 
 def stamped(
@@ -39,23 +37,24 @@ def stamped(
         job_ids: The jobs that gave the samples. A failed call and its resumption share some.
     """
     if stream is None:
-        origins = {_origin_of_draws(record)}
+        origins = {_digest(first_draws(record.samples[0].settings) or os.urandom(ORIGIN_BYTES))}
     elif simulated or record.ensemble is not None:
         origins = {_digest(stream)}
     else:
         # A device gives fresh outcomes whatever the seed. Only the results of one job, read twice, are equal.
-        origins = {_digest(stream, *(block.bits.tobytes() for block in record.blocks))}
+        origins = {_digest(stream, *(block.bits.tobytes() for block in record.samples))}
         origins.update(_digest(stream, job_id.encode()) for job_id in job_ids)
     return replace(record, origins=frozenset(origins))
 
 
-def _origin_of_draws(record: Record) -> bytes:
-    """A mark of the first settings, which a longer run from the same seed has too."""
-    entropy = math.log2(math.prod(range(1, 2 * record.system.num_modes, 2)))
-    table = record.blocks[0].settings.table
-    if entropy * len(table) < _UNIQUE_BITS:
-        return os.urandom(ORIGIN_BYTES)
-    return _digest(table[: math.ceil(_UNIQUE_BITS / entropy)].astype("<i2").tobytes())
+def with_contents_marked(record: Record) -> Record:
+    """The record with the origins that its samples show themselves, by whatever route they came.
+
+    That takes a pass over the samples, so it is left until a record is added or saved. A sum has them.
+    """
+    if len(record.series) > 1:
+        return record
+    return replace(record, origins=frozenset([*record.origins, *map(_digest, fingerprints(record))]))
 
 
 def _digest(*parts: bytes) -> bytes:
@@ -74,16 +73,13 @@ class Provenance:
 
     @classmethod
     def of(cls, record: Record) -> Provenance:
-        # One block speaks for all, as mixtures are refused. Asking each would make a long sum quadratic.
-        return cls(
-            record.system, record.ensemble, record.order, record.origins, is_mitigated(record.blocks[0])
-        )
+        return cls(record.system, record.ensemble, record.order, record.origins, record.is_mitigated)
 
 
 def merged(a: Record, b: Record) -> Record:
     """The samples of both. No array is copied or read."""
     both = joined([Provenance.of(a), Provenance.of(b)], ["the first shadow", "the second"])
-    return replace(a, blocks=chained(a.blocks, b.blocks), order=both.order, origins=both.origins)
+    return replace(a, series=chained(a.series, b.series), order=both.order, origins=both.origins)
 
 
 def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
@@ -104,7 +100,9 @@ def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
             )
         origins = chained(origins, part.origins)
     orders = [part.order for part in parts if part.order is not None]
-    return replace(parts[0], order=max(orders) if len(orders) == len(parts) else None, origins=origins)
+    # Draws with no order serve any, and fixed settings with no order were chosen for observables.
+    is_open = parts[0].ensemble is not None and len(orders) < len(parts)
+    return replace(parts[0], order=None if is_open else max(orders, default=None), origins=origins)
 
 
 def _conflict(a: Provenance, b: Provenance) -> str | None:

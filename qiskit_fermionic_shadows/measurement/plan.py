@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .settings import Settings
 
 # Loading a circuit takes as long as this many shots: 0.1 s at 5 kHz in the paper's time model.
 LOAD_SHOTS = 500
+#: The entry of `Samples.calibration` that counts the shots billed beyond the samples' own.
+FURTHER_SHOTS = "shots"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,25 @@ class Samples(Plan):
     def offsets(self) -> Array:
         """The first row of each setting, and the end of the last."""
         return offsets_of(self.shots)
+
+    @property
+    def is_mitigated(self) -> bool:
+        """Whether there is more calibration than the count of its shots."""
+        return any(name != FURTHER_SHOTS for name in self.calibration)
+
+    @property
+    def billed_shots(self) -> int:
+        """These shots, and those of their calibration."""
+        return self.total_shots + int(self.calibration.get(FURTHER_SHOTS, 0))
+
+    def with_further_shots(self, shots: int) -> Samples:
+        """The same samples, billed for more shots."""
+        further = np.array(self.billed_shots - self.total_shots + shots, dtype=np.int64)
+        return replace(self, calibration={**self.calibration, FURTHER_SHOTS: further})
+
+    def unmitigated(self) -> Samples:
+        """The same samples, with nothing of their calibration but its cost."""
+        return replace(self, calibration={k: v for k, v in self.calibration.items() if k == FURTHER_SHOTS})
 
 
 def plans_for(lineup: Sequence[Settings], shots: Array) -> list[Plan]:

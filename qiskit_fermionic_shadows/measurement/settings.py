@@ -7,6 +7,7 @@ Every setting gives n bits a shot, one for each mode. In a Clifford setting, bit
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -36,6 +37,14 @@ class Settings(ABC):
     @abstractmethod
     def generators(self, encoding: Encoding) -> Array:
         """The n commuting, independent products that each setting reads, with shape (M, n, words)."""
+
+
+def are_same_settings(first: Sequence[Settings], second: Sequence[Settings]) -> bool:
+    """Whether two lineups are equal."""
+    return len(first) == len(second) and all(
+        one.kind == other.kind and np.array_equal(one.table, other.table)
+        for one, other in zip(first, second, strict=True)
+    )
 
 
 class Matchings(Settings):

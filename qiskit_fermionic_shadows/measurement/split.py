@@ -32,6 +32,11 @@ class Split:
     variances: Array
     share: float = 1.0
 
+    def of_combinations(self, combinations: Array) -> Split:
+        """The split of other observables, each a column's combination of these. It predicts no variance."""
+        unknown = np.zeros((len(self.variances), combinations.shape[1]))
+        return Split(self.lineup, self.offsets, self.masks, self.weights @ combinations, unknown)
+
     @cached_property
     def norms(self) -> Array:
         """Each fragment's variance on a random state, where parities have variance 1 and no covariance."""

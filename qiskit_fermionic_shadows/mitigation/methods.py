@@ -1,66 +1,164 @@
-"""The methods by name, and which of them are valid for a request."""
+"""The methods that are on, taken together. The rest of the package sees them only through `Methods`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, Literal, TypeAlias
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from .._base.arrays import Array, as_words
 from ..algebra.system import System
-from .checks import parities_are_fixed
-
-READOUT = "readout"
-PARITY = "parity"
-PARTICLE_NUMBER = "particle-number"
-ROBUST = "robust"
-SYMMETRY_ADJUSTED = "symmetry-adjusted"
-
-# In the order in which they act. Each learns only the noise that those before it have left.
-METHODS = (READOUT, PARITY, PARTICLE_NUMBER, ROBUST, SYMMETRY_ADJUSTED)
-#: The methods that rest on ``num_particles``.
-DECLARED = (PARITY, PARTICLE_NUMBER, SYMMETRY_ADJUSTED)
-
-Methods: TypeAlias = tuple[str, ...]
-Choice: TypeAlias = Methods | Literal["auto"]
+from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder
+from ..estimation.declarations import contradiction
+from ..measurement.plan import FURTHER_SHOTS, Samples
+from .calibration import ArrayReader, Calibration, Measured, require
+from .method import ExecutedPlan, Mitigation, Outlook
+from .mirrors import count_two_qubit_gates
+from .parity import Parity
+from .readout import Readout
+from .robust import Robust
+from .table import METHODS, Choice
+from .verification import Verification, find_checks
 
 
-def checked_mitigation(mitigation: Any, is_declared: bool) -> Choice:
-    """What a user passed as ``mitigation=``: ``"auto"``, or methods in their order."""
-    if mitigation is None:
-        return ()
-    if isinstance(mitigation, str) and mitigation == "auto":
-        return "auto"
-    several = isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
-    names = list(mitigation) if several else [mitigation]
-    for name in names:
-        if not isinstance(name, str) or name not in METHODS:
-            raise ValueError(
-                f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, or one or several of '
-                f"{', '.join(map(repr, METHODS))}."
-            )
-        if name in DECLARED and not is_declared:
-            raise ValueError(
-                f"mitigation={name!r} needs to know the particle numbers. Declare them with "
-                'num_particles=(alpha, beta), or use "readout" or "robust", which need no declaration.'
-            )
-    return tuple(name for name in METHODS if name in names)
+@dataclass(frozen=True)
+class Methods:
+    """Mitigation methods, in the order in which they act. With none, it is false.
 
+    ``are_named`` says that the user asked for each, so that one that is not valid is refused, not left out.
+    """
 
-def methods_for(choice: Choice, system: System, is_noiseless: bool) -> Methods:
-    """The methods to apply, or a ``ValueError`` if one that was named can do nothing for this system."""
-    if choice == "auto":
-        if is_noiseless:
-            return ()
-        if system.num_particles is None:
-            return (READOUT, ROBUST)
-        parity = () if parities_are_fixed(system) else (PARITY,)
-        return (READOUT, *parity, PARTICLE_NUMBER, ROBUST)
-    if system.num_particles is None:
-        # The declarations do not hold for the circuits of a gradient.
-        choice = tuple(name for name in choice if name not in DECLARED)
-    if PARITY in choice and parities_are_fixed(system):
-        raise ValueError(
-            'mitigation="parity" has nothing to verify: the mapper removed the parities\' qubits, '
-            'so every shot passes. Leave it out, or use mitigation="auto".'
+    members: tuple[Mitigation, ...] = ()
+    are_named: bool = True
+
+    @classmethod
+    def named(cls, names: Iterable[str]) -> Methods:
+        """These methods, and those that they require."""
+        wanted = {own for name in names for own in (name, *METHODS[name].requires)}
+        return cls(tuple(method for name, method in METHODS.items() if name in wanted))
+
+    @classmethod
+    def chosen(cls, choice: Choice, system: System, *, is_noiseless: bool) -> Methods:
+        """The methods for a system, or a ``ValueError`` if one that was named can do nothing for it."""
+        automatic = [name for name, method in METHODS.items() if method.is_automatic and not is_noiseless]
+        names = automatic if choice == "auto" else choice
+        # The declarations do not hold for the circuits of a gradient, so even a named method may lack them.
+        methods = cls.named(
+            n for n in names if system.num_particles is not None or not METHODS[n].needs_numbers
         )
-    # A mirror circuit has the gates twice but the readout once, so the two have to be told apart.
-    return tuple(name for name in METHODS if name in choice or (name == READOUT and ROBUST in choice))
+        methods = replace(methods, are_named=choice != "auto")
+        return methods._without([method.objection(system) for method in methods.members])
+
+    def suited_to(self, outlook: Outlook, system: System) -> Methods:
+        """The methods that a plan allows, or a ``ValueError`` if it does not allow one that was named."""
+        return self._without([method.objection_to_plan(outlook, system) for method in self.members])
+
+    def _without(self, objections: Sequence[str | None]) -> Methods:
+        if self.are_named and (objection := next(filter(None, objections), None)):
+            raise ValueError(objection)
+        kept = (method for method, objection in zip(self.members, objections, strict=True) if not objection)
+        return replace(self, members=tuple(kept))
+
+    def __bool__(self) -> bool:
+        return bool(self.members)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(method.name for method in self.members)
+
+    @property
+    def rest_on_numbers(self) -> bool:
+        """Whether a false ``num_particles`` would bias their corrections."""
+        return any(method.needs_numbers for method in self.members)
+
+    @property
+    def make_gates_harmless(self) -> bool:
+        """Whether a plan should ignore the noise of its gates.
+
+        To spare gates, a scheme turns to Pauli bases, which read no parity. Once the gates' noise is
+        calibrated, verifying the ansatz's errors in every setting leaves less bias.
+        """
+        return {Parity.name, Robust.name} <= set(self.names)
+
+    def with_calibration(self, state_shots: int) -> int:
+        """The most shots that a round of this size takes in all."""
+        return state_shots + sum(method.most_shots(state_shots) for method in self.members)
+
+    def without_calibration(self, total: int) -> int:
+        """The size of the largest round that takes at most ``total`` shots in all."""
+        low, high = 0, max(total, 0)
+        while low < high:
+            middle = (low + high + 1) // 2
+            low, high = (middle, high) if self.with_calibration(middle) <= total else (low, middle - 1)
+        return low
+
+    def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
+        """The circuits to add to a round whose own are ``state``."""
+        return [own for method in reversed(self.members) for own in method.circuits(state, system)]
+
+    def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
+        """The circuits that a round's outcomes show to be missing."""
+        return [own for method in self.members for own in method.further_circuits(executed, system)]
+
+    def calibrated(
+        self, samples: Sequence[Samples], executed: Sequence[Executed], system: System
+    ) -> list[Samples]:
+        """A round's samples with all that is needed to correct them. The first is billed for it all."""
+        methods = self
+        if contradiction(system, samples):
+            # Post-selection would keep only the noise. The engine warns of the declaration.
+            methods = Methods(tuple(method for method in self.members if not method.needs_numbers))
+        spent = sum(len(own.bits) for own in executed if own.circuits.purpose != STATE)
+        blocks = []
+        for index, block in enumerate(samples):
+            arrays = methods._arrays(block, index, executed, system) if methods else {}
+            further = np.array(0 if index else spent, dtype=np.int64)
+            blocks.append(replace(block, calibration={FURTHER_SHOTS: further, **arrays}))
+        return blocks
+
+    def _arrays(
+        self, block: Samples, index: int, executed: Sequence[Executed], system: System
+    ) -> dict[str, Array]:
+        own = [part for part in executed if (part.circuits.purpose, part.circuits.plan) == (STATE, index)]
+        order = PlanOrder(block, np.concatenate([part.circuits.settings for part in own]))
+        by_circuit = [
+            (c.masks, c.flips, count_two_qubit_gates(c), part.qubits)
+            for part in own
+            for c in [part.circuits.measurements]
+        ]
+        masks, flips, gates, qubits = (
+            np.concatenate(p)[order.circuits] for p in zip(*by_circuit, strict=True)
+        )
+        measured = Measured(
+            block.shots, as_words(np.concatenate([part.bits for part in own]))[order.rows], qubits
+        )
+        verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
+        checks = find_checks(
+            verifications, block.settings, (masks, flips), system, is_expanded=Readout.name in self.names
+        )
+        arrays = Calibration(measured=measured, masks=masks, flips=flips, gates=gates, checks=checks).arrays()
+        arrays["methods"] = np.array([method.code for method in self.members], dtype=np.int64)
+        for method in self.members:
+            arrays |= method.keep(
+                ExecutedPlan(index=index, order=order, measured=measured, executed=executed)
+            )
+        return arrays
+
+
+def restored(block: Samples, num_qubits: int | None = None) -> tuple[Methods, Calibration | None]:
+    """A block's methods, and its calibration if it has any. Malformed arrays raise a ``ValueError``."""
+    read = ArrayReader(block.calibration)
+    if block.calibration:
+        read(FURTHER_SHOTS, ())
+    if not block.is_mitigated:
+        return Methods(), None
+    codes = set(read("methods", (None,)).tolist())
+    methods = Methods.named(name for name, method in METHODS.items() if method.code in codes)
+    require(
+        codes == {method.code for method in methods.members}, "a method is unknown, or lacks one it needs"
+    )
+    calibration = Calibration.of(block, num_qubits)
+    for method in methods.members:
+        calibration = method.restore(calibration, read)
+    return methods, calibration

@@ -13,12 +13,13 @@ from .._base.arrays import Array, offsets_of
 from .._base.compiled import kernel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
+from ..circuits.circuit_sets import STATE
 from ..estimation.kernels import rank_subsets
 from ..estimation.tally import assign_batches, num_batches, subset_masks
 from ..measurement.incidence import Incidence
 from ..measurement.plan import Samples
 from ..measurement.settings import Matchings, Settings
-from ..statistics.allowances import UNSEEN_EVENTS
+from ..statistics.allowances import error_of_rate
 from .calibration import Calibration, Measured
 from .kernels import add_readings
 
@@ -61,47 +62,46 @@ def readout_errors(counts: Array) -> tuple[Array, Array]:
     shots, wrong = counts.sum(axis=2), counts[:, [0, 1], [1, 0]]
     rates = wrong / shots
     rates *= MOST_MISREAD / np.maximum(rates.sum(axis=1, keepdims=True), MOST_MISREAD)
-    # A calibration that met no error has not shown that there is none.
-    cautious = (wrong + UNSEEN_EVENTS / 2) / (shots + UNSEEN_EVENTS)
-    return np.ascontiguousarray(rates), np.sqrt(cautious * (1 - cautious) / shots)
+    return np.ascontiguousarray(rates), error_of_rate(wrong, shots)
 
 
-def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> tuple[Sums, Sums | None]:
-    """The sums of the samples, and of their mirror circuits if there are any."""
+def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[str, Sums]:
+    """The sums of the state's shots, under `STATE`, and of each companion. All blocks have the same ones."""
     batches, draws = num_batches(num_terms), 0
-    parts: list[tuple[Array, Array, dict[bytes, Array]]] = []
+    parts: dict[str, tuple[Array, Array, dict[bytes, Array]]] = {}
     for block, calibration, incidences in sources:
         errors, stds = readout_errors(calibration.counts)
         # The blocks of one round share a calibration, and so its noise.
         key = hashlib.sha256(calibration.qubits.tobytes() + calibration.counts.tobytes()).digest()
-        kinds = [calibration.measured] + ([] if calibration.mirror is None else [calibration.mirror])
-        while len(parts) < len(kinds):
-            parts.append((np.zeros((3, batches, num_terms + 1)), np.zeros((2, num_terms + 1)), {}))
+        kinds = {STATE: calibration.measured, **calibration.companions}
+        parts = parts or {
+            name: (np.zeros((3, batches, num_terms + 1)), np.zeros((2, num_terms + 1)), {}) for name in kinds
+        }
         slopes = np.zeros((len(kinds), 2, num_terms + 1, errors.size))
         first, pieces = assign_batches(block, batches, is_random)
-        layouts = [(first, pieces), (first, np.clip(kinds[-1].shots, 1, batches))]
+        cuts = [pieces, *(np.clip(own.shots, 1, batches) for own in calibration.companions.values())]
         checks, start = calibration.checks, 0
         owned = np.searchsorted(checks.settings, np.arange(len(first) + 1))
-        inputs = [_inputs(kind, calibration.qubits) for kind in kinds]
+        inputs = [_inputs(kind, calibration.qubits) for kind in kinds.values()]
         for incidence in incidences:
             span, ends = slice(start, start + len(incidence)), slice(start, start + len(incidence) + 1)
-            for kind, (offsets, bits, qubits, prepared) in enumerate(inputs):
+            for kind, (name, (offsets, bits, qubits, prepared)) in enumerate(zip(kinds, inputs, strict=True)):
                 add_readings(
                     (incidence.offsets, incidence.terms, incidence.masks, incidence.signs.astype(np.int64)),
                     (calibration.masks[span], calibration.flips[span], calibration.gates[span]),
                     (offsets[ends], bits, qubits[span], prepared[span]),
                     (owned[ends], offsets_of(checks.sizes), checks.targets, checks.masks, checks.flips),
                     errors,
-                    (layouts[kind][0][span], layouts[kind][1][span]),
-                    parts[kind][0],
-                    parts[kind][1],
+                    (first[span], cuts[kind][span]),
+                    parts[name][0],
+                    parts[name][1],
                     slopes[kind],
                 )
             start = span.stop
-        for (_, _, known), own in zip(parts, slopes, strict=True):
+        for (_, _, known), own in zip(parts.values(), slopes, strict=True):
             known[key] = known.get(key, 0) + (own * stds.ravel()).astype(np.float32)
         draws += len(first)
-    return Sums(*parts[0], draws), Sums(*parts[1], draws) if len(parts) > 1 else None
+    return {name: Sums(*own, draws) for name, own in parts.items()}
 
 
 def _inputs(measured: Measured, calibrated: Array) -> tuple[Array, Array, Array, Array]:

@@ -16,11 +16,19 @@ from scipy.sparse import csr_array, diags_array, vstack
 from .._base.arrays import Array
 from ..algebra import majorana, rdm
 from ..algebra.terms import Terms
-from ..measurement.record import Record
+from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate
 
 # Noise takes no element this many standard errors from its true value, even among millions.
 SIGMAS = 7
+
+
+def rdm_tensor(packed: Estimate, num_modes: int, order: int) -> Estimate:
+    """A packed RDM and its errors, with 2k indices."""
+    return Estimate(
+        rdm.to_tensor(packed.value, num_modes, order),
+        rdm.to_tensor(packed.std, num_modes, order, signed=False),
+    )
 
 
 def num_entries(num_modes: int) -> int:
@@ -64,9 +72,9 @@ def entry_matrix(num_modes: int, order: int) -> csr_array:
     return csr_array(vstack(parts, format="csr"))
 
 
-def linear_estimates(record: Record, gradients: csr_array, real: bool = False) -> Estimate:
+def linear_estimates(estimation: Estimation, gradients: csr_array, real: bool = False) -> Estimate:
     """Linear functions of the entries, or their real parts, with errors that include all covariances."""
-    n = record.system.num_modes
+    n = estimation.system.num_modes
     order = 2 if gradients.indices.max(initial=0) >= n**2 else 1
     rdm.check_size(n, order)
     expansion = entry_matrix(n, order)
@@ -78,7 +86,7 @@ def linear_estimates(record: Record, gradients: csr_array, real: bool = False) -
     used = np.bincount(coefficients.indices, minlength=coefficients.shape[1]) > 0
     used[0] = False
     terms = Terms(majorana.all_products(n, order), coefficients, coefficients[:, [0]].toarray().ravel())
-    value, std = record.expectations(terms.select(used))
+    value, std = estimation.expectations(terms.select(used))
     return Estimate(value.real if real else value, std)
 
 

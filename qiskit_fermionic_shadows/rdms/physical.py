@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, eye_array, kron
 from .._base.arrays import Array
 from .._base.limits import check_memory
 from ..algebra import majorana
-from ..measurement.record import Record
+from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate
 from .entries import SIGMAS, entries, entry_matrix, linear_estimates, pick, scaled
 from .semidefinite import Affine, nearest_feasible, stacked
@@ -24,30 +24,30 @@ _MAX_MODES_CONTRACTED = 20
 Species = list[tuple[Array, float]]
 
 
-def stands_alone(record: Record) -> bool:
+def stands_alone(estimation: Estimation) -> bool:
     """Whether the physical 1-RDM is found by itself, and not as the contraction of the physical 2-RDM."""
-    return record.order == 1 or not 2 <= record.system.num_modes <= _MAX_MODES_CONTRACTED
+    return estimation.order == 1 or not 2 <= estimation.system.num_modes <= _MAX_MODES_CONTRACTED
 
 
-def physical_one_body(record: Record) -> Estimate:
+def physical_one_body(estimation: Estimation) -> Estimate:
     """The nearest 1-RDM with occupations between 0 and 1, and the right trace."""
-    raw = record.rdm(1)
+    raw = estimation.rdm(1)
     value = np.zeros_like(raw.value)
-    for modes, count in _species(record):
+    for modes, count in _species(estimation):
         occupations, orbitals = np.linalg.eigh(raw.value[np.ix_(modes, modes)])
         value[np.ix_(modes, modes)] = (orbitals * _capped(occupations, count)) @ orbitals.conj().T
     return _with_errors(value, raw)
 
 
-def physical_rdms(record: Record) -> list[Estimate]:
+def physical_rdms(estimation: Estimation) -> list[Estimate]:
     """The 1-RDM and the packed 2-RDM that together are nearest to the raw ones, in the Frobenius norm."""
-    system, n = record.system, record.system.num_modes
+    system, n = estimation.system, estimation.system.num_modes
     check_memory(1200 * n**4, f"The physical 2-RDM of {n} modes", "Use an active space, or the raw RDM.")
-    one, two = record.rdm(1), record.rdm(2)
-    species = _species(record)
+    one, two = estimation.rdm(1), estimation.rdm(2)
+    species = _species(estimation)
     if system.num_particles is None:
-        _check_definite_number(record, one.value.trace().real)
-        species = [(species[0][0], _feasible_number(record, species[0][1]))]
+        _check_definite_number(estimation, one.value.trace().real)
+        species = [(species[0][0], _feasible_number(estimation, species[0][1]))]
     centre, matrices = _uniform_mixture(species, n), _positivity_conditions(n)
     equations = stacked(_contractions(species, n) + [_forced_rows(matrix, centre) for matrix in matrices])
     free = abs(entry_matrix(n, 2)) @ ~system.vanishes(majorana.all_products(n, 2)) > 0
@@ -86,23 +86,23 @@ def _capped(occupations: Array, total: float) -> Array:
     return capped
 
 
-def _species(record: Record) -> Species:
-    n = record.system.num_modes
-    declared: Species = [(np.flatnonzero(members), count) for members, count in record.system.species]
-    return declared or [(np.arange(n), float(np.clip(record.rdm(1).value.trace().real, 0, n)))]
+def _species(estimation: Estimation) -> Species:
+    n = estimation.system.num_modes
+    declared: Species = [(np.flatnonzero(members), count) for members, count in estimation.system.species]
+    return declared or [(np.arange(n), float(np.clip(estimation.rdm(1).value.trace().real, 0, n)))]
 
 
-def _feasible_number(record: Record, mean: float) -> float:
+def _feasible_number(estimation: Estimation, mean: float) -> float:
     """The mean, but rounded where it may be one particle or hole, or fewer: N(N − 1) must not be negative."""
-    n = record.system.num_modes
-    margin = min(0.5, 3 * float(np.linalg.norm(record.rdm(1).std.diagonal())) + 1e-6)
+    n = estimation.system.num_modes
+    margin = min(0.5, 3 * float(np.linalg.norm(estimation.rdm(1).std.diagonal())) + 1e-6)
     return mean if 1 + margin < mean < n - 1 - margin else round(mean)
 
 
-def _check_definite_number(record: Record, mean: float) -> None:
-    n = record.system.num_modes
+def _check_definite_number(estimation: Estimation, mean: float) -> None:
+    n = estimation.system.num_modes
     gradient = entries((1 - 2 * mean) * np.eye(n), 2 * np.eye(comb(n, 2)))
-    [value], [std] = linear_estimates(record, csr_array(gradient[None]), real=True)
+    [value], [std] = linear_estimates(estimation, csr_array(gradient[None]), real=True)
     if value + mean**2 > SIGMAS * std + 1e-6:
         warnings.warn(
             f"The particle number of this state is not definite: it has the mean {mean:.3f} and the variance "

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from .._base.arrays import Array
 from ..algebra import rdm
-from ..measurement.record import Record
+from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate
 from .entries import SIGMAS, is_real, linear_estimates, pick, scaled
 from .integrals import equal, in_chemists_order, is_hermitian, numbers
@@ -21,7 +21,7 @@ _UNRESOLVED = 6
 
 
 def energy(
-    record: Record,
+    estimation: Estimation,
     one_body: Any,
     two_body: Any,
     constant: complex,
@@ -29,16 +29,16 @@ def energy(
     index_order: str | None = None,
 ) -> Estimate:
     """Σ h[p, q] ⟨a†_p a_q⟩ + ½ Σ (pq|rs) ⟨a†_p a†_r a_s a_q⟩ + constant, complex unless it is Hermitian."""
-    n, order = record.system.num_modes, 1 if two_body is None else 2
+    n, order = estimation.system.num_modes, 1 if two_body is None else 2
     one_body, offset = numbers(one_body, "one_body"), numbers(constant, "constant")
     if offset.size != 1:
         raise ValueError(f"constant must be one number, but has shape {offset.shape}.")
     if over_modes := one_body.shape == (n, n):
-        _check_mode_order(record, one_body)
+        _check_mode_order(estimation, one_body)
         p, q, r, s = np.ix_(*[np.arange(n)] * 4)
         rows = [pick(n, q, p)] + ([pick(n, p, r, q, s)] if order == 2 else [])
     elif n % 2 == 0 and one_body.shape in ((n // 2, n // 2), (2, n // 2, n // 2)):
-        check_spin_layout(record, interleaved)
+        check_spin_layout(estimation, interleaved)
         rows = (spin_summed_rows if one_body.ndim == 2 else spin_block_rows)(n, order, interleaved)
     else:
         raise ValueError(
@@ -68,14 +68,14 @@ def energy(
     integrals = [matrix.T for matrix in one_body.reshape(-1, size, size)]
     integrals += [factor * tensor for factor, tensor in zip((0.5, 1, 0.5), tensors, strict=False)]
     gradient = sum(block.T @ part.ravel() for block, part in zip(rows, integrals, strict=True))
-    [value], [std] = linear_estimates(record, csr_array(np.atleast_2d(gradient)), real=real)
+    [value], [std] = linear_estimates(estimation, csr_array(np.atleast_2d(gradient)), real=real)
     total = complex(value + offset.item())
     return Estimate(total.real if real else total, float(std))
 
 
-def _check_mode_order(record: Record, one_body: Array) -> None:
+def _check_mode_order(estimation: Estimation, one_body: Array) -> None:
     """Warn if integrals over spin orbitals lay out the spins in one way, and the state in the other."""
-    n = record.system.num_modes
+    n = estimation.system.num_modes
     if n % 2 or n == 2:
         return
     halves, alternating = (spin_modes(n, interleaved) for interleaved in (False, True))
@@ -87,9 +87,9 @@ def _check_mode_order(record: Record, one_body: Array) -> None:
     if is_spin_free(*halves) == (interleaved := is_spin_free(*alternating)):
         return
     own, other = (alternating, halves) if interleaved else (halves, alternating)
-    value, std = record.rdm(1)
+    value, std = estimation.rdm(1)
     seen = np.abs(value) > SIGMAS * std + 1e-9
-    declared_halves = len(record.system.num_particles or ()) == 2
+    declared_halves = len(estimation.system.num_particles or ()) == 2
     if (interleaved and declared_halves) or (seen[np.ix_(*own)].any() and not seen[np.ix_(*other)].any()):
         layouts = ["put all alpha modes first", "interleave the spins"]
         warnings.warn(
@@ -100,15 +100,17 @@ def _check_mode_order(record: Record, one_body: Array) -> None:
         )
 
 
-def natural_orbitals(record: Record, spin_summed: bool, interleaved: bool) -> tuple[Estimate, Estimate]:
+def natural_orbitals(
+    estimation: Estimation, spin_summed: bool, interleaved: bool
+) -> tuple[Estimate, Estimate]:
     """The falling eigenvalues of PySCF's dm1, and its eigenvectors as columns."""
-    n = record.system.num_modes
+    n = estimation.system.num_modes
     if spin_summed:
-        check_spin_layout(record, interleaved)
+        check_spin_layout(estimation, interleaved)
         [rows] = spin_summed_rows(n, 1, interleaved)
     else:
         rows = pick(n, np.arange(n), np.arange(n)[:, None])
-    size, measured = n // 2 if spin_summed else n, record.rdm(1)
+    size, measured = n // 2 if spin_summed else n, estimation.rdm(1)
     real = is_real(measured)
     matrix = (rows[:, : n**2] @ measured.value.ravel()).reshape(size, size)
     occupations, orbitals = np.linalg.eigh(-(matrix.real if real else matrix))
@@ -117,7 +119,7 @@ def natural_orbitals(record: Record, spin_summed: bool, interleaved: bool) -> tu
     orbitals = orbitals * (np.abs(leading) / leading)
 
     def errors(gradients: Array) -> Array:
-        stds: Array = linear_estimates(record, csr_array(gradients.reshape(size**2, -1)) @ rows, real).std
+        stds: Array = linear_estimates(estimation, csr_array(gradients.reshape(size**2, -1)) @ rows, real).std
         return stds.reshape(size, size)
 
     noise = errors(np.einsum("pi,qj->ijpq", orbitals.conj(), orbitals))
@@ -138,10 +140,10 @@ def natural_orbitals(record: Record, spin_summed: bool, interleaved: bool) -> tu
     return Estimate(occupations, np.hypot(own, push)), Estimate(orbitals, np.sqrt(turned**2 + free / 2))
 
 
-def cumulant(record: Record) -> Estimate:
+def cumulant(estimation: Estimation) -> Estimate:
     """The packed D[p, q, r, s] − γ[p, r] γ[q, s] + γ[p, s] γ[q, r]."""
-    n = record.system.num_modes
-    two, (one, noise) = record.rdm(2).value, record.rdm(1)
+    n = estimation.system.num_modes
+    two, (one, noise) = estimation.rdm(2).value, estimation.rdm(1)
     first, second = np.triu_indices(n, 1)
     row, column = np.triu_indices(len(first))
     p, q, r, s = first[row], second[row], first[column], second[column]
@@ -153,5 +155,5 @@ def cumulant(record: Record) -> Estimate:
         )
         # The product of two errors is all that is left where the gradient vanishes, as on a determinant.
         quadratic += noise[left] * noise[right]
-    std = np.hypot(linear_estimates(record, gradient).std, quadratic)
+    std = np.hypot(linear_estimates(estimation, gradient).std, quadratic)
     return Estimate(rdm.to_packed(value, n, 2), rdm.to_packed(std, n, 2))

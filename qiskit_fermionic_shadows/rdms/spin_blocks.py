@@ -11,7 +11,8 @@ from scipy.sparse import csr_array, vstack
 
 from .._base.arrays import Array
 from ..algebra import rdm
-from ..measurement.record import Record
+from ..estimation.estimation import Estimation
+from ..estimation.pooled import UnmeasuredError
 from ..statistics.estimate import Estimate
 from .entries import SIGMAS, entries, is_real, linear_estimates, pick
 
@@ -27,16 +28,20 @@ def spin_modes(num_modes: int, interleaved: bool) -> tuple[Array, Array]:
     return alpha, beta
 
 
-def check_spin_layout(record: Record, interleaved: bool) -> None:
+def check_spin_layout(estimation: Estimation, interleaved: bool) -> None:
     """Warn if the state mixes the spins as they are laid out, but not as they would be the other way."""
-    n = record.system.num_modes
+    n = estimation.system.num_modes
     asked, other = (np.ix_(*spin_modes(n, layout)) for layout in (interleaved, not interleaved))
-    if interleaved and len(record.system.num_particles or ()) == 2 and n > 2:
+    if interleaved and len(estimation.system.num_particles or ()) == 2 and n > 2:
         raise ValueError(
             "This shadow was collected with num_particles=(alpha, beta), which counts the first and second "
             "half of the modes, so its spins are not interleaved. For interleaved spins, declare one total."
         )
-    value, std = record.rdm(1)
+    try:
+        value, std = estimation.rdm(1)
+    except UnmeasuredError:
+        # A shadow of given observables has nothing to judge by.
+        return
     seen = np.abs(value) > SIGMAS * std + 1e-9
     if seen[asked].any() and not seen[other].any():
         warnings.warn(
@@ -72,7 +77,7 @@ def spin_summed_rows(num_modes: int, order: int, interleaved: bool) -> list[csr_
 
 
 def spatial_rdms(
-    record: Record,
+    estimation: Estimation,
     physical: list[Estimate] | None,
     *,
     order: int,
@@ -82,10 +87,10 @@ def spatial_rdms(
     interleaved: bool,
 ) -> Estimate:
     """Lists of the arrays of ``make_rdm12s`` or ``make_rdm12``, and of their errors if asked for."""
-    n = record.system.num_modes
-    check_spin_layout(record, interleaved)
+    n = estimation.system.num_modes
+    check_spin_layout(estimation, interleaved)
     rdm.check_size(n, order, packed=False)
-    raw = [record.rdm(k) for k in range(1, order + 1)]
+    raw = [estimation.rdm(k) for k in range(1, order + 1)]
     real = is_real(*raw) if real is None else real
     blocks = (spin_block_rows if spin_blocks else spin_summed_rows)(n, order, interleaved)
     rows = csr_array(vstack(blocks, format="csr"))
@@ -103,7 +108,7 @@ def spatial_rdms(
     if not errors:
         return Estimate(split(values), None)
     return Estimate(
-        split(values), split(np.hypot(linear_estimates(record, rows, real).std, abs(values - read(raw))))
+        split(values), split(np.hypot(linear_estimates(estimation, rows, real).std, abs(values - read(raw))))
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..measurement.plan import Plan, Samples, plans_for
 from ..measurement.readings import fragment_moments
-from ..measurement.settings import Settings
+from ..measurement.settings import Settings, are_same_settings
 from ..measurement.split import Split
 from ..statistics.allowances import UNSEEN_EVENTS
 from .allocation import LEAST_SHOTS, allocate
@@ -32,6 +32,9 @@ class FixedGroups(Grouping):
     def splitter(self) -> Splitter:
         split = Split(self.lineup, self.offsets, self.masks, self.weights, np.zeros(0))
         return _FixedSplitter(replace(split, variances=split.norms))
+
+    def known_settings(self) -> Sequence[Settings]:
+        return self.lineup
 
 
 class _FixedSplitter(Splitter):
@@ -59,6 +62,8 @@ class _FixedSplitter(Splitter):
         return replace(self._prior, variances=variances, share=1.0 if self._has_split else 0.3)
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
+        if not are_same_settings([block.settings for block in samples], self._prior.lineup):
+            return
         _, variances = fragment_moments(samples, self._prior.offsets, self._prior.masks, self._prior.weights)
         freedom = np.concatenate([block.shots for block in samples])[:, None] - 1
         self._squares += freedom * variances

@@ -39,6 +39,10 @@ class Schedule(ABC):
     def hit_rates(self, products: Array) -> Array:
         """The fraction of the shots that measure each product."""
 
+    @abstractmethod
+    def known_settings(self) -> Sequence[Settings]:
+        """The settings, or a sample of them."""
+
 
 @dataclass(frozen=True, eq=False)
 class FixedSchedule(Schedule):
@@ -65,6 +69,9 @@ class FixedSchedule(Schedule):
     def hit_rates(self, products: Array) -> Array:
         return Incidence.of(self.lineup, products, self.encoding).hits(self._shares(), len(products))
 
+    def known_settings(self) -> Sequence[Settings]:
+        return self.lineup
+
 
 class RandomSchedule(Schedule):
     """A fresh draw from an ensemble for every ``shots_per_setting`` shots."""
@@ -90,3 +97,6 @@ class RandomSchedule(Schedule):
 
     def hit_rates(self, products: Array) -> Array:
         return self.ensemble.eigenvalues(products, self._encoding)
+
+    def known_settings(self) -> Sequence[Settings]:
+        return [self.ensemble.draw(1, self._encoding, np.random.default_rng(0))]

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from ..measurement.plan import Plan, Samples
+from ..measurement.settings import Settings
 from ..measurement.split import Split
 
 
@@ -27,7 +28,17 @@ class Splitter(ABC):
 
     @abstractmethod
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
-        """Take in the samples of a pilot, or of all the settings of a split."""
+        """Take in the samples of all the settings of a split, or with None those of a pilot or of an RDM.
+
+        They may come from a checkpoint, and so have settings that this object would not have chosen.
+        """
+
+    def split_over(self, plans: Sequence[Plan]) -> Split | None:
+        """The best split among given Clifford settings, each of which reads some term and all every term.
+
+        None leaves each term to be averaged over the shots that read it.
+        """
+        return None
 
 
 class Grouping(ABC):
@@ -36,3 +47,7 @@ class Grouping(ABC):
     @abstractmethod
     def splitter(self) -> Splitter:
         """A splitter for one more state."""
+
+    def known_settings(self) -> Sequence[Settings]:
+        """The settings, if they are the same for every state."""
+        return ()

@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from .._base.arrays import Array, pack
 from .._base.compiled import kernel, lowest_bit, popcount
 from ..algebra import majorana
-from ..measurement.settings import Matchings, PauliBases, Settings, Stabilizers, X, Y, Z
+from ..algebra.encoding import Encoding
+from ..measurement.plan import Plan, Samples
+from ..measurement.settings import Matchings, OrbitalRotations, PauliBases, Settings, Stabilizers, X, Y, Z
+from ..mitigation.methods import restored
 from .archive import Archive, FileError
 from .header import newer
+
+#: The type in which each kind of settings is stored.
+SETTING_TYPES: dict[str, type] = {
+    Matchings.kind: np.int16,
+    PauliBases.kind: np.int16,
+    Stabilizers.kind: np.int64,
+    OrbitalRotations.kind: np.complex128,
+}
+# A stored rotation is unitary to within rounding.
+_ROUNDING = 1e-8
 
 
 def read_array(archive: Archive, name: str, dtype: type, shape: tuple[int | None, ...]) -> Array:
@@ -42,6 +55,26 @@ def read_settings(archive: Archive, name: str, kind: str, num_modes: int) -> Set
     return _READERS[kind](archive, name, num_modes)
 
 
+def read_samples(
+    archive: Archive, name: str, plan: Plan, calibration: Mapping[str, Array], encoding: Encoding
+) -> Samples:
+    """The samples of a plan, whose bits are the array of this name."""
+    n = encoding.num_modes
+    bits = read_array(archive, name, np.uint8, (None, (n + 7) // 8))
+    # A sum of integers could wrap round to the right number.
+    if (total := plan.shots.sum(dtype=float)) != len(bits):
+        raise FileError(
+            f"is damaged: block {name.rpartition('_')[2]} claims {total:,.0f} shots, and holds {len(bits):,}."
+        )
+    require(bits[:, -1] <= 255 >> (-n % 8), name, f"made of {n} bits")
+    samples = Samples(plan.settings, plan.shots, bits, calibration)
+    try:
+        restored(samples, encoding.num_qubits)
+    except ValueError as error:
+        raise FileError(f"is damaged in block {name.rpartition('_')[2]}. {error}") from None
+    return samples
+
+
 def _read_matchings(archive: Archive, name: str, n: int) -> Settings:
     table = read_array(archive, name, np.int16, (None, 2 * n))
     require(np.sort(table, axis=1) == np.arange(2 * n, dtype=np.int16), name, "a matching of the Majoranas")
@@ -64,10 +97,18 @@ def _read_stabilizers(archive: Archive, name: str, n: int) -> Settings:
     return Stabilizers(table)
 
 
+def _read_rotations(archive: Archive, name: str, n: int) -> Settings:
+    table = read_array(archive, name, np.complex128, (None, n, n))
+    require(abs(table) <= 1 + _ROUNDING, name, "a unitary matrix")
+    require(abs(table @ table.conj().transpose(0, 2, 1) - np.eye(n)) < _ROUNDING, name, "a unitary matrix")
+    return OrbitalRotations(table)
+
+
 _READERS: dict[str, Callable[[Archive, str, int], Settings]] = {
     Matchings.kind: _read_matchings,
     PauliBases.kind: _read_pauli_bases,
     Stabilizers.kind: _read_stabilizers,
+    OrbitalRotations.kind: _read_rotations,
 }
 
 

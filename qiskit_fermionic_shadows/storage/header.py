@@ -15,14 +15,15 @@ from ..measurement.origins import ORIGIN_BYTES
 from .archive import Archive, FileError
 
 FORMAT = "qiskit-fermionic-shadows"
-VERSION = 1
+#: The latest version. A file is written in the earliest that can hold it.
+VERSION = 2
 
 _MOST_HEADER_BYTES = 2**26
 
 
-def encode_header(fields: dict[str, Any]) -> Array:
+def encode_header(version: int, fields: dict[str, Any]) -> Array:
     """The bytes of the header with these fields."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **fields}, separators=(",", ":"))
+    text = json.dumps({"format": FORMAT, "version": version, **fields}, separators=(",", ":"))
     return np.frombuffer(text.encode(), dtype=np.uint8)
 
 
@@ -51,6 +52,8 @@ def read_header(archive: Archive) -> dict[str, Any]:
         raise newer(
             f"is in version {header['version']} of the format, and this package reads up to {VERSION}"
         )
+    if header["version"] == 2 and "series" not in header:
+        raise FileError("is damaged, or comes from a newer release: it says version 2, and has no 'series'.")
     check("num_modes", lambda count: _is_count(count, 1))
     if (n := header["num_modes"]) > MAX_MODES:
         raise FileError(f"claims an absurd size: {n:,} modes, where at most {MAX_MODES} are supported.")
@@ -60,7 +63,10 @@ def read_header(archive: Archive) -> dict[str, Any]:
     check("order", lambda order: _is_count(order, 1, min(MAX_ORDER, n)), optional=True)
     check("ensemble", lambda name: isinstance(name, str), optional=True)
     check("origins", lambda origins: _is_list(origins, _is_origin))
-    check("blocks", lambda blocks: _is_list(blocks, _is_block))
+    if header["version"] == 1:
+        check("blocks", lambda blocks: _is_list(blocks, _is_block))
+    else:
+        check("series", lambda series: _is_list(series, lambda own: isinstance(own, dict)))
     archive.check_size()
     return header
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -13,14 +12,15 @@ from ..algebra.encoding import Encoding
 from ..algebra.system import System
 from ..measurement.ensemble import Ensemble
 from ..measurement.origins import Provenance
-from ..measurement.plan import Samples
+from ..measurement.plan import FURTHER_SHOTS, Plan, Samples
 from ..measurement.record import Record
-from ..measurement.settings import Stabilizers
-from ..mitigation.calibration import SHOTS, Calibration
+from ..measurement.settings import OrbitalRotations
 from ..schemes.table import ENSEMBLES
 from .archive import Archive, FileError, FilePath, open_archive, write_archive
-from .checks import read_array, read_settings, require
+from .checks import SETTING_TYPES, read_array, read_samples, read_settings, require
+from .fields import ArrayTable, Fields
 from .header import encode_header, newer, read_header
+from .rounds import read_series, series_fields
 
 
 def write_record(record: Record, path: FilePath) -> None:
@@ -33,23 +33,7 @@ def write_record(record: Record, path: FilePath) -> None:
     }
     if record.ensemble is not None:
         arrays["ensemble_parameters"] = np.asarray(record.ensemble.parameters, dtype=np.float64)
-    numbers: dict[tuple[str, tuple[int, ...], bytes], int] = {}
-
-    def number_of(array: Array) -> int:
-        """BlockDiagonal often share their calibration, and each array is stored once."""
-        number = numbers.setdefault((array.dtype.str, array.shape, array.tobytes()), len(numbers))
-        arrays[f"calibration_{number}"] = array
-        return number
-
-    blocks = []
-    for index, block in enumerate(record.blocks):
-        dtype = np.int64 if isinstance(block.settings, Stabilizers) else np.int16
-        arrays[f"settings_{index}"] = np.asarray(block.settings.table, dtype=dtype)
-        arrays[f"shots_{index}"] = np.asarray(block.shots, dtype=np.int64)
-        arrays[f"bits_{index}"] = block.bits
-        calibration = {name: number_of(np.asarray(array)) for name, array in block.calibration.items()}
-        blocks.append({"kind": block.settings.kind, "calibration": calibration})
-    header = {
+    header: dict[str, Any] = {
         "num_modes": system.num_modes,
         "num_qubits": int(encoding.num_qubits),
         "num_particles": system.num_particles,
@@ -57,9 +41,28 @@ def write_record(record: Record, path: FilePath) -> None:
         "order": record.order,
         "ensemble": None if record.ensemble is None else record.ensemble.name,
         "origins": sorted(origin.hex() for origin in record.origins),
-        "blocks": blocks,
     }
-    write_archive({"header": encode_header(header), **arrays}, path)
+    table, blocks = ArrayTable(), record.poolable(is_random=record.ensemble is not None)
+    if blocks and len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series):
+        # Pooled blocks are all that there is to it, and earlier releases can read those.
+        version, header["blocks"] = (
+            1,
+            [_block_fields(own, index, arrays, table) for index, own in enumerate(blocks)],
+        )
+        arrays |= {name.replace("array", "calibration"): array for name, array in table.arrays.items()}
+    else:
+        version, header["series"] = 2, [series_fields(series, table) for series in record.series]
+        arrays |= table.arrays
+    write_archive({"header": encode_header(version, header), **arrays}, path)
+
+
+def _block_fields(block: Samples, index: int, arrays: dict[str, Array], table: ArrayTable) -> dict[str, Any]:
+    """A block of version 1. Its own arrays go to ``arrays``, and those of its calibration to the table."""
+    arrays[f"settings_{index}"] = np.asarray(block.settings.table, dtype=SETTING_TYPES[block.settings.kind])
+    arrays[f"shots_{index}"] = np.asarray(block.shots, dtype=np.int64)
+    arrays[f"bits_{index}"] = block.bits
+    calibration = {name: table.add(array) for name, array in block.calibration.items()}
+    return {"kind": block.settings.kind, "calibration": calibration}
 
 
 def read_record(path: FilePath) -> Record:
@@ -67,12 +70,29 @@ def read_record(path: FilePath) -> Record:
     with open_archive(path) as archive:
         header = read_header(archive)
         known = _read_provenance(archive, header)
-        calibration = cache(lambda number: archive.read(f"calibration_{number}"))
-        blocks = tuple(
-            _read_block(archive, index, entry, known.system.encoding, calibration)
-            for index, entry in enumerate(header["blocks"])
-        )
-        return Record(known.system, blocks, known.ensemble, known.order, origins=known.origins)
+        encoding = known.system.encoding
+        if header["version"] == 1:
+            series = Record.of_samples(
+                known.system, _read_blocks(archive, header, encoding), known.ensemble
+            ).series
+        else:
+            series = [
+                read_series(own, archive, encoding) for own in Fields.of(header, archive).children("series")
+            ]
+        return Record(known.system, tuple(series), known.ensemble, known.order, known.origins)
+
+
+def _read_blocks(archive: Archive, header: dict[str, Any], encoding: Encoding) -> list[Samples]:
+    calibration, blocks = cache(lambda number: archive.read(f"calibration_{number}")), []
+    for index, entry in enumerate(header["blocks"]):
+        if entry["kind"] == OrbitalRotations.kind:
+            raise FileError("is damaged: it holds orbital rotations, which version 1 does not have.")
+        settings = read_settings(archive, f"settings_{index}", entry["kind"], encoding.num_modes)
+        shots = read_array(archive, f"shots_{index}", np.int64, (len(settings),))
+        require(shots > 0, f"shots_{index}", "a positive number")
+        arrays = {name: calibration(number) for name, number in entry["calibration"].items()}
+        blocks.append(read_samples(archive, f"bits_{index}", Plan(settings, shots), arrays, encoding))
+    return blocks
 
 
 def read_provenance(path: FilePath) -> Provenance:
@@ -88,13 +108,32 @@ def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
         system = System(encoding, None if counts is None else tuple(counts), header["real_state"])
     except ValueError:
         raise FileError(f"is damaged: {counts} particles do not fit in {encoding.num_modes} modes.") from None
+    blocks = _list_blocks(archive, header)
+    drawn = {kind for kind, is_random, _ in blocks if is_random}
+    if drawn and header["ensemble"] is None:
+        raise FileError("is damaged: it has random rounds, and names no ensemble.")
     return Provenance(
         system,
-        None if header["ensemble"] is None else _read_ensemble(archive, header, encoding),
+        None if header["ensemble"] is None else _read_ensemble(archive, header["ensemble"], drawn, encoding),
         header["order"],
         frozenset(map(bytes.fromhex, header["origins"])),
-        any(name != SHOTS for name in header["blocks"][0]["calibration"]),
+        any(name != FURTHER_SHOTS for _, _, names in blocks for name in names),
     )
+
+
+def _list_blocks(archive: Archive, header: dict[str, Any]) -> list[tuple[str, bool, list[str]]]:
+    """For each block: its kind of settings, whether they are random, and the names in its calibration."""
+    if header["version"] == 1:
+        return [
+            (own["kind"], header["ensemble"] is not None, list(own["calibration"]))
+            for own in header["blocks"]
+        ]
+    return [
+        (plan.value("kind", str), own.value("random", bool), plan.child("calibration").names())
+        for series in Fields.of(header, archive).children("series")
+        for own in series.children("rounds")
+        for plan in own.children("plans")
+    ]
 
 
 def _read_encoding(archive: Archive, n: int, num_qubits: int) -> Encoding:
@@ -109,8 +148,7 @@ def _read_encoding(archive: Archive, n: int, num_qubits: int) -> Encoding:
     return encoding
 
 
-def _read_ensemble(archive: Archive, header: dict[str, Any], encoding: Encoding) -> Ensemble:
-    name = header["ensemble"]
+def _read_ensemble(archive: Archive, name: str, drawn: set[str], encoding: Encoding) -> Ensemble:
     if name not in ENSEMBLES:
         raise newer(f"holds draws from the unknown ensemble {name!r:.80}")
     parameters = archive.read("ensemble_parameters")
@@ -121,31 +159,6 @@ def _read_ensemble(archive: Archive, header: dict[str, Any], encoding: Encoding)
         kind = ensemble.draw(1, encoding, np.random.default_rng(0)).kind
     except (ValueError, IndexError, TypeError):
         raise FileError(f"is damaged: its parameters are not those of the ensemble {name!r}.") from None
-    if any(entry["kind"] != kind for entry in header["blocks"]):
+    if drawn - {kind}:
         raise FileError(f"is damaged: it holds settings that the ensemble {name!r} does not draw.")
     return ensemble
-
-
-def _read_block(
-    archive: Archive,
-    index: int,
-    entry: dict[str, Any],
-    encoding: Encoding,
-    calibration: Callable[[int], Array],
-) -> Samples:
-    n = encoding.num_modes
-    settings = read_settings(archive, f"settings_{index}", entry["kind"], n)
-    shots = read_array(archive, f"shots_{index}", np.int64, (len(settings),))
-    bits = read_array(archive, f"bits_{index}", np.uint8, (None, (n + 7) // 8))
-    require(shots > 0, f"shots_{index}", "a positive number")
-    # A sum of integers could wrap round to the right number.
-    if (total := shots.sum(dtype=float)) != len(bits):
-        raise FileError(f"is damaged: block {index} claims {total:,.0f} shots, and holds {len(bits):,}.")
-    require(bits[:, -1] <= 255 >> (-n % 8), f"bits_{index}", f"made of {n} bits")
-    arrays = {name: calibration(number) for name, number in entry["calibration"].items()}
-    block = Samples(settings, shots, bits, arrays)
-    try:
-        Calibration.of(block, encoding.num_qubits)
-    except ValueError as error:
-        raise FileError(f"is damaged in block {index}. {error}") from None
-    return block

@@ -19,6 +19,7 @@ from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.contradictions import Inspector
 from qiskit_fermionic_shadows.circuits.preview import TooCostlyError
 from qiskit_fermionic_shadows.driver.declared import DeclarationCheck, DeclaredState
+from qiskit_fermionic_shadows.mitigation.methods import Methods
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule
 
@@ -58,7 +59,7 @@ def told(circuit, values=(), mapper=None, **declared):
     system = System(encoding_of(mapper, len(ansatz.qubits)), **declared)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        DeclarationCheck().before_shots([DeclaredState(ansatz, np.array(values), system, None, ())])
+        DeclarationCheck().before_shots([DeclaredState(ansatz, np.array(values), system, None, Methods())])
     return [str(warning.message) for warning in caught if warning.category is UserWarning]
 
 

@@ -12,7 +12,8 @@ from qiskit.primitives import BaseSamplerV2, StatevectorSampler
 from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from qiskit_fermionic_shadows.measurement import origins as merging
+from qiskit_fermionic_shadows.measurement import origins
+from qiskit_fermionic_shadows.measurement.plan import Samples
 from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 
 STATE = random_state(4, 5, num_particles=(1, 1))
@@ -97,12 +98,12 @@ class Device(BaseSamplerV2):
 
 def test_samples_of_one_job_are_refused_also_when_one_shadow_has_more():
     rescued, resumed, other = (
-        merging.stamped(collect(1, shots=shots)._record, b"seed", job_ids=jobs)
+        origins.stamped(collect(1, shots=shots)._record, b"seed", job_ids=jobs)
         for shots, jobs in [(500, ["a"]), (1000, ["a", "b"]), (1500, ["c"])]
     )
-    assert merging.merged(rescued, other).shots == 2000
+    assert origins.merged(rescued, other).shots == 2000
     with pytest.raises(ValueError, match="same samples"):
-        merging.merged(rescued, resumed)
+        origins.merged(rescued, resumed)
 
 
 def test_a_seed_used_twice_on_a_device_is_refused_only_for_random_settings():
@@ -135,7 +136,7 @@ def test_single_snapshots_may_be_equal_by_chance():
 
 def test_a_long_sum_does_not_go_through_its_blocks_again(monkeypatch):
     parts, visits = [drawn(seed, 12) for seed in range(300)], []
-    monkeypatch.setattr(merging, "is_mitigated", visits.append)
+    monkeypatch.setattr(Samples, "is_mitigated", property(visits.append))
     assert sum(parts).shots == 3600
     assert 0 < len(visits) <= 2 * len(parts)
 

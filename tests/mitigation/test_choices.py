@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 from qiskit_nature.second_q.mappers import ParityMapper
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from qiskit_fermionic_shadows.measurement.record import estimates_from
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, reduce_rdm
+from qiskit_fermionic_shadows.measurement.record import Record
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 
@@ -136,14 +136,14 @@ def test_a_saved_shadow_keeps_its_calibration_and_its_raw_estimate(shadows, tmp_
 
 
 @pytest.mark.parametrize("other", [1, 2], ids=["same methods", "other methods"])
-def test_added_shadows_are_each_corrected_by_their_own_calibration(shadows, other):
+def test_added_shadows_are_each_corrected_by_their_own_calibration(shadows, other, tmp_path):
     parts = [shadows[0], shadows[other]]
     (first, second), both = (part.expectation("IIXX") for part in parts), parts[0] + parts[1]
     summed = both.expectation("IIXX")
     assert summed.value == pytest.approx((first.value + second.value) / 2, abs=summed.std / 2 + 1e-12)
-    records = [part._record for part in parts]
-    reduced = estimates_from(records[1].tally(2) + records[0].tally(2), 2, records[0].system, None)
-    np.testing.assert_allclose(reduced.means, both._record.raw_estimates(2).means, atol=1e-12)
+    for index, part in enumerate(parts):
+        part.save(tmp_path / str(index))
+    np.testing.assert_allclose(reduce_rdm(tmp_path.glob("*.npz"), 2).value, both.rdm(2).value, atol=1e-12)
     assert np.linalg.norm(both.rdm(2).std) < 0.85 * max(np.linalg.norm(part.rdm(2).std) for part in parts)
 
 
@@ -164,7 +164,7 @@ def test_shadows_of_a_good_and_a_bad_day_add_up_to_the_truth(methods):
 
 def test_damaged_calibration_is_refused_and_never_read_out_of_bounds(shadows):
     record = shadows[0]._record
-    block = record.blocks[0]
+    block = record.samples[0]
     damaged = [{k: v for k, v in block.calibration.items() if k != name} for name in block.calibration]
     for name, array in block.calibration.items():
         damaged += [
@@ -175,7 +175,9 @@ def test_damaged_calibration_is_refused_and_never_read_out_of_bounds(shadows):
         damaged.append({**block.calibration, name: np.full_like(block.calibration[name], 127)})
     for calibration in damaged:
         with pytest.raises(ValueError, match="calibration data"):
-            replace(record, blocks=(replace(block, calibration=calibration),)).rdm(1)
+            FermionicShadow(
+                Record.of_samples(record.system, [replace(block, calibration=calibration)], None)
+            ).rdm(1)
 
 
 @pytest.mark.parametrize("scheme", ["auto", "fgu"])

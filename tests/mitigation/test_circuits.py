@@ -6,7 +6,7 @@ from scipy.stats import unitary_group
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.measurement.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
-from qiskit_fermionic_shadows.mitigation.circuits import mirrors, two_qubit_gates
+from qiskit_fermionic_shadows.mitigation.mirrors import count_two_qubit_gates, mirrors
 
 RNG = np.random.default_rng(0)
 ENCODING = Encoding.jordan_wigner(4)
@@ -30,4 +30,4 @@ def test_a_mirror_returns_the_prepared_bits_through_twice_the_gates(settings):
     for index, bits in enumerate(prepared):
         circuit = mirrored.circuit(index)
         assert Statevector(circuit).probabilities()[bits] == pytest.approx(1)
-        assert circuit.num_nonlocal_gates() == 2 * two_qubit_gates(measurements)[chosen[index]]
+        assert circuit.num_nonlocal_gates() == 2 * count_two_qubit_gates(measurements)[chosen[index]]

@@ -154,7 +154,7 @@ def test_the_corrected_value_is_that_of_the_inverted_assignment_matrix():
     state = random_state(4, seed=7, num_particles=(1, 1))
     estimator = FermionicShadowEstimator(noisy_simulator(), mitigation="readout", scheme="naive", seed=7)
     shadow = estimator.collect(preparation(state), order=2, shots=20_000)
-    [block] = shadow._record.blocks
+    [block] = shadow._record.samples
     counts = block.calibration["readout_counts"]
     inverses = [np.linalg.inv((own / own.sum(axis=1, keepdims=True)).T) for own in counts]
     # Every setting that reads the qubits 0 and 2 along Z counts.

@@ -48,6 +48,6 @@ def test_modes_that_routing_moves_are_corrected_for_the_qubit_that_read_them():
     shadow = FermionicShadowEstimator(backend, scheme="fgu", mitigation="robust", seed=1).collect(
         placed, shots=200_000
     )
-    assert len(shadow._record.blocks[0].calibration["readout_qubits"]) > 3
+    assert len(shadow._record.samples[0].calibration["readout_qubits"]) > 3
     assert shadow.shots <= 200_000
     assert_agrees(shadow.rdm(2), exact_rdm(Statevector(circuit).data, 2))

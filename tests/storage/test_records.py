@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -153,11 +154,12 @@ def test_calibration_survives_and_is_stored_once(tmp_path):
     assert_same(reloaded(plain, tmp_path), plain)
 
     def calibration_arrays(blocks):
-        write_record(Record(record.system, blocks, record.ensemble, origins=record.origins), tmp_path / "a")
+        repeated = Record.of_samples(record.system, blocks, record.ensemble)
+        write_record(replace(repeated, origins=record.origins), tmp_path / "a")
         with np.load(tmp_path / "a.npz") as file:
             return sum(name.startswith("calibration") for name in file)
 
-    assert calibration_arrays(record.blocks * 3) == calibration_arrays(record.blocks) > 5
+    assert calibration_arrays(record.samples * 3) == calibration_arrays(record.samples) > 5
 
 
 @st.composite
@@ -176,7 +178,9 @@ def records(draw):
         blocks.append(Samples(batch, np.array(shots), bits))
     system = System(encoding, draw(st.none() | st.tuples(st.integers(0, n))), draw(st.booleans()))
     origins = draw(st.frozensets(st.binary(min_size=16, max_size=16), min_size=1, max_size=3))
-    return Record(system, tuple(blocks), None, draw(st.none() | st.integers(1, min(n, 4))), origins)
+    return replace(
+        Record.of_samples(system, blocks, None, draw(st.none() | st.integers(1, min(n, 4)))), origins=origins
+    )
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=80)
@@ -190,7 +194,7 @@ def test_any_record_comes_back_unchanged(tmp_path_factory, record):
         record.order,
         record.origins,
     )
-    for ours, theirs in zip(loaded.blocks, record.blocks, strict=True):
+    for ours, theirs in zip(loaded.samples, record.samples, strict=True):
         assert type(ours.settings) is type(theirs.settings)
         np.testing.assert_array_equal(ours.settings.table, theirs.settings.table, strict=True)
         np.testing.assert_array_equal(ours.shots, theirs.shots, strict=True)

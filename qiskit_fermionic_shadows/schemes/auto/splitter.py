@@ -10,10 +10,11 @@ import numpy as np
 from ..._base.arrays import Array, unique_rows, unpack
 from ...measurement.plan import Plan, Samples
 from ...measurement.readings import fragment_moments, occupations_of
-from ...measurement.settings import Matchings
+from ...measurement.settings import Matchings, OrbitalRotations, are_same_settings
 from ...measurement.split import Split
 from ..allocation import LEAST_SHOTS
 from ..splits import Grouping, Splitter
+from .candidates import Candidates
 from .design import Design, Model
 from .refinement import MOST_SHOTS, refined_covariances
 from .selection import Selection, Selector
@@ -65,10 +66,11 @@ class _AutoSplitter(Splitter):
         self._bits: list[Array] = []
         self._mismatch = 1.0
         self._rounds = 0
+        self._precision = np.inf
 
     def pilot(self, precision: float) -> list[Plan]:
         shots = self._further_pilot(precision) if self._piloted else self._first_pilot(precision)
-        self._piloted = True
+        self._piloted, self._precision = True, precision
         return [Plan(Matchings.diagonal(self._families.num_modes), np.array([shots]))] if shots else []
 
     def _first_pilot(self, precision: float) -> int:
@@ -151,6 +153,33 @@ class _AutoSplitter(Splitter):
         selection = self._selection or self._selector.select(model, precision)
         return selection, self._selector.design(selection.candidates, model)
 
+    def split_over(self, plans: Sequence[Plan]) -> Split:
+        candidates = Candidates.of([plan.settings for plan in plans], self._families, self._selector.encoding)
+        design, shots = (
+            self._selector.design(candidates, self._model()),
+            np.concatenate([p.shots for p in plans]),
+        )
+        weights, variances = design.weights(shares := shots / shots.sum(), design.solve(shares))
+        incidence = candidates.incidence
+        weights = np.ascontiguousarray((weights * incidence.signs).T)
+        return Split(candidates.lineup, incidence.offsets, incidence.masks, weights, variances)
+
+    def _adopts(self, split: Split, samples: Sequence[Samples]) -> bool:
+        """Whether the settings of a split are now the selection. They may come from a checkpoint."""
+        if self._selection is not None and self._selection.candidates.lineup is split.lineup:
+            return True
+        if any(isinstance(settings, OrbitalRotations) for settings in split.lineup):
+            return False
+        candidates = Candidates.of(split.lineup, self._families, self._selector.encoding)
+        shots, is_term = np.concatenate([block.shots for block in samples]), self._families.is_term
+        if len(candidates) < len(shots) or not candidates.incidence.hits(shots, len(is_term))[is_term].all():
+            return False
+        if self._selection is None or not are_same_settings(self._selection.candidates.lineup, split.lineup):
+            self._bits = []
+        needed = float((shots.sum() / shots @ split.variances).max()) / self._precision**2
+        self._selection = Selection(candidates, shots / shots.sum(), max(needed, 1.0))
+        return True
+
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         fresh = occupations_of(samples)
         if self._memory is not None and self._piloted and not len(self._occupations) and split is None:
@@ -159,9 +188,10 @@ class _AutoSplitter(Splitter):
             else:
                 self._memory = None
         self._occupations = np.concatenate([self._occupations, fresh])[-_MOST_OCCUPATIONS:]
-        if split is None or self._selection is None:
+        if split is None or not self._adopts(split, samples):
             self._rough_variance = self._selector.rough_variance(self._model(unseen=1e-3))
             return
+        assert self._selection is not None
         self._rounds += 1
         latest = [
             part[-MOST_SHOTS:] for block in samples for part in np.split(block.bits, block.offsets[1:-1])

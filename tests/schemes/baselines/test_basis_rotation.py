@@ -13,9 +13,9 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.analysis.requests import observable_request
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
-from qiskit_fermionic_shadows.driver.observables import plan_observables
 from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.baselines.basis_rotation import BasisRotationScheme
+from qiskit_fermionic_shadows.schemes.planning import plan_observables
 from tests.mapper_cases import FULL, case
 from tests.oracles import GEOMETRIES, exact_rdm, ground_state, molecule, preparation, random_state
 from tests.schemes.operators import mean, on_qubits, two_body
@@ -31,7 +31,7 @@ def outcomes(measurements, index, vector):
 def planned(operator, mapper=None, **declared):
     request = observable_request(operator, mapper, **declared)
     [part] = plan_observables(BasisRotationScheme(), request, np.random.default_rng(0))
-    return request, part.plan
+    return request, part.settings
 
 
 def exact_estimate(operator, vector, mapper=None, **declared):

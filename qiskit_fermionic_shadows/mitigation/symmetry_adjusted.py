@@ -1,4 +1,4 @@
-"""Symmetry-adjusted shadows, after Zhao and Miyake (arXiv:2310.03071).
+"""``"symmetry-adjusted"``: symmetry-adjusted shadows, after Zhao and Miyake (arXiv:2310.03071).
 
 Random matchings make noise damp all products of one degree alike. Among the products of k factors 1 − 2n is a
 combination that the particle numbers fix, so its measured value over its known one is that damping.
@@ -6,7 +6,6 @@ combination that the particle numbers fix, so its measured value over its known 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import replace
 from math import comb
 
@@ -15,11 +14,41 @@ import numpy as np
 from .._base.arrays import Array, unique_rows
 from ..algebra import majorana
 from ..algebra.system import System
+from ..estimation.pooled import UnmeasuredError
 from ..estimation.products import ProductEstimates
 from ..measurement.settings import Matchings
-from ..schemes.schedules import Schedule
-from ..schemes.splits import Grouping
 from .corrections import LEAST_SIGNAL, divided
+from .method import Mitigation, Outlook, Summed
+
+
+class SymmetryAdjusted(Mitigation):
+    """Needs no circuits of its own. Circuits of different depths obey its assumption only roughly."""
+
+    name, code = "symmetry-adjusted", 4
+    needs_numbers, is_automatic = True, False
+
+    def objection_to_plan(self, outlook: Outlook, system: System) -> str | None:
+        operators = [symmetry_operator(system, order)[0] for order in outlook.orders]
+        if (
+            outlook.hit_rates is not None
+            and all(isinstance(settings, Matchings) for settings in outlook.lineup)
+            and all(np.all(outlook.hit_rates(products) > 0) for products in operators)
+        ):
+            return None
+        return (
+            'mitigation="symmetry-adjusted" needs matchings that cover all products of a degree alike, and '
+            'this scheme plans others for this request. Use scheme="fgu" and even operators, or '
+            'mitigation="auto".'
+        )
+
+    def further_products(self, products: Array, system: System) -> Array:
+        operators = [symmetry_operator(system, order)[0] for order in majorana.orders_of(products)]
+        return np.concatenate([products[:0], *operators])
+
+    def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
+        if summed.products is None or summed.system is None:
+            raise ValueError("Symmetry adjustment cannot correct fragments. Use shadow.unmitigated().")
+        return _adjusted(estimates, summed.products, summed.system)
 
 
 def symmetry_operator(system: System, order: int) -> tuple[Array, Array]:
@@ -47,44 +76,17 @@ def symmetry_operator(system: System, order: int) -> tuple[Array, Array]:
     return products, means[means != 0]
 
 
-def orders_of(products: Array) -> list[int]:
-    """The orders k of the products of degree 2k among these, but for the identity."""
-    return [int(degree) // 2 for degree in np.unique(majorana.degrees(products)) if degree and not degree % 2]
-
-
-def check_adjustable(plan: Schedule | Grouping, system: System, orders: Iterable[int]) -> None:
-    """Refuse a plan whose samples could not be adjusted at these orders."""
-    operators = [symmetry_operator(system, order)[0] for order in orders]
-    if isinstance(plan, Schedule):
-        lineup = getattr(plan, "lineup", None)
-        if plan.ensemble is not None:
-            lineup = [plan.ensemble.draw(1, system.encoding, np.random.default_rng(0))]
-        if all(isinstance(settings, Matchings) for settings in lineup or ()) and all(
-            np.all(plan.hit_rates(products) > 0) for products in operators
-        ):
-            return
-    raise ValueError(
-        'mitigation="symmetry-adjusted" needs matchings that cover all products of a degree alike, and this '
-        'scheme plans others for this request. Use scheme="fgu" and even operators, or mitigation="auto".'
-    )
-
-
-def with_symmetries(products: Array, system: System) -> Array:
-    """The products, and after them those that their adjustment needs."""
-    return np.concatenate([products, *(symmetry_operator(system, k)[0] for k in orders_of(products))])
-
-
-def adjusted(estimates: ProductEstimates, products: Array, system: System) -> ProductEstimates:
-    """Divide each mean by the damping of its degree. The products must include `with_symmetries`' own."""
+def _adjusted(estimates: ProductEstimates, products: Array, system: System) -> ProductEstimates:
+    """Divide each mean by the damping of its degree. The products must include those that tell it."""
     degrees = majorana.degrees(products)
     factors, deviations = np.ones(len(products)), estimates.deviations.copy()
-    for order in orders_of(products):
+    for order in majorana.orders_of(products):
         members, known = symmetry_operator(system, order)
         terms = np.flatnonzero(degrees == 2 * order)
         first, inverse = unique_rows(np.concatenate([products[terms], members]))
         places = terms[first[inverse[len(terms) :]]]
         if not estimates.counts[places].all():
-            raise ValueError(
+            raise UnmeasuredError(
                 f"This shadow does not measure all products of {order} occupation numbers, which symmetry "
                 f"adjustment needs. Collect it again with order={order}, or use shadow.unmitigated()."
             )

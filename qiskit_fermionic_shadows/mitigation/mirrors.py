@@ -1,28 +1,15 @@
-"""Calibration circuits, which start from 0…0 and have outcomes that are known."""
+"""Mirror circuits, which undo and redo a measurement's gates, so that their outcomes are known."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._base.arrays import Array, offsets_of, pack, runs, unpack
+from .._base.arrays import Array, offsets_of, runs, scrambled, unpack
 from ..algebra.system import System
 from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X
 
 
-def basis_states(num_qubits: int) -> SettingCircuits:
-    """Two circuits that prepare 0…0 and 1…1, and read each qubit as it is."""
-    qubits = np.arange(num_qubits, dtype=np.int16)
-    return SettingCircuits(
-        num_qubits,
-        np.column_stack([np.full_like(qubits, X), qubits, qubits]),
-        np.zeros(num_qubits),
-        np.array([0, 0, num_qubits]),
-        np.tile(pack(np.eye(num_qubits, dtype=bool)), (2, 1, 1)),
-        np.zeros((2, num_qubits), dtype=np.uint8),
-    )
-
-
-def two_qubit_gates(measurements: SettingCircuits) -> Array:
+def count_two_qubit_gates(measurements: SettingCircuits) -> Array:
     """How many two-qubit gates of a device each circuit takes, before routing."""
     gates = measurements.gates
     total = offsets_of((gates[:, 1] != gates[:, 2]).astype(np.int64) + (gates[:, 0] == FSWAP))
@@ -37,8 +24,8 @@ def known_states(measurements: SettingCircuits, system: System) -> Array:
     bits are occupations, they have the declared numbers, so that checks act on a mirror as on the state.
     """
     codes = measurements.gates.astype(np.uint64) @ np.array([1 << 32, 1 << 16, 1], dtype=np.uint64)
-    totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(_scrambled(codes))])
-    keys = _scrambled(
+    totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(scrambled(codes))])
+    keys = scrambled(
         np.diff(totals[measurements.offsets])[:, None] + np.arange(system.num_modes, dtype=np.uint64)
     )
     bits = (keys >> 63).astype(np.uint8)
@@ -48,13 +35,6 @@ def known_states(measurements: SettingCircuits, system: System) -> Array:
         measurements.masks * (bits ^ measurements.flips)[:, :, None], axis=1
     )
     return prepared
-
-
-def _scrambled(words: Array) -> Array:
-    """A hash of each word: multiplications by an odd number, with the high half folded down between them."""
-    for _ in range(3):
-        words = (words ^ (words >> 32)) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
-    return words
 
 
 def mirrors(measurements: SettingCircuits, chosen: Array, prepared: Array) -> SettingCircuits:

@@ -1,0 +1,97 @@
+"""The circuits of a round, in sets that say what they are for, and their outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._base.arrays import Array, offsets_of, runs, unique_rows
+from ..algebra.encoding import Encoding
+from ..measurement.plan import Plan
+from .compile import compile_settings
+from .gates import SettingCircuits
+
+#: The purpose of circuits that follow the ansatz. All others start from 0…0, and calibrate.
+STATE = "state"
+# Settings are compiled in sets whose gate tables have about this many slots, which bounds the memory.
+_GATE_SLOTS = 2**23
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CircuitSet:
+    """Circuits that are run for one purpose.
+
+    Attributes:
+        purpose: `STATE`, or the name of the mitigation method that added them.
+        measurements: Their gates, and how their outcomes are decoded.
+        shots: The shots of each.
+        plan: Which of the round's plans they serve.
+        settings: For each circuit, the place of its setting in that plan. Empty if they serve all alike.
+        qubits: The device's qubits to run on, or None for those on which the ansatz ends.
+        notes: What their method has to remember of them.
+    """
+
+    purpose: str
+    measurements: SettingCircuits
+    shots: Array
+    plan: int = 0
+    settings: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    qubits: tuple[int, ...] | None = None
+    notes: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Executed:
+    """A set of circuits that has run.
+
+    ``bits`` has a row of packed bytes for each shot, circuit after circuit, as the device measured them. Bit
+    j of circuit m came from the device's qubit ``qubits[m, j]``.
+    """
+
+    circuits: CircuitSet
+    bits: Array
+    qubits: Array
+
+
+def state_circuits(plan: Plan, index: int, encoding: Encoding) -> Iterator[CircuitSet]:
+    """The circuits of a round's ``index``-th plan. Equal settings run as one circuit."""
+    first, inverse = unique_rows(plan.settings.table)
+    shots = np.bincount(inverse, weights=plan.shots).astype(np.int64)
+    step = max(1, _GATE_SLOTS // (4 * encoding.num_modes**2))
+    for start in range(0, len(first), step):
+        settings = first[start : start + step]
+        yield CircuitSet(
+            purpose=STATE,
+            measurements=compile_settings(plan.settings[settings], encoding),
+            shots=shots[start : start + step],
+            plan=index,
+            settings=settings,
+        )
+
+
+class PlanOrder:
+    """Puts what a plan's circuits gave back in the order of its settings.
+
+    Circuit c ran the plan's setting ``settings[c]``. Setting m was run by circuit ``circuits[m]``.
+    """
+
+    def __init__(self, plan: Plan, settings: Array):
+        kinds = unique_rows(plan.settings.table)[1]
+        self.circuits: Array = np.argsort(kinds[settings])[kinds]
+        self._plan = plan
+
+    @cached_property
+    def rows(self) -> Array:
+        """Where each of the plan's shots is among those of the circuits."""
+        return self.rows_for(self._plan.shots)
+
+    def rows_for(self, shots: Array) -> Array:
+        """The same, if the plan's settings had these shots."""
+        # The draws keep their order, which is what makes batches of them independent.
+        starts = np.empty(len(shots), dtype=np.int64)
+        order = np.argsort(self.circuits, kind="stable")
+        starts[order] = offsets_of(shots[order])[:-1]
+        return runs(starts, shots)

@@ -1,0 +1,74 @@
+"""One state, from the request to measure it to its finished record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from .._base.arrays import Array
+from ..circuits.ansatz import Ansatz
+from ..execution.executor import Program
+from ..measurement.record import Record
+from ..measurement.round import MeasuredRound, Purpose, Round
+from ..measurement.target import Target
+from ..schemes.planning import Course
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What is wanted of an ansatz at one set of parameter values."""
+
+    ansatz: Ansatz
+    values: Array
+    target: Target
+
+
+@dataclass(eq=False)
+class Experiment:
+    """A request at work: its compiled ansatz, its planners, and the rounds that have run."""
+
+    request: Request
+    program: Program
+    course: Course
+    rounds: list[MeasuredRound] = field(default_factory=list)
+    #: What arrived of rounds in which a job failed.
+    broken: list[MeasuredRound] = field(default_factory=list)
+    # The planners before this one have finished.
+    _stage: int = 0
+
+    @property
+    def record(self) -> Record:
+        return self.course.record.with_rounds(self.rounds)
+
+    def next_rounds(self) -> list[Round]:
+        """The rounds of the next trip: one, or with ``one_round`` one of each planner. None ends it."""
+        planners, record = self.course.planners, self.record
+        if self.course.conditions.one_round:
+            return [planned for planner in planners if (planned := planner.next_round(record))]
+        while self._stage < len(planners):
+            if planned := planners[self._stage].next_round(record):
+                return [planned]
+            self._stage += 1
+        return []
+
+    def ample_shots(self) -> float:
+        """Further shots with which it is all but sure to finish."""
+        shots, limit = (
+            sum(p.ample_shots() for p in self.course.planners[self._stage :]),
+            self.request.target.shots,
+        )
+        return shots if limit is None else min(shots, limit - self.record.shots)
+
+    def release(self) -> None:
+        """Let go of the samples, and of what the planners have learned from them."""
+        self.rounds, self.course = [], replace(self.course, planners=[])
+
+    def rescued(self) -> Record | None:
+        """The record of all shots that arrived before a failure, or None if only pilots did."""
+        rounds = [*self.rounds, *self.broken]
+        if all(measured.round.purpose == Purpose.PILOT for measured in rounds):
+            return None
+        if not self.broken:
+            return self.record
+        # The settings of the jobs that arrived are no uniform draw, so they count as fixed ones.
+        fixed = [replace(measured, round=replace(measured.round, is_random=False)) for measured in rounds]
+        return replace(self.course.record.with_rounds(fixed).unmitigated(), ensemble=None)

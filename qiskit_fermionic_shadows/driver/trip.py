@@ -1,0 +1,122 @@
+"""Running planned rounds: from their settings to circuits, and from the circuits' outcomes to samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import tee
+
+import numpy as np
+
+from .._base.arrays import Array, as_words, offsets_of
+from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
+from ..circuits.gates import decode
+from ..execution.errors import SamplingError
+from ..execution.executor import Call, Executor, Outcome, Task
+from ..measurement.plan import Samples
+from ..measurement.round import MeasuredRound, Round
+from ..mitigation.methods import Methods
+from .experiment import Experiment
+from .progress import Progress
+
+
+@dataclass(eq=False)
+class RunningRound:
+    """One experiment's round, and what has come back of it."""
+
+    experiment: Experiment
+    round: Round
+    # For each set of the state's circuits: its plan, its settings, their shots, and the settings' own bits.
+    _decoded: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
+    _executed: list[Executed] = field(default_factory=list)
+
+    @property
+    def methods(self) -> Methods:
+        return Methods.named(self.round.mitigation)
+
+    @property
+    def most_shots(self) -> int:
+        """Its shots with all calibration that it may take."""
+        return self.methods.with_calibration(self.round.state_shots)
+
+    def circuits(self) -> Iterator[CircuitSet]:
+        """Its circuits. Without mitigation, none is kept longer than it takes to run it."""
+        system, methods, state = self.experiment.request.target.system, self.methods, []
+        for index, plan in enumerate(self.round.plans):
+            for circuits in state_circuits(plan, index, system.encoding):
+                yield circuits
+                state += [circuits] if methods else []
+        # Calibration comes last, so that a simulator has to prepare each of the two states only once.
+        yield from methods.circuits(state, system)
+
+    def further_circuits(self) -> list[CircuitSet]:
+        """The circuits that the outcomes of `circuits` show to be missing."""
+        return self.methods.further_circuits(self._executed, self.experiment.request.target.system)
+
+    def task(self, circuits: CircuitSet) -> Task:
+        values = self.experiment.request.values if circuits.purpose == STATE else None
+        return Task(self.experiment.program, values, circuits.measurements, circuits.shots, circuits.qubits)
+
+    def receive(self, circuits: CircuitSet, outcome: Outcome) -> None:
+        if circuits.purpose == STATE:
+            masks, flips = circuits.measurements.masks, circuits.measurements.flips
+            bits = decode(as_words(outcome.bits), offsets_of(circuits.shots), masks, flips)
+            self._decoded.append((circuits.plan, circuits.settings, circuits.shots, bits))
+        if self.round.mitigation:
+            self._executed.append(Executed(circuits, outcome.bits, outcome.qubits))
+
+    def _by_plan(self) -> Iterator[tuple[int, Array, Array, Array]]:
+        for index in range(len(self.round.plans)):
+            if own := [rest for plan, *rest in self._decoded if plan == index]:
+                settings, shots, bits = (np.concatenate(column) for column in zip(*own, strict=True))
+                yield index, settings, shots, bits
+
+    def measured(self, extra_shots: int) -> MeasuredRound:
+        """The finished round, billed for the shots that a sampler ran beyond those asked for too."""
+        samples = [
+            Samples(plan.settings, plan.shots, bits[PlanOrder(plan, settings).rows])
+            for plan, (_, settings, _, bits) in zip(self.round.plans, self._by_plan(), strict=True)
+        ]
+        if methods := self.methods:
+            samples = methods.calibrated(samples, self._executed, self.experiment.request.target.system)
+        if extra_shots:
+            samples[0] = samples[0].with_further_shots(extra_shots)
+        return MeasuredRound(self.round, tuple(samples))
+
+    def rescue(self) -> None:
+        """Give the experiment whatever has arrived. The round's weights and calibration do not fit that."""
+        samples = tuple(
+            Samples(self.round.plans[index].settings[settings[shots > 0]], shots[shots > 0], bits)
+            for index, settings, shots, bits in self._by_plan()
+            if len(bits)
+        )
+        if samples:
+            rest = replace(self.round, plans=samples, weighting=None, mitigation=())
+            self.experiment.broken.append(MeasuredRound(rest, samples))
+
+
+def run_circuits(
+    work: Iterable[tuple[RunningRound, CircuitSet]], executor: Executor, call: Call, progress: Progress
+) -> int:
+    """Make one trip to the device, hand each round its outcomes, and count the shots."""
+    sent, kept = tee(work)
+    shots = 0
+    try:
+        outcomes = executor.sample((running.task(circuits) for running, circuits in sent), call)
+        for outcome, (running, circuits) in zip(outcomes, kept, strict=True):
+            running.receive(circuits, outcome)
+            shots += len(outcome.bits)
+            progress.advance(len(outcome.bits))
+    except SamplingError as error:
+        for (task, outcome), (running, circuits) in zip(error.partial, kept, strict=False):
+            running.receive(replace(circuits, shots=task.shots), outcome)
+        raise
+    return shots
+
+
+def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[RunningRound, CircuitSet]]:
+    """The circuits of some rounds, compiled as they are needed."""
+    for running in rounds:
+        for circuits in running.circuits():
+            call.check()
+            yield running, circuits

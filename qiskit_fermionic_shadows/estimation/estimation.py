@@ -1,0 +1,101 @@
+"""The one way from a record to values and standard errors."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..algebra.terms import Terms
+from ..measurement.record import Record
+from ..statistics.estimate import Estimate
+from .pooled import Pool, UnmeasuredError
+from .reader import Reader
+from .tailored import combinations_of, tailored_sums
+
+# By the place of a series: some observables as combinations of its own, and a bound on what those leave over.
+_Combinations: TypeAlias = dict[int, tuple[Array, Array]]
+# By the places of the series that were planned for them: some observables' rows, and their combinations.
+_Groups: TypeAlias = dict[tuple[int, ...], tuple[Array, _Combinations]]
+
+
+class Estimation:
+    """All that follows from a record, with its bits read by ``reader``.
+
+    An observable that rounds were planned for has the weights that those rounds carry. Any other, and every
+    RDM, is made of products that are each averaged over the shots that read them.
+    """
+
+    def __init__(self, record: Record, reader: Reader):
+        self.record, self.system, self.order = record, record.system, record.order
+        self._reader, self._pool = reader, Pool(record, reader)
+
+    def rdm(self, order: int) -> Estimate:
+        """The packed RDM."""
+        return self._pool.rdm(order)
+
+    def expectations(self, terms: Terms) -> Estimate:
+        """The observables' complex values, or an `UnmeasuredError`."""
+        terms = terms.select(~self.system.vanishes(terms.products))
+        values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
+        groups = self._by_series(terms) if len(terms) else {}
+        for rows, found in groups.values():
+            own = terms if len(groups) == 1 else terms.of_observables(rows)
+            values[rows], variances[rows] = self._tailored(own, found) if found else self._pool.sums(own)
+        return Estimate(values + terms.constants, np.sqrt(variances))
+
+    def _by_series(self, terms: Terms) -> _Groups:
+        """The observables in groups, by the series that were planned for them."""
+        found = {
+            index: combinations_of(series.observables, terms)
+            for index, series in enumerate(self.record.series)
+            if series.observables is not None and series.is_tailored
+        }
+        planners: dict[int, list[int]] = defaultdict(list)
+        for index, (rows, _, _) in found.items():
+            for row in rows.tolist():
+                planners[row].append(index)
+        members: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for row, indices in planners.items():
+            members[tuple(indices)].append(row)
+        groups: _Groups = {}
+        if len(planners) < terms.num_observables:
+            groups[()] = (np.delete(np.arange(terms.num_observables), list(planners)), {})
+        for key, own in members.items():
+            places = {index: np.searchsorted(found[index][0], own) for index in key}
+            groups[key] = (
+                np.array(own),
+                {i: (found[i][1][:, at], found[i][2][at]) for i, at in places.items()},
+            )
+        return groups
+
+    def _tailored(self, terms: Terms, found: _Combinations) -> tuple[Array, Array]:
+        """Values and variances from the series that were planned for them, and then from all others."""
+        record = self.record
+        results = [
+            tailored_sums(replace(record, series=(record.series[index],)), combinations, self._reader)
+            for index, (combinations, _) in found.items()
+        ]
+        values, variances, aims = (np.array(part) for part in zip(*results, strict=True))
+        # Weights from the measured variances would favour series that missed rare outcomes, a bias that does
+        # not fall as series are added. The expected variances were fixed beforehand.
+        weights = _inverse_shares(aims)
+        value, variance = np.sum(weights * values, axis=0), np.sum(weights**2 * variances, axis=0)
+        variance += np.max([left for _, left in found.values()], axis=0) ** 2
+        if others := tuple(series for index, series in enumerate(record.series) if index not in found):
+            with suppress(UnmeasuredError):
+                rest, its_variance = Pool(replace(record, series=others), self._reader).sums(terms)
+                ours, theirs = _inverse_shares(np.array([variance, its_variance]))
+                return ours * value + theirs * rest, ours**2 * variance + theirs**2 * its_variance
+        return value, variance
+
+
+def _inverse_shares(variances: Array) -> Array:
+    """The weights of independent estimates, one in each row, that make the variance of their sum least."""
+    tiny = np.finfo(float).tiny
+    inverse = (variances.min(axis=0) + tiny) / (variances + tiny)
+    return np.asarray(inverse / inverse.sum(axis=0))

@@ -1,0 +1,127 @@
+"""Estimates in which each Majorana product is averaged over all the shots that read it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array
+from ..algebra import majorana, rdm
+from ..algebra.sum_rules import sum_rule_projector
+from ..algebra.terms import Terms
+from ..measurement.record import Record
+from ..statistics.allowances import allowance_of_whole_sums
+from ..statistics.estimate import Estimate
+from .products import ProductEstimates
+from .reader import Reader
+
+# What the sum rules fix, such as the particle number, cancels to this part of the largest coefficient.
+_ROUNDING = 1e-11
+
+
+class UnmeasuredError(ValueError):
+    """The settings of a shadow do not measure what was asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """A record's Clifford samples, taken together whatever their rounds were planned for."""
+
+    record: Record
+    reader: Reader
+    _by_order: dict[int, ProductEstimates] = field(default_factory=dict, init=False, repr=False)
+
+    def raw_estimates(self, wanted: Array | int, is_random: bool | None = None) -> ProductEstimates:
+        """The means of these products, or of all up to this order, before any is set by a declaration.
+
+        They come from the random rounds if there are any, unless ``is_random`` says otherwise.
+        """
+        record = self.record
+        is_random = record.ensemble is not None if is_random is None else is_random
+        totals = self.reader.totals(record.poolable(is_random), wanted, record.system, is_random)
+        return self.reader.means(totals, wanted, record.system, record.ensemble if is_random else None)
+
+    def rdm(self, order: int) -> Estimate:
+        """The packed RDM, under all that was declared."""
+        system, widest = self.record.system, self._widest_order(order)
+        estimates = self._by_rank(widest)
+        if system.num_particles is not None:
+            estimates = estimates.mapped(sum_rule_projector(system, widest, _hits(estimates)))
+        values, stds = estimates.combine(rdm.element_matrix(system.num_modes, order))
+        zero = system.vanishing_elements(order)
+        values[zero] = stds[zero] = 0
+        return Estimate(*(rdm.to_packed(part, system.num_modes, order) for part in (values, stds)))
+
+    def sums(self, terms: Terms) -> tuple[Array, Array]:
+        """The complex values and the variances of observables without their constants. No term vanishes."""
+        values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
+        record = self.record
+        drawn = np.full(len(terms), record.ensemble is not None)
+        if record.ensemble is not None and record.poolable(is_random=False):
+            # Fixed settings stand beside an ensemble's draws for the products that those cannot read.
+            drawn = record.ensemble.eigenvalues(terms.products, record.system.encoding) > 0
+        for is_random, chosen in ((True, drawn), (False, ~drawn)):
+            if chosen.any():
+                own = terms if chosen.all() else terms.select(chosen)
+                estimates, coefficients = self._expanded(own, is_random)
+                value, std = estimates.combine(coefficients)
+                values, variances = values + value, variances + std**2
+                if not is_random:
+                    variances += allowance_of_whole_sums(std**2, coefficients, estimates.counts)
+        return values, variances
+
+    def _expanded(self, terms: Terms, is_random: bool) -> tuple[ProductEstimates, csr_array]:
+        """Means of products, and the combinations of them that estimate the observables."""
+        record, system, degree = self.record, self.record.system, majorana.degrees(terms.products)
+        is_in_rdm = record.order and degree.max() <= 2 * record.order and not np.any(degree % 2)
+        # The table by rank is sharpened, and so gives what a contraction of the RDMs gives.
+        if is_in_rdm and (system.num_particles or record.ensemble is None):
+            order = self._widest_order(int(degree.max()) // 2)
+            estimates, ranks = self._by_rank(order), majorana.ranks(terms.products, system.num_modes)
+            placed = csr_array(
+                (np.ones(len(ranks)), (np.arange(len(ranks)), ranks)), (len(ranks), len(estimates.means))
+            )
+            if not system.num_particles:
+                return estimates, terms.coefficients @ placed
+            coefficients = terms.coefficients @ (placed @ sum_rule_projector(system, order, _hits(estimates)))
+            coefficients.data[abs(coefficients.data) < _ROUNDING * abs(terms.coefficients.data).max()] = 0
+            return estimates, coefficients
+        estimates = self.raw_estimates(terms.products, is_random)
+        if missing := np.count_nonzero(estimates.counts == 0):
+            worst = degree[estimates.counts == 0]
+            advice = "" if np.any(worst % 2) else f" or order={worst.max() // 2}"
+            raise UnmeasuredError(
+                f"No setting of this shadow measures {missing} of the operator's {len(terms)} terms "
+                f"(products of up to {worst.max()} Majoranas). Pass the operator to run(), or collect a "
+                f"shadow with observables=[operator]{advice}."
+            )
+        return estimates, terms.coefficients
+
+    def _widest_order(self, order: int) -> int:
+        """The order up to which sum rules apply: higher RDMs contract to lower ones, and sharpen them."""
+        record = self.record
+        return order if record.system.num_particles is None else max(order, min(record.order or 0, 2))
+
+    def _by_rank(self, order: int) -> ProductEstimates:
+        """The means of all products up to this order, with those that vanish, before any sum rule."""
+        if order not in self._by_order:
+            system, collected = self.record.system, self.record.order
+            rdm.check_size(system.num_modes, order)
+            estimates = self.raw_estimates(order)
+            estimates.fix(system.vanishes(majorana.all_products(system.num_modes, order)), 0.0)
+            estimates.fix(np.array([0]), 1.0)
+            # Past the order collected, random settings serve only if they hit each product once on average.
+            if estimates.counts.min() < (1 if order > (collected or order) else 1e-300):
+                purpose = "given observables" if collected is None else f"order {collected}"
+                raise UnmeasuredError(
+                    f"The settings of this shadow, collected for {purpose}, do not cover the {order}-RDM. "
+                    f"Collect it again with order={order}."
+                )
+            self._by_order[order] = estimates
+        return self._by_order[order]
+
+
+def _hits(estimates: ProductEstimates) -> Array:
+    return np.where(np.isfinite(estimates.counts), estimates.counts, 0)

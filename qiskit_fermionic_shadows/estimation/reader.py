@@ -1,0 +1,68 @@
+"""The first step of every estimate: from measured bits to means."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..algebra import majorana
+from ..algebra.system import System
+from ..measurement.ensemble import Ensemble
+from ..measurement.plan import Samples
+from ..measurement.readings import fragment_moments
+from ..measurement.split import Split
+from ..statistics.allowances import unseen_in_means
+from .fragments import RoundEstimate
+from .products import ProductEstimates
+from .tally import Tally, tally
+
+
+class Totals(Protocol):
+    """A reader's sums over some samples. Those of the same products add up, in any order."""
+
+    def __add__(self, other: Any) -> Self: ...
+
+
+class Reader:
+    """Takes the bits as they were measured. Mitigation has a subclass, which corrects them."""
+
+    def __init__(self) -> None:
+        # A planner asks for a round's estimate after every later round.
+        self._rounds: WeakKeyDictionary[Split, tuple[Samples, RoundEstimate]] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[()]]:
+        return type(self), ()
+
+    def totals(
+        self, blocks: Sequence[Samples], wanted: Array | int, system: System, is_random: bool
+    ) -> Totals:
+        """Sum the ``wanted`` products or, given an order, all products up to it by rank."""
+        return tally(blocks, wanted, system.encoding, is_random)
+
+    def means(
+        self, totals: Totals, wanted: Array | int, system: System, ensemble: Ensemble | None
+    ) -> ProductEstimates:
+        """The means of the products of some `totals`."""
+        assert isinstance(totals, Tally)
+        products = majorana.all_products(system.num_modes, wanted) if isinstance(wanted, int) else wanted
+        return ProductEstimates.of(totals, products, ensemble, system.encoding)
+
+    def round_estimate(self, split: Split, samples: Sequence[Samples]) -> RoundEstimate:
+        """The observables of a split, from the samples of a round of its settings."""
+        if split not in self._rounds or self._rounds[split][0] is not samples[0]:
+            self._rounds[split] = samples[0], self._round_estimate(split, samples)
+        return self._rounds[split][1]
+
+    def _round_estimate(self, split: Split, samples: Sequence[Samples]) -> RoundEstimate:
+        means, variances = fragment_moments(samples, split.offsets, split.masks, split.weights)
+        shots = np.concatenate([block.shots for block in samples])[:, None]
+        return RoundEstimate(
+            values=means.sum(axis=0),
+            variances=(variances / shots).sum(axis=0),
+            unseen=unseen_in_means(split.jumps, shots, variances).max(axis=0),
+            inflation=np.ones(means.shape[1]),
+        )

@@ -1,0 +1,107 @@
+"""Estimates of the observables that a series of rounds was planned for, and of their combinations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array, unique_rows
+from ..algebra.terms import Terms
+from ..measurement.record import Record, Series
+from ..measurement.round import MeasuredRound, Weighting
+from .fragments import combined
+from .pooled import Pool
+from .reader import Reader
+
+# Mappers drop coefficients below about 1e-8, so one operator differs a little between its forms. Operators
+# count as equal if the sizes of all their differences add up to this part of the coefficients' norm. That sum
+# bounds the difference of their means, and is added to the error.
+_MOST_DIFFERENCE = 1e-5
+_ROUNDING = 1e-12
+
+
+def combinations_of(planned: Terms, wanted: Terms) -> tuple[Array, Array, Array]:
+    """Which of the wanted observables are combinations of the planned ones, constants aside.
+
+    Returns:
+        Their positions, their coefficients with a column for each, and a bound on what each leaves over.
+    """
+    count = planned.num_observables
+    if _are_equal(planned, wanted):
+        return np.arange(count), np.eye(count), np.zeros(count)
+    columns = unique_rows(np.concatenate([planned.products, wanted.products]))[1]
+    known, asked = (
+        csr_array((matrix.data, own[matrix.indices], matrix.indptr), (matrix.shape[0], columns.max() + 1))
+        for matrix, own in zip(
+            (planned.coefficients, wanted.coefficients), np.split(columns, [len(planned)]), strict=True
+        )
+    )
+    # Observables may have any unit, so each is scaled to the norm 1.
+    scales = np.sqrt(known.power(2).sum(axis=1))
+    scales = np.divide(1, scales, out=np.zeros(count), where=scales > 0)[:, None]
+    known = csr_array(known.multiply(scales))
+    overlaps, squares = (known @ asked.T).toarray(), abs(asked).power(2).sum(axis=1)
+    solutions = np.linalg.lstsq((known @ known.T).toarray(), overlaps, rcond=1e-13)[0]
+    solutions[abs(solutions) < _ROUNDING * abs(solutions).max(axis=0)] = 0
+    explained = np.sum(overlaps.conj() * solutions, axis=0).real
+    close = np.flatnonzero((squares > 0) & (explained > (1 - _MOST_DIFFERENCE) * squares))
+    left = abs(asked[close] - csr_array(solutions[:, close].T) @ known).sum(axis=1)
+    equal = left <= _MOST_DIFFERENCE * np.sqrt(squares[close])
+    return close[equal], scales * solutions[:, close[equal]], left[equal]
+
+
+def _are_equal(first: Terms, second: Terms) -> bool:
+    return (
+        first.num_observables == second.num_observables
+        and np.array_equal(first.products, second.products)
+        and not (first.coefficients - second.coefficients).count_nonzero()
+    )
+
+
+def tailored_sums(record: Record, combinations: Array, reader: Reader) -> tuple[Array, Array, Array]:
+    """The complex values of combinations of one call's observables, their variances, and the expected ones.
+
+    The parts have no shots in common, so their variances add.
+    """
+    [series] = record.series
+    values = np.zeros(combinations.shape[1], dtype=complex)
+    variances, aims = np.zeros((2, len(values)))
+    for part in np.unique(series.parts).tolist():
+        rounds = series.rounds_of(part)
+        if weighted := [(own.round.weighting, own) for own in rounds if own.round.weighting]:
+            value, variance, aim = _blended(weighted, combinations, reader)
+        else:
+            value, variance = Pool(record.with_rounds(rounds), reader).sums(_part(series, part, combinations))
+            aim = variance
+        values, variances, aims = values + value, variances + variance, aims + aim
+    return values, variances, aims
+
+
+def _part(series: Series, part: int, combinations: Array) -> Terms:
+    assert series.observables is not None
+    terms = series.observables.select(series.parts == part)
+    coefficients = csr_array(csr_array(combinations.T) @ terms.coefficients)
+    return replace(terms, coefficients=coefficients, constants=np.zeros(combinations.shape[1]))
+
+
+def _blended(
+    rounds: Sequence[tuple[Weighting, MeasuredRound]], combinations: Array, reader: Reader
+) -> tuple[Array, Array, Array]:
+    # The weights of a call that was cut short add up to less than 1.
+    done = rounds[-1][0].blend.sum(axis=0)
+    blend, aims = rounds[-1][0].blend / done, (rounds[0][0].aim / done) @ abs(combinations) ** 2
+    if np.count_nonzero(combinations, axis=0).max() <= 1:
+        estimates = [reader.round_estimate(weighting.split, own.samples) for weighting, own in rounds]
+        values, variances = combined(estimates, blend)
+        return values @ combinations, variances @ abs(combinations) ** 2, aims
+    # Observables that share shots covary, so each combination is read as one, real and imaginary part apart.
+    both = np.concatenate([combinations.real, combinations.imag], axis=1)
+    estimates = [
+        reader.round_estimate(weighting.split.of_combinations(weights[:, None] * both), own.samples)
+        for (weighting, own), weights in zip(rounds, blend, strict=True)
+    ]
+    values, variances = (part.reshape(2, -1) for part in combined(estimates, np.ones((len(rounds), 1))))
+    return values[0] + 1j * values[1], variances.sum(axis=0), aims

@@ -1,0 +1,151 @@
+"""``"robust"``: learn from mirror circuits how much the measurement's gates damp each term, and undo that."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.arrays import Array, as_words, offsets_of, unpack
+from ..algebra.system import System
+from ..circuits.circuit_sets import STATE, CircuitSet
+from ..estimation.products import ProductEstimates
+from ..measurement.settings import OrbitalRotations
+from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
+from .corrections import LEAST_SIGNAL, divided
+from .method import ExecutedPlan, Mitigation, Outlook, Summed
+from .mirrors import count_two_qubit_gates, known_states, mirrors
+from .readout import Readout, warn_of_lost_signal
+from .sums import Sums
+
+# Mirror shots, as a part of those that they serve. Their outcomes are nearly certain, so few do:
+# benchmarks.noise shows the cost.
+_SHARE = 0.2
+# With fewer in a round, one error among them would pass for the loss of the whole signal:
+# test_a_small_round_is_not_thrown_off_by_one_error_in_its_mirrors.
+_LEAST_SHOTS = 100
+# A term's loss is drawn towards that of its degree, as if by this many shots, so that one error cannot decide
+# it. tests/mitigation/test_error_bars.py checks the errors that result.
+_SHARED_SHOTS = 30
+# A qubit that mirror circuits flip this often keeps less than half of its signal through one measurement.
+_MOST_FLIPPED = 0.4
+
+
+class Robust(Mitigation):
+    """Runs a mirror circuit beside each setting that has two-qubit gates."""
+
+    name, code = "robust", 3
+    # A mirror circuit has the gates twice but the readout once, so the two have to be told apart.
+    requires = (Readout.name,)
+
+    def objection_to_plan(self, outlook: Outlook, system: System) -> str | None:
+        if not any(isinstance(settings, OrbitalRotations) for settings in outlook.lineup):
+            return None
+        return (
+            'mitigation="robust" needs Clifford settings, whose noise only damps each term, and this scheme '
+            'rotates orbitals by any angle. Use mitigation="auto", or scheme="auto".'
+        )
+
+    def most_shots(self, state_shots: int) -> int:
+        return max(_LEAST_SHOTS, int(_SHARE * state_shots))
+
+    def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
+        gated = [own.shots * (count_two_qubit_gates(own.measurements) > 0) for own in state]
+        share = max(_SHARE, _LEAST_SHOTS / max(sum(int(shots.sum()) for shots in gated), 1))
+        added, served = [], 0
+        for own, shots in zip(state, gated, strict=True):
+            # Rounding the running total gives their share even to settings of one shot.
+            totals = served + offsets_of(shots)
+            shots, served = np.diff((share * totals).astype(np.int64)), int(totals[-1])
+            if len(chosen := np.flatnonzero(shots)):
+                prepared = known_states(own.measurements, system)[chosen]
+                added.append(
+                    CircuitSet(
+                        purpose=self.name,
+                        measurements=mirrors(own.measurements, chosen, prepared),
+                        shots=shots[chosen],
+                        plan=own.plan,
+                        settings=own.settings[chosen],
+                        notes={"prepared": prepared},
+                    )
+                )
+        return added
+
+    def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
+        measured, width = plan.measured, plan.measured.qubits.shape[1]
+        shots, qubits = np.zeros(len(measured.shots), dtype=np.int64), measured.qubits.copy()
+        prepared, bits = np.zeros((len(shots), measured.bits.shape[1]), dtype=np.int64), [measured.bits[:0]]
+        for own in plan.executed:
+            if (own.circuits.purpose, own.circuits.plan) == (self.name, plan.index):
+                at = own.circuits.settings
+                shots[at], qubits[at], prepared[at] = (
+                    own.circuits.shots,
+                    own.qubits,
+                    own.circuits.notes["prepared"],
+                )
+                bits.append(as_words(own.bits))
+        mirror = Measured(shots, np.concatenate(bits)[plan.order.rows_for(shots)], qubits, prepared)
+        if len(mirror.bits):
+            flipped = unpack(mirror.bits ^ np.repeat(prepared, shots, axis=0), width)
+            lost = flipped.mean(axis=0) > _MOST_FLIPPED + 1.5 / np.sqrt(len(flipped))
+            warn_of_lost_signal("The measurement", qubits[shots.argmax()][lost])
+        return {
+            "mirror_shots": shots,
+            "mirror_bits": as_bytes(mirror.bits, width),
+            "mirror_qubits": qubits.astype(np.int16),
+            "mirror_prepared": as_bytes(prepared, width),
+        }
+
+    def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
+        count, width = calibration.measured.qubits.shape
+        shots = read("mirror_shots", (count,), 2**40)
+        mirror = Measured(
+            shots,
+            read.words("mirror_bits", (int(shots.sum()),), width),
+            read("mirror_qubits", (count, width)),
+            read.words("mirror_prepared", (count,), width),
+        )
+        require(np.isin(mirror.qubits, calibration.qubits).all(), "a measured qubit was not calibrated")
+        return replace(calibration, companions={**calibration.companions, self.name: mirror})
+
+    def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
+        return _undamped(estimates, summed.sums[STATE], summed.sums[self.name], summed.degrees)
+
+
+def _undamped(estimates: ProductEstimates, sums: Sums, mirror: Sums, degrees: Array) -> ProductEstimates:
+    """Divide each mean by the root of what its mirror circuits let through.
+
+    The loss is learned for each two-qubit gate, so that a term with few mirror shots can borrow from others.
+    """
+    losses, exposures, hits = mirror.tables[:, :, :-1]
+    loss, exposure = losses.sum(axis=0), exposures.sum(axis=0)
+    if not hits.any():
+        return estimates
+    prior = _SHARED_SHOTS * mirror.totals[1, -1] / mirror.tables[2, :, -1].sum()
+    count = sums.tables[2].sum(axis=0)
+    gates = np.where(count > 0, sums.totals[1] / np.maximum(count, 1), sums.totals[1, -1] / count[-1])[:-1]
+    by_loss, by_exposure = mirror.pulls(0)[:-1], mirror.pulls(1)[:-1]
+
+    def changes(terms: Array, rate: Array | float) -> Array:
+        column = np.reshape(rate, (-1, 1))
+        sampled = losses[:, terms].T - column * exposures[:, terms].T
+        return np.concatenate([by_loss[terms] - column * by_exposure[terms], sampled], axis=1)
+
+    factors = np.ones(len(degrees))
+    pulls = np.zeros((len(degrees), by_loss.shape[1] + len(losses)), dtype=np.float32)
+    for degree in np.unique(degrees):
+        terms = np.flatnonzero(degrees == degree)
+        pool = max(exposure[terms].sum(), 0) + prior / _SHARED_SHOTS
+        common = loss[terms].sum() / pool
+        evidence = np.maximum(exposure[terms], 0) + prior
+        rates = (loss[terms] + prior * common) / evidence
+        change = changes(terms, rates) + prior * changes(terms, common).sum(axis=0) / pool
+        through = np.maximum(1 - rates * gates[terms], LEAST_SIGNAL)
+        factors[terms] = np.sqrt(through)
+        pulls[terms] = change * (estimates.means[terms] * gates[terms] / (2 * through * evidence))[:, None]
+    # The same readout calibration corrected the samples and the mirrors, so those columns are shared.
+    deviations = np.concatenate([estimates.deviations, pulls[:, by_loss.shape[1] :]], axis=1)
+    width = estimates.deviations.shape[1]
+    deviations[:, width - by_loss.shape[1] : width] += pulls[:, : by_loss.shape[1]]
+    return divided(replace(estimates, deviations=deviations), factors)

@@ -1,0 +1,50 @@
+"""Every mitigation method, and the check of what a user names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+from .._base.limits import folded
+from .method import Mitigation
+from .parity import Parity
+from .particle_number import ParticleNumber
+from .readout import Readout
+from .robust import Robust
+from .symmetry_adjusted import SymmetryAdjusted
+
+#: In the order in which they act. Each learns only the noise that those before it have left.
+METHODS: dict[str, Mitigation] = {
+    method.name: method for method in (Readout(), Parity(), ParticleNumber(), Robust(), SymmetryAdjusted())
+}
+
+#: The checked form of ``mitigation=``: names in their order, or ``"auto"``.
+Choice: TypeAlias = tuple[str, ...] | Literal["auto"]
+
+
+def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
+    """What a user passed as ``mitigation=``. ``is_declared`` says whether ``num_particles`` is given."""
+    if mitigation is None:
+        return ()
+    if folded(mitigation) == "auto":
+        return "auto"
+    given = (
+        mitigation
+        if isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
+        else [mitigation]
+    )
+    names = set()
+    for name in given:
+        if (known := folded(name) or "") not in METHODS:
+            raise ValueError(
+                f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, or one or several of '
+                f"{', '.join(map(repr, METHODS))}."
+            )
+        if METHODS[known].needs_numbers and not is_declared:
+            free = " or ".join(f'"{own.name}"' for own in METHODS.values() if not own.needs_numbers)
+            raise ValueError(
+                f"mitigation={name!r} needs to know the particle numbers. Declare them with "
+                f"num_particles=(alpha, beta), or use {free}, which need no declaration."
+            )
+        names.add(known)
+    return tuple(name for name in METHODS if name in names)

@@ -1,0 +1,108 @@
+"""A scheme at work: the record so far goes in, and the next round comes out."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import inf
+
+import numpy as np
+
+from ..estimation.reader import Reader
+from ..measurement.budget import Budget
+from ..measurement.record import Record
+from ..measurement.round import MeasuredRound, Round
+from ..mitigation.methods import Methods
+from ..mitigation.reader import CorrectingReader
+
+# A standard error scatters by some percent, so only one this far above the precision counts as a miss.
+_CLEAR_MISS = 1.1
+#: For the advice in a refusal: a forecast of the shots is taken to be at most this much too low, and a call
+#: to take at most this many rounds. tests/driver/test_budget.py follows that advice.
+SAFETY, MOST_ROUNDS = 2.0, 8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Conditions:
+    """What all planners of one state work under.
+
+    Attributes:
+        rng: The call's random stream.
+        budget: The call's cap, which all its states share.
+        methods: The mitigation of every round but the pilots.
+        reader: How the samples so far become estimates.
+        one_round: Whether all shots have to be sent at once.
+    """
+
+    rng: np.random.Generator
+    budget: Budget = field(default_factory=lambda: Budget(inf))
+    methods: Methods = field(default_factory=Methods)
+    reader: Reader = field(default_factory=CorrectingReader)
+    one_round: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """One planner's share of a target.
+
+    Attributes:
+        precision: The standard error to reach, or None to spend all the shots that are allowed.
+        part: The part of the observables that its rounds serve.
+        own_shots: The most shots of its own rounds.
+        total_shots: The most shots of the whole record.
+    """
+
+    precision: float | None
+    part: int = 0
+    own_shots: float = inf
+    total_shots: float = inf
+
+    def room(self, own: Sequence[MeasuredRound], record: Record, methods: Methods) -> float:
+        """The most state shots of a next round, after its planner's ``own`` rounds."""
+        left = min(self.own_shots - sum(measured.shots for measured in own), self.total_shots - record.shots)
+        return left if left == inf else methods.without_calibration(int(left))
+
+
+class Planner(ABC):
+    """Plans the rounds of one goal on one state.
+
+    All that it knows of earlier rounds it takes from the record, which may hold rounds that it did not plan:
+    those of other goals, and those read from a checkpoint.
+    """
+
+    @abstractmethod
+    def next_round(self, record: Record) -> Round | None:
+        """The round to run next, or None once the goal is reached or cannot be pursued."""
+
+    def learn(self, record: Record) -> None:  # noqa: B027
+        """Take from the record whatever helps with later states."""
+
+    @property
+    @abstractmethod
+    def least_shots(self) -> int:
+        """The fewest shots that give an estimate at all, calibration included."""
+
+    @abstractmethod
+    def ample_shots(self) -> float:
+        """Further shots with which it is all but sure to finish, by what it has seen so far."""
+
+
+def warn_if_missed(std: float, precision: float) -> None:
+    """Say so if a single round fell clearly short of the precision."""
+    if std > _CLEAR_MISS * precision:
+        warnings.warn(
+            f"One round reached a standard error of {std:.3g}, not the {precision:.3g} asked for. The values "
+            "and their errors are right. Leave one_round off to have the precision guaranteed.",
+            stacklevel=2,
+        )
+
+
+def warn_of_cap(excess: float) -> None:
+    """Say that the cap ended a call whose shots were too many to be thrown away."""
+    warnings.warn(
+        f"The cap on shots was reached with a standard error of {excess:.2f} times the precision asked for. "
+        "The values and their errors are right. Raise max_shots to reach the precision.",
+        stacklevel=2,
+    )

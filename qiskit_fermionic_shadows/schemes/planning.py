@@ -1,0 +1,169 @@
+"""From a target to its planners."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from .._base.limits import check_memory
+from ..algebra import majorana, rdm
+from ..measurement.record import Record, Series
+from ..measurement.target import Target
+from ..mitigation.method import Outlook
+from ..mitigation.methods import Methods
+from .auto import AutoScheme
+from .fragment_planner import FragmentPlanner
+from .paper.fgu import fgu_shadow_norm
+from .planner import Conditions, Goal, Planner
+from .schedule_planner import RdmPlanner, TermsPlanner
+from .schedules import Schedule
+from .scheme import ObservableRequest, RdmRequest, Scheme
+from .splits import Grouping
+
+# Where ``shots`` limits both an RDM and observables, the RDM first gets at most this part of them. At one
+# precision its elements need ten times the shots of an energy and more (benchmarks.shots), and what the
+# observables leave goes back to it.
+_RDM_SHARE = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Some of the observables' terms, and the settings that a scheme has chosen for them."""
+
+    request: ObservableRequest
+    settings: Schedule | Grouping
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """How one state is to be measured: its ``planners`` in order, and its ``record`` before any shot."""
+
+    planners: list[Planner]
+    record: Record
+    conditions: Conditions
+
+
+def plan_observables(scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
+    """Plan the terms that do not vanish: those that the scheme serves, and the others by ``"auto"``.
+
+    The result does not depend on the state, and keeps what one state teaches for the next.
+    """
+    terms = request.terms.select(~request.system.vanishes(request.terms.products))
+    terms = replace(terms, constants=np.zeros(terms.num_observables))
+    served = scheme.serves(terms.products, request.system.encoding)
+    parts = []
+    for chooser, chosen in ((scheme, served), (AutoScheme(), ~served)):
+        if chosen.any():
+            own = replace(request, terms=terms.select(chosen))
+            parts.append(Part(own, chooser.for_observables(own, rng)))
+    return parts
+
+
+def plan_rdm(scheme: Scheme, target: Target, gate_error: float, conditions: Conditions) -> Schedule:
+    """The schedule of the target's RDM."""
+    assert target.order is not None
+    n, order, methods = target.system.num_modes, target.order, conditions.methods
+    rdm.check_size(n, order)
+    if methods:
+        # Each product has sums in some dozens of batches, and slopes for each qubit's two readout errors.
+        check_memory(
+            (4000 + 100 * n) * majorana.num_products(n, order),
+            f"The mitigated {order}-RDM of {n} modes",
+            "Ask for a lower order or fewer modes, or pass just the operators that you need to run().",
+        )
+    guess = inf if target.shots is None else float(max(methods.without_calibration(_rdm_shots(target)), 1))
+    if (precision := target.precision) is not None:
+        # An element of order k is a sum of 4^k products, each with a coefficient of size 4^−k.
+        guess = min(
+            guess, max(fgu_shadow_norm(n, k) / 4**k for k in range(1, order + 1)) / precision / precision
+        )
+    return scheme.for_rdm(RdmRequest(target.system, order, int(guess), gate_error), conditions.rng)
+
+
+def _rdm_shots(target: Target) -> int:
+    assert target.shots is not None
+    return int(_RDM_SHARE * target.shots) if target.observables else target.shots
+
+
+def course_for(
+    target: Target, parts: Sequence[Part], cover: Schedule | None, conditions: Conditions
+) -> Course:
+    """The planners of a target, given the ``parts`` of its observables and the ``cover`` of its RDM.
+
+    What cannot work is refused here, before any shot.
+    """
+    system, total = target.system, inf if target.shots is None else target.shots
+    conditions = replace(conditions, methods=_suited(conditions.methods, target, parts, cover))
+    first: list[Planner] = []
+    last: list[Planner] = []
+    taken = 0
+    if cover is not None and target.order is not None:
+        taken = 0 if target.shots is None else _rdm_shots(target)
+        goal = Goal(precision=target.precision, total_shots=total)
+        first = [RdmPlanner(cover, system, target.order, replace(goal, own_shots=taken or inf), conditions)]
+        last = [RdmPlanner(cover, system, target.order, goal, conditions)] if parts else []
+    planners = list(first)
+    limits = [(planner, taken) for planner in first]
+    for index, part in enumerate(parts):
+        goal = Goal(
+            precision=target.precision and target.precision / np.sqrt(len(parts)),
+            part=index,
+            own_shots=inf if total == inf else (total - taken) // len(parts),
+            total_shots=total,
+        )
+        limit = goal.own_shots
+        if isinstance(part.settings, Schedule):
+            planners.append(TermsPlanner(part.settings, part.request.terms, goal, conditions))
+        elif index == 0 and cover is not None and cover.ensemble is None and not conditions.one_round:
+            goal = replace(goal, own_shots=limit + taken)
+            planners = [FragmentPlanner(part.settings, part.request, goal, conditions, cover=first[0])]
+        else:
+            planners.append(FragmentPlanner(part.settings, part.request, goal, conditions))
+        limits.append((planners[-1], int(min(limit, 2**62))))
+    if target.shots is not None:
+        _check_shots(target, limits, bool(conditions.methods))
+    schedules = [own for own in (cover, *(part.settings for part in parts)) if isinstance(own, Schedule)]
+    ensemble = next((own.ensemble for own in schedules if own.ensemble is not None), None)
+    record = Record(system, (_series(target, parts),), ensemble, target.order)
+    return Course(planners if conditions.one_round else planners + last, record, conditions)
+
+
+def _suited(methods: Methods, target: Target, parts: Sequence[Part], cover: Schedule | None) -> Methods:
+    chosen = [(part.settings, majorana.orders_of(part.request.terms.products)) for part in parts]
+    chosen += [] if cover is None else [(cover, list(range(1, (target.order or 0) + 1)))]
+    for settings, orders in chosen if methods else ():
+        hit_rates = settings.hit_rates if isinstance(settings, Schedule) else None
+        outlook = Outlook(lineup=settings.known_settings(), orders=orders, hit_rates=hit_rates)
+        methods = methods.suited_to(outlook, target.system)
+    return methods
+
+
+def _check_shots(target: Target, limits: Sequence[tuple[Planner, int]], is_mitigated: bool) -> None:
+    """Refuse a total whose shares do not give each planner its fewest shots."""
+    assert target.shots is not None
+    if all(planner.least_shots <= limit for planner, limit in limits):
+        return
+    wanted = ["the observables"] * bool(target.observables)
+    wanted += [f"the {target.order}-RDM of {target.system.num_modes} modes"] * bool(target.order)
+    least = sum(planner.least_shots for planner, _ in limits)
+    if len(limits) > 1:
+        # The smallest share is half of what the RDM leaves.
+        least = int(max(planner.least_shots + 1 for planner, _ in limits) * 2 / (1 - _RDM_SHARE))
+    raise ValueError(
+        f"shots={target.shots:,} is too few to cover {' and '.join(wanted)} with this scheme"
+        f"{', and to calibrate' if is_mitigated else ''}. It takes at least {least}."
+    )
+
+
+def _series(target: Target, parts: Sequence[Part]) -> Series:
+    """The series of a call before its first round."""
+    if target.observables is None:
+        return Series()
+    terms = target.observables.select(~target.system.vanishes(target.observables.products))
+    numbers = np.zeros(len(terms), dtype=np.int64)
+    for index, part in enumerate(parts[1:], start=1):
+        numbers[terms.places_of(part.request.terms.products)] = index
+    return Series((), terms, numbers)

@@ -1,0 +1,239 @@
+"""Reaching a precision by running more of a schedule."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from functools import cached_property
+from math import ceil, inf
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array
+from .._base.limits import check_memory
+from ..algebra import majorana, rdm
+from ..algebra.system import System
+from ..algebra.terms import Terms
+from ..estimation.pooled import Pool, UnmeasuredError
+from ..measurement.record import Record
+from ..measurement.round import MeasuredRound, Purpose, Round
+from ..statistics.allowances import fewest_shots
+from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, warn_if_missed, warn_of_cap
+from .schedules import Schedule
+
+#: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
+#: round is then rarely needed (benchmarks.stopping).
+MARGIN = 1.1
+# Errors from few shots predict badly, so the total grows by at most this factor in a round.
+_MOST_GROWTH = 30
+# Samples within this factor of the precision are returned, not lost, when the cap is reached.
+_NEARLY = 2
+# An error that has kept this part of itself over this many times the shots is not one of sampling.
+_STALLED, _STALLED_OVER = 0.9, 20
+# A molecule's variance can be fifty times below that of a random state (benchmarks.paper), so a first round
+# for observables is this part of what a random state needs, within these limits.
+_FIRST_SHARE = 0.02
+_FIRST_SHOTS = (200, 100_000)
+# For the advice in a refusal: mitigation is taken to raise the variance of random readings at most this much.
+_MOST_INFLATION = 4
+
+
+def blind_shots(coefficients: csr_array, rates: Array, precision: float) -> float:
+    """The shots that every row needs on a random state, where each product is hit at the given rate."""
+    inverse = np.divide(1, rates, out=np.zeros(len(rates)), where=rates > 0)
+    return (
+        float((abs(coefficients).power(2) @ inverse[: coefficients.shape[1]]).max()) / precision / precision
+    )
+
+
+class SchedulePlanner(Planner):
+    """Adds rounds of a schedule, each sized from the errors so far, until those are within the precision."""
+
+    purpose: Purpose
+
+    def __init__(self, schedule: Schedule, goal: Goal, conditions: Conditions):
+        self.schedule, self._goal, self._conditions = schedule, goal, conditions
+        # The state shots after each round, and the worst ratio of an error to the precision then.
+        self._history: list[tuple[int, float]] = []
+
+    @abstractmethod
+    def first_shots(self, precision: float) -> float:
+        """The size of the first round."""
+
+    @abstractmethod
+    def _worst_case(self, precision: float) -> float:
+        """The shots that an unfavourable state needs."""
+
+    @abstractmethod
+    def _largest_error(self, record: Record) -> float:
+        """The largest standard error of what is wanted, or an `UnmeasuredError`."""
+
+    @property
+    def least_shots(self) -> int:
+        return self._conditions.methods.with_calibration(self.schedule.least_shots)
+
+    @property
+    def _repeats(self) -> float:
+        """The shots that share a random draw, which are at worst copies of each other."""
+        return self.schedule.least_shots / self.schedule.num_settings(self.schedule.least_shots)
+
+    def next_round(self, record: Record) -> Round | None:
+        goal, conditions, schedule = self._goal, self._conditions, self.schedule
+        rounds = record.series[0].rounds_of(goal.part)
+        own = [measured for measured in rounds if measured.round.purpose == self.purpose]
+        room = goal.room(own, record, conditions.methods)
+        if goal.precision is None:
+            shots = 0.0 if own else room
+        elif conditions.one_round and own:
+            if min(goal.own_shots, goal.total_shots) > self.first_shots(goal.precision):
+                warn_if_missed(self._largest_error(record), goal.precision)
+            return None
+        else:
+            shots = self._further_shots(record, rounds, goal.precision, is_capped=room < inf)
+        if min(shots, room) < schedule.least_shots:
+            return None
+        shots = min(shots, room)
+        conditions.budget.check(shots)
+        self._check_size(record.system, shots)
+        return Round(
+            plans=tuple(schedule.plans(ceil(shots), conditions.rng)),
+            purpose=self.purpose,
+            part=goal.part,
+            is_random=schedule.ensemble is not None,
+            mitigation=conditions.methods.names,
+        )
+
+    def _further_shots(
+        self, record: Record, rounds: list[MeasuredRound], precision: float, is_capped: bool
+    ) -> float:
+        """The size of the next round, or 0 if there is to be none."""
+        least, budget, is_random = (
+            self.schedule.least_shots,
+            self._conditions.budget,
+            bool(self.schedule.ensemble),
+        )
+        # Draws from one ensemble serve all alike, whatever they were drawn for.
+        alike = [r for r in rounds if r.round.purpose == self.purpose or (is_random and r.round.is_random)]
+        done = sum(measured.round.state_shots for measured in alike)
+        try:
+            excess = self._largest_error(record) / precision if rounds else inf
+        except UnmeasuredError:
+            excess = inf
+        if excess <= 1:
+            return 0
+        if not done or excess == inf:
+            return max(self.first_shots(precision), least)
+        if is_random and any(
+            _STALLED_OVER * at <= done and excess > _STALLED * was for at, was in self._history
+        ):
+            warnings.warn(
+                f"The standard error stays at {excess:.2f} times the precision however many shots are taken, "
+                'as the eigenvalues of this ensemble are known only so well. Use scheme="fgu" or "auto".',
+                stacklevel=2,
+            )
+            return 0
+        self._history.append((done, excess))
+        further = max(done * min(MARGIN * excess**2, _MOST_GROWTH) - done, least)
+        if is_capped:
+            return further
+        if excess < _NEARLY and not budget.allows(self._conditions.methods.with_calibration(ceil(further))):
+            warn_of_cap(excess)
+            return 0
+        # An error that is mostly the allowance for unseen outcomes falls as 1/N, and any other as 1/√N.
+        budget.check(sum(measured.shots for measured in alike) * (excess - 1))
+        return further
+
+    def _check_size(self, system: System, shots: float) -> None:
+        if self.schedule.ensemble is not None:
+            draws = self.schedule.num_settings(shots)
+            check_memory(
+                draws * (64 + 24 * system.num_modes),
+                f"Drawing {draws:,.0f} random settings",
+                'Ask for a looser precision or fewer shots, raise shots_per_setting, or use scheme="auto".',
+            )
+
+    def ample_shots(self) -> float:
+        precision, methods = self._goal.precision, self._conditions.methods
+        if precision is None:
+            return inf
+        if self._history:
+            done, excess = self._history[-1]
+            shots = SAFETY * done * excess**2
+        else:
+            shots = max(self._worst_case(precision), self.first_shots(precision))
+            shots *= _MOST_INFLATION if methods and not self._conditions.one_round else 1
+        return methods.with_calibration(ceil(shots)) + MOST_ROUNDS * self.least_shots
+
+
+class RdmPlanner(SchedulePlanner):
+    """Plans for every element of the RDMs up to an order. Its first round suffices on a random state."""
+
+    purpose = Purpose.RDM
+
+    def __init__(self, schedule: Schedule, system: System, order: int, goal: Goal, conditions: Conditions):
+        super().__init__(schedule, goal, conditions)
+        self._system, self._order = system, order
+
+    @cached_property
+    def _rates(self) -> Array:
+        products = majorana.all_products(self._system.num_modes, self._order)
+        wanted = ~self._system.vanishes(products)
+        wanted[0] = False
+        rates = np.zeros(len(products))
+        if wanted.any():
+            rates[wanted] = self.schedule.hit_rates(products[wanted])
+        return rates
+
+    def _blind_shots(self, precision: float) -> float:
+        n, orders = self._system.num_modes, range(1, self._order + 1)
+        return MARGIN * max(blind_shots(rdm.element_matrix(n, k), self._rates, precision) for k in orders)
+
+    def first_shots(self, precision: float) -> float:
+        return self._worst_case(precision) if self._conditions.one_round else self._blind_shots(precision)
+
+    def _worst_case(self, precision: float) -> float:
+        # Products that are read together can covary.
+        return self._blind_shots(precision) * (SAFETY * self._repeats)
+
+    def _largest_error(self, record: Record) -> float:
+        pool = Pool(record, self._conditions.reader)
+        return float(max(pool.rdm(order).std.max() for order in range(1, self._order + 1)))
+
+
+class TermsPlanner(SchedulePlanner):
+    """Plans for observables whose terms are each averaged over the shots that read them."""
+
+    purpose = Purpose.OBSERVABLES
+
+    def __init__(self, schedule: Schedule, terms: Terms, goal: Goal, conditions: Conditions):
+        super().__init__(schedule, goal, conditions)
+        self._terms = terms
+
+    @cached_property
+    def _rates(self) -> Array:
+        return self.schedule.hit_rates(self._terms.products)
+
+    def next_round(self, record: Record) -> Round | None:
+        precision, is_capped = self._goal.precision, self._goal.total_shots < inf
+        if self.schedule.ensemble is not None and precision and not is_capped and not record.shots:
+            # Random settings add variance on every state, so this much of the blind figure is always needed.
+            blind = blind_shots(self._terms.coefficients, self._rates, precision)
+            self._conditions.budget.check(_FIRST_SHARE * blind)
+        return super().next_round(record)
+
+    def first_shots(self, precision: float) -> float:
+        blind = blind_shots(self._terms.coefficients, self._rates, precision)
+        first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
+        if self._conditions.one_round:
+            first = MARGIN * blind * (SAFETY * self._repeats)
+        return max(first, _FIRST_SHOTS[0], 2 * self.schedule.least_shots)
+
+    def _worst_case(self, precision: float) -> float:
+        # Standard deviations add at worst.
+        spread = float((abs(self._terms.coefficients) @ self._rates**-0.5).max()) / precision
+        return SAFETY * MARGIN * self._repeats * spread**2 + fewest_shots(self._terms.coefficients, precision)
+
+    def _largest_error(self, record: Record) -> float:
+        own = record.with_rounds(record.series[0].rounds_of(self._goal.part))
+        return float(np.sqrt(Pool(own, self._conditions.reader).sums(self._terms)[1].max()))

@@ -1,0 +1,164 @@
+"""Rounds and their samples as header fields and arrays, for shadow files and checkpoints alike."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array, pack
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
+from ..algebra.terms import Terms
+from ..measurement.plan import Plan
+from ..measurement.record import Series
+from ..measurement.round import MeasuredRound, Purpose, Round, Weighting
+from ..measurement.split import Split
+from ..mitigation.table import METHODS
+from .archive import Archive
+from .checks import SETTING_TYPES, read_samples, read_settings
+from .fields import ArrayTable, Fields
+from .header import newer
+
+# The variances of a file's weights are squared once more on the way to an error bar.
+_LARGEST_WEIGHT = 1e140
+
+
+def round_fields(planned: Round, table: ArrayTable) -> dict[str, Any]:
+    """The fields of a round, whose arrays go to the table."""
+    plans = [
+        {
+            "kind": plan.settings.kind,
+            "settings": table.add(plan.settings.table, SETTING_TYPES[plan.settings.kind]),
+            "shots": table.add(plan.shots, np.int64),
+        }
+        for plan in planned.plans
+    ]
+    weighting = planned.weighting and {
+        "offsets": table.add(planned.weighting.split.offsets, np.int64),
+        "masks": table.add(planned.weighting.split.masks, np.int64),
+        "weights": table.add(planned.weighting.split.weights, np.float64),
+        "variances": table.add(planned.weighting.split.variances, np.float64),
+        "blend": table.add(planned.weighting.blend, np.float64),
+        "aim": table.add(planned.weighting.aim, np.float64),
+    }
+    return {
+        "purpose": planned.purpose.value,
+        "part": planned.part,
+        "random": planned.is_random,
+        "mitigation": list(planned.mitigation),
+        "plans": plans,
+        "weighting": weighting,
+    }
+
+
+def read_round(
+    fields: Fields, archive: Archive, num_modes: int, num_observables: int, earlier: Sequence[Round]
+) -> Round:
+    """The inverse of `round_fields`, for a round that follows the ``earlier`` ones of its series."""
+    purpose, names = fields.value("purpose", str), fields.value("mitigation", list)
+    if purpose not in list(Purpose):
+        raise newer(f"holds a round of the unknown purpose {purpose!r:.80}")
+    if unknown := [name for name in names if not isinstance(name, str) or name not in METHODS]:
+        raise newer(f"uses the unknown mitigation method {unknown[0]!r:.80}")
+    plans = []
+    for own in fields.children("plans"):
+        settings = read_settings(archive, own.array_name("settings"), own.value("kind", str), num_modes)
+        plans.append(Plan(settings, shots := own.array("shots", np.int64, (len(settings),))))
+        own.require(shots.min() > 0 and shots.sum(dtype=float) < 2**62, "shots", "made of positive counts")
+    fields.require(plans, "plans", "a list of one plan or more")
+    part, weighting = fields.count("part"), None
+    if fields.has("weighting"):
+        count = 1 + sum(own.part == part and own.weighting is not None for own in earlier)
+        weighting = _read_weighting(fields.child("weighting"), plans, num_modes, (count, num_observables))
+    return Round(
+        plans=tuple(plans),
+        purpose=Purpose(purpose),
+        part=part,
+        is_random=fields.value("random", bool),
+        weighting=weighting,
+        mitigation=tuple(names),
+    )
+
+
+def _read_weighting(
+    fields: Fields, plans: Sequence[Plan], num_modes: int, shape: tuple[int, int]
+) -> Weighting:
+    """``shape`` is that of the blend: the weighted rounds so far, and the observables."""
+    count, allowed = sum(len(plan.shots) for plan in plans), pack(np.ones(num_modes, dtype=bool))
+    offsets = fields.offsets("offsets", count, least_step=1)
+    masks = fields.array("masks", np.int64, (offsets[-1], len(allowed)))
+    fields.require(not np.any(masks & ~allowed), "masks", f"made of {num_modes} bits")
+    weights = fields.array("weights", np.float64, (offsets[-1], shape[1]))
+    fields.require(weights.size and abs(weights).max() < _LARGEST_WEIGHT, "weights", "within range")
+    variances, aim = (
+        fields.array("variances", np.float64, (count, shape[1])),
+        fields.array("aim", np.float64, shape[1:]),
+    )
+    blend = fields.array("blend", np.float64, shape)
+    totals = blend.sum(axis=0)
+    fields.require(
+        blend.min() >= 0 and totals.min() > 0 and totals.max() < 1 + 1e-9, "blend", "made of shares"
+    )
+    fields.require(aim.min() >= 0, "aim", "made of variances")
+    return Weighting(Split([plan.settings for plan in plans], offsets, masks, weights, variances), blend, aim)
+
+
+def series_fields(series: Series, table: ArrayTable) -> dict[str, Any]:
+    """The fields of a series, with its rounds and their samples."""
+    rounds = []
+    for measured in series.rounds:
+        rounds.append(round_fields(measured.round, table))
+        for plan, samples in zip(rounds[-1]["plans"], measured.samples, strict=True):
+            plan["bits"] = table.add(samples.bits)
+            plan["calibration"] = {name: table.add(array) for name, array in samples.calibration.items()}
+    terms = series.observables
+    if terms is None:
+        return {"observables": None, "rounds": rounds}
+    observables = {
+        "products": table.add(terms.products, np.int64),
+        "parts": table.add(series.parts, np.int64),
+        "offsets": table.add(terms.coefficients.indptr, np.int64),
+        "terms": table.add(terms.coefficients.indices, np.int64),
+        "coefficients": table.add(terms.coefficients.data, np.float64),
+        "constants": table.add(terms.constants, np.float64),
+    }
+    return {"observables": observables, "rounds": rounds}
+
+
+def read_series(fields: Fields, archive: Archive, encoding: Encoding) -> Series:
+    """The inverse of `series_fields`."""
+    series, n = Series(), encoding.num_modes
+    if fields.has("observables"):
+        series = Series((), *_read_observables(fields.child("observables"), n))
+    count = 0 if series.observables is None else series.observables.num_observables
+    rounds: list[MeasuredRound] = []
+    for own in fields.children("rounds"):
+        planned = read_round(own, archive, n, count, [measured.round for measured in rounds])
+        samples = []
+        for plan, entry in zip(planned.plans, own.children("plans"), strict=True):
+            arrays = entry.child("calibration")
+            calibration = {name: arrays.any_array(name) for name in arrays.names()}
+            samples.append(read_samples(archive, entry.array_name("bits"), plan, calibration, encoding))
+        methods = {np.asarray(block.calibration.get("methods", ())).tobytes() for block in samples}
+        own.require(planned.weighting is None or len(methods) == 1, "plans", "mitigated alike")
+        rounds.append(MeasuredRound(planned, tuple(samples)))
+    return Series(tuple(rounds), series.observables, series.parts)
+
+
+def _read_observables(fields: Fields, num_modes: int) -> tuple[Terms, Array]:
+    products = fields.array("products", np.int64, (None, majorana.num_words(num_modes)))
+    allowed = pack(np.ones(2 * num_modes, dtype=bool))
+    fields.require(not np.any(products & ~allowed), "products", f"made of {2 * num_modes} Majoranas")
+    offsets = fields.offsets("offsets", None, least_step=0)
+    terms = fields.array("terms", np.int64, (offsets[-1],))
+    fields.require(
+        np.all((terms >= 0) & (terms < len(products))), "terms", "made of places among the products"
+    )
+    values = fields.array("coefficients", np.float64, terms.shape)
+    fields.require(np.all(abs(values) < _LARGEST_WEIGHT), "coefficients", "within range")
+    coefficients = csr_array((values, terms, offsets), shape=(len(offsets) - 1, len(products)), copy=True)
+    constants = fields.array("constants", np.float64, (len(offsets) - 1,))
+    return Terms(products, coefficients, constants), fields.array("parts", np.int64, (len(products),))
