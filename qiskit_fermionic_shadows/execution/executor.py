@@ -33,6 +33,9 @@ class Task:
 
     For calibration, ``values`` is None and the ansatz is left out: the measurements act on the state 0…0,
     on the qubits where the ansatz would have ended, or else on the ``qubits`` of an earlier `Outcome`.
+
+    With ``is_twirled``, each native two-qubit Clifford gate, of the ansatz and of the measurement, runs
+    between random Pauli gates that leave its action as it is. They merge into the one-qubit gates beside it.
     """
 
     program: Program
@@ -40,6 +43,7 @@ class Task:
     measurements: SettingCircuits
     shots: Array
     qubits: tuple[int, ...] | None = None
+    is_twirled: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -106,7 +106,7 @@ def merged(task: Task) -> Task:
     if np.mean(added) >= program.ending.cost:
         return task
     values = program.values_for(head.ansatz.circuit, task.values)
-    return Task(head, values, merged_circuits(rotation, measurements), task.shots)
+    return replace(task, program=head, values=values, measurements=merged_circuits(rotation, measurements))
 
 
 def measured(
