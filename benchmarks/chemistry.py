@@ -1,10 +1,11 @@
-"""Solvers and physical RDMs against PySCF: ``python -m benchmarks.chemistry [solver|casscf|physical]``."""
+"""Solvers and physical RDMs against PySCF: ``python -m benchmarks.chemistry [part ...]``."""
 
 from __future__ import annotations
 
 import sys
 import time
 import warnings
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from pyscf import ao2mo, fci, gto, mcscf, scf
 from qiskit import transpile
 from qiskit.primitives import StatevectorEstimator
-from qiskit_algorithms import VQE
+from qiskit_algorithms import VQE, VQEResult
 from qiskit_algorithms.gradients import FiniteDiffEstimatorGradient
 from qiskit_algorithms.optimizers import SLSQP, GradientDescent
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
@@ -30,6 +31,15 @@ SOLVED = {
     "H2": (MOLECULES["H2/STO-3G"][0], 0, (1, 1), 2),
     "LiH (2e, 3o)": (MOLECULES["LiH"][0], 0, (1, 1), 3),
     "H3": ("H 0 0 0; H 0 0 0.9; H 0 0 2.0", 1, (2, 1), 3),
+}
+# For CASSCF: geometry, basis, and the active orbitals and electrons. LiH, HF and H2O start on plateaus.
+OPTIMISED = {
+    "H2": ("H 0 0 0; H 0 0 0.7462", "6-31g", 2, (1, 1)),
+    "LiH": ("Li 0 0 0; H 0 0 1.6", "6-31g", 2, (1, 1)),
+    "HF": ("F 0 0 0; H 0 0 1.1", "6-31g", 2, (1, 1)),
+    "H2O": ("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", "6-31g", 2, (1, 1)),
+    "H2 in cc-pVDZ": ("H 0 0 0; H 0 0 0.74", "cc-pvdz", 2, (1, 1)),
+    "H3": ("H 0 0 0; H 0 0 0.9; H 0 0 2.0", "6-31g", 3, (2, 1)),
 }
 
 
@@ -120,6 +130,89 @@ def casscf(seeds: int = 5) -> None:
         )
 
 
+class ExactEigensolver:
+    """In the place of a perfect VQE: the lowest state that overlaps with the Hartree-Fock determinant."""
+
+    def __init__(self, orbitals: int, electrons: tuple[int, int]):
+        self.determinant = (2 ** electrons[0] - 1) + ((2 ** electrons[1] - 1) << orbitals)
+        strings = [fci.cistring.make_strings(range(orbitals), count) for count in electrons]
+        self.sector = np.sort(np.add.outer(strings[0], strings[1] << orbitals).ravel())
+
+    def compute_minimum_eigenvalue(self, operator: Any) -> VQEResult:
+        values, vectors = np.linalg.eigh(operator.to_matrix()[np.ix_(self.sector, self.sector)].real)
+        lowest = np.argmax(abs(vectors[self.sector == self.determinant][0]) > 0.1)
+        state = np.zeros(2**operator.num_qubits)
+        state[self.sector] = vectors[:, lowest]
+        result = VQEResult()
+        result.eigenvalue, result.optimal_circuit, result.optimal_point = (
+            values[lowest],
+            preparation(state),
+            [],
+        )
+        return result
+
+
+def _casscf_on_shadows(name: str, precision: float, seeds: int) -> Iterator[tuple[Any, float, float, bool]]:
+    """For each seed: the calculation, PySCF's own energy, the exact one in its orbitals, and if it warned."""
+    atom, basis, orbitals, electrons = OPTIMISED[name]
+    spin = electrons[0] - electrons[1]
+    mean_field = scf.RHF(gto.M(atom=atom, basis=basis, spin=spin, verbose=0)).run()
+    exact = mcscf.CASSCF(mean_field, orbitals, electrons).run().e_tot
+    for seed in range(seeds):
+        driver = mcscf.CASSCF(mean_field, orbitals, electrons)
+        driver.fcisolver = ShadowFCISolver(
+            JordanWignerMapper(),
+            ExactEigensolver(orbitals, electrons),
+            estimator=FermionicShadowEstimator(seed=seed, num_particles=electrons),
+            precision=precision,
+        )
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            driver.run()
+        relaxed = mcscf.CASCI(mean_field, orbitals, electrons).kernel(driver.mo_coeff)[0]
+        yield driver, exact, relaxed, any("noise" in str(warning.message) for warning in caught)
+
+
+def convergence(seeds: int = 6) -> None:
+    """Whether CASSCF reaches PySCF's minimum, on an exact VQE."""
+    print("| Molecule | Precision | Converged | Warned | Largest z | Its orbitals, worst (mHa) | Shots |")
+    for name in OPTIMISED:
+        for precision in (3e-2, 3e-3):
+            rows = [
+                (
+                    driver.converged,
+                    warned,
+                    abs(driver.e_tot - exact) / driver.fcisolver.energy_std,
+                    1e3 * (relaxed - exact),
+                    driver.fcisolver.total_shots,
+                )
+                for driver, exact, relaxed, warned in _casscf_on_shadows(name, precision, seeds)
+            ]
+            converged, warned, z, above, shots = np.array(rows).T
+            print(
+                f"| {name} | {precision} | {converged.sum():.0f} of {seeds} | {warned.sum():.0f} "
+                f"| {z.max():.1f} | {above.max():.2f} | {np.median(shots):.1e} |",
+                flush=True,
+            )
+
+
+def bias(seeds: int = 40) -> None:
+    """The mean error of CASSCF's energy, and of its last shadow's in the orbitals that were fitted to it."""
+    print("| Molecule | Precision | Fitted (mHa) | Reported (mHa) | Mean `energy_std` (mHa) | RMS z |")
+    for name, precision in (("H2", 3e-2), ("H2", 1e-2), ("LiH", 1e-2)):
+        rows = []
+        for driver, exact, _, _ in _casscf_on_shadows(name, precision, seeds):
+            one_body, core = driver.get_h1eff()
+            fitted = driver.ci.energy(one_body, driver.get_h2eff(), core).value
+            rows.append((fitted - exact, driver.e_tot - exact, driver.fcisolver.energy_std))
+        fitted, reported, std = 1e3 * np.array(rows).T
+        means = " | ".join(
+            f"{e.mean():+.2f} ± {e.std(ddof=1) / np.sqrt(seeds):.2f}" for e in (fitted, reported)
+        )
+        rms = np.sqrt(np.mean((reported / std) ** 2))
+        print(f"| {name} | {precision} | {means} | {std.mean():.2f} | {rms:.2f} |", flush=True)
+
+
 def physical(shots: int = 20_000) -> None:
     """Means over seeds, on exact ground states."""
     print(
@@ -192,7 +285,7 @@ def _least_eigenvalue(one: np.ndarray, two: np.ndarray) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DeprecationWarning)
-    parts = {part.__name__: part for part in (solver, casscf, physical)}
+    parts = {part.__name__: part for part in (solver, casscf, convergence, bias, physical)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
         print()

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_algorithms import MinimumEigensolver
 from qiskit_nature.second_q.algorithms import GroundStateEigensolver
 from qiskit_nature.second_q.hamiltonians import FermiHubbardModel
+from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp
-from qiskit_nature.second_q.problems import EigenstateResult, ElectronicStructureProblem
+from qiskit_nature.second_q.problems import BaseProblem, EigenstateResult, ElectronicStructureProblem
 from qiskit_nature.second_q.properties import ElectronicDensity
 
 from ..algebra.operators import is_hermitian, terms_of
 from ..estimator import FermionicShadowEstimator
 from .measurement import Measurement, estimate_operators, keeping
+
+Operator: TypeAlias = FermionicOp | SparsePauliOp
 
 
 class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc]
@@ -32,8 +37,8 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
 
     def __init__(
         self,
-        mapper: Any,
-        vqe: Any,
+        mapper: QubitMapper,
+        vqe: MinimumEigensolver,
         *,
         estimator: FermionicShadowEstimator | None = None,
         shots: int | None = None,
@@ -46,7 +51,9 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         """Always, as they are measured after the VQE."""
         return True
 
-    def solve(self, problem: Any, aux_operators: dict[str, Any] | None = None) -> Any:
+    def solve(
+        self, problem: BaseProblem, aux_operators: dict[str, Operator] | None = None
+    ) -> EigenstateResult:
         """Find the ground state of a fermionic problem, and measure it.
 
         Args:
@@ -104,7 +111,9 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         return f"<ShadowGroundStateEigensolver: {', '.join(names)}>"
 
 
-def _operators(problem: Any, aux_operators: dict[str, Any] | None) -> tuple[FermionicOp, dict[str, Any]]:
+def _operators(
+    problem: BaseProblem, aux_operators: dict[str, Operator] | None
+) -> tuple[FermionicOp, dict[str, Operator]]:
     """The Hamiltonian, and the other operators by name."""
     if not hasattr(problem, "hamiltonian"):
         raise TypeError(
@@ -120,7 +129,7 @@ def _operators(problem: Any, aux_operators: dict[str, Any] | None) -> tuple[Ferm
         raise TypeError(
             f"aux_operators must be a dict of operators by name, not {type(aux_operators).__name__}."
         )
-    operators: dict[str, Any] = {}
+    operators: dict[str, Operator] = {}
     for item in problem.properties:
         # The density asks for each of its elements as an operator; the shadow gives them all at once.
         if not isinstance(item, ElectronicDensity):

@@ -4,31 +4,62 @@ from __future__ import annotations
 
 import copy
 import logging
+import sys
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NoReturn, Self, TextIO
 
 import numpy as np
-from qiskit_algorithms import VQE
-from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
-from qiskit_nature.second_q.problems import EigenstateResult
-from qiskit_nature.second_q.properties import AngularMomentum
+from numpy.typing import ArrayLike
+from qiskit_algorithms import MinimumEigensolver
+from qiskit_nature.second_q.mappers import QubitMapper
 
 from .._base.arrays import Array
 from ..estimator import FermionicShadowEstimator
-from ..rdms.entries import SIGMAS
-from ..rdms.integrals import unpacked_integrals
 from ..shadow import FermionicShadow
-from .measurement import Measurement, keeping
+from .active_space import ActiveHamiltonian
+from .caller import Caller, checked_caller
+from .ci_shadow import CIShadow, NeedsCIVectorError, spin_square
+from .ground_state import GroundStateSearch
+from .iteration import Iteration, Step
+from .measurement import Measurement
+from .sectors import Sector, spin_sector, symmetry_sectors
+
+if TYPE_CHECKING:
+    from pyscf.gto import Mole
+    from pyscf.lib.logger import Logger
 
 _LOG = logging.getLogger(__name__)
+
+Electrons = int | Sequence[int]
+
+# The options of PySCF's Davidson iteration. They do not say which state is wanted.
+_OF_DAVIDSON = frozenset(
+    {"tol", "conv_tol", "conv_tol_residual", "lindep", "max_cycle", "max_space", "level_shift"}
+    | {"davidson_only", "pspace_size", "threads", "lessio"}
+)
+# What may be set on the solver: its own attributes, and those of fix_spin_ and state_specific_.
+_ATTRIBUTES = frozenset(
+    {"nroots", "nstates", "spin", "orbsym", "wfnsym", "mol", "verbose", "stdout", "max_memory", "energy_std"}
+    | {"ss_value", "ss_penalty", "davidson_only", "base", "state"}
+)
+_OF_CI_VECTORS = (
+    "contract_",
+    "absorb_h1e",
+    "trans_rdm",
+    "transform_ci",
+    "make_rdm123",
+    "make_hdiag",
+    "large_ci",
+)
 
 
 class ShadowFCISolver:
     """The ``fcisolver`` of PySCF's ``CASCI`` or ``CASSCF``: a VQE, and a shadow for the RDMs.
 
-    The "CI vector", ``mc.ci``, is a `FermionicShadow`. Each VQE starts where the last one ended. In a CASSCF,
-    the state is found and measured again only when the orbitals have moved its energy by more than half a
-    standard error, so that PySCF's own convergence test ends the run once the rest is noise.
+    The "CI vector", ``mc.ci``, is a `FermionicShadow`. Each VQE starts where the last one ended. A CASSCF
+    gets a new state and a new shadow at each step until they bring no more progress. Then its orbitals settle
+    on the last shadow, and PySCF's own convergence test ends the run.
 
     Args:
         mapper: The qiskit-nature mapper that the ansatz was built with.
@@ -36,148 +67,336 @@ class ShadowFCISolver:
         estimator: Gives the backend and options for the shadows. By default they are those of the VQE's own.
         shots: The total shots of each shadow.
         precision: The standard error to reach on each RDM element. Without ``shots``, it defaults to the
-            estimator's.
+            estimator's, and a CASSCF whose orbitals it cannot fix refines it, to 0.002 at most.
 
     Attributes:
         energy_std: The standard error of the last energy.
-        total_shots: The shots of all shadows so far, without those of the VQE.
+        spin: The number of alpha less beta electrons, if it is not that of ``nelec``.
+        wfnsym: The irrep of the wanted state, by PySCF's name or number.
+        orbsym: The irreps of the active orbitals. PySCF sets it.
+        mol: The molecule, for the names of irreps where ``kernel`` is called directly.
+        nroots: Must be 1.
     """
 
-    # PySCF reads these, and may set them.
-    nroots = 1
-    orbsym = wfnsym = None
+    nroots: int = 1
+    spin: int | None = None
+    wfnsym: str | int | None = None
+    orbsym: ArrayLike | None = None
+    mol: Mole | None = None
+    verbose: int = 0
 
     def __init__(
         self,
-        mapper: Any,
-        vqe: Any,
+        mapper: QubitMapper,
+        vqe: MinimumEigensolver,
         *,
         estimator: FermionicShadowEstimator | None = None,
         shots: int | None = None,
         precision: float | None = None,
     ):
-        self._measurement = Measurement(mapper, vqe, estimator, shots, precision)
-        self._last: tuple[FermionicShadow, float] | None = None
-        self._point: Array | None = None
+        self._search = GroundStateSearch(Measurement(mapper, vqe, estimator, shots, precision))
+        self._iteration: Iteration | None = None
         self.energy_std: float | None = None
-        self.total_shots = 0
+
+    @property
+    def total_shots(self) -> int:
+        """The shots of all shadows and checks of symmetry so far, without those of the VQE."""
+        return self._search.total_shots
+
+    @total_shots.setter
+    def total_shots(self, shots: int) -> None:
+        self._search.total_shots = shots
 
     def kernel(
-        self, h1e: Any, eri: Any, norb: int, nelec: Any, ci0: Any = None, ecore: float = 0.0, **ignored: Any
+        self,
+        h1e: ArrayLike,
+        eri: ArrayLike,
+        norb: int,
+        nelec: Electrons,
+        ci0: FermionicShadow | ArrayLike | None = None,
+        ecore: float = 0.0,
+        *,
+        nroots: int | None = None,
+        orbsym: ArrayLike | None = None,
+        wfnsym: str | int | None = None,
+        verbose: int | Logger | None = None,
+        max_memory: float | None = None,
+        **davidson: object,
     ) -> tuple[float, FermionicShadow]:
-        """The energy and the shadow of the ground state of these integrals."""
-        if self.nroots != 1:
-            raise ValueError(f"ShadowFCISolver finds the ground state only, but nroots is {self.nroots}.")
-        # Between the steps of one CASSCF, and only there, PySCF passes a flag in place of the CI vector.
-        if isinstance(ci0, bool | np.bool_) and self._last is not None:
-            shadow, before = self._last
-            energy, self.energy_std = shadow.energy(h1e, eri, ecore)
-            if abs(energy - before) <= self.energy_std / 2:
-                return energy, shadow
-        shadow = self._find_and_measure(_hamiltonian(h1e, eri, norb), norb, _electrons(nelec))
-        energy, self.energy_std = shadow.energy(h1e, eri, ecore)
-        self._last = shadow, energy
-        _LOG.info("Measured the energy %.6f ± %.6f with %d shots.", energy, self.energy_std, shadow.shots)
-        return energy, shadow
+        """The energy and the shadow of the lowest state of these integrals with the wanted spin and symmetry.
+
+        Args:
+            h1e: The one-body integrals, or their ``(alpha, beta)`` blocks. They may be complex.
+            eri: (pq|rs), packed or not, or the blocks ``(aa, ab, bb)``.
+            norb: The number of spatial orbitals.
+            nelec: The number of electrons, or ``(alpha, beta)``.
+            ci0: An earlier ``mc.ci`` of this ansatz, whose parameters the VQE starts from. Between its steps,
+                CASSCF passes a flag.
+            ecore: A constant to add to the energy.
+            nroots: In place of the attribute.
+            orbsym: In place of the attribute.
+            wfnsym: In place of the attribute.
+            verbose: PySCF's logger or level. From level 4, each energy is printed with its error.
+            max_memory: PySCF's room for CI vectors, of which none is stored.
+            **davidson: Options of PySCF's own iteration, such as ``tol``. They are warned of.
+        """
+        caller = checked_caller()
+        self._check_options(nroots, davidson)
+        hamiltonian = ActiveHamiltonian.of(h1e, eri, norb, ecore)
+        if not hamiltonian.is_hermitian:
+            raise ValueError("h1e and eri must be Hermitian, with eri in chemists' order, for a VQE to work.")
+        if isinstance(ci0, list) and len(ci0) == 1:  # As state_specific_(0) passes it.
+            [ci0] = ci0
+
+        previous = self._iteration
+        is_same_run = previous is not None and previous.log is verbose and hasattr(verbose, "info")
+        if previous and (
+            isinstance(ci0, bool | np.bool_) or (is_same_run and ci0 is previous.steps[-1].shadow)
+        ):
+            iteration = previous
+            if (kept := iteration.kept_energy(hamiltonian)) is not None:
+                energy, self.energy_std = kept
+                return np.float64(energy), iteration.steps[-1].shadow
+        else:
+            iteration = Iteration(
+                verbose, caller.optimises_orbitals, self._search.measurement.free_precision()
+            )
+            self._start_from(ci0)
+
+        electrons = self._electrons(nelec, norb)
+        sectors = self._sectors(hamiltonian, electrons, caller, orbsym, wfnsym)
+        measured = self._search.find(hamiltonian, electrons, sectors, iteration)
+        shadow = CIShadow.of(
+            measured, self._search.parameters, _wants_real_rdms(hamiltonian, measured, caller)
+        )
+        estimate = hamiltonian.energy(shadow)
+        iteration.add(Step(hamiltonian, shadow, estimate))
+        self._iteration = iteration
+        # For natorb, PySCF ends a run by asking for the state in other orbitals, and keeps the energy it had.
+        self.energy_std = max(estimate.std, (self.energy_std or 0) if is_same_run and ci0 is None else 0)
+        self._report(
+            verbose, caller.stdout, "Measured the energy %.6f +- %.6f with %d shots.", *estimate, shadow.shots
+        )
+        return np.float64(estimate.value), shadow
 
     def approx_kernel(
         self,
-        h1e: Any,
-        eri: Any,
+        h1e: ArrayLike,
+        eri: ArrayLike,
         norb: int,
-        nelec: Any,
-        ci0: FermionicShadow,
+        nelec: Electrons,
+        ci0: FermionicShadow | Sequence[FermionicShadow],
         ecore: float = 0.0,
-        **ignored: Any,
+        **of_kernel: object,
     ) -> tuple[float, FermionicShadow]:
-        """The same state with other integrals, so that CASSCF's micro-iterations take no shots."""
-        return ci0.energy(h1e, eri, ecore).value, ci0
+        """The same state with other integrals, so that CASSCF's micro-iterations take no shots.
 
-    def make_rdm1(self, shadow: FermionicShadow, norb: int, nelec: Any) -> Any:
-        """The spin-summed 1-RDM."""
+        Args:
+            h1e: The one-body integrals, or their ``(alpha, beta)`` blocks.
+            eri: (pq|rs), packed or not, or the blocks ``(aa, ab, bb)``.
+            norb: The number of spatial orbitals.
+            nelec: The electrons that the state was found with.
+            ci0: The shadow that `kernel` gave.
+            ecore: A constant to add to the energy.
+            **of_kernel: The options that `kernel` has applied in finding the state.
+        """
+        shadow = _checked_shadow(ci0[0] if isinstance(ci0, list) else ci0, norb)
+        return ActiveHamiltonian.of(h1e, eri, norb, ecore).energy(shadow).value, shadow
+
+    def make_rdm1(
+        self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
+    ) -> Array:
+        """The spin-summed 1-RDM. The arguments are those of `make_rdm12`."""
         return self.make_rdm12(shadow, norb, nelec)[0]
 
-    def make_rdm1s(self, shadow: FermionicShadow, norb: int, nelec: Any) -> Any:
-        """The alpha and the beta 1-RDM."""
+    def make_rdm1s(
+        self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
+    ) -> tuple[Array, Array]:
+        """The alpha and the beta 1-RDM. The arguments are those of `make_rdm12`."""
         return self.make_rdm12s(shadow, norb, nelec)[0]
 
-    def make_rdm2(self, shadow: FermionicShadow, norb: int, nelec: Any) -> Any:
-        """The spin-summed 2-RDM."""
-        return self.make_rdm12(shadow, norb, nelec)[1]
+    def make_rdm2(
+        self,
+        shadow: FermionicShadow,
+        norb: int,
+        nelec: Electrons,
+        link_index: object = None,
+        reorder: bool = True,
+    ) -> Array:
+        """The spin-summed 2-RDM. The arguments are those of `make_rdm12`."""
+        return self.make_rdm12(shadow, norb, nelec, reorder=reorder)[1]
 
-    def make_rdm12(self, shadow: FermionicShadow, norb: int, nelec: Any) -> Any:
-        """The spin-summed 1-RDM and 2-RDM."""
-        return shadow.to_pyscf(real=True)
+    def make_rdm12(
+        self,
+        shadow: FermionicShadow,
+        norb: int,
+        nelec: Electrons,
+        link_index: object = None,
+        reorder: bool = True,
+    ) -> tuple[Array, Array]:
+        """The spin-summed 1-RDM and 2-RDM, which are complex if the integrals were.
 
-    def make_rdm12s(self, shadow: FermionicShadow, norb: int, nelec: Any) -> Any:
-        """``((a, b), (aa, ab, bb))``."""
-        return shadow.to_pyscf(spin_blocks=True, real=True)
+        Args:
+            shadow: The state, ``mc.ci``.
+            norb: The number of spatial orbitals.
+            nelec: The electrons that the state was found with.
+            link_index: PySCF's table for walking through a CI vector, which has no bearing on the result.
+            reorder: Give ⟨a†_p a†_r a_s a_q⟩ as ``dm2[p, q, r, s]``, and not ⟨a†_p a_q a†_r a_s⟩.
+        """
+        one, two = _checked_shadow(shadow, norb).to_pyscf(real=getattr(shadow, "real_rdms", None))
+        return one, two if reorder else _unordered(one, two)
 
-    def spin_square(self, shadow: FermionicShadow, norb: int, nelec: Any) -> tuple[float, float]:
-        """⟨S²⟩ and the multiplicity 2S + 1, for alpha and beta orbitals that are the same."""
-        [operator] = AngularMomentum(norb).second_q_ops().values()
-        value = float(shadow.expectation(operator).value)
-        return value, float(np.sqrt(1 + 4 * max(value, 0.0)))
+    def make_rdm12s(
+        self,
+        shadow: FermionicShadow,
+        norb: int,
+        nelec: Electrons,
+        link_index: object = None,
+        reorder: bool = True,
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        """``((a, b), (aa, ab, bb))``. The arguments are those of `make_rdm12`."""
+        real = getattr(shadow, "real_rdms", None)
+        (a, b), (aa, ab, bb) = _checked_shadow(shadow, norb).to_pyscf(spin_blocks=True, real=real)
+        return (a, b), (aa, ab, bb) if reorder else (_unordered(a, aa), ab, _unordered(b, bb))
 
-    def _find_and_measure(self, hamiltonian: Any, norb: int, electrons: tuple[int, int]) -> FermionicShadow:
-        measurement, solver = self._measurement, self._measurement.solver
-        qubit_hamiltonian = measurement.mapper.map(hamiltonian)
-        if qubit_hamiltonian is None:
-            raise ValueError(
-                "These integrals break a symmetry that the mapper tapers off. Build the molecule with "
-                "symmetry=True, or use a mapper without tapering."
+    def spin_square(self, shadow: FermionicShadow, norb: int, nelec: Electrons) -> tuple[float, float]:
+        """⟨S²⟩ and the multiplicity 2S + 1. The arguments are those of `make_rdm12`.
+
+        It takes the alpha and beta orbitals to be the same. For others, use ``mcscf.spin_square(mc)``.
+        """
+        return spin_square(_checked_shadow(shadow, norb))
+
+    def dump_flags(self, verbose: int | Logger | None = None) -> Self:
+        """Print the solver's options.
+
+        Args:
+            verbose: PySCF's logger or level. They are printed from level 4.
+        """
+        measurement, stream = self._search.measurement, checked_caller().stdout
+        options = measurement.shots, measurement.precision, self.spin, self.wfnsym
+        self._report(
+            verbose, stream, "%r: shots = %s, precision = %s, spin = %s, wfnsym = %s", self, *options
+        )
+        return self
+
+    def copy(self) -> Self:
+        """A solver with the same options and the same VQE, which goes on from here on its own."""
+        twin = copy.copy(self)
+        twin._search = copy.copy(self._search)
+        return twin
+
+    def _check_options(self, nroots: int | None, davidson: dict[str, object]) -> None:
+        nroots = getattr(self, "nstates", self.nroots) if nroots is None else nroots
+        if nroots != 1:
+            raise ValueError(f"ShadowFCISolver finds the ground state only, but nroots is {nroots}.")
+        if unknown := sorted(set(davidson) - _OF_DAVIDSON):
+            raise TypeError(f"ShadowFCISolver.kernel has no option {', '.join(unknown)}.")
+        unused = {name for name, value in (vars(self) | davidson).items() if value is not None} - _ATTRIBUTES
+        if names := sorted(
+            name for name in unused if not name.startswith("_") and not hasattr(type(self), name)
+        ):
+            warnings.warn(
+                f"ShadowFCISolver cannot apply {', '.join(names)}. Its VQE's optimiser decides when a state "
+                "is converged, and the solver's constructor takes the precision and the shots.",
+                stacklevel=3,
             )
-        encoding, options = measurement.prepare(qubit_hamiltonian.num_qubits, 2 * norb, interleaved=False)
-        if isinstance(solver, VQE):
-            if (built_for := getattr(solver.ansatz, "num_particles", None)) and tuple(built_for) != electrons:
-                raise ValueError(
-                    f"The ansatz has {tuple(built_for)} electrons, but the active space has {electrons}."
-                )
-            if self._point is not None and len(self._point) == solver.ansatz.num_parameters:
-                solver = copy.copy(solver)
-                solver.initial_point = self._point
-        raw = solver.compute_minimum_eigenvalue(qubit_hamiltonian)
-        with keeping(raw):
-            self._point = getattr(raw, "optimal_point", None)
-            shadow = measurement.collect(
-                EigenstateResult.from_result(raw), encoding, options, spins=True
-            ).shadow
-        self.total_shots += shadow.shots
-        _check_electrons(shadow, electrons)
-        return shadow
+
+    def _start_from(self, ci0: object) -> None:
+        if isinstance(ci0, CIShadow):
+            self._search.parameters = ci0.parameters
+        elif ci0 is not None and not isinstance(ci0, bool | np.bool_):
+            warnings.warn(
+                f"A VQE cannot start from ci0 (or mc.ci) of type {type(ci0).__name__}, and starts from its "
+                "initial_point or its last optimum. Set mc.ci = None, or pass a result of ShadowFCISolver.",
+                stacklevel=3,
+            )
+
+    def _electrons(self, nelec: Electrons, norb: int) -> tuple[int, int]:
+        total = int(np.sum(nelec))
+        if self.spin is not None:
+            spin = self.spin
+        else:
+            spin = total % 2 if np.ndim(nelec) == 0 else int(np.subtract(*np.asarray(nelec)))
+        alpha, beta = (total + spin) // 2, (total - spin) // 2
+        if alpha + beta != total or min(alpha, beta) < 0 or max(alpha, beta) > norb:
+            raise ValueError(f"nelec={nelec} with spin={spin} does not fit into {norb} orbitals.")
+        return alpha, beta
+
+    def _sectors(
+        self,
+        hamiltonian: ActiveHamiltonian,
+        electrons: tuple[int, int],
+        caller: Caller,
+        orbsym: ArrayLike | None,
+        wfnsym: str | int | None,
+    ) -> list[Sector]:
+        mapper = self._search.measurement.mapper
+        sectors = symmetry_sectors(
+            mapper,
+            hamiltonian,
+            electrons,
+            self.wfnsym if wfnsym is None else wfnsym,
+            labels=(orbsym, caller.irreps, self.orbsym),
+            group=caller.group or getattr(self.mol, "groupname", None),
+        )
+        if (shift := getattr(self, "ss_penalty", None)) is not None:
+            sectors.append(
+                spin_sector(mapper, hamiltonian, electrons, getattr(self, "ss_value", None), shift)
+            )
+        return sectors
+
+    def _report(
+        self, verbose: int | Logger | None, stream: TextIO | None, message: str, *values: object
+    ) -> None:
+        _LOG.info(message, *values)
+        if verbose or self.verbose:
+            from pyscf.lib import logger
+
+            stream = stream or getattr(self, "stdout", getattr(self.mol, "stdout", sys.stdout))
+            logger.new_logger(logger.Logger(stream, self.verbose), verbose).info(message, *values)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith(_OF_CI_VECTORS):
+            raise NeedsCIVectorError.of(name)
+        raise AttributeError(f"ShadowFCISolver has no attribute {name!r}.")
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy is in the middle of no run, and holds no open file."""
+        return {name: value for name, value in vars(self).items() if name != "stdout"} | {"_iteration": None}
 
     def __repr__(self) -> str:
-        names = (type(part).__name__ for part in (self._measurement.mapper, self._measurement.solver))
+        measurement = self._search.measurement
+        names = (type(part).__name__ for part in (measurement.mapper, measurement.solver))
         return f"<ShadowFCISolver: {', '.join(names)}, {self.total_shots:,} shots so far>"
 
 
-def _electrons(nelec: Any) -> tuple[int, int]:
-    alpha, beta = (nelec - nelec // 2, nelec // 2) if np.ndim(nelec) == 0 else nelec
-    return int(alpha), int(beta)
-
-
-def _hamiltonian(h1e: Any, eri: Any, norb: int) -> Any:
-    """The ``FermionicOp`` of restricted integrals, or of the blocks of unrestricted ones."""
-    one_body = np.asarray(h1e)
-    if one_body.ndim == 2:
-        blocks = [one_body, unpacked_integrals(eri, norb)]
-    else:
-        aa, ab, bb = (unpacked_integrals(block, norb) for block in eri)
-        blocks = [one_body[0], aa, one_body[1], bb, ab.transpose(2, 3, 0, 1)]
-    # (ps|qr) is the coefficient of a†_p a†_q a_r a_s.
-    blocks = [block.transpose(0, 2, 3, 1) if block.ndim == 4 else block for block in blocks]
-    return ElectronicEnergy.from_raw_integrals(*blocks, auto_index_order=False).second_q_op()
-
-
-def _check_electrons(shadow: FermionicShadow, electrons: tuple[int, int]) -> None:
-    """Warn if the VQE left the sector that PySCF asked for, as one with a hardware-efficient ansatz can."""
-    identity = np.eye(shadow.num_modes // 2)
-    found = [shadow.energy([share * identity, (1 - share) * identity]) for share in (1, 0)]
-    if any(
-        abs(value - count) > SIGMAS * std + 0.05 for (value, std), count in zip(found, electrons, strict=True)
-    ):
-        warnings.warn(
-            f"The active space has {electrons} alpha and beta electrons, but the VQE's state has "
-            f"({found[0].value:.2f}, {found[1].value:.2f}). Use an ansatz that conserves them.",
-            stacklevel=2,
+def _checked_shadow(state: object, norb: int) -> FermionicShadow:
+    if not isinstance(state, FermionicShadow):
+        raise TypeError(
+            f"ShadowFCISolver needs the shadow that its kernel gave as mc.ci, not {type(state).__name__}. "
+            "Run the calculation with this solver first."
         )
+    if state.num_modes != 2 * norb:
+        raise ValueError(f"norb is {norb}, but the shadow has {state.num_modes} spin orbitals.")
+    return state
+
+
+def _wants_real_rdms(hamiltonian: ActiveHamiltonian, shadow: FermionicShadow, caller: Caller) -> bool | None:
+    """PySCF's code for real orbitals takes no complex RDMs. Everywhere else the imaginary parts are kept."""
+    if not hamiltonian.is_real:
+        return False
+    if not caller.is_pyscf:
+        return None
+    if np.iscomplexobj(shadow.to_pyscf()[1]):
+        warnings.warn(
+            "The state's RDMs have imaginary parts, but the orbitals are real, so PySCF gets the real parts. "
+            "They give the same energy. The complex RDMs are mc.ci.to_pyscf().",
+            stacklevel=3,
+        )
+    return True
+
+
+def _unordered(one: Array, two: Array) -> Array:
+    """⟨a†_p a_q a†_r a_s⟩ from PySCF's dm1 and dm2."""
+    result: Array = two + np.einsum("qr,sp->pqrs", np.eye(len(one)), one)
+    return result

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator
+from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator
 from qiskit.quantum_info import PauliList, SparsePauliOp
+from qiskit_algorithms import MinimumEigensolver, MinimumEigensolverResult
+from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.problems import EigenstateResult
 
 from .._base.limits import checked_count, checked_precision
 from ..algebra import majorana
@@ -39,7 +42,14 @@ class MeasuredState:
 class Measurement:
     """The options that both solvers share, checked before the first shot."""
 
-    def __init__(self, mapper: Any, solver: Any, estimator: Any, shots: int | None, precision: float | None):
+    def __init__(
+        self,
+        mapper: QubitMapper,
+        solver: MinimumEigensolver,
+        estimator: FermionicShadowEstimator | None,
+        shots: int | None,
+        precision: float | None,
+    ):
         if mapper is None:
             raise TypeError(
                 "mapper must be the qiskit-nature mapper of the ansatz, such as JordanWignerMapper()."
@@ -53,11 +63,27 @@ class Measurement:
         self.shots = None if shots is None else checked_count(shots, "shots")
         self.precision = None if precision is None else checked_precision(precision)
 
+    @property
+    def _vqe_estimator(self) -> BaseEstimatorV2 | None:
+        # AdaptVQE wraps a VQE.
+        return getattr(getattr(self.solver, "solver", self.solver), "estimator", None)
+
+    def free_precision(self) -> float | None:
+        """The precision of the shadows, or None if their shots are given."""
+        if self.shots is not None:
+            return None
+        estimator = self._vqe_estimator if self._estimator is None else self._estimator
+        if self.precision is not None:
+            return self.precision
+        # Asking one of ours for all its options would draw from its random stream.
+        if isinstance(estimator, FermionicShadowEstimator):
+            return estimator.default_precision
+        return FermionicShadowEstimator(**_options_like(estimator)).default_precision
+
     def prepare(self, num_qubits: int, num_modes: int, interleaved: bool) -> tuple[Encoding, dict[str, Any]]:
         """The encoding, and the options of the estimator that will measure the state."""
         encoding = encoding_of(self.mapper, num_qubits, num_modes)
-        # AdaptVQE wraps a VQE.
-        own = getattr(getattr(self.solver, "solver", self.solver), "estimator", None)
+        own = self._vqe_estimator
         options = _options_like(own if self._estimator is None else self._estimator)
         own_options = own.__getstate__() if isinstance(own, FermionicShadowEstimator) else {}
         if interleaved and any(len(o.get("num_particles") or ()) == 2 for o in (options, own_options)):
@@ -75,8 +101,16 @@ class Measurement:
             )
         return encoding, {**options, "mapper": self.mapper}
 
-    def collect(self, result: Any, encoding: Encoding, options: dict[str, Any], spins: bool) -> MeasuredState:
-        """The shadow of the ground state of qiskit-nature's ``EigenstateResult``."""
+    def collect(
+        self,
+        result: EigenstateResult,
+        encoding: Encoding,
+        options: dict[str, Any],
+        spins: bool,
+        *,
+        precision: float | None = None,
+    ) -> MeasuredState:
+        """The shadow of the result's ground state, to the user's precision unless one is given."""
         if result.groundstate is None or result.groundstate[0] is None:
             raise ValueError(
                 f"The result of {type(self.solver).__name__} holds no circuit or state to measure."
@@ -91,12 +125,12 @@ class Measurement:
         estimator = FermionicShadowEstimator(**{**options, "num_particles": declared})
         n = encoding.num_modes
         shadow = estimator.collect(
-            circuit, order=min(2, n), shots=self.shots, precision=self.precision, num_modes=n
+            circuit, order=min(2, n), shots=self.shots, precision=precision or self.precision, num_modes=n
         )
         return MeasuredState(circuit, shadow, estimator)
 
 
-def _options_like(estimator: Any) -> dict[str, Any]:
+def _options_like(estimator: BaseEstimatorV2 | None) -> dict[str, Any]:
     """The options of a shadow estimator that runs where this one does."""
     if isinstance(estimator, FermionicShadowEstimator):
         return estimator.__getstate__()
@@ -129,7 +163,7 @@ def _options_like(estimator: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def keeping(vqe_result: Any) -> Iterator[None]:
+def keeping(vqe_result: MinimumEigensolverResult) -> Iterator[None]:
     """Hand the VQE's result, whose shots are paid for, to whoever catches an error."""
     try:
         yield
