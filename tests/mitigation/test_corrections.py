@@ -77,7 +77,9 @@ def test_every_scheme_gives_an_energy_that_is_free_of_readout_noise(scheme):
     assert data.raw_evs - energy > 6 * data.raw_stds
 
 
-def test_more_qubits_than_a_word_holds_are_corrected_and_verified():
+# Verifying would hide a fault of the readout correction, as it discards most misread shots.
+@pytest.mark.parametrize("is_verified", [False, True])
+def test_more_qubits_than_a_word_holds_are_corrected_and_verified(is_verified):
     """Each observable meets another noise, in the second word: misread bits, a broken parity, noisy gates."""
     model = NoiseModel(basis_gates=["cx", "rz", "sx", "x", "cz"])
     for qubit in (3, 64):
@@ -98,17 +100,18 @@ def test_more_qubits_than_a_word_holds_are_corrected_and_verified():
         [("Z", [66], 1)],
         [("XX", [68, 69], 0.5), ("YY", [68, 69], 0.5)],
     ]
-    observables, exact = [SparsePauliOp.from_sparse_list(own, 70) for own in terms], [-1, -1, 1, 1]
+    observables = [SparsePauliOp.from_sparse_list(own, 70) for own in terms]
     estimator = FermionicShadowEstimator(
         AerSimulator(method="stabilizer", noise_model=model),
+        JordanWignerMapper(),  # With a mapper, idle qubits are measured too.
         scheme="sorted-insertion",
-        num_particles=(1, 2),
-        mitigation=[*VERIFIED, "robust"],
+        num_particles=(1, 2) if is_verified else None,
+        mitigation=[*VERIFIED, "robust"] if is_verified else "robust",
         seed=1,
     )
     data = estimator.run([(circuit, observables)], precision=0.03).result()[0].data
-    assert_agrees((data.evs, data.stds), exact)
-    assert np.all(np.abs(data.raw_evs - exact) > 7 * data.stds)
+    assert_agrees((data.evs, data.stds), [-1, -1, 1 if is_verified else 0.6, 1])
+    assert_agrees((data.raw_evs, data.raw_stds), [-0.7, -0.7, 0.6, 0.7])
 
 
 def test_odd_operators_and_arrays_of_observables_are_corrected():

@@ -40,7 +40,7 @@ def test_errors_include_the_noise_of_the_mirrors():
     ]
     backend = noisy_simulator(0.1, gate=0.15, perfect=["unitary"])
     estimator = FermionicShadowEstimator(backend, scheme="sorted-insertion", mitigation="robust", seed=5)
-    assert_calibrated(*repeated(estimator, (circuit, hoppings), 0.02, 60), np.ones(3), sees=0.2)
+    assert_calibrated(*repeated(estimator, (circuit, hoppings), 0.02, 90), np.ones(3), sees=0.2)
 
 
 def test_errors_of_post_selected_robust_values_match_their_scatter():
