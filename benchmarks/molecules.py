@@ -21,7 +21,7 @@ MOLECULES = {
     "BeH2": ("Be 0 0 0; H 0 0 1.3038; H 0 0 -1.3038", "sto3g"),
     "H2O": ("O 0 0 0.137; H 0 0.769 -0.546; H 0 -0.769 -0.546", "sto3g"),
     "NH3": ("N 0 0 0.149; H 0 0.947 -0.349; H 0.820 -0.474 -0.349; H -0.820 -0.474 -0.349", "sto3g"),
-    "H4 stretched": ("H 0 0 0; H 0 0 2; H 0 0 4; H 0 0 6", "sto3g"),
+    "H4 stretched": ("; ".join(f"H 0 0 {1.9 * i}" for i in range(4)), "sto3g"),
     "LiH stretched": ("Li 0 0 0; H 0 0 3.2", "sto3g"),
     "H6": ("; ".join(f"H 0 0 {1.3 * i}" for i in range(6)), "sto3g"),
 }

@@ -36,6 +36,11 @@ class SettingCircuits:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    @property
+    def is_clifford(self) -> bool:
+        """Whether no gate takes an angle."""
+        return not np.any(self.gates[:, 0] == RZ)
+
     def circuit(self, index: int) -> QuantumCircuit:
         """One setting's gates, without the measurements, in gates that every simulator knows."""
         circuit = QuantumCircuit(self.num_qubits)

@@ -22,10 +22,12 @@ from ..mitigation.methods import Methods
 from ..mitigation.table import Choice
 from ..schemes.planner import Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
+from ..schemes.preparation import Preparation
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
 from .experiment import Experiment, Request
+from .preparing import preparation_of
 from .progress import Progress
 from .rounds import Runner
 
@@ -70,7 +72,7 @@ class Engine:
             if target.precision is None:
                 enough += target.shots or 0
             else:
-                course = self._course(target, 0.0, plans, np.random.default_rng(0), budget)
+                course = self._course(target, 0.0, Preparation(), plans, np.random.default_rng(0), budget)
                 enough += min(
                     sum(planner.ample_shots() for planner in course.planners), target.shots or np.inf
                 )
@@ -131,7 +133,9 @@ class Engine:
         experiments = []
         for request in requests:
             program = programs.get(request.ansatz) or Program(request.ansatz)
-            course = self._course(request.target, self.executor.gate_error(program), plans, call.rng, budget)
+            preparation = preparation_of(request, program, self.executor, self.methods(request.target.system))
+            gate_error = self.executor.gate_error(program)
+            course = self._course(request.target, gate_error, preparation, plans, call.rng, budget)
             experiments.append(Experiment(request, program, course))
         return experiments
 
@@ -145,13 +149,16 @@ class Engine:
         self,
         target: Target,
         gate_error: float,
+        preparation: Preparation,
         plans: dict[Hashable, list[Part]],
         rng: np.random.Generator,
         budget: Budget,
     ) -> Course:
         """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
         methods = self.methods(target.system)
-        conditions = Conditions(rng=rng, budget=budget, methods=methods, one_round=self._one_round)
+        conditions = Conditions(
+            rng=rng, budget=budget, methods=methods, one_round=self._one_round, preparation=preparation
+        )
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
         if not target.observables:
             return course_for(target, [], cover, conditions)

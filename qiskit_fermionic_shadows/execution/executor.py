@@ -118,6 +118,10 @@ class Executor(ABC):
         """The typical error of a two-qubit gate between the measured qubits, or 0 if it is not known."""
         return 0.0
 
+    def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
+        """Whether settings that are not Clifford can follow the ansatz, and not take far longer for it."""
+        return True
+
     def begin(self, call: Call) -> None:  # noqa: B027
         """Start a call, before it draws anything. To resume one, this restores ``call.rng``."""
 

@@ -14,7 +14,7 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.classical import REGISTER as REGISTER
 from ..circuits.flatten import flatten
-from ..circuits.gates import CX
+from ..circuits.gates import CX, SettingCircuits
 from ..circuits.gaussian_tail import (
     is_gaussian,
     merged_circuits,
@@ -47,6 +47,11 @@ class Compiled(Program):
         # Compiling may drop a parameter, and a saved circuit has only their names in common with a new one.
         return {parameter.name: i for i, parameter in enumerate(self.ansatz.circuit.parameters)}
 
+    @cached_property
+    def cost(self) -> int:
+        """About how many two-qubit gates the circuit has."""
+        return two_qubit_cost(self.circuit)
+
     def values_for(self, circuit: QuantumCircuit, values: Array) -> Array:
         """Those of the ansatz's parameter values that a circuit made from it takes."""
         return np.array([values[self._columns[p.name]] for p in circuit.parameters], dtype=float)
@@ -78,7 +83,7 @@ def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -
     head = compile_head(Ansatz(parts[0], ansatz.qubits, False))
     return replace(
         program,
-        ending=GaussianTail(head, parts[1], two_qubit_cost(program.circuit) - two_qubit_cost(head.circuit)),
+        ending=GaussianTail(head, parts[1], program.cost - head.cost),
     )
 
 
@@ -90,11 +95,28 @@ def calibrates_gates(task: Task) -> bool:
     return task.values is None and bool(np.any(task.measurements.gates[:, 0] >= CX))
 
 
-def merged(task: Task) -> Task:
-    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates."""
+def merging_gates(program: Compiled, values: Array, measurements: SettingCircuits) -> Array:
+    """The two-qubit gates that each setting adds to the ansatz once merged; infinite where it cannot be."""
+    ending = program.ending
+    rotation = (
+        rotation_of(program.bind(ending.tail, values)) if ending and is_gaussian(measurements) else None
+    )
+    if ending is None or rotation is None:
+        return np.full(len(measurements), np.inf)
+    wholes = (merged_gates(rotation, gates_of(measurements, m)) for m in range(len(measurements)))
+    return np.array([two_qubit_gates(gates) - ending.cost for gates in wholes])
+
+
+def merged(task: Task, is_calibrating: bool = False) -> Task:
+    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates.
+
+    While the noise of their gates is being calibrated, Clifford settings stay as they are.
+    """
     program, measurements = task.program, task.measurements
     assert isinstance(program, Compiled)
     if program.ending is None or task.values is None or not is_gaussian(measurements) or not task.shots.any():
+        return task
+    if is_calibrating and measurements.is_clifford:
         return task
     head = program.ending.head
     rotation = rotation_of(program.bind(program.ending.tail, task.values))

@@ -141,8 +141,7 @@ class SamplerExecutor(Executor):
 
     def _task_pubs(self, tasks: list[Task]) -> list[TaskPubs]:
         self._calibrates_gates |= any(calibrates_gates(task) for task in tasks)
-        if not self._calibrates_gates:
-            tasks = [merged(task) for task in tasks]
+        tasks = [merged(task, self._calibrates_gates) for task in tasks]
         is_many = [len(task.shots) > _MOST_CIRCUITS and not self._calibrates_gates for task in tasks]
         return [
             TaskPubs(t, self._device, self._compiler, many) for t, many in zip(tasks, is_many, strict=True)

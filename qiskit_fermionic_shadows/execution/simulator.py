@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveDensityMatrix, SaveStabilizer, SaveStatevector
 
@@ -15,11 +17,12 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.flatten import widen
-from ..circuits.gates import RZ
+from ..circuits.gates import SettingCircuits
 from ..circuits.native import NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.vendor import purified
 from .aer import run_aer, sample_density, sample_whole
+from .basis_states import basis_bits, coupled_groups, sample_basis_state
 from .executor import Call, Executor, Outcome, Program, Task
 from .forms import Simulated, for_aer, gates_of_method
 from .noise import Excerpt, Noise
@@ -31,6 +34,8 @@ from .statevector import sample_statevector
 _WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
 # Past this many qubits, it pays to find out whether a circuit is Clifford.
 _WIDEST_UNTESTED = 12
+# Up to this many, orbital rotations are simulated on any state within seconds.
+_WIDEST_ROTATED = 16
 _MIXING = {"reset", "kraus", "quantum_channel", "superop", "roerror"}
 
 
@@ -113,6 +118,24 @@ class Simulator(Executor):
     def gate_error(self, program: Program) -> float:
         return program.gate_error if isinstance(program, Compiled) else 0.0
 
+    def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
+        assert isinstance(program, Simulated)
+        wires = program.wires(program.qubits)
+        if self._method in ("stabilizer", "extended_stabilizer"):
+            return False
+        if len(wires) <= _WIDEST_ROTATED:
+            return True
+        if self._tries_clifford and (circuit := program.clifford(wires, values)) is not None:
+            # Clifford settings would need no state vector at all.
+            if not self.is_noiseless or program.is_steered or program.names & _MIXING:
+                return False
+            try:
+                return _separable(Clifford(circuit), measurements) is not None
+            except QiskitError:
+                return False
+        # A rotation entangles far more than a matching does.
+        return self._method != "matrix_product_state"
+
     def begin(self, call: Call) -> None:
         self._calibrates_gates = False
         if self.seed is not None:
@@ -125,7 +148,7 @@ class Simulator(Executor):
         if self._noise is not None:
             tasks = list(tasks)
             self._calibrates_gates |= any(map(calibrates_gates, tasks))
-            tasks = tasks if self._calibrates_gates else map(merged, tasks)
+            tasks = [merged(task, self._calibrates_gates) for task in tasks]
         for task in tasks:
             call.check()
             program = task.program
@@ -175,9 +198,15 @@ class Simulator(Executor):
         if program.is_steered:
             return None
         wide = n > _WIDEST_UNTESTED or self._method == "stabilizer"
-        may_be_clifford = wide and is_pure and not np.any(task.measurements.gates[:, 0] == RZ)
-        if may_be_clifford and (state := self._state(program, values, "stabilizer", stabilizer)) is not False:
-            return sample_stabilizer(state.clifford, task.measurements, task.shots, call.rng)
+        if (
+            wide
+            and is_pure
+            and (state := self._state(program, values, "stabilizer", stabilizer)) is not False
+        ):
+            if task.measurements.is_clifford:
+                return sample_stabilizer(state.clifford, task.measurements, task.shots, call.rng)
+            if (bits := _separable(state.clifford, task.measurements)) is not None:
+                return sample_basis_state(bits, task.measurements, task.shots, call.rng)
         self._check_size(program, wires, values)
         widest = 20 if self._method == "matrix_product_state" else _WIDEST_VECTOR
         if n > (widest if is_pure else _WIDEST_DENSITY):
@@ -249,3 +278,10 @@ class Simulator(Executor):
         count = len(task.shots)
         each_shot = (ansatz + rotations / count + len(wires)) * (size + 500) * float(task.shots.sum())
         return bool((ansatz + rotations + 20 * count) * size**2 < each_shot + 5000 * ansatz * count)
+
+
+def _separable(state: Clifford, measurements: SettingCircuits) -> Array | None:
+    """The qubits' bits, if the state is a basis state and the gates couple only narrow groups of them."""
+    if state.stab_x.any() or np.bincount(coupled_groups(measurements)).max() > _WIDEST_ROTATED:
+        return None
+    return basis_bits(state)

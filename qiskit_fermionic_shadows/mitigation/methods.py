@@ -16,6 +16,7 @@ from .calibration import ArrayReader, Calibration, Measured, require
 from .method import ExecutedPlan, Mitigation, Outlook
 from .mirrors import count_two_qubit_gates
 from .parity import Parity
+from .particle_number import ParticleNumber
 from .readout import Readout
 from .robust import Robust
 from .table import METHODS, Choice
@@ -80,6 +81,16 @@ class Methods:
         calibrated, verifying the ansatz's errors in every setting leaves less bias.
         """
         return {Parity.name, Robust.name} <= set(self.names)
+
+    @property
+    def calibrate_gates(self) -> bool:
+        """Whether they correct the noise of Clifford settings' gates, which they cannot for rotations."""
+        return Robust.name in self.names
+
+    @property
+    def count_particles(self) -> bool:
+        """Whether they drop the shots that find wrong particle numbers."""
+        return ParticleNumber.name in self.names
 
     def with_calibration(self, state_shots: int) -> int:
         """The most shots that a round of this size takes in all."""

@@ -51,6 +51,8 @@ class Robust(Mitigation):
         return max(_LEAST_SHOTS, int(_SHARE * state_shots))
 
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
+        # Noise does more to a rotation than damp each term. "auto" takes one only where it needs no mirror.
+        state = [own for own in state if own.measurements.is_clifford]
         gated = [own.shots * (count_two_qubit_gates(own.measurements) > 0) for own in state]
         share = max(_SHARE, _LEAST_SHOTS / max(sum(int(shots.sum()) for shots in gated), 1))
         added, served = [], 0

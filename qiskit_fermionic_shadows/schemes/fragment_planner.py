@@ -123,7 +123,7 @@ class FragmentPlanner(Planner):
 
     @cached_property
     def _splitter(self) -> Splitter:
-        return self._grouping.splitter()
+        return self._grouping.splitter_for(self._conditions.preparation)
 
     @cached_property
     def least_shots(self) -> int:

@@ -16,6 +16,7 @@ from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Round
 from ..mitigation.methods import Methods
 from ..mitigation.reader import CorrectingReader
+from .preparation import Preparation
 
 # A standard error scatters by some percent, so only one this far above the precision counts as a miss.
 _CLEAR_MISS = 1.1
@@ -34,6 +35,7 @@ class Conditions:
         methods: The mitigation of every round but the pilots.
         reader: How the samples so far become estimates.
         one_round: Whether all shots have to be sent at once.
+        preparation: The state's circuit, and what the device makes of more gates.
     """
 
     rng: np.random.Generator
@@ -41,6 +43,7 @@ class Conditions:
     methods: Methods = field(default_factory=Methods)
     reader: Reader = field(default_factory=CorrectingReader)
     one_round: bool = False
+    preparation: Preparation = field(default_factory=Preparation)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from ..measurement.plan import Plan, Samples
 from ..measurement.settings import Settings
 from ..measurement.split import Split
+from .preparation import Preparation
 
 
 class Splitter(ABC):
@@ -47,6 +48,10 @@ class Grouping(ABC):
     @abstractmethod
     def splitter(self) -> Splitter:
         """A splitter for one more state."""
+
+    def splitter_for(self, preparation: Preparation) -> Splitter:
+        """The same, if it may look at how the state is prepared."""
+        return self.splitter()
 
     def known_settings(self) -> Sequence[Settings]:
         """The settings, if they are the same for every state."""

@@ -8,11 +8,21 @@ from qiskit.quantum_info import Operator, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.flatten import flatten
 from qiskit_fermionic_shadows.circuits.gates import FSWAP, RXX, RZ, SDG, S, append_gate
-from qiskit_fermionic_shadows.circuits.gaussian_tail import merged_gates, rotation_of, split_gaussian_tail
+from qiskit_fermionic_shadows.circuits.gaussian_tail import (
+    merged_gates,
+    rotation_of,
+    split_gaussian_tail,
+    two_qubit_gates,
+)
+from qiskit_fermionic_shadows.circuits.native import gates_of
+from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
 from tests.execution.doubles import Recorder, line_device
 from tests.oracles import assert_agrees, exact_rdm
+from tests.schemes.auto.rotations.cases import lucj
 
 
 def circuit_of(gates, n):
@@ -117,3 +127,18 @@ def test_merging_lowers_the_bias_on_a_noisy_device():
         for c in (circuit, fenced)
     )
     assert merged < 0.8 * apart
+
+
+def test_an_orbital_rotation_adds_no_gate_to_a_last_layer_of_plain_gates():
+    circuit, orbitals = lucj(4, (2, 1), 0), np.kron(np.eye(2), ffsim.random.random_orthogonal(4, seed=1))
+    assert set(circuit.count_ops()) == {"x", "p", "cp", "xx_plus_yy"}
+    head, tail = split_gaussian_tail(circuit)
+    setting = gates_of(compile_settings(OrbitalRotations(orbitals[None] + 0j), Encoding.jordan_wigner(8)), 0)
+    merged = merged_gates(rotation_of(tail), setting)
+    assert two_qubit_gates(merged) == two_qubit_gates(setting) == 2 * tail.num_nonlocal_gates() == 24
+    for gates, start in ((setting, circuit), (merged, head)):
+        for gate in gates:
+            append_gate(start, *gate)
+    np.testing.assert_allclose(
+        Statevector(head).probabilities(), Statevector(circuit).probabilities(), atol=1e-12
+    )

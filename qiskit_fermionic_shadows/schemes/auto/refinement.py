@@ -26,11 +26,11 @@ def refined_covariances(design: Design, bits: Sequence[Array]) -> BlockDiagonal:
         odd = np.bitwise_count(np.bitwise_xor.reduce(shared, axis=2).view(np.uint64)) & 1
         readings = (incidence.signs[entries] * (1 - 2.0 * odd)).astype(np.float32)
         prior = block_diag(*(model[b] for b in range(first_blocks[setting], first_blocks[setting + 1])))
-        matrices.append(_shrunk(readings - readings.mean(axis=0), prior, design.model.ridge))
+        matrices.append(shrunk_covariance(readings - readings.mean(axis=0), prior, design.model.ridge))
     return BlockDiagonal.of(matrices)
 
 
-def _shrunk(readings: Array, prior: Array, ridge: float) -> Array:
+def shrunk_covariance(readings: Array, prior: Array, ridge: float) -> Array:
     """The estimator of Ledoit and Wolf, in the coordinates where the prior is the identity."""
     shots, size = readings.shape
     sample = (readings.T @ readings).astype(float) / (shots - 1)

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.limits import checked_count
+from ...algebra.terms import Terms
 from ...measurement.plan import LOAD_SHOTS
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
 from .candidates import observable_schedule
+from .choice import ChoosingGrouping
 from .families import Families
 from .rdm_cover import rdm_schedule
 from .selection import Selector
@@ -44,9 +46,18 @@ class AutoScheme(Scheme):
         return rdm_schedule(request, self.least_hits, self.load_shots)
 
     def for_observables(self, request: ObservableRequest, rng: np.random.Generator) -> Schedule | Grouping:
-        terms, encoding = request.terms, request.system.encoding
-        if terms.num_observables <= _MOST_OBSERVABLES:
+        def clifford_for(terms: Terms) -> Grouping | None:
+            if terms.num_observables > _MOST_OBSERVABLES:
+                return None
             families = Families.of(terms, request.system)
-            if np.diff(families.offsets).max() <= _LARGEST_FAMILY:
-                return AutoGrouping(Selector(families, encoding, request.gate_error, self.load_shots))
-        return observable_schedule(request)
+            if np.diff(families.offsets).max() > _LARGEST_FAMILY:
+                return None
+            return AutoGrouping(
+                Selector(families, request.system.encoding, request.gate_error, self.load_shots)
+            )
+
+        if (clifford := clifford_for(request.terms)) is None:
+            return observable_schedule(request)
+        if request.clifford_only:
+            return clifford
+        return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)

@@ -183,7 +183,7 @@ class _AutoSplitter(Splitter):
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         fresh = occupations_of(samples)
         if self._memory is not None and self._piloted and not len(self._occupations) and split is None:
-            if _alike(self._memory.occupations, fresh, self._families.num_modes):
+            if are_alike(self._memory.occupations, fresh, self._families.num_modes):
                 self._occupations = self._memory.occupations
             else:
                 self._memory = None
@@ -216,7 +216,7 @@ def _margin(rare_outcomes: float) -> float:
     return float(np.clip(0.7 + 3 / np.sqrt(rare_outcomes + 1), 1, 2))
 
 
-def _alike(old: Array, new: Array, num_modes: int) -> bool:
+def are_alike(old: Array, new: Array, num_modes: int) -> bool:
     """Whether two sets of shots agree on each mode's occupation, and on the odds of the commonest outcome."""
     if not len(old):
         return False

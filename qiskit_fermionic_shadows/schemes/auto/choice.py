@@ -1,0 +1,293 @@
+"""Rotated orbitals, Clifford settings, or both: whichever has the least error for a state on a device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._base.arrays import Array
+from ...algebra.terms import Terms
+from ...circuits.compile import compile_settings
+from ...circuits.gates import SettingCircuits
+from ...measurement.plan import Plan, Samples
+from ...measurement.settings import Matchings, OrbitalRotations
+from ...measurement.split import Split
+from ..allocation import allocate
+from ..preparation import Preparation
+from ..scheme import ObservableRequest
+from ..splits import Grouping, Splitter
+from .rotations.belief import Belief
+from .rotations.design import Design, Designer
+from .rotations.evidence import Evidence
+from .rotations.frames import Frames
+from .rotations.learning import Learner, frames_of
+from .rotations.noise import bias, setting_errors
+from .rotations.problem import Problem
+from .rotations.splitter import RotatedSplitter
+from .rotations.starts import num_spanning, spanning_rotations
+
+# The constants of this file trade shots against classical time and rounds, and change no error bar.
+# benchmarks.shots and benchmarks.planning chose them.
+
+# Rotations are looked for only if Clifford settings would take this many shots, about 2 s of a device's time;
+# this many for each rotation; and this many times the squared number of coordinates, which on a device take
+# about as long as the search does.
+_LEAST_SHOTS = 5000
+_SHOTS_PER_SETTING = 200
+_SHOTS_PER_ENTRY = 0.01
+# A design serves for precisions within this factor of its own.
+_NEAR_PRECISION = 1.4
+# Where the state's phases are unknown, a prediction is rough, and a change of method has to gain this factor.
+_CLEAR_GAIN = 1.15
+# With no second round to make up for it, a prediction is taken to be this much too low; more with noise.
+_ONE_ROUND_MARGIN = 1.2
+_NOISY_MARGIN = 1.5
+# After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
+_LONGEST_PAUSE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    """The last design in rotated orbitals, the state that it was made for, and its last round's mismatch."""
+
+    design: Design
+    belief: Belief
+    evidence: Evidence
+    mismatch: float
+
+
+@dataclass(eq=False)
+class ChoosingGrouping(Grouping):
+    """Keeps both kinds of settings for one set of observables, and what the last state taught.
+
+    ``clifford_for`` plans Clifford settings for other terms, or gives None if that takes a schedule.
+    """
+
+    request: ObservableRequest
+    clifford: Grouping
+    clifford_for: Callable[[Terms], Grouping | None]
+    load_shots: int
+    memory: _Memory | None = None
+    latest: Evidence | None = None
+    losses: int = 0
+    pause: int = 0
+
+    def splitter(self) -> Splitter:
+        return self.clifford.splitter()
+
+    def splitter_for(self, preparation: Preparation) -> Splitter:
+        # Rotations forgo mirror circuits, which can pay only if they add no gates or most faults are caught.
+        has_remedy = preparation.merged_gates or preparation.counts_particles
+        if preparation.calibrates_gates and preparation.gate_error and not has_remedy:
+            return self.splitter()
+        return _ChoosingSplitter(self, preparation)
+
+    @cached_property
+    def problem(self) -> Problem | None:
+        """What rotations can measure, or None."""
+        return Problem.of(self.request.terms, self.request.system)
+
+    @cached_property
+    def rest(self) -> Grouping | None:
+        """The Clifford settings of what they leave, if there is any."""
+        return self.clifford_for(self.problem.rest) if self.problem and len(self.problem.rest) else None
+
+    @cached_property
+    def general_rotation(self) -> SettingCircuits:
+        """The circuit of a rotation that has every gate that any of the problem's may have."""
+        assert self.problem is not None
+        space = self.problem.space
+        rotations = spanning_rotations(space, np.eye(space.num_orbitals)[None])[:2]
+        return compile_settings(Frames(space, rotations).settings(), self.request.system.encoding)
+
+
+class _ChoosingSplitter(Splitter):
+    """Is the Clifford splitter, until the first shots or a look at the circuit speak for rotations."""
+
+    def __init__(self, grouping: ChoosingGrouping, preparation: Preparation):
+        self._grouping, self._request = grouping, grouping.request
+        self._evidence = Evidence(self._request.system, preparation)
+        self._clifford = grouping.clifford.splitter()
+        self._rotated: RotatedSplitter | None = None
+        self._pilots: list[Sequence[Samples]] = []
+        self._pilot_precision: float | None = None
+        self._is_decided = self._is_doubted = False
+
+    def pilot(self, precision: float) -> list[Plan]:
+        self._pilot_precision = precision
+        self._decide_if_firm(precision)
+        return [] if self._rotated else self._clifford.pilot(precision)
+
+    def forecast(self, precision: float) -> float:
+        if precision == self._pilot_precision:
+            self._decide_if_firm(precision)
+        return (self._rotated or self._clifford).forecast(precision)
+
+    def split_over(self, plans: Sequence[Plan]) -> Split | None:
+        return self._clifford.split_over(plans)
+
+    def split(self, precision: float) -> Split:
+        if not self._is_decided:
+            self._decide(precision)
+        if self._rotated is not None:
+            split = self._rotated_split(precision)
+            if not self._is_doubted or self._wins(split, precision, 1 / _CLEAR_GAIN):
+                return split
+            self._lose()
+        return self._clifford.split(precision)
+
+    def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
+        self._evidence.add(samples)
+        if split is None:
+            self._pilots.append(samples)
+            self._clifford.learn(samples, None)
+            return
+        if not any(isinstance(block.settings, OrbitalRotations) for block in samples):
+            self._is_decided, self._rotated = True, None
+            self._clifford.learn(samples, split)
+        elif (rotated := self._adopted(samples)) is not None:
+            rotated.learn(samples, split)
+            learner = rotated.learner
+            belief = learner.designer.belief
+            self._grouping.memory = _Memory(learner.design, belief, self._evidence, learner.mismatch)
+            # A design that the shots have not borne out is judged again, by what they showed.
+            self._is_doubted = not learner.is_trusted
+            if self._is_doubted:
+                self._clifford.learn(samples[:1], None)
+        else:
+            self._clifford.learn(samples, None)
+        self._grouping.latest = self._evidence
+
+    def _adopted(self, samples: Sequence[Samples]) -> RotatedSplitter | None:
+        """The splitter of a round's rotations, which may come from a checkpoint; None if they are no use."""
+        if not self._has_problem or (frames := frames_of(self._problem.space, samples)) is None:
+            return None
+        if self._rotated and np.array_equal(self._rotated.learner.design.frames.rotations, frames.rotations):
+            return self._rotated
+        if self._pilot_precision is None or (belief := self._belief()) is None:
+            return None
+        designer = self._designer(belief, self._pilot_precision)
+        design = designer.weighted(frames, designer.covariances(frames))
+        return None if design is None else self._use(Learner(designer, design, belief.is_firm))
+
+    @property
+    def _has_problem(self) -> bool:
+        problem = self._grouping.problem
+        return problem is not None and (not len(problem.rest) or self._grouping.rest is not None)
+
+    @property
+    def _problem(self) -> Problem:
+        assert self._grouping.problem is not None
+        return self._grouping.problem
+
+    @cached_property
+    def _can_run(self) -> bool:
+        preparation = self._evidence.preparation
+        # What the mirrors of Clifford settings teach would be applied to rotations in the same round too.
+        if preparation.calibrates_gates and self._grouping.rest:
+            return False
+        return preparation.can_run(self._grouping.general_rotation)
+
+    def _is_worth_trying(self, precision: float) -> bool:
+        shots = self._clifford_shots(precision)
+        if shots < _LEAST_SHOTS or self._grouping.pause or not self._has_problem:
+            return False
+        space = self._problem.space
+        least = max(_SHOTS_PER_SETTING * num_spanning(space), _SHOTS_PER_ENTRY * space.size**2)
+        return shots > least and self._can_run
+
+    def _clifford_shots(self, precision: float) -> float:
+        """What a plain cover would take: by the pilot, or else on a random state."""
+        if self._pilots:
+            return 2 * self._clifford.forecast(precision)
+        return float(self._request.terms.coefficients.power(2).sum(axis=1).max()) / precision**2
+
+    def _decide_if_firm(self, precision: float) -> None:
+        """Decide after a pilot, unless a longer one would tell more."""
+        if self._is_decided or not self._pilots or not self._is_worth_trying(precision):
+            return
+        if self._remembered(precision) or ((belief := self._belief()) and belief.is_firm):
+            self._decide(precision)
+
+    def _decide(self, precision: float) -> None:
+        self._is_decided, grouping = True, self._grouping
+        if not self._is_worth_trying(precision):
+            grouping.pause = max(grouping.pause - 1, 0)
+        elif memory := self._remembered(precision):
+            self._use(Learner(self._designer(memory.belief, precision), memory.design, True, memory.mismatch))
+        elif (belief := self._belief()) is not None:
+            designer = self._designer(belief, precision)
+            if (design := designer.best(grouping.memory.design if grouping.memory else None)) is not None:
+                self._use(Learner(designer, design, belief.is_firm))
+                handicap = 1.0 if belief.guess.is_coherent else _CLEAR_GAIN
+                if self._wins(self._rotated_split(precision), precision, handicap):
+                    grouping.losses = 0
+                    return
+            self._lose()
+
+    def _remembered(self, precision: float) -> _Memory | None:
+        """The last design, if it serves as it is."""
+        memory = self._grouping.memory
+        if memory is None or abs(np.log(memory.design.precision / precision)) > np.log(_NEAR_PRECISION):
+            return None
+        # Another circuit for the same state may have other gates to merge with, and other noise.
+        before, now = memory.evidence.preparation, self._evidence.preparation
+        if now.gate_error and before.ansatz and now.ansatz and not before.ansatz.is_same(now.ansatz):
+            return None
+        return memory if self._evidence.is_like(memory.evidence, memory.belief.guess) else None
+
+    def _belief(self) -> Belief | None:
+        return self._evidence.belief(self._problem, self._grouping.latest)
+
+    def _designer(self, belief: Belief, precision: float) -> Designer:
+        encoding, preparation = self._request.system.encoding, self._evidence.preparation
+
+        def errors(frames: Frames) -> Array:
+            lineup = [Matchings.diagonal(encoding.num_modes), frames.settings()]
+            return setting_errors(lineup, encoding, preparation)
+
+        return Designer(self._problem, belief, precision, self._grouping.load_shots, errors)
+
+    def _use(self, learner: Learner) -> RotatedSplitter:
+        rest = self._grouping.rest.splitter() if self._grouping.rest else None
+        if rest is not None and self._pilot_precision is not None:
+            rest.pilot(self._pilot_precision)
+            for samples in self._pilots:
+                rest.learn(samples, None)
+        self._is_decided, self._rotated = True, RotatedSplitter(learner, rest)
+        return self._rotated
+
+    def _lose(self) -> None:
+        grouping = self._grouping
+        self._rotated = grouping.memory = None
+        grouping.losses += 1
+        grouping.pause = min(2**grouping.losses, _LONGEST_PAUSE)
+
+    def _rotated_split(self, precision: float) -> Split:
+        assert self._rotated is not None
+        split = self._rotated.split(precision)
+        if self._pilot_precision is not None:
+            return split
+        margin = _NOISY_MARGIN if self._evidence.preparation.faults else _ONE_ROUND_MARGIN
+        return replace(split, variances=margin * split.variances)
+
+    def _wins(self, split: Split, precision: float, handicap: float) -> bool:
+        """Whether a split has less error than Clifford settings would have in the same time."""
+
+        def time(split: Split) -> float:
+            shots = float(allocate(split.variances, precision**2).sum())
+            return shots + self._grouping.load_shots * len(split.variances)
+
+        preparation, own = self._evidence.preparation, handicap * time(split)
+        # A search for Clifford settings takes long, and at best halves the shots of a plain cover.
+        if not preparation.gate_error and own < self._clifford_shots(precision) / 2:
+            return True
+        other = self._clifford.split(precision)
+        if not preparation.gate_error:
+            return own < time(other)
+        terms, encoding = self._request.terms, self._request.system.encoding
+        mine, theirs = (bias(each, terms, encoding, preparation) for each in (split, other))
+        return precision**2 * own / time(other) + mine**2 < precision**2 + theirs**2

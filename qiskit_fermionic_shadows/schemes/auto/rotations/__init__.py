@@ -1,0 +1,1 @@
+"""Measuring in rotated orbitals: the rotations, and the weights of their occupations, of least variance."""

@@ -1,0 +1,95 @@
+"""What a state is taken to be: a guess, checked against shots of the diagonal setting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...._base.arrays import Array, pack
+from ....algebra.system import System
+from .determinants import Guess, positions
+from .ground_state import lowest_determinant, lowest_state
+from .problem import Problem
+
+#: A guess has at most this many determinants. Twice as many saved under a tenth of the shots at 24 modes.
+MOST_DETERMINANTS = 600
+# The search for a lowest state starts from at most this many of the pilot's commonest determinants.
+_SEEDS = 32
+# Shots agree with a guess if they are no further from it than this many standard deviations explain.
+_SIGMAS = 3
+_TRIALS = 24
+# A guess that is off by more than this tells nothing of the phases.
+_MOST_OFF = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The state is the ``guess``, but for a part ``doubt`` of it.
+
+    If the belief ``is_firm``, more shots of the diagonal setting would not improve it.
+    """
+
+    guess: Guess
+    doubt: float
+    is_firm: bool
+
+
+def believed(problem: Problem, prepared: Guess | None, shots: Array) -> Belief:
+    """From the determinants that ``shots`` found, and the state that the circuit is thought to prepare.
+
+    The guess is that state, or the main observable's lowest, or else the mixture that the shots show.
+    """
+    seen, counts = np.unique(shots, return_counts=True)
+    if prepared is not None and (off := distance(prepared, seen, counts)) < 2 * _MOST_OFF:
+        # What the circuit does not explain is noise.
+        return Belief(prepared.largest(MOST_DETERMINANTS), off, True)
+    sectors = np.bitwise_count(seen[:, None] & pack(np.array(species_of(problem)))[:, 0])
+    sector = np.unique(sectors, axis=0, return_inverse=True)[1].ravel()
+    weights = counts * (sector == np.bincount(sector, counts).argmax())
+    mixture = Belief(Guess(seen, np.sqrt(counts), False).largest(MOST_DETERMINANTS), 1 / len(shots), False)
+    if weights.sum() < (1 - _MOST_OFF) * len(shots):
+        return mixture
+    seeds = np.argsort(-weights, kind="stable")[: min(_SEEDS, np.count_nonzero(weights))]
+    lowest = lowest_state(problem.hamiltonian, seen[seeds], MOST_DETERMINANTS)
+    if not (off := distance(lowest, seen, counts)):
+        return Belief(lowest, 0.0, True)
+    if off > _MOST_OFF:
+        return mixture
+    # The sizes come from the shots, and from the guess where it expects less than one shot.
+    places, sizes = positions(lowest.determinants, seen), np.abs(lowest.amplitudes)
+    odds = np.minimum(len(shots) * sizes**2, 0.5)
+    odds[places[places >= 0]] = counts[places >= 0]
+    phases = lowest.amplitudes / np.maximum(sizes, np.finfo(float).tiny)
+    doubt = (counts[places < 0].sum() + len(seen) / 4) / len(shots)
+    return Belief(Guess(lowest.determinants, phases * np.sqrt(odds)).largest(len(odds)), doubt, False)
+
+
+def declared_guess(problem: Problem, system: System) -> Guess | None:
+    """The main observable's lowest state with the declared particle numbers, if there are any."""
+    species = system.species
+    if len(species) == 1 and len(spins := species_of(problem)) == 2:
+        total = species[0][1]
+        species = [(spins[0], total - total // 2), (spins[1], total // 2)]
+    if not species:
+        return None
+    start = np.array([lowest_determinant(problem.hamiltonian, species)])
+    return lowest_state(problem.hamiltonian, start, MOST_DETERMINANTS)
+
+
+def species_of(problem: Problem) -> list[Array]:
+    """For each set of modes whose particles the rotations keep, whether each mode belongs to it."""
+    space = problem.space
+    sets = [modes[space.groups == group] for modes in space.modes for group in np.unique(space.groups)]
+    return [np.isin(np.arange(space.modes.size), own) for own in sets]
+
+
+def distance(guess: Guess, seen: Array, counts: Array) -> float:
+    """One less the fidelity of the shots' frequencies with the guess; 0 if chance explains the difference."""
+    sizes, total = np.abs(guess.amplitudes), int(counts.sum())
+    places = positions(guess.determinants, seen)
+    fidelity = np.sum(sizes[places] * np.sqrt(counts) * (places >= 0)) ** 2 / total
+    trials = np.random.default_rng(0).multinomial(total, sizes**2 / np.sum(sizes**2), _TRIALS)
+    chance = (np.sqrt(trials) @ sizes) ** 2 / total
+    explained = fidelity >= chance.mean() - _SIGMAS * chance.std() - 1 / total
+    return 0.0 if explained else float(1 - fidelity / chance.mean())

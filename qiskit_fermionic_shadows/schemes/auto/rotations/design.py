@@ -1,0 +1,247 @@
+"""Rotations with exact weights, and how they are found for a state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...._base.arrays import Array
+from ....measurement.settings import Matchings
+from ....measurement.split import Split
+from ....statistics.allowances import UNSEEN_EVENTS
+from ...allocation import allocate, allocate_above
+from .belief import MOST_DETERMINANTS, Belief
+from .covariance import Covariance
+from .determinants import Guess
+from .frames import Frames
+from .problem import Problem
+from .search import Search
+from .starts import factor_rotations, num_spanning, spanning_rotations
+from .weights import exact_weights, rough_weights
+
+# To rule out rare outcomes, a setting gets at least this many shots times its weights' norm over the
+# precision. Those are its *floor*. No variance, however low, takes the shots below it.
+_FLOOR = np.sqrt(16 * UNSEEN_EVENTS)
+# A design is good enough with this many times its floors. With much less, its error bars would consist
+# mostly of the allowance for rare outcomes, and be too wide.
+_ENOUGH = 1.5
+_AT_FLOORS = 1.1
+_RIDGE_STEP = 3
+# The floors act like a ridge of (this · precision / Σ σ)² on every reading, which is held between two bounds.
+_FLOOR_RIDGE = 4
+_RIDGES = (2e-5, 1e-2)
+# The steps of each stage of a search: from the factors, and from the last state's rotations.
+_STAGES = (10, 15, 25, 40, 60, 100, 150)
+_WARM_STAGES = (15, 25)
+# Up to this many coordinates, exact weights take less time than a stage, so every stage is judged by them.
+_MOST_JUDGED = 700
+# There, weights and shares are also chosen in turn this many times.
+_TURNS = 3
+_LARGE_STAGES = (40, 60, 100, 100)
+# A search ends when two stages together have saved less than this part of the shots.
+_LEAST_GAIN = 0.08
+# The last state's rotations are searched further only if they now cost this many times what they did.
+_DRIFT = 1.3
+_COARSE_DETERMINANTS = 24
+# Every setting is planned with this part of an even share, which keeps the equations well conditioned.
+_LEAST_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Settings whose first is the diagonal one, with weights that add up to the observables exactly.
+
+    Attributes:
+        frames: The rotations.
+        weights: Shape (observables, settings, readings).
+        covariances: Those that each setting's readings are expected to have.
+        precision: The precision that it was made for.
+    """
+
+    frames: Frames
+    weights: Array
+    covariances: Array
+    precision: float
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each fragment's variance, with shape (settings, observables)."""
+        weights = self.weights.transpose(1, 2, 0)
+        return np.asarray(np.maximum(np.sum(weights * (self.covariances @ weights), axis=1), 0))
+
+    @cached_property
+    def norms(self) -> Array:
+        """Each fragment's variance on a random state."""
+        return np.asarray(np.sum(self.weights**2, axis=2).T)
+
+    @cached_property
+    def _shots_and_floors(self) -> tuple[float, float]:
+        return _shots(self.variances, self.split().jumps, self.precision)
+
+    @property
+    def shots(self) -> float:
+        return self._shots_and_floors[0]
+
+    @property
+    def excess(self) -> float:
+        """The shots over the sum of their floors."""
+        return self.shots / self._shots_and_floors[1]
+
+    def split(self, margin: float = 1.0, share: float = 1.0) -> Split:
+        """The split, with its variances taken to be ``margin`` times as large."""
+        space, count = self.frames.space, len(self.frames)
+        masks, parities = space.parities
+        weights = (parities @ self.weights.reshape(-1, space.num_readings).T).reshape(len(masks), -1, count)
+        return Split(
+            [Matchings.diagonal(space.modes.size), self.frames.settings()],
+            len(masks) * np.arange(count + 1),
+            np.tile(masks, (count, 1)),
+            np.ascontiguousarray(weights.transpose(2, 0, 1)).reshape(count * len(masks), -1),
+            margin * self.variances,
+            share,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Designer:
+    """Makes designs for one state.
+
+    Attributes:
+        problem: The observables.
+        belief: The state.
+        precision: The standard error to reach.
+        load_shots: The time to load a circuit, counted in shots.
+        errors: For some frames, the chance that a gate of each setting fails.
+    """
+
+    problem: Problem
+    belief: Belief
+    precision: float
+    load_shots: float
+    errors: Callable[[Frames], Array]
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        return self._covariance_of(self.belief.guess)
+
+    def _covariance_of(self, guess: Guess) -> Covariance:
+        return Covariance.of(guess, self.problem.action, self.problem.space.size, MOST_DETERMINANTS)
+
+    def _noise(self, frames: Frames) -> Array:
+        """The variance that doubt and failed gates add to each reading of each setting."""
+        # One flipped bit changes the sign of two parities in n, and so adds 8 / n times a fragment's norm.
+        odds = (self.belief.doubt + self.errors(frames)) * 8 / self.problem.space.modes.size
+        return np.asarray(np.minimum(odds, 1))
+
+    def _ridge(self, variances: Array) -> float:
+        deviation = np.sqrt(variances).sum(axis=0).max() + np.finfo(float).eps * self.precision
+        return float(np.clip((_FLOOR_RIDGE * self.precision / deviation) ** 2, *_RIDGES))
+
+    def covariances(self, frames: Frames) -> Array:
+        """Those of each setting's readings."""
+        return _among(self._covariance, frames, self._noise(frames))
+
+    def weighted(
+        self, frames: Frames, covariances: Array, start: tuple[Array, Array] | None = None
+    ) -> Design | None:
+        """The best weights for these settings, found in turn with the shares of the shots.
+
+        ``start`` has the variances and the norms of fragments that are nearly the best.
+        """
+        one, is_small = np.eye(covariances.shape[1]), self.problem.space.size <= _MOST_JUDGED
+        ridge, loads, design = _RIDGES[1], np.ones((len(frames), 1)), None
+        if start is not None:
+            ridge = self._ridge(start[0])
+            loads = start[0] + ridge * start[1]
+        for _ in range((_TURNS if is_small else 1) * (2 if start is None else 1)):
+            shares = allocate(loads, 1.0) + np.finfo(float).tiny
+            shares = shares / shares.sum() + _LEAST_SHARE / len(shares)
+            weights = exact_weights(frames, covariances + ridge * one, shares, self.problem.observables)
+            if weights is None:
+                break
+            design = Design(frames, weights, covariances, self.precision)
+            ridge = self._ridge(design.variances)
+            loads = design.variances + ridge * design.norms
+        # Once the floors alone set the shots, a larger ridge lowers them, for variance that is to spare.
+        while is_small and design is not None and design.excess < _AT_FLOORS and ridge < 1:
+            ridge *= _RIDGE_STEP
+            weights = exact_weights(frames, covariances + ridge * one, shares, self.problem.observables)
+            if weights is None or (trial := replace(design, weights=weights)).excess > _ENOUGH:
+                break
+            design = trial
+        return design
+
+    def best(self, last: Design | None) -> Design | None:
+        """The design that takes the least time, of those found. ``last`` was made for another state."""
+        space, observables = self.problem.space, self.problem.observables
+        if last is not None:
+            design = self.weighted(last.frames, self.covariances(last.frames), (last.variances, last.norms))
+            before = last.shots * (last.precision / self.precision) ** 2
+            if design is not None and (design.shots < _DRIFT * before or design.excess < _ENOUGH):
+                return design
+            if design is not None and len(last.frames) == num_spanning(space):
+                return self._searched(last.frames, design, _WARM_STAGES)
+        factors = factor_rotations(space, observables[[self.problem.main]])
+        plain = None
+        if 2 * len(factors) <= num_spanning(space):
+            # Lattice models and one-body operators have so few factors that these alone may be best.
+            frames = Frames(space, factors)
+            plain = self.weighted(frames, self.covariances(frames))
+            least = np.sum(observables.T * self._covariance.times(observables.T), axis=0).max()
+            bound = least / self.precision**2 + self.load_shots * num_spanning(space)
+            if plain is not None and (plain.excess < _ENOUGH or self.time(plain) < _DRIFT * bound):
+                return plain
+        stages = _STAGES if space.size <= _MOST_JUDGED else _LARGE_STAGES
+        searched = self._searched(Frames(space, spanning_rotations(space, factors)), None, stages)
+        return min(filter(None, (plain, searched)), key=self.time, default=None)
+
+    def time(self, design: Design) -> float:
+        """The time that a design takes, counted in shots."""
+        return design.shots + self.load_shots * len(design.frames)
+
+    def _searched(self, frames: Frames, best: Design | None, stages: tuple[int, ...]) -> Design | None:
+        main, noise = self.problem.observables[self.problem.main], self._noise(frames)
+        coarse = self._covariance_of(
+            replace(self.belief.guess.largest(_COARSE_DETERMINANTS), is_coherent=False)
+        )
+        if best is None:
+            # The diagonal setting has the largest terms, and as many shots as a third of the others.
+            shares = np.append(len(frames) / 3, np.ones(len(frames) - 1))
+            weights = rough_weights(frames, _among(coarse, frames, noise + _RIDGES[1] / 30), shares, main)
+        else:
+            weights = best.weights[self.problem.main]
+        search = Search(frames, weights, main, self._covariance, coarse)
+        is_judged, history = self.problem.space.size <= _MOST_JUDGED, []
+
+        def moments() -> tuple[Array, Array]:
+            norms = np.sum(search.weights**2, axis=1)
+            return (search.variances() + noise * norms)[:, None], norms[:, None]
+
+        for stage, steps in enumerate(stages):
+            search.advance(steps, noise + self._ridge(moments()[0]))
+            variances, norms = moments()
+            shots, floor = _shots(variances, norms, self.precision)
+            if not (is_judged or stage == len(stages) - 1 or shots < 1.5 * _ENOUGH * floor):
+                continue
+            design = self.weighted(search.frames, self.covariances(search.frames), (variances, norms))
+            if design is None:
+                continue
+            best = design if best is None or design.shots < best.shots else best
+            history.append(best.shots)
+            if best.excess < _ENOUGH or (len(history) > 3 and best.shots > (1 - _LEAST_GAIN) * history[-3]):
+                break
+        return best
+
+
+def _among(covariance: Covariance, frames: Frames, ridges: Array) -> Array:
+    own = np.array([covariance.among(frames.readings(setting)) for setting in range(len(frames))])
+    return np.asarray(own + ridges[:, None, None] * np.eye(own.shape[1]))
+
+
+def _shots(variances: Array, jumps: Array, precision: float) -> tuple[float, float]:
+    """All the shots that fragments need, and the sum of their floors."""
+    floors = _FLOOR * np.sqrt(jumps.max(axis=1)) / precision
+    return float(allocate_above(variances, np.array(precision**2), floors).sum()), float(floors.sum())

@@ -1,0 +1,88 @@
+"""All that is known of one state: its circuit, its shots of the diagonal setting, and the state before it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...._base.arrays import as_words
+from ....algebra.system import System
+from ....measurement.plan import Samples
+from ....measurement.readings import occupations_of
+from ...preparation import Preparation
+from ..splitter import are_alike
+from .belief import MOST_DETERMINANTS, Belief, believed, declared_guess
+from .circuit_state import circuit_state, listed_state
+from .determinants import Guess
+from .problem import Problem
+
+# Two guesses with this fidelity are the same state, and below the second figure one refutes the other.
+_SAME_STATE = 1 - 1e-4
+_NOT_REFUTED = 0.9
+_MOST_OCCUPATIONS = 2**15
+
+
+class Evidence:
+    """Gathers one state's shots of the diagonal setting, as ``occupations``, and draws a belief from them."""
+
+    def __init__(self, system: System, preparation: Preparation):
+        self._system, self._preparation = system, preparation
+        self.occupations = np.zeros((0, (system.num_modes + 7) // 8), dtype=np.uint8)
+        self._beliefs: list[Belief | None] = []
+
+    def add(self, samples: Sequence[Samples]) -> None:
+        self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_OCCUPATIONS:]
+        self._beliefs.clear()
+
+    @property
+    def preparation(self) -> Preparation:
+        """As given, but without noise that was only assumed, once the shots all have one particle number."""
+        given = self._preparation
+        if given.is_noise_assumed and len(np.unique(np.bitwise_count(self.occupations).sum(axis=1))) == 1:
+            return replace(given, gate_error=0.0, faults=0.0)
+        return given
+
+    @cached_property
+    def prepared(self) -> Guess | None:
+        """The state that a look at the circuit finds."""
+        ansatz = self._preparation.ansatz
+        return circuit_state(ansatz, self._preparation.values, self._system.encoding) if ansatz else None
+
+    def belief(self, problem: Problem, earlier: Evidence | None) -> Belief | None:
+        """None if nothing is known. ``earlier`` is of the last state, and serves where this has no shots."""
+        if not self._beliefs:
+            self._beliefs.append(self._belief(problem, earlier))
+        return self._beliefs[0]
+
+    def _belief(self, problem: Problem, earlier: Evidence | None) -> Belief | None:
+        if len(self.occupations):
+            return believed(problem, self.prepared, as_words(self.occupations)[:, 0])
+        faults = self._preparation.faults
+        if self.prepared is not None:
+            return Belief(self.prepared.largest(MOST_DETERMINANTS), faults, True)
+        if earlier is not None and len(earlier.occupations):
+            belief = believed(problem, None, as_words(earlier.occupations)[:, 0])
+        elif (guess := declared_guess(problem, self._system)) is not None:
+            belief = Belief(guess, faults, True)
+        else:
+            return None
+        return belief if self._allows(belief.guess) else None
+
+    def is_like(self, earlier: Evidence, guess: Guess) -> bool:
+        """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""
+        if self.prepared is not None and earlier.prepared is not None:
+            if self.prepared.fidelity(earlier.prepared) < _SAME_STATE:
+                return False
+        elif self.prepared is not earlier.prepared:
+            return False
+        if len(self.occupations):
+            return are_alike(earlier.occupations, self.occupations, self._system.num_modes)
+        return self.prepared is not None or self._allows(guess)
+
+    def _allows(self, guess: Guess) -> bool:
+        ansatz = self._preparation.ansatz
+        listed = listed_state(ansatz, self._system.encoding) if ansatz else None
+        return listed is None or guess.fidelity(listed) > _NOT_REFUTED

@@ -1,0 +1,40 @@
+"""What a plan may know of a state before any shot: its circuit, and what the device makes of more gates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..circuits.ansatz import Ansatz
+from ..circuits.gates import SettingCircuits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Preparation:
+    """One state, as it will be prepared. The defaults are an unknown circuit on a device without noise.
+
+    Attributes:
+        ansatz: The circuit, or None.
+        values: Those of its parameters.
+        gate_error: The device's error for each two-qubit gate.
+        faults: About how many errors a shot meets in the ansatz and in the readout.
+        is_noise_assumed: Whether those two figures are only typical ones, for a device that reports none.
+        merged_gates: For some settings, the two-qubit gates that each adds if it is merged with the Gaussian
+            gates that end the ansatz. None if no gates can be merged.
+        calibrates_gates: Whether mitigation corrects the gates of Clifford settings, and so merges none.
+        counts_particles: Whether mitigation drops shots with wrong particle numbers.
+        can_run: Whether the backend, and the mitigation that the user named, can take these rotations.
+    """
+
+    ansatz: Ansatz | None = None
+    values: Array = field(default_factory=lambda: np.zeros(0))
+    gate_error: float = 0.0
+    faults: float = 0.0
+    is_noise_assumed: bool = False
+    merged_gates: Callable[[SettingCircuits], Array] | None = None
+    calibrates_gates: bool = False
+    counts_particles: bool = False
+    can_run: Callable[[SettingCircuits], bool] = field(default=lambda _: True)

@@ -1,0 +1,151 @@
+"""Fragments in rotated orbitals, and their variances, against dense matrices."""
+
+import numpy as np
+import pytest
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.operators import FermionicOp
+from scipy.linalg import expm
+
+from qiskit_fermionic_shadows.schemes.auto.rotations import problem as problems
+from qiskit_fermionic_shadows.schemes.auto.rotations.belief import Belief
+from qiskit_fermionic_shadows.schemes.auto.rotations.covariance import Covariance
+from qiskit_fermionic_shadows.schemes.auto.rotations.design import Design, Designer
+from qiskit_fermionic_shadows.schemes.auto.rotations.determinants import Guess
+from qiskit_fermionic_shadows.schemes.auto.rotations.frames import Frames
+from qiskit_fermionic_shadows.schemes.auto.rotations.starts import factor_rotations, spanning_rotations
+from qiskit_fermionic_shadows.schemes.auto.rotations.weights import exact_weights
+from tests.oracles import ground_state, majorana_product, random_state
+from tests.schemes.auto.rotations.cases import (
+    KINDS,
+    fragment_matrices,
+    hubbard,
+    lowest,
+    observable,
+    problem_of,
+    traceless,
+)
+from tests.schemes.operators import on_qubits
+
+
+def designer(problem, state, precision):
+    guess = Guess(np.arange(len(state)), state).largest(np.count_nonzero(abs(state) > 1e-9))
+    return Designer(problem, Belief(guess, 0.0, True), precision, 500, lambda frames: np.zeros(len(frames)))
+
+
+def general_frames(problem):
+    return Frames(
+        problem.space, spanning_rotations(problem.space, factor_rotations(problem.space, problem.observables))
+    )
+
+
+def variance(matrix, state):
+    image = matrix @ state
+    return np.vdot(image, image).real - np.vdot(state, image).real ** 2
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_optimised_fragments_add_up_to_the_observable_and_have_the_predicted_variances(kind):
+    operator = observable(kind)
+    problem, state = problem_of(operator), lowest(operator)[1]
+    space = problem.space
+    assert (len(space.modes), len(set(space.groups)), space.is_real) == KINDS[kind][1]
+    assert space.size == problems._size(
+        operator.num_qubits, KINDS[kind][1][:2] != (1, 1), len(space.modes) == 2, space.is_real
+    )
+    assert not len(problem.rest)
+    plan = designer(problem, state, 0.01)
+    design = plan.best(None)
+    fragments = list(fragment_matrices(design.split()))
+    np.testing.assert_allclose(sum(fragments), traceless(operator), atol=1e-10)
+    np.testing.assert_allclose(
+        design.variances[:, 0], [variance(f, state) for f in fragments], rtol=1e-3, atol=1e-6
+    )
+    frames = general_frames(problem)
+    assert design.shots < plan.weighted(frames, plan.covariances(frames)).shots
+
+
+@pytest.mark.parametrize("kind", ["restricted", "unrestricted", "spin-mixing"])
+@pytest.mark.parametrize("is_coherent", [True, False])
+def test_covariances_are_those_of_a_complex_state_without_a_particle_number_or_of_its_mixture(
+    kind, is_coherent
+):
+    problem = problem_of(observable(kind))
+    space, frames = problem.space, Frames(problem.space, general_frames(problem).rotations[:3])
+    state = random_state(space.modes.size, 3)
+    weights = np.random.default_rng(0).normal(size=(3, space.num_readings))
+    covariance = Covariance.of(
+        Guess(np.arange(len(state)), state, is_coherent), problem.action, space.size, 64
+    )
+    split = Design(frames, weights[None], np.zeros((3, space.num_readings, space.num_readings)), 1.0).split()
+    density = np.outer(state, state.conj()) if is_coherent else np.diag(abs(state) ** 2)
+    exact = [(np.trace(density @ f @ f) - np.trace(density @ f) ** 2).real for f in fragment_matrices(split)]
+    np.testing.assert_allclose(np.diag(covariance.among(frames.fragments(weights))), exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["restricted", "complex", "complex unrestricted"])
+def test_gradients_and_tangents_are_those_of_finite_differences(kind):
+    problem, rng = problem_of(observable(kind)), np.random.default_rng(1)
+    space, frames = problem.space, general_frames(problem)
+    weights, change = rng.normal(size=(2, len(frames), space.num_readings))
+    slopes, angles = rng.normal(size=(space.size, len(frames))), rng.normal(size=len(space.generators))
+    generator = np.tensordot(angles, space.generators, 1)
+    ahead, behind = (
+        Frames(space, frames.rotations @ expm(s * generator)).fragments(weights) for s in (1e-6, -1e-6)
+    )
+    turned = (ahead - behind) / 2e-6
+    by_weights, by_rotations = frames.gradients(weights, slopes)
+    np.testing.assert_allclose(frames.tangents(2, weights[2]) @ angles, turned[:, 2], atol=1e-6)
+    assert np.vdot(by_rotations, frames.rotations @ generator).real == pytest.approx(
+        np.sum(slopes * turned), rel=1e-6
+    )
+    assert np.sum(by_weights * change) == pytest.approx(np.sum(slopes * frames.fragments(change)))
+    assert np.sum(frames.overlaps(slopes[:, 0]) * change) == pytest.approx(
+        slopes[:, 0] @ frames.total(change)
+    )
+
+
+def test_too_few_settings_give_no_weights_rather_than_wrong_ones():
+    problem = problem_of(observable("restricted"))
+    frames = Frames(problem.space, general_frames(problem).rotations[:3])
+    covariances = np.tile(np.eye(problem.space.num_readings), (3, 1, 1))
+    assert exact_weights(frames, covariances, np.ones(3), problem.observables) is None
+
+
+def test_a_lattice_model_keeps_its_two_settings_where_more_would_not_pay_for_their_loading():
+    operator = hubbard(3, 0.2)
+    design = designer(problem_of(operator), lowest(operator)[1], 0.05).best(None)
+    assert len(design.frames) == 2
+    np.testing.assert_allclose(sum(fragment_matrices(design.split())), traceless(operator), atol=1e-10)
+
+
+def test_what_does_not_conserve_the_particles_is_left_for_other_settings_and_nothing_is_lost():
+    pairing = FermionicOp({"+_0 +_1": 0.01, "-_1 -_0": 0.01}, num_spin_orbitals=6)
+    hamiltonian = ground_state("H3")[0]
+    operators = [
+        hamiltonian + on_qubits(pairing),
+        SparsePauliOp("IIXIII"),
+        on_qubits(pairing),
+        2 * hamiltonian,
+    ]
+    problem = problem_of(*operators)
+    assert problem.observables.any(axis=1).tolist() == [True, False, False, True]
+    design = designer(problem, random_state(6, 0), 1.0).best(None)
+    rest = [majorana_product([m for m in range(12) if row[0] >> m & 1], 6) for row in problem.rest.products]
+    for o, operator in enumerate(operators):
+        whole = sum(fragment_matrices(design.split(), o)) + np.tensordot(
+            problem.rest.coefficients.toarray()[o], rest, 1
+        )
+        np.testing.assert_allclose(whole, traceless(operator), atol=1e-10)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-6])
+def test_a_small_term_that_breaks_the_symmetry_is_not_taken_for_rounding(scale):
+    hamiltonian = ground_state("H3")[0] + SparsePauliOp("IIIIXX", 1e-6)
+    problem = problem_of(scale * hamiltonian)
+    # Half of XX is hopping, which is served, and half is pairing.
+    assert 0.499e-6 * scale < abs(problem.rest.coefficients.data).max() <= 1e-6 * scale
+
+
+@pytest.mark.parametrize("labels", [["ZZII", "IIZI"], ["XIII", "ZZII"], ["XXII", "IIXX"], ["XXZZZZ"]])
+def test_observables_that_are_diagonal_or_no_conserving_two_body_operators_are_not_served(labels):
+    assert problem_of(SparsePauliOp(labels)) is None
