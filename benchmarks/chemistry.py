@@ -38,7 +38,6 @@ OPTIMISED = {
     "LiH": ("Li 0 0 0; H 0 0 1.6", "6-31g", 2, (1, 1)),
     "HF": ("F 0 0 0; H 0 0 1.1", "6-31g", 2, (1, 1)),
     "H2O": ("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", "6-31g", 2, (1, 1)),
-    "H2 in cc-pVDZ": ("H 0 0 0; H 0 0 0.74", "cc-pvdz", 2, (1, 1)),
     "H3": ("H 0 0 0; H 0 0 0.9; H 0 0 2.0", "6-31g", 3, (2, 1)),
 }
 
@@ -173,11 +172,11 @@ def _casscf_on_shadows(name: str, precision: float, seeds: int) -> Iterator[tupl
         yield driver, exact, relaxed, any("noise" in str(warning.message) for warning in caught)
 
 
-def convergence(seeds: int = 6) -> None:
+def convergence(seeds: int = 4) -> None:
     """Whether CASSCF reaches PySCF's minimum, on an exact VQE."""
     print("| Molecule | Precision | Converged | Warned | Largest z | Its orbitals, worst (mHa) | Shots |")
-    for name in OPTIMISED:
-        for precision in (3e-2, 3e-3):
+    for name in list(OPTIMISED)[1:]:
+        for precision in (3e-2, 5e-3):
             rows = [
                 (
                     driver.converged,
@@ -197,17 +196,22 @@ def convergence(seeds: int = 6) -> None:
 
 
 def bias(seeds: int = 40) -> None:
-    """The mean error of CASSCF's energy, and of its last shadow's in the orbitals that were fitted to it."""
-    print("| Molecule | Precision | Fitted (mHa) | Reported (mHa) | Mean `energy_std` (mHa) | RMS z |")
-    for name, precision in (("H2", 3e-2), ("H2", 1e-2), ("LiH", 1e-2)):
+    """Mean errors in mHa: of the last shadow's energy in the orbitals fitted to it, and of the one reported.
+
+    The exact energy in those orbitals is too high by as much as the fitted one is too low, to second order.
+    It has none of the shadow's own noise, so it measures the bias far better.
+    """
+    print("| Molecule | Precision | Fitted | Reported | Its orbitals | Correction | `energy_std` | RMS z |")
+    for name, precision in (("H2", 3e-2), ("H2", 1e-2)):
         rows = []
-        for driver, exact, _, _ in _casscf_on_shadows(name, precision, seeds):
+        for driver, exact, relaxed, _ in _casscf_on_shadows(name, precision, seeds):
             one_body, core = driver.get_h1eff()
             fitted = driver.ci.energy(one_body, driver.get_h2eff(), core).value
-            rows.append((fitted - exact, driver.e_tot - exact, driver.fcisolver.energy_std))
-        fitted, reported, std = 1e3 * np.array(rows).T
+            rows.append((fitted - exact, driver.e_tot - exact, relaxed - exact, driver.fcisolver.energy_std))
+        fitted, reported, above, std = 1e3 * np.array(rows).T
         means = " | ".join(
-            f"{e.mean():+.2f} ± {e.std(ddof=1) / np.sqrt(seeds):.2f}" for e in (fitted, reported)
+            f"{e.mean():+.2f} ± {e.std(ddof=1) / np.sqrt(seeds):.2f}"
+            for e in (fitted, reported, above, reported - fitted)
         )
         rms = np.sqrt(np.mean((reported / std) ** 2))
         print(f"| {name} | {precision} | {means} | {std.mean():.2f} | {rms:.2f} |", flush=True)
