@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
 from ..circuits.flatten import flatten, restrict, step_names
 from ..circuits.steering import with_plain_steering
+from .noise import TWIRLED_GATES
 from .programs import Compiled
 
 _CLIFFORD_GATES = ["cx", "cy", "cz", "ecr", "h", "id", "rz", "s", "sdg", "swap", "sx", "sxdg", "x", "y", "z"]
@@ -56,7 +58,9 @@ def _unknown(circuit: QuantumCircuit) -> list[str]:
 class Simulated(Compiled):
     """A compiled ansatz, with its forms on fewer qubits or in other gates."""
 
-    forms: dict[Any, QuantumCircuit | None] = field(default_factory=dict)
+    forms: dict[Any, QuantumCircuit | None] = field(default_factory=dict, init=False)
+    #: Stands for this program in a cache, which then does not keep its circuits alive.
+    token: object = field(default_factory=object, init=False)
 
     @cached_property
     def active(self) -> list[int]:
@@ -65,6 +69,11 @@ class Simulated(Compiled):
     @cached_property
     def names(self) -> set[str]:
         return step_names(self.circuit)
+
+    @cached_property
+    def twirled_labels(self) -> frozenset[str]:
+        """The labels by which Aer finds the errors of two-qubit Clifford gates, here and in a measurement."""
+        return TWIRLED_GATES.union(_clifford_labels(self.circuit))
 
     @property
     def is_steered(self) -> bool:
@@ -99,6 +108,15 @@ class Simulated(Compiled):
         if circuit is not None and values is not None:
             circuit = self.bind(circuit, values)
         return circuit if circuit is not None and _has_right_angles(circuit) else None
+
+
+def _clifford_labels(circuit: QuantumCircuit) -> Iterator[str]:
+    for step in circuit.data:
+        if step.is_control_flow():
+            for block in step.operation.blocks:
+                yield from _clifford_labels(block)
+        elif step.name in TWIRLED_GATES and step.label:
+            yield step.label
 
 
 def _has_right_angles(circuit: QuantumCircuit) -> bool:

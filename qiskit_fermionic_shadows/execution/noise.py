@@ -5,7 +5,7 @@ Aer builds a device's model in up to half a minute, and converts all of it again
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,10 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_readout_errors
 
 from .._base.arrays import Array
+from .transfer import twirled_error
+
+#: The two-qubit Clifford gates, which a twirled task runs between random Pauli gates.
+TWIRLED_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
 
 # How many sets of qubits keep their noise.
 _KEPT = 64
@@ -59,6 +63,22 @@ class Excerpt(NoiseModel):  # type: ignore[misc]
         }
 
 
+class _Twirled(NoiseModel):  # type: ignore[misc]
+    """A whole model, in which the errors of the gates with some labels are twirled."""
+
+    def __init__(self, model: NoiseModel, labels: Collection[str]):
+        super().__init__()
+        self.__dict__.update(vars(model))
+        self._twirled_labels = labels
+
+    def to_dict(self, serializable: bool = False) -> dict[str, Any]:
+        return {"errors": _twirled(super().to_dict(serializable=True)["errors"], self._twirled_labels)}
+
+
+def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[dict[str, Any]]:
+    return [twirled_error(e) if e["type"] == "qerror" and e["operations"][0] in labels else e for e in errors]
+
+
 class Noise:
     """A user's noise model, or else the one that Aer derives from a target.
 
@@ -68,15 +88,34 @@ class Noise:
     def __init__(self, source: NoiseModel | Target, properties: Any = None):
         self._source, self._properties = source, properties
         self._models: dict[frozenset[int], tuple[NoiseModel, list[dict[str, Any]]]] = {}
-        self._excerpts: dict[tuple[int, ...], Excerpt] = {}
+        self._excerpts: dict[tuple[tuple[int, ...], frozenset[str]], Excerpt] = {}
+        self._table: dict[tuple[str | None, tuple[int, ...] | None], dict[str, Any]] = {}
 
-    def model(self, qubits: Sequence[int]) -> NoiseModel:
-        """A model that holds for these qubits, under the device's numbering."""
-        return self._covering(qubits)[0]
+    def cover(self, qubits: Sequence[int]) -> None:
+        """Build the noise of these qubits at once, which is quicker than gate by gate."""
+        self._covering(qubits)
 
-    def excerpt(self, qubits: tuple[int, ...]) -> Excerpt:
-        """The errors of these qubits, where ``qubits[j]`` is qubit j. Delays are free of noise in it."""
-        if qubits not in self._excerpts:
+    def error(self, label: str | None, qubits: tuple[int, ...]) -> dict[str, Any] | None:
+        """The quantum error of the gate with this label on these qubits. The label None is the readout."""
+        self.cover(qubits)
+        return self._table.get((label, qubits), self._table.get((label, None)))
+
+    def confusion(self, qubit: int) -> Array:
+        """The probability of recording each column's bit, where the row's bit was measured."""
+        error = self.error(None, (qubit,))
+        return np.eye(2) if error is None else np.array(error["probabilities"])
+
+    def model(self, qubits: Sequence[int], twirled: frozenset[str] = frozenset()) -> NoiseModel:
+        """A model that holds for these qubits, under the device's numbering.
+
+        The errors of the two-qubit gates whose labels are in ``twirled`` become their Pauli twirls.
+        """
+        model = self._covering(qubits)[0]
+        return _Twirled(model, twirled) if twirled else model
+
+    def excerpt(self, qubits: tuple[int, ...], twirled: frozenset[str] = frozenset()) -> Excerpt:
+        """The errors of the `model`, where ``qubits[j]`` is qubit j. Delays are free of noise in it."""
+        if (qubits, twirled) not in self._excerpts:
             if len(self._excerpts) > _KEPT:
                 self._excerpts.clear()
             index, errors = {qubit: j for j, qubit in enumerate(qubits)}, []
@@ -86,8 +125,8 @@ class Noise:
                     errors.append(error)
                 elif inside := [place for place in places if None not in place]:
                     errors.append({**error, "gate_qubits": inside})
-            self._excerpts[qubits] = Excerpt(errors)
-        return self._excerpts[qubits]
+            self._excerpts[qubits, twirled] = Excerpt(_twirled(errors, twirled))
+        return self._excerpts[qubits, twirled]
 
     def gate_error(self, qubits: tuple[int, ...], entangler: str) -> float:
         """The mean infidelity that the model gives a two-qubit gate between these qubits."""
@@ -101,6 +140,10 @@ class Noise:
         if key not in self._models:
             model = self._source if is_given else self._derived(wanted)
             self._models[key] = model, model.to_dict(serializable=True)["errors"]
+            for error in self._models[key][1]:
+                label = None if error["type"] == "roerror" else error["operations"][0]
+                for place in error.get("gate_qubits", [None]):
+                    self._table[label, place and tuple(place)] = error
         return self._models[key]
 
     def _derived(self, qubits: frozenset[int]) -> NoiseModel:

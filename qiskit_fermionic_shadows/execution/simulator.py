@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,20 +18,29 @@ from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.flatten import widen
 from ..circuits.gates import SettingCircuits
-from ..circuits.native import NativeCompiler, gates_of
+from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.vendor import purified
 from .aer import run_aer, sample_density, sample_whole
 from .basis_states import basis_bits, coupled_groups, sample_basis_state
+from .distributions import Distributions, Preparation, draw
 from .executor import Call, Executor, Outcome, Program, Task
 from .forms import Simulated, for_aer, gates_of_method
 from .noise import Excerpt, Noise
 from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
 from .stabilizer import sample_stabilizer
 from .statevector import sample_statevector
+from .transfer import NoTransferMatrixError
 
 # The most qubits of a state vector and of a density matrix that are kept, and copied for each setting.
 _WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
+# The most qubits in use at once in a state of Pauli coefficients: 2 GB, of which three copies are needed.
+_WIDEST_PAULIS = 14
+# The most qubits that such a state meets in all. Each is an axis, of which NumPy allows 64.
+_MOST_WIRES = 32
+# A block's multiplications for each entry of a state, and how many take as long as Aer's update of one
+# amplitude. With these, 12 qubits change from one way to the other about where both are equally fast.
+_MULTIPLICATIONS_PER_ENTRY, _MULTIPLICATIONS_PER_UPDATE = 24, 16
 # Past this many qubits, it pays to find out whether a circuit is Clifford.
 _WIDEST_UNTESTED = 12
 # Up to this many, orbital rotations are simulated on any state within seconds.
@@ -58,6 +67,9 @@ class Simulator(Executor):
         self.seed = options.seed_simulator
         # The states of the latest parameter values, which later rounds and calibrations come back to.
         self._states: dict[tuple[Any, ...], Any] = {}
+        # A subclass with a run() of its own may change what circuits do.
+        is_plain = self._is_exact and self._method != "stabilizer" and type(backend).run is AerSimulator.run
+        self._distributions = Distributions(noise) if noise is not None and is_plain else None
         self._calibrates_gates = False
         self._checked: list[Simulated] = []
 
@@ -143,6 +155,8 @@ class Simulator(Executor):
 
     def finish(self, call: Call) -> None:
         self._states.clear()
+        if self._distributions is not None:
+            self._distributions.forget_states()
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
         if self._noise is not None:
@@ -215,19 +229,30 @@ class Simulator(Executor):
         return sample_statevector(state, task.measurements, task.shots, call.rng)
 
     def _noisy_form(
-        self, program: Simulated, wires: tuple[int, ...], method: str
+        self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]
     ) -> tuple[QuantumCircuit, dict[int, int], Any]:
         """The ansatz, the wire of each of the device's qubits, and the noise on those wires."""
         if self._noise is None:
             return program.form(wires, method), {q: j for j, q in enumerate(wires)}, Excerpt([])
         if "delay" not in program.names:
-            return program.form(wires), {q: j for j, q in enumerate(wires)}, self._noise.excerpt(wires)
+            return (
+                program.form(wires),
+                {q: j for j, q in enumerate(wires)},
+                self._noise.excerpt(wires, twirled),
+            )
         # Only the whole model adds noise to delays. It needs the device's numbering; Aer skips idle wires.
         wide = widen(program.form(wires), max(wires) + 1, wires)
-        return wide, {q: q for q in wires}, self._noise.model(wires)
+        return wide, {q: q for q in wires}, self._noise.model(wires, twirled)
 
-    def _density(self, program: Simulated, values: Array, region: tuple[int, ...], call: Call) -> Array:
-        circuit, index, noise = self._noisy_form(program, program.wires(region), "density_matrix")
+    def _density(
+        self,
+        program: Simulated,
+        values: Array,
+        region: tuple[int, ...],
+        call: Call,
+        twirled: frozenset[str] = frozenset(),
+    ) -> Array:
+        circuit, index, noise = self._noisy_form(program, program.wires(region), "density_matrix", twirled)
         save, places = SaveDensityMatrix(len(region)), [index[qubit] for qubit in region]
         circuit = program.bind(circuit, values)
         return np.asarray(
@@ -243,17 +268,23 @@ class Simulator(Executor):
         routed = any(q not in qubits for rotation in rotations for _, at in rotation.steps for q in at)
         region = self._device.region(qubits) if routed and self._device else qubits
         wires, places = program.wires(region), np.array([rotation.qubits for rotation in rotations])
+        if (bits := self._sample_paulis(program, values, region, rotations, task, call)) is not None:
+            return Outcome(bits, places)
+        twirled = program.twirled_labels if task.is_twirled else frozenset()
         if self._noise is not None and self._density_pays(program, wires, task):
-            noise = self._noise.excerpt(region)
+            noise = self._noise.excerpt(region, twirled)
             if not noise.disturbs_measurement:
                 state = self._state(
-                    program, values, region, lambda: self._density(program, values, region, call)
+                    program,
+                    values,
+                    (region, twirled),
+                    lambda: self._density(program, values, region, call, twirled),
                 )
                 return Outcome(
                     sample_density(self._backend, state, region, noise, rotations, task.shots, call), places
                 )
         self._check_size(program, wires, values)
-        circuit, index, noise = self._noisy_form(program, wires, self._method)
+        circuit, index, noise = self._noisy_form(program, wires, self._method, twirled)
         bound = program.clifford(wires, values) if self._noise is None and len(wires) > self._widest else None
         start = program.bind(circuit, values) if bound is None else bound
         options = {"noise_model": noise} | ({} if bound is None else {"method": "stabilizer"})
@@ -262,6 +293,31 @@ class Simulator(Executor):
             return measured(start, rotations[m], index)
 
         return Outcome(sample_whole(self._backend, whole, len(qubits), task.shots, call, **options), places)
+
+    def _sample_paulis(
+        self,
+        program: Simulated,
+        values: Array,
+        region: tuple[int, ...],
+        rotations: Sequence[NativeCircuit],
+        task: Task,
+        call: Call,
+    ) -> Array | None:
+        """The bits from exact distributions, unless Aer is needed or is faster."""
+        exact, wires = self._distributions, program.wires(region)
+        if exact is None or program.is_steered or len(region) > _widest_paulis() or len(wires) > _MOST_WIRES:
+            return None
+        wanted = [rotation for rotation, shots in zip(rotations, task.shots, strict=True) if shots]
+        try:
+            preparation = exact.preparation(program, values, region, is_twirled=task.is_twirled)
+            if preparation.effort[1] > 4 ** _widest_paulis():
+                return None
+            if _paulis_cost(exact, preparation, wanted) > _whole_cost(program, wires, task):
+                return None
+            found = [exact.distribution(preparation, rotation, call.check) for rotation in wanted]
+        except NoTransferMatrixError:
+            return None
+        return draw(found, task.shots[task.shots > 0].tolist(), len(program.qubits), call.rng)
 
     def _density_pays(self, program: Simulated, wires: tuple[int, ...], task: Task) -> bool:
         """Whether density matrices are possible, and faster than following each shot through the ansatz."""
@@ -273,11 +329,41 @@ class Simulator(Executor):
             or not program.names <= gates_of_method("density_matrix")
         ):
             return False
-        # Costs are in updates of one amplitude; handing Aer a gate is worth thousands, and noise hundreds.
-        size, ansatz, rotations = 2 ** len(wires), len(program.circuit.data), 6 * len(task.measurements.gates)
-        count = len(task.shots)
-        each_shot = (ansatz + rotations / count + len(wires)) * (size + 500) * float(task.shots.sum())
-        return bool((ansatz + rotations + 20 * count) * size**2 < each_shot + 5000 * ansatz * count)
+        gates = len(program.circuit.data) + 6 * len(task.measurements.gates) + 20 * len(task.shots)
+        return bool(gates * 4 ** len(wires) < _whole_cost(program, wires, task))
+
+
+@cache
+def _widest_paulis() -> int:
+    # Aer's limit is the density matrix that fills this machine's memory. One qubit less leaves room for all.
+    return min(_WIDEST_PAULIS, int(AerSimulator(method="density_matrix").num_qubits) - 1)
+
+
+def _whole_cost(program: Simulated, wires: tuple[int, ...], task: Task) -> float:
+    """The work of following each shot through its whole circuit, in updates of one amplitude.
+
+    Handing Aer a gate is worth thousands of them, and drawing its noise hundreds.
+    """
+    ansatz, count = len(program.circuit.data), len(task.shots)
+    gates = ansatz + 6 * len(task.measurements.gates) / count + len(wires)
+    return float(gates * (2.0 ** len(wires) + 500) * task.shots.sum() + 5000 * ansatz * count)
+
+
+def _paulis_cost(exact: Distributions, preparation: Preparation, rotations: Sequence[NativeCircuit]) -> float:
+    """The work of the distributions that are not yet known, in the unit of `_whole_cost`."""
+    new = [rotation for rotation in rotations if exact.remembered(preparation, rotation) is None]
+    if not new:
+        return 0.0
+    size, multiplications = (
+        len(preparation.region),
+        0 if exact.has_state(preparation) else preparation.effort[0],
+    )
+    for rotation in new:
+        # The state shrinks as qubits are finished, so only the first few blocks count.
+        blocks = min(size, 1 + sum(len(at) > 1 for _, at in rotation.steps) / 2)
+        entries = 4.0**size if blocks > 1 else 4.0 ** len(preparation.kept) + 2.0**size
+        multiplications += int(blocks * entries * _MULTIPLICATIONS_PER_ENTRY)
+    return multiplications / _MULTIPLICATIONS_PER_UPDATE
 
 
 def _separable(state: Clifford, measurements: SettingCircuits) -> Array | None:
