@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from .schemes.paper.nc import NcScheme as NcScheme
     from .shadow import FermionicShadow as FermionicShadow
     from .statistics.estimate import Estimate as Estimate
+    from .storage.checkpoint.reader import SavedJob as SavedJob
+    from .storage.checkpoint.reader import read_checkpoint as read_checkpoint
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
 _HOMES = {
@@ -43,9 +45,11 @@ _HOMES = {
     "NcScheme": "schemes.paper.nc",
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
     "SamplingError": "execution.errors",
+    "SavedJob": "storage.checkpoint.reader",
     "ShadowFCISolver": "chemistry.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.eigensolver",
     "predict_cost": "analysis.cost",
+    "read_checkpoint": "storage.checkpoint.reader",
     "reduce_rdm": "cluster",
 }
 __all__ = list(_HOMES)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copyreg
-import hashlib
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -34,6 +33,7 @@ from .circuits.ansatz import Ansatz
 from .circuits.roles import Role
 from .driver.engine import Engine, Finished
 from .driver.experiment import Request
+from .driver.identity import call_identity
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
@@ -329,31 +329,16 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             return np.random.default_rng(self._rng.integers(2**63, size=4))
 
     def _new_call(self, options: Options, requests: Sequence[Request], is_run: bool) -> Call:
-        how: list[object] = [options.scheme, options.mitigation, options.one_round]
-        if not self._executor.is_resumable:
-            return Call(self._fresh_stream())
-        how += [own.ansatz.digest for own in requests]
-        if is_run:
-            asked: object = (
-                "run",
-                [
-                    (r.values.tobytes(), r.target.precision, r.target.system.key, r.target.observables.key)
-                    for r in requests
-                    if r.target.observables is not None
-                ],
+        call = Call(self._fresh_stream())
+        if self._executor.is_resumable:
+            call.identity = call_identity(
+                requests,
+                scheme=options.scheme,
+                mitigation=options.mitigation,
+                one_round=options.one_round,
+                is_run=is_run,
             )
-        else:
-            r, t = requests[0], requests[0].target
-            asked = (
-                "collect",
-                r.values.tobytes(),
-                t.system.key,
-                t.order,
-                t.shots,
-                t.precision,
-                *([t.observables.key] if t.observables else []),
-            )
-        return Call(self._fresh_stream(), hashlib.sha256(repr((asked, how)).encode()).hexdigest())
+        return call
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments of a copy, which has the same options and a random stream of its own."""

@@ -44,6 +44,22 @@ class Finished:
     mitigation: tuple[str, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class _Plans:
+    """The parts of the latest observables, with all that they have learned."""
+
+    known: dict[Hashable, list[Part]]
+    clifford_only: bool = False
+
+    def parts(self, scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
+        key, known = (request.system.key, request.terms.key, request.gate_error), self.known
+        request = replace(request, clifford_only=self.clifford_only)
+        known[key] = known.pop(key) if key in known else plan_observables(scheme, request, rng)
+        if len(known) > _KEPT:
+            del known[next(iter(known))]
+        return known[key]
+
+
 class Engine:
     """Plans and runs, one call at a time."""
 
@@ -55,7 +71,7 @@ class Engine:
         self._one_round, self._max_shots = one_round, max_shots
         self._lock = threading.Lock()
         self._programs: list[Program] = []
-        self._plans: dict[Hashable, list[Part]] = {}
+        self._plans = _Plans({})
         self._declarations = DeclarationCheck()
 
     def methods(self, system: System) -> Methods:
@@ -67,7 +83,7 @@ class Engine:
         budget, targets = Budget(self._max_shots), [request.target for request in requests]
         if budget.allows(least := sum(map(_fewest_shots, targets))):
             return
-        enough, plans = 0.0, dict[Hashable, list[Part]]()
+        enough, plans = 0.0, _Plans({})
         for target in targets:
             if target.precision is None:
                 enough += target.shots or 0
@@ -98,6 +114,8 @@ class Engine:
         with self._lock:
             self.executor.begin(call)
             stream = _stream_of(call.rng, requests)
+            if call.journal is not None:
+                call.rng = call.journal.own_stream(call.rng)
             budget = Budget(self._max_shots)
             experiments = self._prepare(requests, call, budget)
             is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
@@ -107,7 +125,7 @@ class Engine:
                 return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
             try:
-                for index in Runner(self.executor, call, budget, progress).run(experiments):
+                for index in Runner(self.executor, call, budget, progress, experiments).run():
                     experiment = experiments[index]
                     record, conditions = marked(experiment.record, index), experiment.course.conditions
                     if is_checked[index] or record.order:
@@ -127,7 +145,9 @@ class Engine:
 
     def _prepare(self, requests: Sequence[Request], call: Call, budget: Budget) -> list[Experiment]:
         """Compile and plan every request, so that what is refused is refused before any shot."""
-        plans = {} if self.executor.is_resumable else self._plans
+        # A call in a checkpoint of version 1 was planned from its seed alone, with nothing learned before.
+        is_replay = call.journal is not None and call.journal.is_replay
+        plans = _Plans({}, clifford_only=True) if is_replay else self._plans
         ansatzes = dict.fromkeys(own.ansatz for own in requests if own.target.order or own.target.observables)
         programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
         experiments = []
@@ -150,7 +170,7 @@ class Engine:
         target: Target,
         gate_error: float,
         preparation: Preparation,
-        plans: dict[Hashable, list[Part]],
+        plans: _Plans,
         rng: np.random.Generator,
         budget: Budget,
     ) -> Course:
@@ -162,13 +182,10 @@ class Engine:
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
         if not target.observables:
             return course_for(target, [], cover, conditions)
-        request = ObservableRequest(target.system, target.observables, gate_error)
-        request = replace(request, gate_error=0.0) if methods.make_gates_harmless else request
-        key = (target.system.key, target.observables.key, request.gate_error)
-        plans[key] = plans.pop(key) if key in plans else plan_observables(self._scheme, request, rng)
-        if len(plans) > _KEPT:
-            del plans[next(iter(plans))]
-        return course_for(target, plans[key], cover, conditions)
+        request = ObservableRequest(
+            target.system, target.observables, 0.0 if methods.make_gates_harmless else gate_error
+        )
+        return course_for(target, plans.parts(self._scheme, request, rng), cover, conditions)
 
 
 _NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."

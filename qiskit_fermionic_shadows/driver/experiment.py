@@ -50,6 +50,11 @@ class Experiment:
             self._stage += 1
         return []
 
+    def learn(self) -> None:
+        """Let the planners learn from rounds that none of them was asked for."""
+        for planner in self.course.planners:
+            planner.learn(self.record)
+
     def ample_shots(self) -> float:
         """Further shots with which it is all but sure to finish."""
         shots, limit = (

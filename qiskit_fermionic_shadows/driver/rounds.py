@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._base.limits import check_memory
+from ..circuits.circuit_sets import CircuitSet
 from ..execution.errors import SamplingError
 from ..execution.executor import Call, Executor
 from ..measurement.budget import Budget, OverBudgetError
+from ..measurement.record import Record
+from ..measurement.round import Round
+from ..storage.checkpoint.journal import PLAN
+from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
 from .experiment import Experiment
 from .progress import Progress
 from .trip import RunningRound, all_circuits, run_circuits
@@ -26,48 +31,102 @@ class Runner:
     call: Call
     budget: Budget
     progress: Progress
+    experiments: Sequence[Experiment]
 
-    def run(self, experiments: Sequence[Experiment]) -> Iterator[int]:
+    def run(self) -> Iterator[int]:
         """Run all experiments to their ends, and give the place of each as it finishes.
 
-        On a remote device they go in step, so that they share each wait. On a simulator they go one by one,
-        so that each state is prepared once, and learns from the one before.
+        The rounds that a checkpoint holds come first, as they were planned then. After those, on a remote
+        device the experiments go in step, so that they share each wait. On a simulator they go one by one, so
+        that each state is prepared once, and learns from the one before.
         """
-        waiting = dict(enumerate(experiments))
+        waiting, journal = dict(enumerate(self.experiments)), self.call.journal
         try:
+            while journal is not None and journal.has(PLAN, ahead=1):
+                journal.trip += 1
+                stored = read_plan(journal, self._records)
+                self._measure(stored.rounds or (), stored.circuits)
             while waiting:
                 rounds = []
                 for index in list(waiting) if self.executor.is_remote else [next(iter(waiting))]:
-                    planned = waiting[index].next_rounds()
-                    rounds += [RunningRound(waiting[index], own) for own in planned]
+                    planned = self._next_rounds(waiting[index])
+                    rounds += [(index, own) for own in planned]
                     if not planned:
                         del waiting[index]
                         yield index
                 if rounds:
-                    self._measure(rounds)
+                    self._measure(rounds, None)
         except OverBudgetError as error:
             enough = self.budget.spent + sum(experiment.ample_shots() for experiment in waiting.values())
             raise self.budget.refusal(max(enough, error.total)) from None
 
-    def _measure(self, rounds: Sequence[RunningRound]) -> None:
-        """Run rounds together. Each has a calibration of its own, which keeps them independent."""
-        call, total = self.call, sum(running.most_shots for running in rounds)
+    @property
+    def _records(self) -> list[Record]:
+        return [experiment.record for experiment in self.experiments]
+
+    def _next_rounds(self, experiment: Experiment) -> list[Round]:
+        # A call that has finished stays as it is, even if this release would have gone on.
+        if self.call.journal is not None and self.call.journal.is_finished:
+            experiment.learn()
+            return []
+        return experiment.next_rounds()
+
+    def _measure(
+        self, rounds: Sequence[tuple[int, Round]], stored: Sequence[tuple[int, CircuitSet]] | None
+    ) -> None:
+        """Run rounds together, with the circuits that a checkpoint has ``stored`` for them if it has any.
+
+        Each round has a calibration of its own, which keeps them independent.
+        """
+        call, journal = self.call, self.call.journal
+        running = [RunningRound(self.experiments[index], planned) for index, planned in rounds]
+        total = sum(own.most_shots for own in running)
         call.check()
-        self.budget.check(total)
+        if stored is None or journal is None or not journal.has_results():
+            self.budget.check(total)
         check_memory(16 * total, f"A round of {total:,} shots", "Ask for a looser precision or fewer shots.")
         _LOGGER.debug("Running a round of at most %d shots on %d states.", total, len(rounds))
         self.progress.expect(total)
         extra = call.extra_shots
         try:
-            spent = run_circuits(all_circuits(rounds, call), self.executor, call, self.progress)
-            if further := [(running, own) for running in rounds for own in running.further_circuits()]:
-                spent += run_circuits(further, self.executor, call, self.progress)
+            spent = self._trip(running, stored or self._noted(rounds, all_circuits(running, call)))
+            if further := self._further_circuits(running, rounds):
+                spent += self._trip(running, further)
         except SamplingError:
-            for running in rounds:
-                running.rescue()
+            for own in running:
+                own.rescue()
             raise
         extra = call.extra_shots - extra
         self.progress.expect(spent - total)
         self.budget.spent += spent + extra
-        for index, running in enumerate(rounds):
-            running.experiment.rounds.append(running.measured((extra + index) // len(rounds)))
+        for place, own in enumerate(running):
+            own.experiment.rounds.append(own.measured((extra + place) // len(running)))
+
+    def _further_circuits(
+        self, running: Sequence[RunningRound], rounds: Sequence[tuple[int, Round]]
+    ) -> Sequence[tuple[int, CircuitSet]]:
+        """The circuits that the outcomes of a trip show to be missing."""
+        journal = self.call.journal
+        if journal is not None and journal.has(PLAN, ahead=1):
+            if not adds_to_last_trip(journal):
+                return ()
+            journal.trip += 1
+            return read_plan(journal, self._records, rounds).circuits
+        further = [
+            (place, circuits) for place, own in enumerate(running) for circuits in own.further_circuits()
+        ]
+        return list(self._noted(None, further)) if further else ()
+
+    def _noted(
+        self, rounds: Sequence[tuple[int, Round]] | None, circuits: Iterable[tuple[int, CircuitSet]]
+    ) -> Iterable[tuple[int, CircuitSet]]:
+        """The circuits of a new trip, which a checkpoint is given before any of them is run."""
+        if (journal := self.call.journal) is not None:
+            plan = TripPlan(rounds, circuits := list(circuits))
+            journal.trip += 1
+            save_plan(journal, plan, self._records)
+        return circuits
+
+    def _trip(self, running: Sequence[RunningRound], circuits: Iterable[tuple[int, CircuitSet]]) -> int:
+        work = ((running[place], own) for place, own in circuits)
+        return run_circuits(work, self.executor, self.call, self.progress)

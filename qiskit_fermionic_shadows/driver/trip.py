@@ -114,9 +114,9 @@ def run_circuits(
     return shots
 
 
-def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[RunningRound, CircuitSet]]:
-    """The circuits of some rounds, compiled as they are needed."""
-    for running in rounds:
+def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[int, CircuitSet]]:
+    """The circuits of some rounds, each with the place of its round. They are compiled as they are needed."""
+    for place, running in enumerate(rounds):
         for circuits in running.circuits():
             call.check()
-            yield running, circuits
+            yield place, circuits

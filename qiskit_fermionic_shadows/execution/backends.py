@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 import warnings
 from collections.abc import Mapping
@@ -20,9 +19,9 @@ from qiskit_aer import AerSimulator
 
 from ..circuits.device import Device
 from ..circuits.placement import for_state_vectors
+from ..storage.checkpoint.folder import Checkpoint
 from .aer import MOST_SHOTS_TOGETHER
 from .allowance import Allowance, stated_allowance
-from .checkpoint import Checkpoint
 from .dispatch import Dispatcher
 from .executor import Executor
 from .forms import for_aer, gates_of_method
@@ -188,14 +187,17 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
         if is_ibm:
             # Runtime's local mode starts from the seed again for every pub.
             limits = replace(limits, most_pubs=1)
-    identity = partial(shot_identity, sampler, backend, pass_manager)
-    checkpoint = None if folder is None else Checkpoint(folder, json.dumps(identity(), sort_keys=True))
+    checkpoint = (
+        None if folder is None else Checkpoint(folder, _old_context(sampler, backend), is_simulated=is_local)
+    )
     # IBM's backends, and the simulators that copy them, still list limits that no longer apply.
     is_unlimited = is_ibm or _is_fake(own_backend) or type(own_backend) is AerSimulator
     stated = Allowance() if is_unlimited else stated_allowance(sampler, own_backend)
-    dispatcher = Dispatcher(sampler, is_local, seeds if is_seeded or takes_seed else None, checkpoint, stated)
-    executor = SamplerExecutor(dispatcher, _device(backend), limits, pass_manager)
-    executor.identity, executor.legacy_context = identity, _legacy_context(sampler, backend)
+    dispatcher = Dispatcher(
+        sampler, is_local, seeds if is_seeded or takes_seed else None, stated, is_resumable=folder is not None
+    )
+    executor = SamplerExecutor(dispatcher, _device(backend), limits, pass_manager, checkpoint)
+    executor.identity = partial(shot_identity, sampler, backend, pass_manager)
     if isinstance(sampler, StatevectorSampler):
         executor.for_simulator = for_state_vectors
     elif on_aer and (_is_fake(own_backend) or not isinstance(own_backend, GenericBackendV2)):
@@ -205,8 +207,8 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
     return executor
 
 
-def _legacy_context(sampler: Any, backend: Any) -> str:
-    """How version 0.1 named a backend and its options in a checkpoint. It must never change."""
+def _old_context(sampler: Any, backend: Any) -> str:
+    """How checkpoint folders of version 1 name a backend and its options. It must never change."""
     context = [getattr(backend, "name", type(sampler).__name__)]
     if is_runtime(sampler, "SamplerV2"):
         context.append(sampler.options.model_dump(include={"dynamical_decoupling", "twirling", "execution"}))

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
+from ..storage.checkpoint.packing import JobPlan
 from .allowance import Allowance
-from .packing import JobPlan
 from .replies import Reply
 
 # After a short delivery, this many times the missing shots and a few more are asked for, so that a provider

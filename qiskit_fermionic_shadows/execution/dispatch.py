@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import logging
 import warnings
 from collections.abc import Sequence
@@ -13,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
+from ..storage.checkpoint.packing import JobPlan
 from .allowance import Allowance
-from .checkpoint import Checkpoint
 from .delivery import Delivery, Submission
 from .executor import Call
-from .packing import JobPlan
 from .provider import ProviderJob, is_plain_backend_sampler, run_on_backend
 from .replies import BadReply, Reply, read_primitive_result
 from .runtime import is_passing, is_runtime_sampler, recovered, run_on_runtime, service_of
@@ -44,29 +42,21 @@ class Dispatcher:
         sampler: Any,
         is_local: bool,
         seeds: SeedHandle | None,
-        checkpoint: Checkpoint | None,
         stated: Allowance,
+        *,
+        is_resumable: bool,
     ):
-        self.sampler, self.seeds, self.checkpoint = sampler, seeds, checkpoint
-        self.stated = self.allowance = stated
+        self.sampler, self.seeds = sampler, seeds
+        self.allowance = stated
         self.service = service_of(sampler)
         # Jobs queue side by side, unless a killed process would take the results of all of them with it.
-        self.together = self.service is not None or not (is_local or seeds or checkpoint)
-        self._round = 0
-
-    def begin(self, call: Call) -> None:
-        """Start a call."""
-        self._round = 0
-        if self.checkpoint is not None:
-            self.checkpoint.begin(call)
+        self.together = self.service is not None or not (is_local or seeds or is_resumable)
 
     def run(
         self, job_plans: Sequence[JobPlan], task_pubs: Sequence[TaskPubs], seed: list[int], call: Call
     ) -> Exception | None:
-        """Give the task_pubs all results that can be had, and return the first failure."""
-        self._round += 1
-        keys = [self._key(index, job_plan, task_pubs) for index, job_plan in enumerate(job_plans)]
-        return _Trip(self, task_pubs, seed, call).run(job_plans, keys)
+        """Give the tasks all results that can be had, and return the first failure."""
+        return _Trip(self, task_pubs, seed, call).run(job_plans)
 
     def submit(self, pubs: Sequence[Any], shots: int) -> Any:
         """Start one job, whose pubs all have these shots."""
@@ -76,23 +66,19 @@ class Dispatcher:
             return run_on_runtime(self.sampler, pubs, shots)
         return self.sampler.run(pubs)
 
-    def _key(self, index: int, job_plan: JobPlan, task_pubs: Sequence[TaskPubs]) -> str:
-        if self.checkpoint is None:
-            return ""
-        digest = hashlib.sha256(str(job_plan.shots).encode())
-        for task, rows in job_plan.pubs:
-            digest.update(task_pubs[task].identity + rows.astype("<i8").tobytes())
-        return f"{self._round}-{index}-{digest.hexdigest()[:24]}"
-
 
 @dataclass(eq=False)
 class _PlannedJob:
-    """The ``index``-th job of a round, which a checkpoint knows by its ``key``."""
+    """The ``index``-th job of a trip."""
 
     index: int
-    key: str
     delivery: Delivery
     result: dict[str, Array] | None = None
+
+    @property
+    def key(self) -> str:
+        """The name of its files in a checkpoint."""
+        return str(self.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +96,14 @@ class _Trip:
 
     def __init__(self, dispatcher: Dispatcher, task_pubs: Sequence[TaskPubs], seed: list[int], call: Call):
         self._dispatcher, self._task_pubs, self._seed, self._call = dispatcher, task_pubs, seed, call
-        self._checkpoint = dispatcher.checkpoint
+        self._journal = call.journal
         self._waiting: list[_SentJob] = []
         self._failures: list[Exception] = []
         self._lost: set[str] = set()
         self._shortfall: str | None = None
 
-    def run(self, job_plans: Sequence[JobPlan], keys: Sequence[str]) -> Exception | None:
-        jobs = [self._opened(index, keys[index], plan) for index, plan in enumerate(job_plans)]
+    def run(self, job_plans: Sequence[JobPlan]) -> Exception | None:
+        jobs = [self._opened(index, plan) for index, plan in enumerate(job_plans)]
         shortfalls: list[str] = []
         for _ in range(_MOST_PASSES):
             self._shortfall = None
@@ -144,16 +130,17 @@ class _Trip:
             )
         return None
 
-    def _opened(self, index: int, key: str, plan: JobPlan) -> _PlannedJob:
+    def _opened(self, index: int, plan: JobPlan) -> _PlannedJob:
         """A planned job, with whatever the checkpoint has of it."""
         width = max(self._task_pubs[task].width for task, _ in plan.pubs)
-        planned = _PlannedJob(index, key, Delivery(plan, (width + 7) // 8))
-        if self._checkpoint is None:
+        planned = _PlannedJob(index, Delivery(plan, (width + 7) // 8))
+        key = planned.key
+        if self._journal is None:
             return planned
-        if (saved := self._checkpoint.result(key)) is not None:
+        if (saved := self._journal.result(key)) is not None:
             planned.result = saved
             self._call.job_ids += [str(saved["job_id"]), *map(str, saved.get("further_job_ids", ()))]
-        elif (saved := self._checkpoint.result(f"{key}-part")) is not None:
+        elif (saved := self._journal.result(f"{key}-part")) is not None:
             planned.delivery.restore(saved)
             self._call.job_ids += planned.delivery.job_ids
         return planned
@@ -175,7 +162,7 @@ class _Trip:
     def _submit(self, planned: _PlannedJob, submission: Submission) -> None:
         service, call, shots = self._dispatcher.service, self._call, submission.shots
         key, rows_of = "-".join([planned.key, *map(str, submission.label)]), planned.delivery.pubs(submission)
-        known = self._checkpoint.job_id(key) if self._checkpoint and service is not None else None
+        known = self._journal.job_id(key) if self._journal and service is not None else None
         job = None if known is None or known in self._lost else recovered(service, known)
         is_recovered = job is not None
         if job is None:
@@ -188,8 +175,8 @@ class _Trip:
         call.charges.append(
             Charge(job.job_id(), shots * len(submission.slots), None if service is None else job)
         )
-        if self._checkpoint is not None:
-            self._checkpoint.note_job(key, job.job_id(), shots, rows_of)
+        if self._journal is not None:
+            self._journal.note_job(key, job.job_id(), shots, rows_of)
         if call.stopped.is_set():
             call.cancel()
 
@@ -223,10 +210,10 @@ class _Trip:
             self._shortfall = f"The sampler gave {fewest} shots where {submission.shots} were asked for"
         if not delivery.missing.any():
             planned.result = delivery.result(np.random.default_rng([*self._seed, 0, planned.index]))
-        if self._checkpoint is not None and planned.result is not None:
-            self._checkpoint.save_result(planned.key, **planned.result)
-        elif self._checkpoint is not None:
-            self._checkpoint.save_result(f"{planned.key}-part", **delivery.state())
+        if self._journal is not None and planned.result is not None:
+            self._journal.save_result(planned.key, **planned.result)
+        elif self._journal is not None:
+            self._journal.save_result(f"{planned.key}-part", **delivery.state())
 
     def _reply(self, sent: _SentJob) -> Reply:
         if isinstance(sent.job, ProviderJob):

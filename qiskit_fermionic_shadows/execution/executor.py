@@ -15,6 +15,8 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
+from ..storage.checkpoint.folder import CallIdentity
+from ..storage.checkpoint.journal import Journal
 from .usage import Charge
 
 _LOGGER = logging.getLogger(__name__)
@@ -48,9 +50,9 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A task's measured ``bits``: a row of packed bytes for each shot asked for, readout after readout.
+    """A task's measured ``bits``: a row of packed bytes for each shot asked for, circuit after circuit.
 
-    Bit j of readout m was measured on the device's qubit ``qubits[m, j]``.
+    Bit j of circuit m was measured on the device's qubit ``qubits[m, j]``.
     """
 
     bits: Array
@@ -61,12 +63,13 @@ class Outcome:
 class Call:
     """The state of one ``run()`` or ``collect()``: its randomness, its remote jobs, and its cancellation.
 
-    ``fingerprint`` is equal, in any process, for calls that ask for the same thing. ``extra_shots`` counts
-    those that a sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for.
+    With a checkpoint, its ``identity`` finds its ``journal`` there. ``extra_shots`` counts those that a
+    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for.
     """
 
     rng: np.random.Generator
-    fingerprint: str = ""
+    identity: CallIdentity | None = None
+    journal: Journal | None = None
     jobs: list[Any] = field(default_factory=list)
     job_ids: list[str] = field(default_factory=list)
     stopped: threading.Event = field(default_factory=threading.Event)
@@ -97,7 +100,7 @@ class Executor(ABC):
     is_remote: bool = True
     #: Whether it is known to be free of noise.
     is_noiseless: bool = False
-    #: Whether calls can be resumed. They are then planned afresh, from ``call.rng`` and their samples alone.
+    #: Whether it keeps a checkpoint, from which calls can be resumed.
     is_resumable: bool = False
     #: The seed that the user gave the simulator, if any.
     seed: int | None = None
@@ -123,7 +126,7 @@ class Executor(ABC):
         return True
 
     def begin(self, call: Call) -> None:  # noqa: B027
-        """Start a call, before it draws anything. To resume one, this restores ``call.rng``."""
+        """Start a call, before it draws anything. With a checkpoint, this opens ``call.journal``."""
 
     @abstractmethod
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array
+from ..storage.checkpoint.packing import JobPlan
 
 # Runtime's limit on a job: its shots times its circuits and parameter rows.
 MOST_EXECUTIONS = 10_000_000
@@ -53,14 +54,6 @@ class TaskSize:
     gates: int
     is_template: bool
     has_rows: bool
-
-
-@dataclass(frozen=True, eq=False)
-class JobPlan:
-    """One job. Each of its ``pubs`` is a task's index, and the setting of each row of ``shots`` shots."""
-
-    shots: int
-    pubs: list[tuple[int, Array]]
 
 
 def shot_sizes(shots: Array, limits: Limits) -> list[int]:

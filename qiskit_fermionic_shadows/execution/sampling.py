@@ -13,12 +13,14 @@ from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.native import NativeCompiler
 from ..circuits.placement import check_fits, is_compiled, place
+from ..storage.checkpoint.folder import Checkpoint
 from .dispatch import Dispatcher
 from .errors import SamplingError
 from .executor import Call, Executor, Outcome, Program, Task
-from .packing import JobPlan, Limits, pack_jobs_of_least
+from .packing import Limits, pack_jobs_of_least
 from .programs import Compiled, calibrates_gates, merged, with_gaussian_tail
 from .provider import check_reads_ones, may_invent_zeros
+from .resuming import packing_for
 from .task_pubs import TaskPubs
 
 # The template has over twice the two-qubit gates, so it is used only past this many circuits in a task.
@@ -34,18 +36,22 @@ class SamplerExecutor(Executor):
 
     Attributes:
         identity: Describes, as JSON, all that shapes the shots at the time when it is called.
-        legacy_context: What checkpoint folders of version 0.1 have in its place.
         for_simulator: Rewrites a compiled circuit for the simulator behind the sampler, if that is known.
     """
 
     identity: Callable[[], dict[str, Any]]
-    legacy_context: str
     for_simulator: Callable[[QuantumCircuit], QuantumCircuit] | None = None
 
-    def __init__(self, dispatcher: Dispatcher, device: Device, limits: Limits, pass_manager: Any):
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        device: Device,
+        limits: Limits,
+        pass_manager: Any,
+        checkpoint: Checkpoint | None,
+    ):
         self._dispatcher, self._device, self._limits = dispatcher, device, limits
-        self._pass_manager = pass_manager
-        self._checkpoint = dispatcher.checkpoint
+        self._pass_manager, self._checkpoint = pass_manager, checkpoint
         self._compiler = NativeCompiler(device)
         self.is_resumable = self._checkpoint is not None
         self._arrived: list[tuple[Task, Outcome]] = []
@@ -54,8 +60,7 @@ class SamplerExecutor(Executor):
 
     @property
     def least_shots(self) -> int:
-        # A resumed call must plan the same jobs, without having seen the refusals of the first attempt.
-        return (self._dispatcher.stated if self.is_resumable else self._dispatcher.allowance).least_shots
+        return self._dispatcher.allowance.least_shots
 
     def check(self, ansatz: Ansatz) -> None:
         check_fits(ansatz, self._device)
@@ -75,29 +80,38 @@ class SamplerExecutor(Executor):
 
         if self._checkpoint is None or not self._device.couplings:
             return make()
-        program = self._checkpoint.compiled(
-            ansatz, repr((self._pass_manager is None, line)), make, self._device.is_isa
-        )
-        return make() if self._device.faulty.intersection(program.qubits) else program
+        key = repr((self._pass_manager is None, line)) + ansatz.digest
+        if (circuit := self._checkpoint.compiled(key)) is not None:
+            notes, circuit.metadata = circuit.metadata, {}
+            if self._device.is_isa(circuit) and not self._device.faulty.intersection(notes["qubits"]):
+                return Compiled(ansatz, circuit, tuple(notes["qubits"]), notes["gate_error"])
+        circuit = (program := make()).circuit.copy()
+        circuit.metadata = {"qubits": list(program.qubits), "gate_error": program.gate_error}
+        self._checkpoint.save_compiled(key, circuit)
+        return program
 
     def gate_error(self, program: Program) -> float:
         return program.gate_error if isinstance(program, Compiled) else 0.0
 
     def begin(self, call: Call) -> None:
         self._arrived, self._calibrates_gates = [], False
-        self._dispatcher.begin(call)
+        if self._checkpoint is not None and call.identity is not None:
+            call.journal = self._checkpoint.begin(call.identity, self.identity(), call.rng)
+            call.rng = call.journal.first_stream()
 
     def finish(self, call: Call) -> None:
         self._arrived = []
-        if self._checkpoint is not None:
-            self._checkpoint.finish(call)
+        if self._checkpoint is not None and call.journal is not None:
+            self._checkpoint.finish(call.journal)
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
         task_pubs = self._task_pubs(list(tasks))
-        # A resumed call skips jobs, so a round takes a fixed amount from the call's random stream.
-        seed = call.rng.integers(2**63, size=2).tolist()
-        extra = call.extra_shots
-        failure = self._dispatcher.run(self._job_plans(task_pubs), task_pubs, seed, call)
+        jobs = pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
+        seed, extra = call.rng.integers(2**63, size=2).tolist(), call.extra_shots
+        if call.journal is not None:
+            packing = packing_for(call.journal, task_pubs, jobs, seed)
+            jobs, seed = list(packing.jobs), packing.seed
+        failure = self._dispatcher.run(jobs, task_pubs, seed, call)
         call.extra_shots += sum(pubs_of_task.surplus for pubs_of_task in task_pubs)
         rng = np.random.default_rng(seed)
         arrived = [pubs_of_task.arrived(rng) for pubs_of_task in task_pubs]
@@ -117,9 +131,6 @@ class SamplerExecutor(Executor):
         self._arrived += arrived
         for _, outcome in arrived:
             yield outcome
-
-    def _job_plans(self, task_pubs: list[TaskPubs]) -> list[JobPlan]:
-        return pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
 
     def _warn_of_surplus(self, surplus: int, used: int) -> None:
         least = self._dispatcher.allowance.least_shots

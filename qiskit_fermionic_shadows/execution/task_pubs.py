@@ -16,6 +16,7 @@ from ..circuits.device import Device
 from ..circuits.flatten import widen
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.template import as_template, template_gates
+from ..storage.checkpoint.packing import Wiring
 from .executor import Outcome, Task
 from .packing import TaskSize
 from .programs import Compiled, measured
@@ -34,13 +35,30 @@ class TaskPubs:
         gates = 6 * len(task.measurements.gates) // max(1, len(task.shots)) + len(self._qubits)
         gates += 0 if task.values is None else len(task.program.circuit.data)
         self.size = TaskSize(task.shots, gates, self._template is not None, has_rows)
-        self._places = np.tile(self._qubits, (len(task.shots), 1))
+        self._followed: Wiring | None = None
         self._settings: list[Array] = [np.zeros(0, dtype=np.int32)]
         self._bits: list[Array] = [np.zeros((0, (len(self._qubits) + 7) // 8), dtype=np.uint8)]
 
     @cached_property
-    def identity(self) -> bytes:
-        """All that decides which circuits are sent, in a form that is equal in any process."""
+    def wiring(self) -> Wiring:
+        """Where the circuits' bits are read, as they are compiled now."""
+        if self._template is not None:
+            return Wiring(np.array(self._template_rotation.qubits)[self._template[1]], self._template)
+        qubits = [self._rotation(setting).qubits for setting in range(len(self.task.shots))]
+        return Wiring(np.reshape(qubits, (-1, self.width)), None)
+
+    def follow(self, wiring: Wiring) -> None:
+        """Send and read the circuits as an earlier attempt did."""
+        self._template, self.size = (
+            wiring.template,
+            replace(self.size, is_template=wiring.template is not None),
+        )
+        vars(self).pop("wiring", None)
+        self._followed = wiring
+
+    @cached_property
+    def old_identity(self) -> bytes:
+        """All that decides which circuits are sent, as checkpoint folders of version 1 describe it."""
         task, measurements = self.task, self.task.measurements
         ansatz = None if task.values is None else (self._program.ansatz.digest, task.values.tolist())
         words = repr((ansatz, tuple(map(int, self._qubits)), self.size.is_template)).encode()
@@ -86,13 +104,11 @@ class TaskPubs:
 
     def receive(self, rows: Array, bits: Array) -> None:
         """Take the result of a pub, with shape (rows, shots, bytes)."""
-        qubits = np.array(self._rotation(rows[0]).qubits)
-        bits = bits[:, :, : (len(qubits) + 7) // 8]
+        bits = bits[:, :, : (self.width + 7) // 8]
         if self._template is not None:
             order = self._template[1][rows]
-            ordered = np.take_along_axis(unpack(bits, len(qubits)), order[:, None], axis=2)
-            bits, qubits = np.packbits(ordered, axis=2, bitorder="little"), qubits[order]
-        self._places[rows] = qubits
+            ordered = np.take_along_axis(unpack(bits, self.width), order[:, None], axis=2)
+            bits = np.packbits(ordered, axis=2, bitorder="little")
         self._settings.append(np.repeat(rows.astype(np.int32), bits.shape[1]))
         self._bits.append(bits.reshape(-1, bits.shape[2]))
 
@@ -111,4 +127,4 @@ class TaskPubs:
         if (shots > self.task.shots).any():
             rank = np.arange(len(order)) - np.repeat(np.cumsum(shots) - shots, shots)
             order, shots = order[rank < self.task.shots[settings[order]]], np.minimum(shots, self.task.shots)
-        return replace(self.task, shots=shots), Outcome(bits[order], self._places)
+        return replace(self.task, shots=shots), Outcome(bits[order], (self._followed or self.wiring).qubits)

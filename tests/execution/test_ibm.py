@@ -179,8 +179,8 @@ def test_a_simulator_has_no_usage():
     assert (job.usage(), job.metrics()["usage"]["status"]) == (0, "complete")
 
 
-def qubit_read(backend, **options):
-    FermionicShadowEstimator(backend, **options).run([(QuantumCircuit(1), "Z")], precision=0.1).result()
+def qubit_read(backend, label="Z", **options):
+    FermionicShadowEstimator(backend, **options).run([(QuantumCircuit(1), label)], precision=0.1).result()
     circuit = list(backend.service.jobs.values())[-1].pubs[0][0]
     return next(circuit.find_bit(step.qubits[0]).index for step in circuit.data if step.name == "measure")
 
@@ -196,7 +196,7 @@ def out_of_service(qubit):
 def test_one_qubit_avoids_a_faulty_qubit_even_if_a_checkpoint_chose_it(tmp_path):
     best = qubit_read(ibm_backend(), checkpoint=tmp_path)
     assert qubit_read(ibm_backend(out_of_service(best))) != best
-    assert qubit_read(ibm_backend(out_of_service(best)), checkpoint=tmp_path) != best
+    assert qubit_read(ibm_backend(out_of_service(best)), "X", checkpoint=tmp_path) != best
 
 
 def test_a_layout_that_leaves_a_mode_on_a_faulty_qubit_is_refused():

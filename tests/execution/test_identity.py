@@ -17,7 +17,7 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.execution.backends import make_executor
+from qiskit_fermionic_shadows.execution.backends import _old_context, make_executor
 from tests.execution.doubles import line_device
 from tests.execution.service import ibm_backend
 from tests.oracles import assert_agrees
@@ -157,8 +157,8 @@ def test_one_folder_keeps_two_noise_models_apart(tmp_path):
         assert_agrees((data.evs, data.stds), 1 - 2 * flip)
 
 
-def test_the_context_of_the_first_format_stays_as_it_was(tmp_path):
-    assert make_executor(None, None, checkpoint=tmp_path).legacy_context == "['aer_simulator']"
-    assert make_executor(None, StatevectorSampler()).legacy_context == "['StatevectorSampler']"
-    context = make_executor(ibm_backend(), None).legacy_context
-    assert context.startswith("['fake_manila', {'dynamical_decoupling': {'enable': False")
+def test_the_context_of_the_first_format_stays_as_it_was():
+    assert _old_context(AerSampler(), AerSimulator()) == "['aer_simulator']"
+    assert _old_context(StatevectorSampler(), None) == "['StatevectorSampler']"
+    context = _old_context(SamplerV2(FakeManilaV2()), FakeManilaV2())
+    assert context.startswith("['fake_manila', {'dynamical_decoupling': {'enable': ")

@@ -1,0 +1,131 @@
+"""What a trip to the device is to run, in a form that any later release can run and read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._base.arrays import pack
+from ...algebra.encoding import Encoding
+from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.gates import FSWAP, SettingCircuits
+from ...measurement.record import Record
+from ...measurement.round import Round
+from ..archive import FileError
+from ..fields import ArrayTable, Fields
+from ..rounds import read_round, round_fields
+from .journal import PLAN, Journal
+
+
+@dataclass(frozen=True, eq=False)
+class TripPlan:
+    """The rounds of one trip, and their circuits.
+
+    Attributes:
+        rounds: Each with the place of its state in the call. None if the trip only adds circuits to the
+            rounds of the one before.
+        circuits: Each set with the place of its round. The sets are the trip's *tasks*, in this order.
+    """
+
+    rounds: Sequence[tuple[int, Round]] | None
+    circuits: Sequence[tuple[int, CircuitSet]]
+
+
+def save_plan(journal: Journal, plan: TripPlan, records: Sequence[Record]) -> None:
+    """Write the plan of the present trip. ``records`` are those of the call's states."""
+    table, rounds = ArrayTable(), None
+    if plan.rounds is not None:
+        rounds = [{"state": state, **round_fields(planned, table)} for state, planned in plan.rounds]
+        for fields, (state, planned) in zip(rounds, plan.rounds, strict=True):
+            if planned.is_random and (ensemble := records[state].ensemble) is not None:
+                fields["ensemble"] = {
+                    "name": ensemble.name,
+                    "parameters": table.add(ensemble.parameters, np.float64),
+                }
+    circuits = [{"round": place, **_circuit_fields(own, table)} for place, own in plan.circuits]
+    journal.save(PLAN, {"rounds": rounds, "circuits": circuits}, table)
+
+
+def _circuit_fields(circuits: CircuitSet, table: ArrayTable) -> dict[str, object]:
+    own = circuits.measurements
+    return {
+        "purpose": circuits.purpose,
+        "plan": circuits.plan,
+        "settings": table.add(circuits.settings, np.int64),
+        "shots": table.add(circuits.shots, np.int64),
+        "qubits": None if circuits.qubits is None else table.add(np.array(circuits.qubits), np.int64),
+        "gates": table.add(own.gates, np.int16),
+        "angles": table.add(own.angles, np.float64),
+        "offsets": table.add(own.offsets, np.int64),
+        "masks": table.add(own.masks, np.int64),
+        "flips": table.add(own.flips, np.uint8),
+        "notes": {name: table.add(array) for name, array in circuits.notes.items()},
+    }
+
+
+def adds_to_last_trip(journal: Journal) -> bool:
+    """Whether the next trip, which has a plan, only adds circuits to the rounds of the present one."""
+    with journal.opened(PLAN, ahead=1) as (fields, _):
+        return not fields.has("rounds")
+
+
+def read_plan(
+    journal: Journal, records: Sequence[Record], running: Sequence[tuple[int, Round]] = ()
+) -> TripPlan:
+    """The plan of the present trip, given the states' records before it and the rounds that it may add to."""
+    with journal.opened(PLAN) as (fields, archive):
+        rounds: list[tuple[int, Round]] = []
+        for own in fields.children("rounds") if not running else ():
+            record = records[state := own.count("state", len(records))]
+            observables, earlier = record.series[0].observables, [past.round for past in record.rounds()]
+            count = 0 if observables is None else observables.num_observables
+            rounds.append((state, read_round(own, archive, record.system.num_modes, count, earlier)))
+            if rounds[-1][1].is_random:
+                _check_ensemble(own.child("ensemble"), record)
+        circuits = []
+        for own in fields.children("circuits"):
+            state, planned = (running or rounds)[place := own.count("round", len(running or rounds))]
+            circuits.append((place, _read_circuits(own, planned, records[state].system.encoding)))
+        return TripPlan(None if running else rounds, circuits)
+
+
+def _check_ensemble(fields: Fields, record: Record) -> None:
+    ours, parameters = record.ensemble, fields.array("parameters", np.float64, (None,))
+    is_alike = ours is not None and (ours.name, ours.parameters.shape) == (
+        fields.value("name", str),
+        parameters.shape,
+    )
+    if ours is None or not is_alike or not np.allclose(ours.parameters, parameters, rtol=1e-5, atol=1e-9):
+        raise FileError("holds settings that were drawn from another ensemble than this call's.")
+
+
+def _read_circuits(fields: Fields, planned: Round, encoding: Encoding) -> CircuitSet:
+    width, purpose = encoding.num_qubits, fields.value("purpose", str)
+    fields.require(purpose in (STATE, *planned.mitigation), "purpose", "one that its round has")
+    shots, allowed = fields.array("shots", np.int64, (None,)), pack(np.ones(width, dtype=bool))
+    offsets = fields.offsets("offsets", len(shots), least_step=0)
+    gates, flips = (
+        fields.array("gates", np.int16, (offsets[-1], 3)),
+        fields.array("flips", np.uint8, (len(shots), None)),
+    )
+    masks = fields.array("masks", np.int64, (*flips.shape, len(allowed)))
+    plan, settings = fields.count("plan", len(planned.plans)), fields.array("settings", np.int64, (None,))
+    fields.require(np.all(shots >= 0), "shots", "made of counts")
+    fields.require(np.all((gates >= 0) & (gates < [FSWAP + 1, width, width])), "gates", "made of known gates")
+    fields.require(
+        np.all((settings >= 0) & (settings < len(planned.plans[plan].shots))), "settings", "in range"
+    )
+    notes = fields.child("notes")
+    return CircuitSet(
+        purpose=purpose,
+        measurements=SettingCircuits(
+            width, gates, fields.array("angles", np.float64, (len(gates),)), offsets, masks, flips
+        ),
+        shots=shots,
+        plan=plan,
+        settings=settings,
+        qubits=tuple(fields.array("qubits", np.int64, (width,)).tolist()) if fields.has("qubits") else None,
+        notes={name: notes.any_array(name) for name in notes.names()},
+    )
