@@ -6,7 +6,7 @@ Aer builds a device's model in up to half a minute, and converts all of it again
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ TWIRLED_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
 
 # How many sets of qubits keep their noise.
 _KEPT = 64
+# How many models that were derived from a target outlive their estimator. Each takes a few MB.
+_KEPT_DERIVED = 8
 
 
 class Excerpt(NoiseModel):  # type: ignore[misc]
@@ -42,6 +44,14 @@ class Excerpt(NoiseModel):  # type: ignore[misc]
     def disturbs_measurement(self) -> bool:
         """Whether a quantum error, and not just a flip of the bit, comes with a measurement."""
         return any(e["type"] != "roerror" and "measure" in e["operations"] for e in self._errors)
+
+    @property
+    def is_clifford(self) -> bool:
+        """Whether all its quantum errors are mixtures of Pauli gates and resets."""
+        circuits = (steps for error in self._errors for steps in error.get("instructions", ()))
+        return all(
+            step["name"] in ("id", "x", "y", "z", "pauli", "reset") for steps in circuits for step in steps
+        )
 
     def misread(self, probabilities: Array, qubits: Sequence[int]) -> Array:
         """The distribution of the recorded bits, if bit j is read on ``qubits[j]``."""
@@ -138,21 +148,28 @@ class Noise:
         wanted = frozenset(() if is_given else qubits)
         key = next((known for known in self._models if known >= wanted), wanted)
         if key not in self._models:
-            model = self._source if is_given else self._derived(wanted)
-            self._models[key] = model, model.to_dict(serializable=True)["errors"]
+            source = self._source
+            self._models[key] = (
+                _listed(source) if is_given else _derived(_Part(source, wanted, self._properties))
+            )
             for error in self._models[key][1]:
                 label = None if error["type"] == "roerror" else error["operations"][0]
                 for place in error.get("gate_qubits", [None]):
                     self._table[label, place and tuple(place)] = error
         return self._models[key]
 
-    def _derived(self, qubits: frozenset[int]) -> NoiseModel:
-        model = NoiseModel.from_backend(_Part(self._source, qubits), readout_error=self._properties is None)
-        if self._properties is not None:
-            for at, error in basic_device_readout_errors(self._properties):
-                if qubits.issuperset(at):
-                    model.add_readout_error(error, at)
-        return model
+
+def _listed(model: NoiseModel) -> tuple[NoiseModel, list[dict[str, Any]]]:
+    return model, model.to_dict(serializable=True)["errors"]
+
+
+@lru_cache(maxsize=_KEPT_DERIVED)
+def _derived(part: _Part) -> tuple[NoiseModel, list[dict[str, Any]]]:
+    """Aer takes most of a second for 8 qubits, so estimators on equal devices share the result."""
+    model = NoiseModel.from_backend(part, readout_error=part.readout_errors is None)
+    for at, error in part.readout_errors or ():
+        model.add_readout_error(error, at)
+    return _listed(model)
 
 
 def _infidelity(error: dict[str, Any]) -> float:
@@ -172,16 +189,43 @@ def _infidelity(error: dict[str, Any]) -> float:
 
 
 class _Part(BackendV2):  # type: ignore[misc]
-    """A backend that has instructions on some of a target's qubits only."""
+    """A backend that has instructions on some of a target's qubits only.
+
+    Two are equal if they give those qubits the same noise.
+    """
 
     max_circuits = None
 
-    def __init__(self, whole: Target, qubits: frozenset[int]):
+    def __init__(self, whole: Target, qubits: frozenset[int], properties: Any):
         super().__init__()
         self._part = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=whole.qubit_properties)
         for name in whole.operation_names:
             if inside := {at: p for at, p in whole[name].items() if at and qubits.issuperset(at)}:
                 self._part.add_instruction(whole.operation_from_name(name), inside, name=name)
+        self.readout_errors = None
+        if properties is not None:
+            self.readout_errors = [
+                e for e in basic_device_readout_errors(properties) if qubits.issuperset(e[0])
+            ]
+        lifetimes = [whole.qubit_properties and whole.qubit_properties[q] for q in sorted(qubits)]
+        self._figures = repr(
+            [
+                (whole.num_qubits, whole.dt, sorted(qubits)),
+                [p and (p.t1, p.t2, p.frequency) for p in lifetimes],
+                [
+                    (name, at, p and (p.duration, p.error))
+                    for name in sorted(self._part.operation_names)
+                    for at, p in self._part[name].items()
+                ],
+                self.readout_errors and [(at, e.probabilities.tolist()) for at, e in self.readout_errors],
+            ]
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Part) and self._figures == other._figures
+
+    def __hash__(self) -> int:
+        return hash(self._figures)
 
     @property
     def target(self) -> Target:

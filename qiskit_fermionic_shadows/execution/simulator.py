@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.flatten import widen
-from ..circuits.gates import SettingCircuits
+from ..circuits.gates import RZ, SettingCircuits
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.vendor import purified
 from .aer import run_aer, sample_density, sample_whole
 from .basis_states import basis_bits, coupled_groups, sample_basis_state
-from .distributions import Distributions, Preparation, draw
+from .costs import density_cost, transfer_cost, whole_cost
+from .distributions import Distributions, draw
 from .executor import Call, Executor, Outcome, Program, Task
 from .forms import Simulated, for_aer, gates_of_method
 from .noise import Excerpt, Noise
@@ -38,9 +39,6 @@ _WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
 _WIDEST_PAULIS = 14
 # The most qubits that such a state meets in all. Each is an axis, of which NumPy allows 64.
 _MOST_WIRES = 32
-# A block's multiplications for each entry of a state, and how many take as long as Aer's update of one
-# amplitude. With these, 12 qubits change from one way to the other about where both are equally fast.
-_MULTIPLICATIONS_PER_ENTRY, _MULTIPLICATIONS_PER_UPDATE = 24, 16
 # Past this many qubits, it pays to find out whether a circuit is Clifford.
 _WIDEST_UNTESTED = 12
 # Up to this many, orbital rotations are simulated on any state within seconds.
@@ -305,19 +303,43 @@ class Simulator(Executor):
     ) -> Array | None:
         """The bits from exact distributions, unless Aer is needed or is faster."""
         exact, wires = self._distributions, program.wires(region)
-        if exact is None or program.is_steered or len(region) > _widest_paulis() or len(wires) > _MOST_WIRES:
+        if (
+            exact is None
+            or program.is_steered
+            or len(region) > self._widest_paulis
+            or len(wires) > _MOST_WIRES
+        ):
             return None
         wanted = [rotation for rotation, shots in zip(rotations, task.shots, strict=True) if shots]
         try:
             preparation = exact.preparation(program, values, region, is_twirled=task.is_twirled)
-            if preparation.effort[1] > 4 ** _widest_paulis():
+            if preparation.effort[1] > 4**self._widest_paulis:
                 return None
-            if _paulis_cost(exact, preparation, wanted) > _whole_cost(program, wires, task):
+            if transfer_cost(exact, preparation, wanted) > self._whole_cost(program, values, wires, task):
                 return None
             found = [exact.distribution(preparation, rotation, call.check) for rotation in wanted]
         except NoTransferMatrixError:
             return None
         return draw(found, task.shots[task.shots > 0].tolist(), len(program.qubits), call.rng)
+
+    @cached_property
+    def _widest_paulis(self) -> int:
+        # Aer's limit is the density matrix that fills this machine's memory. One qubit less leaves room.
+        fitting = int(AerSimulator(method="density_matrix").num_qubits) - 1
+        # Whoever chose matrix product states did so to save memory.
+        return min(fitting, _WIDEST_DENSITY if self._method == "matrix_product_state" else _WIDEST_PAULIS)
+
+    def _whole_cost(self, program: Simulated, values: Array, wires: tuple[int, ...], task: Task) -> float:
+        """The cost of whole circuits, which is far lower where Aer would choose its stabilizer method."""
+        is_clifford = (
+            len(wires) > _WIDEST_UNTESTED
+            and self._method == "automatic"
+            and not np.any(task.measurements.gates[:, 0] == RZ)
+            and self._noise is not None
+            and self._noise.excerpt(wires).is_clifford
+            and program.clifford(wires, values) is not None
+        )
+        return whole_cost(program, len(wires), task, is_clifford=is_clifford)
 
     def _density_pays(self, program: Simulated, wires: tuple[int, ...], task: Task) -> bool:
         """Whether density matrices are possible, and faster than following each shot through the ansatz."""
@@ -329,41 +351,7 @@ class Simulator(Executor):
             or not program.names <= gates_of_method("density_matrix")
         ):
             return False
-        gates = len(program.circuit.data) + 6 * len(task.measurements.gates) + 20 * len(task.shots)
-        return bool(gates * 4 ** len(wires) < _whole_cost(program, wires, task))
-
-
-@cache
-def _widest_paulis() -> int:
-    # Aer's limit is the density matrix that fills this machine's memory. One qubit less leaves room for all.
-    return min(_WIDEST_PAULIS, int(AerSimulator(method="density_matrix").num_qubits) - 1)
-
-
-def _whole_cost(program: Simulated, wires: tuple[int, ...], task: Task) -> float:
-    """The work of following each shot through its whole circuit, in updates of one amplitude.
-
-    Handing Aer a gate is worth thousands of them, and drawing its noise hundreds.
-    """
-    ansatz, count = len(program.circuit.data), len(task.shots)
-    gates = ansatz + 6 * len(task.measurements.gates) / count + len(wires)
-    return float(gates * (2.0 ** len(wires) + 500) * task.shots.sum() + 5000 * ansatz * count)
-
-
-def _paulis_cost(exact: Distributions, preparation: Preparation, rotations: Sequence[NativeCircuit]) -> float:
-    """The work of the distributions that are not yet known, in the unit of `_whole_cost`."""
-    new = [rotation for rotation in rotations if exact.remembered(preparation, rotation) is None]
-    if not new:
-        return 0.0
-    size, multiplications = (
-        len(preparation.region),
-        0 if exact.has_state(preparation) else preparation.effort[0],
-    )
-    for rotation in new:
-        # The state shrinks as qubits are finished, so only the first few blocks count.
-        blocks = min(size, 1 + sum(len(at) > 1 for _, at in rotation.steps) / 2)
-        entries = 4.0**size if blocks > 1 else 4.0 ** len(preparation.kept) + 2.0**size
-        multiplications += int(blocks * entries * _MULTIPLICATIONS_PER_ENTRY)
-    return multiplications / _MULTIPLICATIONS_PER_UPDATE
+        return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)
 
 
 def _separable(state: Clifford, measurements: SettingCircuits) -> Array | None:

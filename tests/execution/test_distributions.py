@@ -26,6 +26,7 @@ from qiskit.quantum_info import (
     random_quantum_channel,
     random_unitary,
 )
+from qiskit.transpiler import InstructionProperties, QubitProperties
 from qiskit_aer import AerSimulator, noise
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.stats import chisquare
@@ -216,14 +217,12 @@ def test_twirling_is_the_mean_over_random_pauli_gates():
     assert abs(ours(model, ansatz, rotation, (0, 1, 2)) - expected).max() > 0.01
 
 
-DIAGONAL = compile_settings(Matchings.diagonal(3), Encoding.jordan_wigner(3))
-
-
 def counts_of(executor, program, shots, values=(), **options):
-    call = Call(np.random.default_rng(0))
+    call, size = Call(np.random.default_rng(0)), len(program.qubits)
+    diagonal = compile_settings(Matchings.diagonal(size), Encoding.jordan_wigner(size))
     executor.begin(call)
     [outcome] = executor.sample(
-        [Task(program, np.array(values), DIAGONAL, np.array([shots]), **options)], call
+        [Task(program, np.array(values), diagonal, np.array([shots]), **options)], call
     )
     executor.finish(call)
     return np.bincount(outcome.bits[:, 0], minlength=8)
@@ -288,3 +287,49 @@ def test_drawn_shots_are_independent_and_packed_from_the_lowest_bit():
     assert np.unique(rows[:-2], axis=0).tolist() == [[1, 2], [3, 0]]
     pairs = (rows[:-2, 1] // 2).reshape(-1, 2) @ [1, 2]
     assert chisquare(np.bincount(pairs), 20_000 * np.array([1, 3, 3, 9]) / 16).pvalue > 1e-6
+
+
+def test_a_recalibrated_device_does_not_get_the_noise_of_its_earlier_self():
+    backend, circuit = FakeManilaV2(), QuantumCircuit(5)
+    circuit.x([0, 1, 2])
+    circuit.cx(0, 1)
+    program = Simulated(Ansatz.of(circuit), circuit, (0, 1, 2), 0.0)
+
+    def share_of_right_answers():
+        return counts_of(make_executor(backend, None), program, 10_000)[0b101] / 10_000
+
+    before = share_of_right_answers()
+    backend.target.update_instruction_properties("cx", (0, 1), InstructionProperties(3e-7, 0.2))
+    after_gate = share_of_right_answers()
+    backend.target.qubit_properties = [QubitProperties(1e-7, 1e-7, 5e9)] * 5
+    assert before - 0.1 > after_gate > share_of_right_answers() + 0.1
+
+
+@pytest.mark.parametrize(
+    ("size", "is_clifford", "shots", "is_exact"),
+    [(10, False, 1, False), (10, False, 10**5, True), (13, True, 2000, False)],
+)
+def test_whole_circuits_run_where_they_are_faster(size, is_clifford, shots, is_exact, monkeypatch):
+    runs = []
+    monkeypatch.setattr(distributions, "evolved", lambda *a: runs.append(1) or blocks.evolved(*a))
+    model, circuit = noise.NoiseModel(), QuantumCircuit(size)
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.01, 2), "cx")
+    circuit.h(0) if is_clifford else circuit.rx(1.0, 0)
+    for _ in range(6):
+        circuit.cx(range(size - 1), range(1, size))
+    program = Simulated(Ansatz.of(circuit), circuit, tuple(range(size)), 0.0)
+    assert counts_of(make_executor(AerSimulator(noise_model=model), None), program, shots).sum() == shots
+    assert bool(runs) == is_exact
+
+
+def test_a_simulator_with_a_run_of_its_own_gets_the_circuits():
+    class Flipping(AerSimulator):
+        def run(self, circuits, **options):
+            flip = QuantumCircuit(3)
+            flip.x(2)
+            return super().run([circuit.compose(flip, front=True) for circuit in circuits], **options)
+
+    circuit = QuantumCircuit(3)
+    circuit.x(0)
+    program = Simulated(Ansatz.of(circuit), circuit, (0, 1, 2), 0.0)
+    assert counts_of(make_executor(Flipping(noise_model=varied_noise()), None), program, 1000)[0b101] == 1000
