@@ -1,6 +1,7 @@
-"""Time and memory on Aer beside ``BackendEstimatorV2``: ``python -m benchmarks.aer [energy|rdm]``.
+"""Time and memory on Aer beside ``BackendEstimatorV2``: ``python -m benchmarks.aer [energy|rdm|noisy]``.
 
 Both sides get the same transpiled UCCSD. Each runs in a fresh process; our kernels are in numba's disk cache.
+``noisy`` times the simulation of a fake device alone, beside Aer's density matrix of each whole circuit.
 """
 
 from __future__ import annotations
@@ -11,20 +12,35 @@ from itertools import combinations
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import XXPlusYYGate
 from qiskit.primitives import BackendEstimatorV2
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
+from scipy.stats import ortho_group
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
+from qiskit_fermionic_shadows.circuits.compile import compile_settings
+from qiskit_fermionic_shadows.circuits.device import Device
+from qiskit_fermionic_shadows.circuits.flatten import restrict
+from qiskit_fermionic_shadows.circuits.native import NativeCompiler, gates_of
+from qiskit_fermionic_shadows.execution.backends import make_executor
+from qiskit_fermionic_shadows.execution.executor import Call, Task
+from qiskit_fermionic_shadows.execution.noise import Noise
+from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
 
 from .measuring import isolated
 from .molecules import molecule
 
 PEER_PRECISION = 1 / 32
 LATER_CALLS = 5
+# A noisy rehearsal: each of these foldings of the ansatz is measured in each setting, in each round.
+NOISE_FACTORS, SETTINGS, ROUNDS, TOTAL_SHOTS = (1, 3, 5), 20, 4, 12_000_000
 
 
 def uccsd(name: str, calls: int) -> tuple[QuantumCircuit, np.ndarray]:
@@ -119,8 +135,89 @@ def rdm() -> None:
         report(work, ours[0], peer[0], f"{ours[2]:.4f}, {peer[2]:.4f} (true)", memory, peer_memory)
 
 
-if __name__ == "__main__":
-    print("| Work | Ours (s) | Peer (s) | Ratio | Error: ours, peer | Peak MB: ours, peer |")
+def lucj(orbitals: int) -> QuantumCircuit:
+    """One layer at half filling and random angles. The two spins interact in their first orbital."""
+    rng, circuit = np.random.default_rng(0), QuantumCircuit(2 * orbitals)
+
+    def rotate() -> None:
+        for layer in range(orbitals):
+            for p in range(layer % 2, orbitals - 1, 2):
+                gate = XXPlusYYGate(*rng.normal(size=2))
+                for first in (p, orbitals + p):
+                    circuit.append(gate, [first, first + 1])
+
+    circuit.x([spin * orbitals + p for spin in range(2) for p in range(orbitals // 2)])
+    rotate()
+    for first in [*range(orbitals - 1), *range(orbitals, 2 * orbitals - 1)]:
+        circuit.cp(rng.normal(), first, first + 1)
+    circuit.cp(rng.normal(), 0, orbitals)
+    rotate()
+    return circuit
+
+
+def folded(circuit: QuantumCircuit, factor: int) -> QuantumCircuit:
+    """Each noisy gate G as G G† G …, in the gates of a Heron device."""
+    result = circuit.copy_empty_like()
+    for step in circuit.data:
+        for turn in range(1 if step.name == "rz" else factor):
+            is_inverse = turn % 2 == 1 and step.name == "sx"
+            if is_inverse:
+                result.rz(np.pi, step.qubits)
+            result.append(step)
+            if is_inverse:
+                result.rz(np.pi, step.qubits)
+    return result
+
+
+def rehearsal(orbitals: int, is_peer: bool) -> tuple[float, int, int]:
+    """The seconds of a noisy rehearsal, and the active qubits and two-qubit gates of its ansatz.
+
+    The peer runs one circuit of the first factor, with noise on the active qubits alone. That time is
+    multiplied by the number of distinct circuits, as if folds were free and no round were repeated.
+    """
+    backend = FakeKingston()
+    circuit = transpile(lucj(orbitals), backend, optimization_level=2, seed_transpiler=0)
+    spins = ortho_group.rvs(orbitals, SETTINGS, random_state=0)
+    settings = OrbitalRotations(np.array([np.kron(np.eye(2), spin) for spin in spins], dtype=complex))
+    measurements = compile_settings(settings, Encoding.jordan_wigner(2 * orbitals))
+    shots = np.full(SETTINGS, TOTAL_SHOTS // (len(NOISE_FACTORS) * SETTINGS * ROUNDS))
+    ansatzes = [Ansatz.of(folded(circuit, factor)) for factor in NOISE_FACTORS]
+    start = time.perf_counter()
+    executor, call = make_executor(backend, None), Call(np.random.default_rng(0))
+    programs = [executor.prepare(ansatz) for ansatz in ansatzes]
+    device, qubits = Device(backend.target, backend.name), programs[0].qubits
+    wires = programs[0].wires(device.region(qubits))
+    if is_peer:
+        rotation = NativeCompiler(device).rotation(gates_of(measurements, 0), qubits)
+        whole = restrict(circuit.compose(rotation.circuit(circuit.qubits)), wires)
+        whole.measure_all()
+        simulator = AerSimulator(method="density_matrix", noise_model=Noise(backend.target).excerpt(wires))
+        start = time.perf_counter()
+        simulator.run(whole, shots=int(shots[0])).result()
+        seconds = (time.perf_counter() - start) * len(NOISE_FACTORS) * SETTINGS
+    else:
+        for _ in range(ROUNDS):
+            list(executor.sample([Task(p, np.zeros(0), measurements, shots) for p in programs], call))
+        seconds = time.perf_counter() - start
+    return seconds, len(wires), circuit.count_ops()["cz"]
+
+
+def noisy() -> None:
+    print("| Qubits | `cz` | Ours (s) | Aer (s) | Ratio | Peak MB: ours, Aer |")
     print("| --- | --- | --- | --- | --- | --- |")
-    for name in sys.argv[1:] or ("energy", "rdm"):
+    for orbitals in (4, 6):
+        (ours, qubits, gates), memory = isolated(rehearsal, orbitals, False)
+        (peer, _, _), peer_memory = isolated(rehearsal, orbitals, True)
+        figures = f"{ours:.3g} | {peer:.0f} | {peer / ours:.0f} | {memory:.0f}, {peer_memory:.0f}"
+        print(f"| {qubits} | {gates} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or ("energy", "rdm", "noisy")
+    if ideal := [name for name in chosen if name != "noisy"]:
+        print("| Work | Ours (s) | Peer (s) | Ratio | Error: ours, peer | Peak MB: ours, peer |")
+        print("| --- | --- | --- | --- | --- | --- |")
+    for name in ideal:
         {"energy": energy, "rdm": rdm}[name]()
+    if "noisy" in chosen:
+        noisy()
