@@ -16,7 +16,7 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_readout_errors
 
 from .._base.arrays import Array
-from .transfer import twirled_error
+from .transfer import NoTransferMatrixError, twirled_error
 
 #: The two-qubit Clifford gates, which a twirled task runs between random Pauli gates.
 TWIRLED_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
@@ -86,7 +86,15 @@ class _Twirled(NoiseModel):  # type: ignore[misc]
 
 
 def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[dict[str, Any]]:
-    return [twirled_error(e) if e["type"] == "qerror" and e["operations"][0] in labels else e for e in errors]
+    try:
+        return [
+            twirled_error(e) if e["type"] == "qerror" and e["operations"][0] in labels else e for e in errors
+        ]
+    except NoTransferMatrixError as error:
+        raise ValueError(
+            f"The noise model cannot be twirled, since a two-qubit gate's error holds {error}. Give that "
+            "error by its Kraus operators, with qiskit_aer.noise.kraus_error."
+        ) from error
 
 
 class Noise:

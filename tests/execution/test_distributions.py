@@ -333,3 +333,10 @@ def test_a_simulator_with_a_run_of_its_own_gets_the_circuits():
     circuit.x(0)
     program = Simulated(Ansatz.of(circuit), circuit, (0, 1, 2), 0.0)
     assert counts_of(make_executor(Flipping(noise_model=varied_noise()), None), program, 1000)[0b101] == 1000
+
+
+def test_an_error_that_cannot_be_twirled_is_refused_by_name():
+    model = noise.NoiseModel()
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.1, 3), "slow")
+    with pytest.raises(ValueError, match=r"cannot be twirled.*wider than its gate"):
+        Noise(model).excerpt((0, 1, 2), frozenset({"slow"}))
