@@ -121,6 +121,21 @@ def qubit_terms(observables: Sequence[SparseObservable], qubits: Sequence[int], 
     )
 
 
+def standard_form(terms: Terms, encoding: Encoding) -> Terms:
+    """The terms as `qubit_terms` would give them. None may break a symmetry of the encoding.
+
+    Where qubits were removed, several products act alike, and a fermionic operator may have any of them.
+    """
+    if not encoding.is_reduced or not len(terms):
+        return terms
+    x, z, signs = encoding.to_paulis(terms.products)
+    products, own_signs = encoding.from_paulis(x[:, : encoding.num_qubits], z[:, : encoding.num_qubits])
+    entries = terms.coefficients.tocoo()
+    values = entries.data * (signs * own_signs)[entries.col]
+    result = Terms.gather(entries.row, products[entries.col], values, terms.num_observables)
+    return Terms(result.products, result.coefficients, result.constants + terms.constants)
+
+
 def _without_projectors(observable: SparseObservable) -> SparseObservable:
     projectors = np.asarray(observable.bit_terms) > 3
     if not projectors.any():

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base.arrays import Array
-from ..algebra.terms import Terms
+from ..algebra.terms import Terms, standard_form
 from ..measurement.record import Record
 from ..statistics.estimate import Estimate
 from .pooled import Pool, UnmeasuredError
@@ -42,6 +42,8 @@ class Estimation:
         """The observables' complex values, or an `UnmeasuredError`."""
         terms = terms.select(~self.system.vanishes(terms.products))
         values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
+        is_planned = any(series.observables is not None for series in self.record.series)
+        terms = standard_form(terms, self.system.encoding) if is_planned else terms
         groups = self._by_series(terms) if len(terms) else {}
         for rows, found in groups.values():
             own = terms if len(groups) == 1 else terms.of_observables(rows)

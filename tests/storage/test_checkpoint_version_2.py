@@ -1,0 +1,73 @@
+"""Checkpoint folders that hold their plans, and so do not depend on the planner that wrote them."""
+
+import json
+import shutil
+from importlib import import_module
+
+import numpy as np
+import pytest
+from qiskit.circuit import Parameter
+from qiskit.quantum_info import Statevector
+
+from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError, read_checkpoint
+from qiskit_fermionic_shadows.schemes.auto import AutoScheme
+from qiskit_fermionic_shadows.schemes.baselines.sorted_insertion import SortedInsertionScheme
+from tests.execution.doubles import Recorder, tangled
+from tests.oracles import assert_agrees
+from tests.schemes.operators import on_qubits, two_body
+
+samples = import_module("tests.storage.checkpoint-2.write")
+PAID = json.loads((samples.HERE / "shots.json").read_text())
+ENERGY = Statevector(samples.old.circuit()).expectation_value(samples.old.hamiltonian()).real
+OPERATOR = on_qubits(two_body(4, seed=1))
+
+
+@pytest.mark.parametrize("name", samples.CALLS)
+def test_a_sample_resumes_with_every_shot_that_it_has(name, tmp_path):
+    folder = shutil.copytree(samples.HERE / name, tmp_path / name)
+    jobs = read_checkpoint(folder)
+    assert sum(np.prod(job.bits.shape[:2]) for job in jobs if job.bits is not None) == PAID[name] > 0
+    assert sum(job.bits is None for job in jobs) == 1
+    estimate, shots = samples.CALLS[name](sampler := Recorder(), folder)
+    assert shots == PAID[name] + sampler.shots
+    assert_agrees(estimate, ENERGY)
+
+
+@pytest.mark.parametrize("failing", [0, 1, 2, 3])
+def test_another_planner_finishes_the_call(failing, tmp_path, monkeypatch):
+    def attempt(sampler):
+        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=tmp_path)
+        return estimator.run([(tangled(), OPERATOR)], precision=0.01).result()[0]
+
+    with pytest.raises(SamplingError):
+        attempt(first := Recorder(failing=[failing]))
+    other = SortedInsertionScheme()
+    monkeypatch.setattr(AutoScheme, "for_observables", lambda _, *given: other.for_observables(*given))
+    result = attempt(second := Recorder())
+    assert result.metadata["total_shots"] == first.shots + second.shots
+    assert result.data.stds <= 0.01
+    assert_agrees((result.data.evs, result.data.stds), Statevector(tangled()).expectation_value(OPERATOR))
+
+
+def test_a_loop_learns_as_much_as_without_a_checkpoint_and_resumes_where_it_was(tmp_path):
+    circuit = tangled()
+    circuit.rz(Parameter("angle"), 0)
+
+    def loop(sampler, folder, steps):
+        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=folder, seed=1)
+        jobs = (estimator.run([(circuit, OPERATOR, [0.01 * step])], precision=0.03) for step in range(steps))
+        return np.array([(job.result()[0].metadata["total_shots"], len(sampler.jobs)) for job in jobs])
+
+    plain, kept = loop(Recorder(), None, 5), loop(Recorder(), tmp_path, 4)
+    np.testing.assert_array_equal(kept, plain[:4])
+    with pytest.warns(UserWarning, match="no new measurement"):
+        resumed = loop(Recorder(), tmp_path, 5)
+    np.testing.assert_array_equal(resumed[:4], kept * [1, 0])
+    assert resumed[4, 0] < plain[0, 0]
+
+
+def test_a_folder_of_a_later_release_is_refused(tmp_path):
+    (tmp_path / "checkpoint.json").write_text('{"version": 3}')
+    for use in (read_checkpoint, lambda folder: FermionicShadowEstimator(checkpoint=folder)):
+        with pytest.raises(ValueError, match="newer release"):
+            use(tmp_path)
