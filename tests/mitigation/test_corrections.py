@@ -71,9 +71,9 @@ def test_every_scheme_gives_an_energy_that_is_free_of_readout_noise(scheme):
     estimator = FermionicShadowEstimator(
         noisy_simulator(), scheme=scheme, num_particles=(1, 1), mitigation=VERIFIED, seed=3
     )
-    data = estimator.run([(circuit, hamiltonian)], precision=0.012).result()[0].data
+    data = estimator.run([(circuit, hamiltonian)], precision=0.006).result()[0].data
     assert_agrees((data.evs, data.stds), energy)
-    assert data.stds <= 0.012
+    assert data.stds <= 0.006
     assert data.raw_evs - energy > 6 * data.raw_stds
 
 
