@@ -19,6 +19,7 @@ nav:
       - chemistry.md
       - hardware.md
       - mitigation.md
+      - checkpoints.md
       - file-format.md
       - plots.md
   - Explanation:
