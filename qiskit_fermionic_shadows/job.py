@@ -38,7 +38,7 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         future.add_done_callback(lambda _: timestamps.update(finished=_now()))
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait for the results. Interrupting the wait cancels the job."""
+        """Wait for the results, for at most ``timeout`` seconds. Interrupting the wait cancels the job."""
         try:
             return self._future.result(timeout)
         except KeyboardInterrupt:

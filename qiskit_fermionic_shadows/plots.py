@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._base.arrays import Array
 from ._base.extras import require
@@ -50,7 +51,9 @@ def plot_rdm(rdm: Estimate, *, part: Literal["real", "imag", "abs"] = "real", ax
     return ax
 
 
-def plot_natural_occupations(occupations: Estimate, *, exact: Any = None, ax: Axes | None = None) -> Axes:
+def plot_natural_occupations(
+    occupations: Estimate, *, exact: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
     """Natural occupations as bars, with one standard error either way.
 
     Args:
@@ -76,7 +79,7 @@ def plot_convergence(
     shots: Sequence[float],
     estimates: Sequence[Estimate],
     *,
-    exact: Any = None,
+    exact: ArrayLike | None = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -137,7 +140,7 @@ def plot_schemes(
     return ax
 
 
-def plot_matching(permutation: Any, *, ax: Axes | None = None) -> Axes:
+def plot_matching(permutation: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """A setting's matching: an arc for each pair of Majoranas whose product it reads.
 
     Args:

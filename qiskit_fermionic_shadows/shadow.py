@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
+from numpy.typing import ArrayLike
+
+from ._base.arrays import Array
 from ._base.limits import checked_order
 from .algebra import rdm
 from .algebra.mappers import encoding_of
-from .algebra.operators import is_hermitian, terms_of
+from .algebra.operators import Operator, is_hermitian, terms_of
 from .algebra.system import System
 from .estimation.estimation import Estimation
 from .measurement.foreign import read_samples
@@ -21,6 +24,12 @@ from .rdms import spin_blocks as spin_orders
 from .rdms.entries import rdm_tensor
 from .schemes.paper.fgu import FguEnsemble
 from .statistics.estimate import Estimate
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.properties import ElectronicDensity
+
+#: ``(dm1, dm2)``, each an array or a tuple of spin blocks.
+PyscfRdms: TypeAlias = tuple[Array | tuple[Array, ...], ...]
 
 
 class FermionicShadow:
@@ -46,7 +55,7 @@ class FermionicShadow:
         return {"_record": self._record}
 
     @classmethod
-    def from_samples(cls, permutations: Any, outcomes: Any) -> FermionicShadow:
+    def from_samples(cls, permutations: ArrayLike, outcomes: ArrayLike) -> FermionicShadow:
         """The shadow of uniformly random settings that were measured elsewhere.
 
         Args:
@@ -96,10 +105,12 @@ class FermionicShadow:
             value, std = self._estimation.rdm(order)
         return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), n, order)
 
-    def expectation(self, operator: Any) -> Estimate:
-        """The mean of a ``FermionicOp``, or of a qubit operator on the logical qubits.
+    def expectation(self, operator: Operator) -> Estimate:
+        """An operator's mean: a float if it is Hermitian, and complex if not.
 
-        The value is a float for a Hermitian operator, and complex for any other.
+        Args:
+            operator: A fermionic operator of qiskit-nature, ffsim, OpenFermion or qiskit-fermions, or a qubit
+                operator on the logical qubits.
         """
         terms = terms_of(operator, self._record.system.encoding)
         [value], [std] = self._estimation.expectations(terms)
@@ -107,8 +118,8 @@ class FermionicShadow:
 
     def energy(
         self,
-        one_body: Any,
-        two_body: Any = None,
+        one_body: ArrayLike,
+        two_body: ArrayLike | None = None,
         constant: complex = 0.0,
         *,
         interleaved: bool = False,
@@ -143,7 +154,11 @@ class FermionicShadow:
         return properties.natural_orbitals(self._estimation, spin_summed, interleaved)
 
     def cumulant(self, *, packed: bool = False) -> Estimate:
-        """The two-body cumulant, D[p, q, r, s] − γ[p, r] γ[q, s] + γ[p, s] γ[q, r], shaped as ``rdm(2)``."""
+        """The two-body cumulant, D[p, q, r, s] − γ[p, r] γ[q, s] + γ[p, s] γ[q, r].
+
+        Args:
+            packed: As for `rdm`, whose shape it has.
+        """
         rdm.check_size(self.num_modes, checked_order(2, self.num_modes), packed)
         value, std = properties.cumulant(self._estimation)
         return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), self.num_modes, 2)
@@ -155,11 +170,17 @@ class FermionicShadow:
         errors: bool = False,
         real: bool | None = None,
         interleaved: bool = False,
-    ) -> Any:
+    ) -> ElectronicDensity | Estimate:
         """qiskit-nature's ``ElectronicDensity``, with no two-body part if the shadow has order 1.
 
         ``["+-"][p, q]`` is ⟨a†_p a_q⟩ and ``["++--"][p, q, r, s]`` is ⟨a†_p a†_q a_r a_s⟩, where p and s
-        are beta in ``beta_alpha``. The options are those of `to_pyscf`.
+        are beta in ``beta_alpha``.
+
+        Args:
+            physical: Start from ``rdm(k, physical=True)``.
+            errors: Give an `Estimate`, whose ``value`` and ``std`` are both densities.
+            real: As for `to_pyscf`.
+            interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
         order = min(self._record.order or 2, 2)
         value, std = spin_orders.spatial_rdms(
@@ -174,6 +195,39 @@ class FermionicShadow:
         density = spin_orders.electronic_density(value)
         return Estimate(density, spin_orders.electronic_density(std)) if errors else density
 
+    @overload
+    def to_pyscf(
+        self,
+        *,
+        spin_blocks: Literal[False] = ...,
+        physical: bool = ...,
+        errors: Literal[False] = ...,
+        real: bool | None = ...,
+        interleaved: bool = ...,
+    ) -> tuple[Array, Array]: ...
+
+    @overload
+    def to_pyscf(
+        self,
+        *,
+        spin_blocks: bool = ...,
+        physical: bool = ...,
+        errors: Literal[False] = ...,
+        real: bool | None = ...,
+        interleaved: bool = ...,
+    ) -> PyscfRdms: ...
+
+    @overload
+    def to_pyscf(
+        self,
+        *,
+        spin_blocks: bool = ...,
+        physical: bool = ...,
+        errors: Literal[True],
+        real: bool | None = ...,
+        interleaved: bool = ...,
+    ) -> Estimate: ...
+
     def to_pyscf(
         self,
         *,
@@ -182,7 +236,7 @@ class FermionicShadow:
         errors: bool = False,
         real: bool | None = None,
         interleaved: bool = False,
-    ) -> Any:
+    ) -> PyscfRdms | Estimate:
         """``(dm1, dm2)`` as from PySCF's ``make_rdm12``: ⟨a†_q a_p⟩ and ⟨a†_p a†_r a_s a_q⟩, spin-summed.
 
         Args:
@@ -203,7 +257,7 @@ class FermionicShadow:
             interleaved=interleaved,
         )
 
-        def grouped(arrays: list[Any]) -> tuple[Any, ...]:
+        def grouped(arrays: list[Array]) -> PyscfRdms:
             return (tuple(arrays[:2]), tuple(arrays[2:])) if spin_blocks else tuple(arrays)
 
         return Estimate(grouped(value), grouped(std)) if errors else grouped(value)
@@ -213,14 +267,14 @@ class FermionicShadow:
         return FermionicShadow(self._record.unmitigated())
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one ``.npz`` file, atomically. The suffix is added if it is missing."""
+        """Write one ``.npz`` file at ``path``, atomically. The suffix is added if it is missing."""
         from .storage import write_record
 
         write_record(self._marked, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> FermionicShadow:
-        """Read what `save` wrote."""
+        """Read what `save` wrote at ``path``."""
         from .storage import read_record
 
         return cls(read_record(path))

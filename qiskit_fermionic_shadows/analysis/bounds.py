@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from math import ceil, comb, log
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._base.arrays import pack
 from .._base.limits import checked_count, folded
 from ..algebra import majorana
+from ..algebra.operators import Operators
 from ..schemes.paper import fgu
 from ..schemes.paper.nc import NcEnsemble
 from ..schemes.planning import plan_observables
@@ -18,6 +19,9 @@ from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for
 from .requests import observable_request, system_of_modes
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
 
 
 def checked_sizes(num_modes: int, order: int) -> tuple[int, int]:
@@ -32,12 +36,22 @@ def fgu_shadow_norm(num_modes: int, order: int) -> float:
     """Theorem 1: the squared shadow norm C(2n, 2k) / C(n, k) of a product of 2k Majoranas under ``"fgu"``.
 
     It is also the fewest matchings that could cover all such products once.
+
+    Args:
+        num_modes: n, the number of modes.
+        order: k, the order of the RDM.
     """
     return fgu.fgu_shadow_norm(*checked_sizes(num_modes, order))
 
 
-def nc_shadow_norm(num_modes: int, order: int, *, mapper: Any = None) -> float:
-    """The largest squared shadow norm of a product of 2·order Majoranas under ``"nc"``."""
+def nc_shadow_norm(num_modes: int, order: int, *, mapper: QubitMapper | None = None) -> float:
+    """The largest squared shadow norm of a product of 2·order Majoranas under ``"nc"``.
+
+    Args:
+        num_modes: n, the number of modes.
+        order: k, the order of the RDM.
+        mapper: A mapper of qiskit-nature. None is Jordan-Wigner.
+    """
     n, k = checked_sizes(num_modes, order)
     encoding = system_of_modes(n, mapper).encoding
     if n <= 4:
@@ -58,18 +72,36 @@ def nc_shadow_norm_bound(num_modes: int, order: int) -> float:
 
     Below 2k modes, where that has no meaning, the bound is 3^n. The paper derives it under Jordan-Wigner, and
     another mapper can exceed it: Bravyi-Kitaev does by a fifth, for order 1 on 3 modes.
+
+    Args:
+        num_modes: n, the number of modes.
+        order: k, the order of the RDM.
     """
     n, k = checked_sizes(num_modes, order)
     return float(3**n if n < 2 * k else 9**k * comb(n, 2 * k) / comb(n - k, k))
 
 
 def bernstein_shots(
-    num_modes: int, order: int, *, epsilon: float, delta: float, ensemble: str = "fgu", mapper: Any = None
+    num_modes: int,
+    order: int,
+    *,
+    epsilon: float,
+    delta: float,
+    ensemble: str = "fgu",
+    mapper: QubitMapper | None = None,
 ) -> int:
     """The shots after which, with probability 1 − δ, every Majorana product up to an order is within ε.
 
     They are (1 + ε/3) · 2 ln(2L/δ) / ε² times the largest squared shadow norm of the L products. Every
-    element of the RDMs is then within ε too. ``ensemble`` is ``"fgu"``, or ``"nc"``, which needs the mapper.
+    element of the RDMs is then within ε too.
+
+    Args:
+        num_modes: n, the number of modes.
+        order: k, the order of the RDM.
+        epsilon: ε, the largest error of any product.
+        delta: δ, the probability that some error is larger.
+        ensemble: ``"fgu"``, or ``"nc"``, which depends on the mapper.
+        mapper: A mapper of qiskit-nature. None is Jordan-Wigner.
     """
     n, k = checked_sizes(num_modes, order)
     for name, value in (("epsilon", epsilon), ("delta", delta)):
@@ -85,11 +117,17 @@ def bernstein_shots(
     return ceil((1 + epsilon / 3) * 2 * log(2 * count / delta) / epsilon**2 * norm)
 
 
-def variance_bound(observable: Any, *, scheme: str | Scheme = "fgu", mapper: Any = None) -> float:
+def variance_bound(
+    observable: Operators, *, scheme: str | Scheme = "fgu", mapper: QubitMapper | None = None
+) -> float:
     """The supplement's bound (Σ |h| / √λ)² on `variance`, for every state.
 
-    It is for the schemes that draw a setting for each shot: ``"fgu"``, ``"nc"``, ``"pauli-shadow"`` and
-    ``"lbcs"``. For a single Majorana product it is the squared shadow norm. For a list it is the largest.
+    For a single Majorana product it is the squared shadow norm.
+
+    Args:
+        observable: A qubit or fermionic operator, or a list, of whose bounds the largest is given.
+        scheme: One that draws a setting for each shot: ``"fgu"``, ``"nc"``, ``"pauli-shadow"`` or ``"lbcs"``.
+        mapper: A mapper of qiskit-nature. None is Jordan-Wigner.
     """
     request, chosen = observable_request(observable, mapper), scheme_for(scheme)
     if not chosen.serves(request.terms.products, request.system.encoding).all():

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, expm1, inf
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from .._base.arrays import Array, unique_rows
-from .._base.limits import checked_count, checked_order, checked_precision, random_stream
+from .._base.limits import Seed, checked_count, checked_order, checked_precision, random_stream
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
+from ..algebra.operators import Operators
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.system import System
 from ..measurement.plan import count_distinct
@@ -26,8 +28,11 @@ from ..schemes.scheme import ObservableRequest, Scheme
 from ..schemes.table import scheme_for
 from ..statistics.allowances import fewest_shots
 from .rehearsal import rehearse
-from .requests import observable_request, state_vector, system_of_modes
+from .requests import State, observable_request, state_vector, system_of_modes
 from .variances import schedule_variances
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
 
 # The paper's device: Google's Sycamore.
 _SAMPLING_RATE = 5e3
@@ -78,19 +83,19 @@ def measurement_time(
 
 
 def predict_cost(
-    observable: Any = None,
+    observable: Operators | None = None,
     *,
     order: int | None = None,
     num_modes: int | None = None,
-    state: Any = None,
+    state: State | None = None,
     precision: float = 1 / 64,
     scheme: str | Scheme = "auto",
-    mapper: Any = None,
-    num_particles: Any = None,
+    mapper: QubitMapper | None = None,
+    num_particles: int | Sequence[int] | None = None,
     real_state: bool = False,
     sampling_rate: float = _SAMPLING_RATE,
     load_time: float = _LOAD_TIME,
-    seed: int | np.random.Generator | None = 0,
+    seed: Seed = 0,
 ) -> Cost:
     """What ``run()`` or ``collect()`` will cost on a device without noise or mitigation. Nothing is run.
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector
 
@@ -16,6 +17,9 @@ from ..algebra.qubit_operators import sparse_observable
 from ..algebra.system import System, checked_num_particles
 from ..observables import flattened, observable_terms
 from ..schemes.scheme import ObservableRequest
+
+#: A reference state: a circuit, or its amplitudes.
+State: TypeAlias = QuantumCircuit | Statevector | ArrayLike
 
 
 def system_of_modes(

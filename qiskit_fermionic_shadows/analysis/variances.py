@@ -2,38 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array, runs
-from .._base.limits import checked_precision, random_stream
+from .._base.limits import Seed, checked_precision, random_stream
 from ..algebra.encoding import Encoding
+from ..algebra.operators import Operators
 from ..schemes.planning import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for
 from .joint_rates import joint_rates
 from .rehearsal import rehearse
-from .requests import observable_request, state_vector
+from .requests import State, observable_request, state_vector
 from .states import ProductMoments, fragment_variances
+
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
 
 _PAIRS_AT_ONCE = 2**21
 _MOST_PAIRS = 2**29
 
 
 def variance(
-    observable: Any,
-    state: Any = None,
+    observable: Operators,
+    state: State | None = None,
     *,
     scheme: str | Scheme = "auto",
-    mapper: Any = None,
-    num_particles: Any = None,
+    mapper: QubitMapper | None = None,
+    num_particles: int | Sequence[int] | None = None,
     real_state: bool = False,
     precision: float = 1e-3,
-    seed: int | np.random.Generator | None = 0,
+    seed: Seed = 0,
 ) -> float:
     """The exact variance of a scheme's estimate times its shots: an error ε takes variance / ε² shots.
 

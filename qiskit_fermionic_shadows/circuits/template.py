@@ -9,9 +9,9 @@ the first.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
@@ -32,6 +32,9 @@ class MatchgateTemplate:
     >>> values, permutations = template.bind([[0, 2, 1, 3]])
     >>> template.circuit.num_nonlocal_gates(), values.shape, permutations.tolist()
     (2, (1, 4), [[0, 2, 3, 1]])
+
+    Args:
+        num_modes: n, the number of modes and of qubits.
     """
 
     def __init__(self, num_modes: int):
@@ -46,7 +49,7 @@ class MatchgateTemplate:
             append_gate(circuit, *gate)
         return circuit
 
-    def bind(self, permutations: Any) -> tuple[Array, Array]:
+    def bind(self, permutations: ArrayLike) -> tuple[Array, Array]:
         """The parameter values for settings, and the permutations that say what each qubit then reads.
 
         Args:

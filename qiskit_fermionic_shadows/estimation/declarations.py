@@ -20,6 +20,8 @@ from .tally import tally
 
 # No product of a true declaration strays this many standard errors from zero, even among millions.
 _SIGMAS = 7
+# That rests on a normal distribution, which fewer readings of a product than this do not have.
+_ENOUGH_READINGS = 10
 # On a device, this part of the shots may have a wrong particle number without a warning, and a product that
 # vanishes may have a mean of this size. With mitigation on, the user expects noise.
 _TOLERATED_NOISE = 0.05
@@ -150,7 +152,7 @@ def check_record(record: Record, is_noiseless: bool, is_mitigated: bool) -> None
     if system.real_state:
         imaginary = majorana.is_imaginary(products) & ~system.encoding.breaks_symmetry(products)
         excess = np.abs(raw.means) - _SIGMAS * np.sqrt(raw.ceilings) - tolerated
-        if np.any(stray := imaginary & (raw.counts > 10) & (excess > 0)):
+        if np.any(stray := imaginary & (raw.counts > _ENOUGH_READINGS) & (excess > 0)):
             _warn_of_complex_state(np.abs(raw.means[stray]).max(), is_mitigated)
 
 

@@ -24,6 +24,10 @@ _GENERATOR_WORDS = 2**21
 # entries (benchmarks.scale): from 32, which gives 12%, to 1024, which gives 2%.
 _TABLE_ENTRIES = 2**23
 _FEWEST_BATCHES, _MOST_BATCHES = 32, 1024
+# Among many fixed settings a product's batches come from several, so each is cut into fewer pieces: in all
+# this many for each batch, and at least this many a setting. tests/schemes/test_calibration.py checks the
+# errors that result.
+_PIECES_PER_BATCH, _FEWEST_PIECES = 16, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +110,9 @@ def assign_batches(block: Samples, batches: int, is_random: bool) -> tuple[Array
     count = len(block.shots)
     if is_random:
         return (start + np.arange(count) * batches // count) % batches, np.ones(count, dtype=np.int64)
-    # Among many settings, a product's batches come from several, so each needs fewer pieces.
-    pieces = np.minimum(block.shots, np.clip(16 * batches // count, min(64, batches), batches))
+    pieces = np.minimum(
+        block.shots, np.clip(_PIECES_PER_BATCH * batches // count, min(_FEWEST_PIECES, batches), batches)
+    )
     return (start + offsets_of(pieces)[:-1]) % batches, pieces
 
 

@@ -30,6 +30,8 @@ _LEAST_SHOTS = 100
 _SHARED_SHOTS = 30
 # A qubit that mirror circuits flip this often keeps less than half of its signal through one measurement.
 _MOST_FLIPPED = 0.4
+# It is warned of beyond three standard errors of a rate, each of which is at most 0.5 / √shots.
+_DOUBT = 1.5
 
 
 class Robust(Mitigation):
@@ -90,7 +92,7 @@ class Robust(Mitigation):
         mirror = Measured(shots, np.concatenate(bits)[plan.order.rows_for(shots)], qubits, prepared)
         if len(mirror.bits):
             flipped = unpack(mirror.bits ^ np.repeat(prepared, shots, axis=0), width)
-            lost = flipped.mean(axis=0) > _MOST_FLIPPED + 1.5 / np.sqrt(len(flipped))
+            lost = flipped.mean(axis=0) > _MOST_FLIPPED + _DOUBT / np.sqrt(len(flipped))
             warn_of_lost_signal("The measurement", qubits[shots.argmax()][lost])
         return {
             "mirror_shots": shots,

@@ -8,6 +8,8 @@ from .._base.arrays import Array
 
 # The fewest shots that a setting gets in a round: enough for its own variance to be estimated.
 LEAST_SHOTS = 4
+# Every step meets the targets, and after this many the sum of the shots has all but stopped falling.
+_STEPS = 30
 
 
 def allocate(variances: Array, targets: Array | float) -> Array:
@@ -17,7 +19,7 @@ def allocate(variances: Array, targets: Array | float) -> Array:
         return np.zeros(len(loads))
     # At the optimum N_s² = Σ_o μ_o loads[s, o]; the multipliers of slack observables die away.
     multipliers = np.ones(loads.shape[1])
-    for _ in range(1 if loads.shape[1] == 1 else 30):
+    for _ in range(1 if loads.shape[1] == 1 else _STEPS):
         shots = np.sqrt(loads @ multipliers) + 1e-100
         reached = (1 / shots) @ loads
         multipliers = np.maximum(multipliers * reached / reached.max(), 1e-12)

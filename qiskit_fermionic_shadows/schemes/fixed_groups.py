@@ -18,6 +18,11 @@ from .splits import Grouping, Splitter
 
 # Pilots grow until they make up this part of the shots that they predict.
 _PILOT_SHARE = 0.03
+# The first has this many shots a setting. Each grows by a factor between these two: less is not worth a
+# round, and more would rest on too few shots.
+_FIRST_PILOT, _LEAST_GROWTH, _MOST_GROWTH = 50, 1.5, 10
+# The first round takes this part of the work, and teaches the second. benchmarks.shots shows the cost of all.
+_FIRST_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +53,10 @@ class _FixedSplitter(Splitter):
 
     def pilot(self, precision: float) -> list[Plan]:
         needed = allocate(self.split(precision).variances, precision**2)
-        wanted = min(_PILOT_SHARE * needed.sum(), max(10 * self._seen.sum(), 50 * len(needed)))
-        if wanted < max(1.5 * self._seen.sum(), LEAST_SHOTS * len(needed)):
+        wanted = min(
+            _PILOT_SHARE * needed.sum(), max(_MOST_GROWTH * self._seen.sum(), _FIRST_PILOT * len(needed))
+        )
+        if wanted < max(_LEAST_GROWTH * self._seen.sum(), LEAST_SHOTS * len(needed)):
             return []
         shots = np.ceil(needed * (wanted - self._seen.sum()) / needed.sum()).astype(np.int64)
         return plans_for(self._prior.lineup, np.maximum(shots, LEAST_SHOTS))
@@ -59,7 +66,7 @@ class _FixedSplitter(Splitter):
 
     def split(self, precision: float) -> Split:
         variances = (self._squares + UNSEEN_EVENTS * self._prior.variances) / (self._seen + UNSEEN_EVENTS)
-        return replace(self._prior, variances=variances, share=1.0 if self._has_split else 0.3)
+        return replace(self._prior, variances=variances, share=1.0 if self._has_split else _FIRST_SHARE)
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         if not are_same_settings([block.settings for block in samples], self._prior.lineup):

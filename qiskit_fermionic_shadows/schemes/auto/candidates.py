@@ -24,6 +24,11 @@ from .greedy_cover import best_fractions, distinct, greedy_cover
 
 # Near a determinant, a diagonal product varies this much less than the others.
 _DIAGONAL_WEIGHT = 0.01
+# Pairs share their exchanges, so a matching takes this many gates for each step between paired modes
+# (benchmarks.circuits).
+_GATES_PER_STEP = 0.6
+# A pool has this many times the settings of a plain cover, and at most this many more (benchmarks.planning).
+_POOL_FACTOR, _MOST_FURTHER = 4, 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,9 @@ class Candidates:
         counts = []
         for settings in self.lineup:
             if isinstance(settings, Matchings):
-                counts.append(0.6 * np.abs(np.diff(place[settings.table >> 1])[:, ::2]).sum(axis=1))
+                counts.append(
+                    _GATES_PER_STEP * np.abs(np.diff(place[settings.table >> 1])[:, ::2]).sum(axis=1)
+                )
             else:
                 counts.append(
                     np.full(len(settings), encoding.num_qubits**2 / 2 * isinstance(settings, Stabilizers))
@@ -122,7 +129,7 @@ def observable_schedule(request: ObservableRequest) -> FixedSchedule:
 
 def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: float) -> list[Settings]:
     even = majorana.degrees(products) % 2 == 0
-    cover = greedy_cover(products[even], sizes[even], encoding, travel_cost=1e-4 + 10 * gate_error)
+    cover = greedy_cover(products[even], sizes[even], encoding, gate_error=gate_error)
     lineup: list[Settings] = [distinct(cover).matchings]
     if gate_error or not _is_two_body(products):
         x, z, _ = encoding.to_paulis(products[np.argsort(-sizes, kind="stable")])
@@ -143,8 +150,8 @@ def further_candidates(
             products[even],
             sizes[even] ** power,
             encoding,
-            least_settings=min(4 * count, count + 600),
-            travel_cost=1e-4 + 10 * gate_error,
+            least_settings=min(_POOL_FACTOR * count, count + _MOST_FURTHER),
+            gate_error=gate_error,
             seed=seed,
         ).matchings.table
         for seed, power in enumerate((1, 2), start=1)

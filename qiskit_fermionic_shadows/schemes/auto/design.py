@@ -19,6 +19,9 @@ from .families import Families
 # Moving the shares by this power of the settings' worths converges fast, and does not oscillate.
 _STEP = 0.8
 _CONJUGATE_GRADIENT_STEPS = 12
+# A shot counts as this many more for each gate error that its setting is expected to have, which keeps deep
+# settings for the terms that need them (benchmarks.noise).
+_COST_OF_ERROR = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,7 @@ class Design:
         self._precisions = self._penalised(self.covariances).inverse()
         self._whole_precisions: BlockDiagonal | None = None
         self._run_owners = incidence.owners[runs[:-1]]
-        self.costs = 1 + 10 * errors
+        self.costs = 1 + _COST_OF_ERROR * errors
 
     def _penalised(self, covariances: BlockDiagonal) -> BlockDiagonal:
         if not self.errors.any():

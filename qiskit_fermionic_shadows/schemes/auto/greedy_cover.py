@@ -16,6 +16,15 @@ from .matching_search import MatchingSearch, as_matchings
 _SHORTLIST = 2048
 # Until all are covered, a product's weight counts only this much beside its being uncovered.
 _WEIGHT_WHILE_COVERING = 0.1
+# What a pair pays for each step between its modes, as a part of the best product's worth. Without noise it
+# only breaks ties in favour of short circuits. Noise adds this many gate errors (benchmarks.noise).
+_LEAST_TRAVEL_COST, _TRAVEL_PER_ERROR = 1e-4, 10
+# The shares get between these numbers of steps, and as many as take this many operations, about a second.
+_SHARE_STEPS, _SHARE_WORK = (5, 100), 2e8
+# A matching is improved in this many moves for each mode (benchmarks.planning).
+_MOVES_PER_MODE = 5
+# Values that differ by less than this part count as tied.
+_TIE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +38,7 @@ class Cover:
 def best_fractions(measures: csr_array, weights: Array) -> Array:
     """The settings' shares of the shots that make Σ weight / hits over the products least."""
     shares = np.full(measures.shape[0], 1 / measures.shape[0])
-    for _ in range(int(np.clip(2e8 / (measures.nnz + 1), 5, 100)) if len(weights) else 0):
+    for _ in range(int(np.clip(_SHARE_WORK / (measures.nnz + 1), *_SHARE_STEPS)) if len(weights) else 0):
         shares = shares * np.sqrt(measures @ (weights / (measures.T @ shares) ** 2))
         shares = shares / shares.sum() + 1e-12
     return shares
@@ -42,13 +51,13 @@ def greedy_cover(
     *,
     least_hits: int = 1,
     least_settings: int = 1,
-    travel_cost: float = 1e-4,
+    gate_error: float = 0.0,
     seed: int = 0,
 ) -> Cover:
     """Cover every product ``least_hits`` times, and go on until there are ``least_settings`` matchings.
 
     Once all are covered, a product that was hit N times is worth ``weight / (N (N + 1))``: the fall in its
-    variance if it is hit again. ``travel_cost`` is relative to the value of the best product.
+    variance if it is hit again. A ``gate_error`` favours matchings with few gates.
     """
     n, count = encoding.num_modes, len(products)
     search = MatchingSearch(products, encoding)
@@ -82,7 +91,8 @@ def greedy_cover(
         else:
             shortlist = shortlist[_best(search.values[shortlist], _SHORTLIST, rng)]
         top = search.values[shortlist[0]]
-        partners = search.find(shortlist, 5 * n, travel_cost * top)
+        travel_cost = _LEAST_TRAVEL_COST + _TRAVEL_PER_ERROR * gate_error
+        partners = search.find(shortlist, _MOVES_PER_MODE * n, travel_cost * top)
         if lacking and hits[search.measured(partners)].min(initial=least_hits) >= least_hits:
             # Many covered products outweighed the last uncovered ones.
             partners = search.find(shortlist[np.argsort(hits[shortlist], kind="stable")], 0, 0.0)
@@ -104,6 +114,6 @@ def distinct(cover: Cover) -> Cover:
 
 def _best(values: Array, count: int, rng: np.random.Generator) -> Array:
     """The positions of the largest values, largest first, with ties broken at random."""
-    keys = -values * (1 + 1e-3 * rng.random(len(values)))
+    keys = -values * (1 + _TIE * rng.random(len(values)))
     top = np.argpartition(keys, count)[:count] if len(values) > count else np.arange(len(values))
     return top[np.argsort(keys[top])]

@@ -18,6 +18,9 @@ from .greedy_cover import best_fractions, greedy_cover
 # Past this many times the counting bound, or this many settings, more settings save no shots to speak of.
 _MOST_COVERS = 20
 _MOST_SETTINGS = 4000
+# An element that vanishes keeps this much weight, since the sum rules read its products too
+# (benchmarks.shots).
+_VANISHING_WEIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ def rdm_schedule(request: RdmRequest, least_hits: int, load_shots: int = LOAD_SH
         system.encoding,
         least_hits=least_hits,
         least_settings=int(affordable),
-        travel_cost=1e-4 + 10 * request.gate_error,
+        gate_error=request.gate_error,
     )
     fractions = best_fractions(cover.measures, weights)
     rates = np.zeros(len(products))
@@ -61,8 +64,7 @@ def _weights(request: RdmRequest) -> Array:
         matrix = rdm.element_matrix(n, order)
         rows, columns = np.triu_indices(len(majorana.subsets(n, order)))
         copies = factorial(order) ** 2 * np.where(rows == columns, 1.0, 2.0)
-        # An element that vanishes keeps a little weight, since the sum rules read its products too.
-        copies[request.system.vanishing_elements(order)] *= 0.01
+        copies[request.system.vanishing_elements(order)] *= _VANISHING_WEIGHT
         squares = np.abs(matrix.data) ** 2 * np.repeat(copies, np.diff(matrix.indptr))
         weights += np.bincount(matrix.indices, weights=squares, minlength=len(weights))
     return weights

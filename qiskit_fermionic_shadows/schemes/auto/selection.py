@@ -13,13 +13,22 @@ from .candidates import Candidates, first_candidates, further_candidates, mutant
 from .design import Design, Model
 from .families import Families
 
-# With fewer shots than this for each setting of a plain cover, looking for better settings saves little.
+# The constants of this file trade shots against planning time: benchmarks.shots and benchmarks.planning show
+# both. With fewer shots than this for each setting of a plain cover, a search saves little.
 _SHOTS_FOR_SEARCH = 100
 _GENERATIONS = 3
 _MUTANTS_PER_SETTING = 8
 _MOST_MUTANTS = 1500
 # A load of L shots is charged as this times L times the logarithm of a setting's shots.
 _LOG_CHARGE = 0.1
+# Steps that improve the shares: to compare two designs, in each generation, and at the end.
+_ROUGH_STEPS, _STEPS, _FINAL_STEPS = 5, 8, 16
+# Thinning ends when fewer than one setting in this many can be dropped.
+_FINEST_CUT = 50
+#: A share that has died away cannot come back, so each starts from this part of an even one.
+REVIVAL = 0.01
+# A new setting starts from this part of an even share.
+_NEWCOMER = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,7 @@ class Selector:
 
     def rough_variance(self, model: Model) -> float:
         """The variance for one shot with the plain cover, which a search may halve."""
-        _, solution = self.design(self.first, model).improve(_even(len(self.first)), 5)
+        _, solution = self.design(self.first, model).improve(_even(len(self.first)), _ROUGH_STEPS)
         return float(solution.variances.max())
 
     def select(self, model: Model, precision: float) -> Selection:
@@ -61,29 +70,29 @@ class Selector:
         searching = self.rough_variance(model) / precision**2 > _SHOTS_FOR_SEARCH * len(self.first)
         design = self.design(self.pool if searching else self.first, model)
         charge = _LOG_CHARGE * self.load_shots * precision**2
-        shares, _ = design.improve(_even(len(design.candidates)), 8)
+        shares, _ = design.improve(_even(len(design.candidates)), _STEPS)
         rng = np.random.default_rng(0)
         for _ in range(_GENERATIONS if searching else 0):
-            shares, solution = design.improve(shares, 8, charge / 2)
+            shares, solution = design.improve(shares, _STEPS, charge / 2)
             idle = int(np.sum(shares * solution.variances.max() / precision**2 < 2))
             design, shares = self._breed(
                 *self._without(design, shares, self._weakest(design, shares, idle)), rng
             )
-        shares, _ = design.improve(shares, 16, charge)
+        shares, _ = design.improve(shares, _FINAL_STEPS, charge)
         return self._thin(design, shares, precision)
 
     def _thin(self, design: Design, shares: Array, precision: float) -> Selection:
         """Drop the weakest settings, fewer at a time, for as long as that saves time."""
 
         def judged(design: Design, shares: Array) -> tuple[float, Selection]:
-            shares, solution = design.improve(shares, 5)
+            shares, solution = design.improve(shares, _ROUGH_STEPS)
             shots = solution.variances.max() / precision**2
             time = shots * (shares @ design.costs) + self.load_shots * len(shares)
             return time, Selection(design.candidates, shares, shots)
 
         time, best = judged(design, shares)
         count = len(shares) // 4 + 1
-        while count > len(best.shares) // 50:
+        while count > len(best.shares) // _FINEST_CUT:
             dropped = self._weakest(design, best.shares, count)
             if not dropped.any():
                 break
@@ -111,8 +120,8 @@ class Selector:
         return dropped
 
     def _without(self, design: Design, shares: Array, dropped: Array) -> tuple[Design, Array]:
-        # What only weak settings measure now needs shots, so each share starts from at least a little.
-        shares = shares[~dropped] + 0.01 / len(shares)
+        # What only weak settings measure now needs shots.
+        shares = shares[~dropped] + REVIVAL / len(shares)
         return self.design(design.candidates.select(~dropped), design.model), shares / shares.sum()
 
     def _breed(self, design: Design, shares: Array, rng: np.random.Generator) -> tuple[Design, Array]:
@@ -132,7 +141,7 @@ class Selector:
         better = gains > max(solution.variances.sum(), np.sort(gains)[-min(len(gains), len(shares))])
         if not better.any():
             return design, shares
-        shares = np.concatenate([shares, np.full(better.sum(), 0.3 / len(shares))])
+        shares = np.concatenate([shares, np.full(better.sum(), _NEWCOMER / len(shares))])
         return self.design(candidates + offspring.select(better), design.model), shares / shares.sum()
 
 

@@ -17,20 +17,36 @@ from ..splits import Grouping, Splitter
 from .candidates import Candidates
 from .design import Design, Model
 from .refinement import MOST_SHOTS, refined_covariances
-from .selection import Selection, Selector
+from .selection import REVIVAL, Selection, Selector
 
-_FIRST_PILOT = 200
+# The constants of this file trade shots against rounds, and enter no error bar. benchmarks.shots shows their
+# cost. The first pilot only has to size the second, and takes at most a part of what a blind plan would.
+_FIRST_PILOT, _MOST_OF_BLIND = 200, 0.25
 # Near a determinant, the model's noise costs about this squared over the pilot's shots, as a part of all
 # shots. So the best pilot is this times the root of all shots. Far from one, a fifth of that does.
-_PILOT_SCALE = 10
+_PILOT_SCALE, _SPREAD_PILOT_SCALE = 10, 2
+# A pilot takes at most this part of all shots. It grows by a factor between these two: less is not worth a
+# round, and more would rest on too few shots.
+_MOST_PILOT_SHARE = 0.1
+_LEAST_GROWTH, _MOST_GROWTH = 1.5, 200
 # The model is trusted if one determinant has this much of the weight, and it predicts variances this well.
 _DOMINANT = 0.7
 _MISMATCH = 1.4
 # The share of the round before the last. Without trust a small one comes first, of this many shots a setting.
 _REHEARSAL = 0.3
-_PROBE_SHOTS = 300
+_PROBE_SHOTS, _PROBE_SHARES = 300, (0.003, 0.05)
+# The shares were good for the last model, so a few steps adapt them to the next.
+_STEPS = 6
 # With no second round to make up for a poor model, it is taken to be this much too low.
 _ONE_ROUND_MARGIN = 1.5
+# The diagonal setting then gets at least this part of the shots, for the next state to learn from.
+_ONE_ROUND_DIAGONAL = 0.05
+# A forecast that refuses a request must not be too high, so it hardly allows for outcomes that were not seen.
+_UNSEEN_IN_FORECAST = 1e-3
+# The margin on a variance that rests on R rare outcomes is floor + slope / √(R + 1), between 1 and 2:
+# test_rare_outcomes_neither_bias_the_value_nor_break_the_promise bounds the bias that it leaves.
+_MARGIN_FLOOR, _MARGIN_SLOPE = 0.7, 3
+# More shots of the diagonal setting than this improve no model, and only take time.
 _MOST_OCCUPATIONS = 2**19
 
 
@@ -78,7 +94,7 @@ class _AutoSplitter(Splitter):
         families = self._families
         blind = np.sum(families.coefficients**2, axis=1).max() / precision**2
         remembered = 0 if self._memory is None else np.sqrt(self._memory.selection.shots)
-        shots = int(min(max(_FIRST_PILOT, remembered), blind / 4))
+        shots = int(min(max(_FIRST_PILOT, remembered), blind * _MOST_OF_BLIND))
         # Where each product is alone in its family, and none is diagonal, the model has nothing to learn.
         pointless = np.diff(families.offsets).max() == 1 and not families.is_diagonal.any()
         return 0 if pointless or shots < LEAST_SHOTS else shots
@@ -86,14 +102,14 @@ class _AutoSplitter(Splitter):
     def _further_pilot(self, precision: float) -> int:
         seen, shots = len(self._occupations), self.forecast(precision)
         if self._dominance() < _DOMINANT / 2:
-            wanted = _PILOT_SCALE / 5 * np.sqrt(shots)
+            wanted = _SPREAD_PILOT_SCALE * np.sqrt(shots)
         else:
             # Even an eigenstate needs a pilot that grows as 1 / precision, to bring the ridge down.
             diagonal = self._families.coefficients[:, self._families.is_diagonal]
-            wanted = min(_PILOT_SCALE * np.sqrt(shots), shots / 10)
+            wanted = min(_PILOT_SCALE * np.sqrt(shots), shots * _MOST_PILOT_SHARE)
             wanted += 0.5 * np.linalg.norm(diagonal, axis=1).max() / precision
-        wanted = min(wanted, 200 * seen, _MOST_OCCUPATIONS)
-        return int(wanted) - seen if wanted > 1.5 * seen else 0
+        wanted = min(wanted, _MOST_GROWTH * seen, _MOST_OCCUPATIONS)
+        return int(wanted) - seen if wanted > _LEAST_GROWTH * seen else 0
 
     def forecast(self, precision: float) -> float:
         # A search for better settings can halve what the plain cover needs.
@@ -106,8 +122,7 @@ class _AutoSplitter(Splitter):
         trusted = self._dominance() > _DOMINANT and 1 / _MISMATCH < self._mismatch < _MISMATCH
         if self._bits and not trusted:
             design.refine(refined_covariances(design, self._bits))
-        # A share that has died away cannot come back, so each starts from at least a little.
-        shares, solution = design.improve(selection.shares + 0.01 / len(selection.shares), 6)
+        shares, solution = design.improve(selection.shares + REVIVAL / len(selection.shares), _STEPS)
         self._selection = replace(selection, shares=shares)
         weights, variances = design.weights(shares, solution)
         if not self._piloted:
@@ -115,13 +130,13 @@ class _AutoSplitter(Splitter):
             # With no pilot, the next state learns only from this round's shots of the diagonal setting.
             diagonal = selection.candidates.is_diagonal
             variances[diagonal] = np.maximum(
-                variances[diagonal], (0.05 * np.sqrt(variances).sum(axis=0)) ** 2
+                variances[diagonal], (_ONE_ROUND_DIAGONAL * np.sqrt(variances).sum(axis=0)) ** 2
             )
         elif trusted:
             variances *= np.sqrt(self._mismatch)
         if self._piloted and self._dominance() > _DOMINANT:
             variances *= _margin(len(self._occupations) * (1 - self._dominance()))
-        probe = np.clip(_PROBE_SHOTS * len(shares) / selection.shots, 0.003, 0.05)
+        probe = np.clip(_PROBE_SHOTS * len(shares) / selection.shots, *_PROBE_SHARES)
         shares_of_rounds = [_REHEARSAL] if trusted else [probe, _REHEARSAL]
         incidence = selection.candidates.incidence
         return Split(
@@ -189,7 +204,7 @@ class _AutoSplitter(Splitter):
                 self._memory = None
         self._occupations = np.concatenate([self._occupations, fresh])[-_MOST_OCCUPATIONS:]
         if split is None or not self._adopts(split, samples):
-            self._rough_variance = self._selector.rough_variance(self._model(unseen=1e-3))
+            self._rough_variance = self._selector.rough_variance(self._model(unseen=_UNSEEN_IN_FORECAST))
             return
         assert self._selection is not None
         self._rounds += 1
@@ -213,7 +228,7 @@ def _margin(rare_outcomes: float) -> float:
     A precision that is then missed makes the noisier rounds count for less, which favours samples with fewer
     rare outcomes. The margin keeps that bias small.
     """
-    return float(np.clip(0.7 + 3 / np.sqrt(rare_outcomes + 1), 1, 2))
+    return float(np.clip(_MARGIN_FLOOR + _MARGIN_SLOPE / np.sqrt(rare_outcomes + 1), 1, 2))
 
 
 def are_alike(old: Array, new: Array, num_modes: int) -> bool:
