@@ -38,6 +38,11 @@ class Estimation:
         """The packed RDM."""
         return self._pool.rdm(order)
 
+    def contractions(self, terms: Terms) -> Estimate:
+        """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
+        values, variances = self._pool.sums(terms.select(~self.system.vanishes(terms.products)))
+        return Estimate(values + terms.constants, np.sqrt(variances))
+
     def expectations(self, terms: Terms) -> Estimate:
         """The observables' complex values, or an `UnmeasuredError`."""
         terms = terms.select(~self.system.vanishes(terms.products))

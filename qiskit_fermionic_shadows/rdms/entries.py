@@ -72,8 +72,14 @@ def entry_matrix(num_modes: int, order: int) -> csr_array:
     return csr_array(vstack(parts, format="csr"))
 
 
-def linear_estimates(estimation: Estimation, gradients: csr_array, real: bool = False) -> Estimate:
-    """Linear functions of the entries, or their real parts, with errors that include all covariances."""
+def linear_estimates(
+    estimation: Estimation, gradients: csr_array, real: bool = False, *, use_plans: bool = False
+) -> Estimate:
+    """Linear functions of the entries, or their real parts, with errors that include all covariances.
+
+    With ``use_plans``, rounds that were planned for a function give its value and error. That error does
+    not fit a value that is computed from the RDMs.
+    """
     n = estimation.system.num_modes
     order = 2 if gradients.indices.max(initial=0) >= n**2 else 1
     rdm.check_size(n, order)
@@ -86,7 +92,7 @@ def linear_estimates(estimation: Estimation, gradients: csr_array, real: bool = 
     used = np.bincount(coefficients.indices, minlength=coefficients.shape[1]) > 0
     used[0] = False
     terms = Terms(majorana.all_products(n, order), coefficients, coefficients[:, [0]].toarray().ravel())
-    value, std = estimation.expectations(terms.select(used))
+    value, std = (estimation.expectations if use_plans else estimation.contractions)(terms.select(used))
     return Estimate(value.real if real else value, std)
 
 

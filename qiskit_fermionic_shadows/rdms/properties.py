@@ -68,7 +68,9 @@ def energy(
     integrals = [matrix.T for matrix in one_body.reshape(-1, size, size)]
     integrals += [factor * tensor for factor, tensor in zip((0.5, 1, 0.5), tensors, strict=False)]
     gradient = sum(block.T @ part.ravel() for block, part in zip(rows, integrals, strict=True))
-    [value], [std] = linear_estimates(estimation, csr_array(np.atleast_2d(gradient)), real=real)
+    [value], [std] = linear_estimates(
+        estimation, csr_array(np.atleast_2d(gradient)), real=real, use_plans=True
+    )
     total = complex(value + offset.item())
     return Estimate(total.real if real else total, float(std))
 
