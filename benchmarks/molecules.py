@@ -24,6 +24,11 @@ MOLECULES = {
     "H4 stretched": ("; ".join(f"H 0 0 {1.9 * i}" for i in range(4)), "sto3g"),
     "LiH stretched": ("Li 0 0 0; H 0 0 3.2", "sto3g"),
     "H6": ("; ".join(f"H 0 0 {1.3 * i}" for i in range(6)), "sto3g"),
+    "HF": ("F 0 0 0; H 0 0 0.917", "sto3g"),
+    "H2O stretched": ("O 0 0 0; H 0 1.42 1.1; H 0 -1.42 1.1", "sto3g"),
+    "H8": ("; ".join(f"H 0 0 {i}" for i in range(8)), "sto3g"),
+    "CH4": ("C 0 0 0; H .629 .629 .629; H -.629 -.629 .629; H -.629 .629 -.629; H .629 -.629 -.629", "sto3g"),
+    "N2": ("N 0 0 0; N 0 0 1.1", "sto3g"),
 }
 PAPER_MOLECULES = ("H2", "LiH", "BeH2", "H2O", "NH3")
 

@@ -11,6 +11,7 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import fermionic_terms, qubit_terms
 from qiskit_fermionic_shadows.measurement.plan import Samples
+from qiskit_fermionic_shadows.schemes.preparation import Preparation
 from qiskit_fermionic_shadows.schemes.scheme import ObservableRequest
 
 from .measuring import best_time, isolated
@@ -20,6 +21,7 @@ PRECISION = 1.6e-3
 CASES = {
     "LiH": (MOLECULES["LiH"][0], 0),
     "NH3": (MOLECULES["NH3"][0], 0),
+    "H12": ("; ".join(f"H 0 0 {i}" for i in range(12)), 0),
     "H15": ("; ".join(f"H 0 0 {i}" for i in range(15)), 1),
 }
 # Qiskit's graph of all pairs of terms does not fit in memory beyond this.
@@ -43,7 +45,7 @@ def plan(operator: SparsePauliOp, occupations: np.ndarray) -> int:
     encoding = Encoding.jordan_wigner(operator.num_qubits)
     terms = qubit_terms([SparseObservable(operator)], range(operator.num_qubits), encoding)
     request = ObservableRequest(System(encoding), terms)
-    splitter = AutoScheme().for_observables(request, np.random.default_rng(0)).splitter()
+    splitter = AutoScheme().for_observables(request, np.random.default_rng(0)).splitter_for(Preparation())
     row = np.packbits(occupations, bitorder="little")
     while plans := splitter.pilot(PRECISION):
         splitter.learn([Samples(p.settings, p.shots, np.tile(row, (p.total_shots, 1))) for p in plans], None)

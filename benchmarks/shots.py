@@ -1,12 +1,15 @@
 """Variance × total shots for one energy, and for a whole 2-RDM, beside Qiskit's and the paper's estimators.
 
-``python -m benchmarks.shots [energies] [others] [rdms] [covers]`` runs the parts named, or else all.
+``python -m benchmarks.shots [energies] [more] [guesses] [others] [rdms] [covers]`` runs the parts named, or
+else all.
 """
 
 from __future__ import annotations
 
 import sys
+from contextlib import nullcontext
 from math import comb
+from typing import Any
 from unittest.mock import patch
 
 import ffsim
@@ -22,11 +25,14 @@ from scipy.sparse.linalg import eigsh
 from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator, analysis
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.analysis.states import fragment_variances
+from qiskit_fermionic_shadows.schemes.auto.choice import ChoosingGrouping
 
-from .molecules import PAPER_MOLECULES, molecule, preparation
+from .fluid_fragments import fluid_fragments
+from .molecules import molecule, preparation
 
 PRECISION = 1.6e-3
-SEEDS = {"H2": 200, "LiH": 100, "BeH2": 30, "H2O": 20, "NH3": 6}
+SEEDS = {"H2": 200, "LiH": 100, "BeH2": 30, "H2O": 30, "NH3": 10, "H4 stretched": 200}
+COVERAGE_SEEDS = 400
 RDM_SEEDS = {"H2": 12, "LiH": 4}
 
 
@@ -36,20 +42,23 @@ def print_table(corner: str, columns: dict[str, dict[str, str]]) -> None:
         print(f"| {row} | {' | '.join(column[row] for column in columns.values())} |", flush=True)
 
 
-def one_run(hamiltonian: SparsePauliOp, state: np.ndarray, precision: float, seed: int) -> list[float]:
-    """A fresh estimator's value, reported and true variance, shots, settings and circuits loaded.
+def one_run(
+    hamiltonian: SparsePauliOp, state: np.ndarray, precision: float, seed: int, **options: Any
+) -> list[float]:
+    """A fresh estimator's value, reported and true variance, shots, settings and rounds.
 
     The true variance is that of the weights and shots that the run chose, computed from the state vector.
     """
-    job = FermionicShadowEstimator(seed=seed).run([(preparation(state), hamiltonian)], precision=precision)
+    job = FermionicShadowEstimator(seed=seed, **options).run(
+        [(preparation(state), hamiltonian)], precision=precision
+    )
     [result], rounds = job.result(), list(job.shadows()._record.rounds())
     weighted = [measured.round for measured in rounds if measured.round.weighting]
     encoding, true = Encoding.jordan_wigner(hamiltonian.num_qubits), 0.0
     for planned, [weight] in zip(weighted, weighted[-1].weighting.blend, strict=True):
         shots = np.concatenate([plan.shots for plan in planned.plans])
         true += weight**2 * fragment_variances(planned.weighting.split, state, encoding)[:, 0] @ (1 / shots)
-    loads = sum(len(plan.shots) for measured in rounds for plan in measured.round.plans)
-    counts = result.metadata["total_shots"], result.metadata["num_settings"], loads
+    counts = result.metadata["total_shots"], result.metadata["num_settings"], len(rounds)
     return [float(result.data.evs), float(result.data.stds) ** 2, true, *counts]
 
 
@@ -69,27 +78,92 @@ def qiskit_estimator(hamiltonian: SparsePauliOp, state: np.ndarray) -> tuple[flo
     return circuits * total, circuits
 
 
+def runs_of(
+    hamiltonian: SparsePauliOp,
+    state: np.ndarray,
+    seeds: int,
+    precision: float = PRECISION,
+    rotations: bool = True,
+    **options: Any,
+) -> np.ndarray:
+    """The figures of `one_run`, each as a row. Without ``rotations``, "auto" keeps to Clifford settings."""
+    clifford = patch.object(ChoosingGrouping, "splitter_for", lambda grouping, _: grouping.splitter())
+    with nullcontext() if rotations else clifford:
+        return np.array([one_run(hamiltonian, state, precision, seed, **options) for seed in range(seeds)]).T
+
+
+def cost(runs: np.ndarray) -> str:
+    return f"{np.mean(runs[2] * runs[3]):#.3g}"
+
+
 def energies() -> None:
     columns = {}
-    for name in PAPER_MOLECULES:
+    for name, seeds in SEEDS.items():
         m = molecule(name)
-        runs = np.array([one_run(m.hamiltonian, m.state, PRECISION, seed) for seed in range(SEEDS[name])])
-        values, reported, true, shots, settings, loads = runs.T
+        runs = runs_of(m.hamiltonian, m.state, seeds)
+        once = runs_of(m.hamiltonian, m.state, 1, one_round=True, num_particles=m.problem.num_particles)
+        values, reported, true, shots, settings, rounds = runs
         z = (values - m.energy) / np.sqrt(reported)
         peer, circuits = qiskit_estimator(m.hamiltonian, m.state)
+        fluid, fragments = fluid_fragments(m)
         columns[name] = {
-            '`"auto"`': f"{np.mean(true * shots):.3f}",
-            "`BackendEstimatorV2`": f"{peer:.1f}",
+            '`"auto"`': cost(runs),
+            "`one_round=True`, with `num_particles`": cost(once),
+            "Its Clifford settings alone": cost(runs_of(m.hamiltonian, m.state, 4, rotations=False)),
+            "Fluid fragments, exact covariances": f"{fluid:#.3g}",
             '`"sorted-insertion"`, ideal shares': f"{sorted_insertion(m.hamiltonian, m.state):.2f}",
+            "`BackendEstimatorV2`": f"{peer:.1f}",
             '`"fgu"`': f"{analysis.variance(m.hamiltonian, m.state, scheme='fgu'):.0f}",
             'Shots of `"auto"`': f"{shots.mean():,.0f}",
-            "Its settings (circuits loaded in all rounds)": f"{settings.mean():.0f} ({loads.mean():.0f})",
+            "Shots in one round": f"{once[3].mean():,.0f}",
+            "Its settings, and rounds": f"{settings.mean():.0f}, {rounds.mean():.1f}",
+            "Settings of fluid fragments": str(fragments),
             "Circuits of `BackendEstimatorV2`": str(circuits),
             "Reported error / precision": f"{np.sqrt(reported.mean()) / PRECISION:.2f}",
             "True error / reported": f"{np.sqrt(true.mean() / reported.mean()):.2f}",
             "Mean and spread of z (seeds)": f"{z.mean():+.2f}, {z.std(ddof=1):.2f} ({len(z)})",
         }
     print_table("Variance × shots, Ha²", columns)
+
+
+def more() -> None:
+    """Other molecules. The last three have more determinants than a guess can hold."""
+    columns = {}
+    for name in ("HF", "H2O stretched", "H8", "CH4", "N2"):
+        m = molecule(name)
+        runs = runs_of(m.hamiltonian, m.state, 1)
+        columns[f"{name} ({m.hamiltonian.num_qubits})"] = {
+            '`"auto"`': cost(runs),
+            "Its Clifford settings alone": cost(runs_of(m.hamiltonian, m.state, 1, rotations=False)),
+            "Fluid fragments, exact covariances": f"{fluid_fragments(m)[0]:#.3g}",
+            "Determinants in the state": f"{np.count_nonzero(np.abs(m.state) > 1e-6):,}",
+        }
+    print_table("Variance × shots, Ha² (modes)", columns)
+
+
+def guesses() -> None:
+    """States that are not the ground state of H2 in 6-31G, which is what the plan guesses."""
+    m = molecule("H2")
+    is_leading = np.abs(m.state) > 0.5
+    stray = np.random.default_rng(0).normal(size=256) * (np.bitwise_count(np.arange(256)) == 2)
+    states = {
+        "The ground state": m.state,
+        "With 0.2% of a random state": m.state + 0.002**0.5 * stray / np.linalg.norm(stray),
+        "Half its correlation amplitudes": m.state * np.where(is_leading, 1, 0.5),
+        "Those with the wrong sign": m.state * np.where(is_leading, 1, -1),
+    }
+    print('\n| State | `"auto"` | Clifford settings alone | Rounds | 95% intervals cover |\n|' + " --- |" * 5)
+    for name, state in states.items():
+        state = state / np.linalg.norm(state)
+        runs, clifford = (
+            runs_of(m.hamiltonian, state, COVERAGE_SEEDS),
+            runs_of(m.hamiltonian, state, 8, rotations=False),
+        )
+        z = (runs[0] - Statevector(state).expectation_value(m.hamiltonian).real) / np.sqrt(runs[1])
+        covered = np.mean(np.abs(z) < 1.96)
+        print(
+            f"| {name} | {cost(runs)} | {cost(clifford)} | {runs[5].mean():.1f} | {covered:.1%} |", flush=True
+        )
 
 
 def sorted_insertion(hamiltonian: SparsePauliOp, state: np.ndarray) -> float:
@@ -110,23 +184,23 @@ def others() -> None:
     bonds = [(axis * 2, [q, q + 1], 1) for q in range(7) for axis in "XYZ"]
     ising = [("ZZ", [q, q + 1], -1) for q in range(7)] + [("X", [q], -1) for q in range(8)]
     cases = {
-        **{n: (molecule(n).hamiltonian, molecule(n).state) for n in ("H4 stretched", "LiH stretched", "H6")},
+        **{n: (molecule(n).hamiltonian, molecule(n).state) for n in ("LiH stretched", "H6")},
         "LiH, random state": (molecule("LiH").hamiltonian, random_statevector(2**12, seed=0).data),
         "Hubbard chain of 6, U = 1": hubbard(LineLattice(6), 1),
+        "Hubbard chain of 8, U = 1": hubbard(LineLattice(8), 1),
         "Hubbard 2 × 3, U = 8": hubbard(SquareLattice(2, 3), 8),
         "Hubbard dimer, U = 0.2": hubbard(LineLattice(2), 0.2),
         "Heisenberg chain of 8": with_ground_state(SparsePauliOp.from_sparse_list(bonds, 8)),
         "Critical Ising chain of 8": with_ground_state(SparsePauliOp.from_sparse_list(ising, 8)),
     }
-    print('\n| Case | `"auto"` | Sorted insertion | True error / reported |\n| --- | --- | --- | --- |')
+    print('\n| Case | `"auto"` | Clifford settings alone | Sorted insertion | True error / reported |')
+    print("|" + " --- |" * 5)
     for name, (hamiltonian, state) in cases.items():
         peer = sorted_insertion(hamiltonian, state)
         precision = max(PRECISION, np.sqrt(peer / 10**6))
-        _, reported, true, shots, *_ = np.array(
-            [one_run(hamiltonian, state, precision, s) for s in range(4)]
-        ).T
-        honesty = np.sqrt(true.sum() / reported.sum())
-        print(f"| {name} | {np.mean(true * shots):.3g} | {peer:.3g} | {honesty:.2f} |")
+        runs, clifford = (runs_of(hamiltonian, state, 4, precision, rotations) for rotations in (True, False))
+        honesty = np.sqrt(runs[2].sum() / runs[1].sum())
+        print(f"| {name} | {cost(runs)} | {cost(clifford)} | {peer:.3g} | {honesty:.2f} |", flush=True)
 
 
 def exact_two_body(name: str) -> np.ndarray:
@@ -184,6 +258,6 @@ def covers() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (energies, others, rdms, covers)}
+    parts = {part.__name__: part for part in (energies, more, guesses, others, rdms, covers)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -38,12 +38,14 @@ from .rotations.starts import num_spanning, spanning_rotations
 _LEAST_SHOTS = 5000
 _SHOTS_PER_SETTING = 200
 _SHOTS_PER_ENTRY = 0.01
+# A circuit with parameters may be in a loop, and then needs a new look and new weights at every step.
+_LEAST_SHOTS_IN_LOOP = 25_000
 # A design serves for precisions within this factor of its own.
 _NEAR_PRECISION = 1.4
 # Where the state's phases are unknown, a prediction is rough, and a change of method has to gain this factor.
 _CLEAR_GAIN = 1.15
 # With no second round to make up for it, a prediction is taken to be this much too low; more with noise.
-_ONE_ROUND_MARGIN = 1.2
+_ONE_ROUND_MARGIN = 1.1
 _NOISY_MARGIN = 1.5
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
@@ -193,7 +195,8 @@ class _ChoosingSplitter(Splitter):
 
     def _is_worth_trying(self, precision: float) -> bool:
         shots = self._clifford_shots(precision)
-        if shots < _LEAST_SHOTS or self._grouping.pause or not self._has_problem:
+        least: float = _LEAST_SHOTS_IN_LOOP if len(self._evidence.preparation.values) else _LEAST_SHOTS
+        if shots < least or self._grouping.pause or not self._has_problem:
             return False
         space = self._problem.space
         least = max(_SHOTS_PER_SETTING * num_spanning(space), _SHOTS_PER_ENTRY * space.size**2)

@@ -12,7 +12,7 @@ from .determinants import Guess, positions
 from .ground_state import lowest_determinant, lowest_state
 from .problem import Problem
 
-#: A guess has at most this many determinants. Twice as many saved under a tenth of the shots at 24 modes.
+#: A guess has at most this many determinants. Its covariances then take about a second at 24 modes.
 MOST_DETERMINANTS = 600
 # The search for a lowest state starts from at most this many of the pilot's commonest determinants.
 _SEEDS = 32
@@ -27,12 +27,14 @@ _MOST_OFF = 0.3
 class Belief:
     """The state is the ``guess``, but for a part ``doubt`` of it.
 
-    If the belief ``is_firm``, more shots of the diagonal setting would not improve it.
+    If the belief ``is_firm``, more shots of the diagonal setting would not improve it. With the
+    chance ``blur``, the guess has the right determinants but not the right phases.
     """
 
     guess: Guess
     doubt: float
     is_firm: bool
+    blur: float = 0.0
 
 
 def believed(problem: Problem, prepared: Guess | None, shots: Array) -> Belief:

@@ -22,13 +22,16 @@ from .search import Search
 from .starts import factor_rotations, num_spanning, spanning_rotations
 from .weights import exact_weights, rough_weights
 
+# The constants of this file trade shots against classical time. benchmarks.shots chose them.
+
 # To rule out rare outcomes, a setting gets at least this many shots times its weights' norm over the
 # precision. Those are its *floor*. No variance, however low, takes the shots below it.
 _FLOOR = np.sqrt(16 * UNSEEN_EVENTS)
 # A design is good enough with this many times its floors. With much less, its error bars would consist
 # mostly of the allowance for rare outcomes, and be too wide.
-_ENOUGH = 1.5
-_AT_FLOORS = 1.1
+_ENOUGH = 1.2
+# Below this many, the ridge is raised, by the second figure at a time.
+_AT_FLOORS = 1.06
 _RIDGE_STEP = 3
 # The floors act like a ridge of (this · precision / Σ σ)² on every reading, which is held between two bounds.
 _FLOOR_RIDGE = 4
@@ -45,6 +48,7 @@ _LARGE_STAGES = (40, 60, 100, 100)
 _LEAST_GAIN = 0.08
 # The last state's rotations are searched further only if they now cost this many times what they did.
 _DRIFT = 1.3
+# The search scales its steps by the mixture of this many of the guess's determinants.
 _COARSE_DETERMINANTS = 24
 # Every setting is planned with this part of an even share, which keeps the equations well conditioned.
 _LEAST_SHARE = 0.02
@@ -130,6 +134,12 @@ class Designer:
     def _covariance_of(self, guess: Guess) -> Covariance:
         return Covariance.of(guess, self.problem.action, self.problem.space.size, MOST_DETERMINANTS)
 
+    @cached_property
+    def _extras(self) -> Array:
+        """The orbitals of the other observables of one body, such as dipoles. None measure them better."""
+        space, others = self.problem.space, np.delete(self.problem.observables, self.problem.main, axis=0)
+        return factor_rotations(space, others[~others[:, len(space.hermitian) :].any(axis=1)])[1:]
+
     def _noise(self, frames: Frames) -> Array:
         """The variance that doubt and failed gates add to each reading of each setting."""
         # One flipped bit changes the sign of two parities in n, and so adds 8 / n times a fragment's norm.
@@ -156,6 +166,9 @@ class Designer:
         if start is not None:
             ridge = self._ridge(start[0])
             loads = start[0] + ridge * start[1]
+        elif len(self._extras):
+            # A share that is too large dies away much faster than one that is too small grows.
+            loads[-len(self._extras) :] = len(frames) ** 2
         for _ in range((_TURNS if is_small else 1) * (2 if start is None else 1)):
             shares = allocate(loads, 1.0) + np.finfo(float).tiny
             shares = shares / shares.sum() + _LEAST_SHARE / len(shares)
@@ -176,19 +189,30 @@ class Designer:
 
     def best(self, last: Design | None) -> Design | None:
         """The design that takes the least time, of those found. ``last`` was made for another state."""
+        design, blur = self._best(last), self.belief.blur
+        if design is None or not blur:
+            return design
+        # Weights fitted to the blur would leave the guess itself too little variance to be measured.
+        mixture = self._covariance_of(replace(self.belief.guess, is_coherent=False))
+        blurred = _among(mixture, design.frames, self._noise(design.frames))
+        return replace(design, covariances=(1 - blur) * design.covariances + blur * blurred)
+
+    def _best(self, last: Design | None) -> Design | None:
         space, observables = self.problem.space, self.problem.observables
         if last is not None:
             design = self.weighted(last.frames, self.covariances(last.frames), (last.variances, last.norms))
             before = last.shots * (last.precision / self.precision) ** 2
             if design is not None and (design.shots < _DRIFT * before or design.excess < _ENOUGH):
                 return design
-            if design is not None and len(last.frames) == num_spanning(space):
-                return self._searched(last.frames, design, _WARM_STAGES)
+            if design is not None and len(last.frames) == num_spanning(space) + len(self._extras):
+                return self._searched(
+                    Frames(space, last.frames.rotations[: num_spanning(space)]), design, _WARM_STAGES
+                )
         factors = factor_rotations(space, observables[[self.problem.main]])
         plain = None
         if 2 * len(factors) <= num_spanning(space):
             # Lattice models and one-body operators have so few factors that these alone may be best.
-            frames = Frames(space, factors)
+            frames = Frames(space, np.concatenate([factors, self._extras]))
             plain = self.weighted(frames, self.covariances(frames))
             least = np.sum(observables.T * self._covariance.times(observables.T), axis=0).max()
             bound = least / self.precision**2 + self.load_shots * num_spanning(space)
@@ -212,7 +236,7 @@ class Designer:
             shares = np.append(len(frames) / 3, np.ones(len(frames) - 1))
             weights = rough_weights(frames, _among(coarse, frames, noise + _RIDGES[1] / 30), shares, main)
         else:
-            weights = best.weights[self.problem.main]
+            weights = best.weights[self.problem.main, : len(frames)]
         search = Search(frames, weights, main, self._covariance, coarse)
         is_judged, history = self.problem.space.size <= _MOST_JUDGED, []
 
@@ -224,9 +248,11 @@ class Designer:
             search.advance(steps, noise + self._ridge(moments()[0]))
             variances, norms = moments()
             shots, floor = _shots(variances, norms, self.precision)
-            if not (is_judged or stage == len(stages) - 1 or shots < 1.5 * _ENOUGH * floor):
+            if not (is_judged or stage == len(stages) - 1 or shots < 2 * _ENOUGH * floor):
                 continue
-            design = self.weighted(search.frames, self.covariances(search.frames), (variances, norms))
+            found = Frames(frames.space, np.concatenate([search.frames.rotations, self._extras]))
+            is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
+            design = self.weighted(found, self.covariances(found), (variances, norms) if is_alone else None)
             if design is None:
                 continue
             best = design if best is None or design.shots < best.shots else best

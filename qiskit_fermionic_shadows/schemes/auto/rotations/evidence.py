@@ -22,6 +22,10 @@ from .problem import Problem
 # Two guesses with this fidelity are the same state, and below the second figure one refutes the other.
 _SAME_STATE = 1 - 1e-4
 _NOT_REFUTED = 0.9
+# Nothing has checked a guess from the declarations, and an ansatz is seldom the ground state. This blur
+# allows for one with half the correlation amplitudes, as
+# test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
+_UNCHECKED_BLUR = 0.1
 _MOST_OCCUPATIONS = 2**15
 
 
@@ -66,7 +70,7 @@ class Evidence:
         if earlier is not None and len(earlier.occupations):
             belief = believed(problem, None, as_words(earlier.occupations)[:, 0])
         elif (guess := declared_guess(problem, self._system)) is not None:
-            belief = Belief(guess, faults, True)
+            belief = Belief(guess, faults, True, _UNCHECKED_BLUR)
         else:
             return None
         return belief if self._allows(belief.guess) else None

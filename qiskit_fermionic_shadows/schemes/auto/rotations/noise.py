@@ -18,7 +18,8 @@ from ...preparation import Preparation
 # A fault flips about one bit in n, which changes the sign of a product of two with the chance 2 / n.
 _DAMAGE = 4
 # The part of the gates' bias that mirror circuits leave, and the part of all bias that is left where every
-# shot counts the particles, relative to where most verify only a parity. From benchmarks.noise.
+# shot counts the particles, relative to where most verify only a parity. With these, the choice had the
+# smaller bias, or one within the errors, on the 8-qubit cases of benchmarks.noise and on LUCJ circuits.
 _CALIBRATED = 0.25
 _COUNTED = 0.75
 

@@ -54,7 +54,7 @@ class Problem:
         main = int(np.argmax([np.isin(majorana.degrees(products), (2, 4)).sum() for products, _ in given]))
         flips = majorana.flips(terms.products)
         if len(unique_rows(flips[flips.any(axis=1)])[0]) == 1:
-            # One excitation, as in H2 with two orbitals, is read by one Clifford setting of a few gates.
+            # A single excitation, as in H2 with two orbitals, takes one Clifford setting of a few gates.
             return None
         best: tuple[float, Space] | None = None
         chief = lifted(*given[main], system.encoding)

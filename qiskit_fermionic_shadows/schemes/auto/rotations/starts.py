@@ -10,11 +10,11 @@ from .space import Space
 
 # Factors below this part of the largest are rounding.
 _NEGLIGIBLE = 1e-10
-# The settings have this many times the readings that it takes to span the space.
-SURPLUS = 1.8
+# The settings have this many times the readings that it takes to span the space. At 1.4, NH3 costs double.
+_SURPLUS = 1.8
 # Rotations that share the molecule's symmetry do not span the space, and the search would keep that
-# symmetry. So each is turned by random angles of about this size.
-KICK = 0.1
+# symmetry. So each is turned by random angles of about this size. At 0.01, NH3 costs half as much again.
+_KICK = 0.1
 
 
 def num_spanning(space: Space) -> int:
@@ -22,7 +22,7 @@ def num_spanning(space: Space) -> int:
     # Each species' number of particles, times any one-body operator, is common to many settings.
     species = len(space.modes) * len(np.unique(space.groups))
     own = space.num_readings - species * (space.num_orbitals - 1)
-    return int(np.ceil(SURPLUS * space.size / max(own, 1))) + 1
+    return int(np.ceil(_SURPLUS * space.size / max(own, 1))) + 1
 
 
 def factor_rotations(space: Space, observables: Array) -> Array:
@@ -39,7 +39,7 @@ def factor_rotations(space: Space, observables: Array) -> Array:
         order = np.argsort(-np.abs(strengths), kind="stable")
         factors += list(vectors.T[order[np.abs(strengths[order]) > _NEGLIGIBLE * np.linalg.norm(observable)]])
     rotations: Array = np.eye(space.num_orbitals, dtype=space.dtype)[None]
-    for matrix in np.tensordot(factors, space.hermitian, 1):
+    for matrix in np.tensordot(np.reshape(factors, (-1, count)), space.hermitian, 1):
         turned = rotations.conj().transpose(0, 2, 1) @ matrix @ rotations
         off_diagonal = np.abs(np.triu(turned, 1)).max(axis=(1, 2))
         if off_diagonal.min() > _NEGLIGIBLE * np.abs(matrix).max():
@@ -50,7 +50,7 @@ def factor_rotations(space: Space, observables: Array) -> Array:
 def spanning_rotations(space: Space, factors: Array) -> Array:
     """The first of `factor_rotations`, turned a little, and random ones after them if they are too few."""
     count, rng = num_spanning(space), np.random.default_rng(0)
-    sizes = np.where(np.arange(count) < len(factors), KICK, 1.0)
+    sizes = np.where(np.arange(count) < len(factors), _KICK, 1.0)
     sizes[0] = 0
     angles = sizes[:, None] * rng.normal(size=(count, len(space.generators)))
     rotations = factors[np.minimum(np.arange(count), len(factors) - 1)]

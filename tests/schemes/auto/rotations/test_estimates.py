@@ -262,3 +262,23 @@ def test_what_needs_clifford_settings_gets_them(options):
     run = Run(FermionicShadowEstimator(seed=0, **options), (circuit, hamiltonian), 3e-3)
     assert not run.is_rotated
     assert_agrees(run.estimate, mean(hamiltonian, state))
+
+
+def test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess():
+    hamiltonian, _, ground = ground_state("H4")
+    state = ground * np.where(abs(ground) > 0.5, 1, 0.5)
+    state /= np.linalg.norm(state)
+    estimator = FermionicShadowEstimator(seed=0, one_round=True, num_particles=(2, 2))
+    run = Run(estimator, (preparation(state), hamiltonian), 1.6e-3)
+    assert run.is_rotated
+    assert run.true_variance(state) < 1.6e-3**2
+
+
+def test_a_one_body_observable_beside_the_hamiltonian_costs_little_more_than_its_own_variance():
+    hamiltonian, _, state = ground_state("H3")
+    hops = {f"+_{p + spin} -_{q + spin}": p + q for p in range(3) for q in range(3) for spin in (0, 3)}
+    dipole = on_qubits(FermionicOp(hops, num_spin_orbitals=6))
+    variance = mean(dipole @ dipole, state) - mean(dipole, state) ** 2
+    run = Run(FermionicShadowEstimator(seed=0), (preparation(state), [hamiltonian, dipole]), 5e-3)
+    assert_agrees(run.estimate, [mean(hamiltonian, state), mean(dipole, state)])
+    assert run.std[1] ** 2 * run.shots < 1.15 * variance
