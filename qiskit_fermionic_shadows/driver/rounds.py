@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import inf
 
 from .._base.limits import check_memory
 from ..circuits.circuit_sets import CircuitSet
@@ -13,6 +14,7 @@ from ..execution.executor import Call, Executor
 from ..measurement.budget import Budget, OverBudgetError
 from ..measurement.record import Record
 from ..measurement.round import Round
+from ..schemes.planner import MOST_ROUNDS
 from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
 from .experiment import Experiment
@@ -57,8 +59,9 @@ class Runner:
                 if rounds:
                     self._measure(rounds, None)
         except OverBudgetError as error:
-            enough = self.budget.spent + sum(experiment.ample_shots() for experiment in waiting.values())
-            raise self.budget.refusal(max(enough, error.total)) from None
+            ample = sum(experiment.ample_shots() for experiment in waiting.values())
+            further = max(ample, error.shots) + MOST_ROUNDS * error.surplus
+            raise self.budget.refusal(self.budget.spent + further) from None
 
     @property
     def _records(self) -> list[Record]:
@@ -82,8 +85,10 @@ class Runner:
         running = [RunningRound(self.experiments[index], planned) for index, planned in rounds]
         total = sum(own.most_shots for own in running)
         call.check()
+        call.room = inf
         if stored is None or journal is None or not journal.has_results():
             self.budget.check(total)
+            call.room = self.budget.max_shots - self.budget.spent
         check_memory(16 * total, f"A round of {total:,} shots", "Ask for a looser precision or fewer shots.")
         _LOGGER.debug("Running a round of at most %d shots on %d states.", total, len(rounds))
         self.progress.expect(total)

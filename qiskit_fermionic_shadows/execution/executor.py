@@ -64,7 +64,8 @@ class Call:
     """The state of one ``run()`` or ``collect()``: its randomness, its remote jobs, and its cancellation.
 
     With a checkpoint, its ``identity`` finds its ``journal`` there. ``extra_shots`` counts those that a
-    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for.
+    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for. ``room`` is the
+    most shots that its next trip may be billed for.
     """
 
     rng: np.random.Generator
@@ -74,6 +75,7 @@ class Call:
     job_ids: list[str] = field(default_factory=list)
     stopped: threading.Event = field(default_factory=threading.Event)
     extra_shots: int = 0
+    room: float = np.inf
     charges: list[Charge] = field(default_factory=list)
 
     def cancel(self) -> None:

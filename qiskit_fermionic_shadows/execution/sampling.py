@@ -13,6 +13,7 @@ from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
 from ..circuits.native import NativeCompiler
 from ..circuits.placement import check_fits, is_compiled, place
+from ..measurement.budget import OverBudgetError
 from ..storage.checkpoint.folder import Checkpoint
 from .dispatch import Dispatcher
 from .errors import SamplingError
@@ -107,6 +108,9 @@ class SamplerExecutor(Executor):
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
         task_pubs = self._task_pubs(list(tasks))
         jobs = pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
+        billed = sum(job.shots * len(rows) for job in jobs for _, rows in job.pubs)
+        if self.least_shots > 1 and billed > call.room:
+            raise OverBudgetError(billed, billed - sum(int(pubs.task.shots.sum()) for pubs in task_pubs))
         seed, extra = call.rng.integers(2**63, size=2).tolist(), call.extra_shots
         if call.journal is not None:
             packing = packing_for(call.journal, task_pubs, jobs, seed)

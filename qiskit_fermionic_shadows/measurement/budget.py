@@ -6,11 +6,16 @@ from dataclasses import dataclass
 
 
 class OverBudgetError(Exception):
-    """A step would pass the cap. Only the whole call can say what cap would do: see `Budget.refusal`."""
+    """A step would pass the cap. Only the whole call can say what cap would do: see `Budget.refusal`.
 
-    def __init__(self, total: float):
-        super().__init__(total)
-        self.total = total
+    Attributes:
+        shots: Those of the step.
+        surplus: How many of them only fill circuits up to a provider's least number.
+    """
+
+    def __init__(self, shots: float, surplus: float = 0):
+        super().__init__(shots, surplus)
+        self.shots, self.surplus = shots, surplus
 
 
 @dataclass(eq=False)
@@ -27,7 +32,7 @@ class Budget:
     def check(self, further: float) -> None:
         """Stop the call if this many more shots would pass the cap."""
         if not self.allows(further):
-            raise OverBudgetError(self.spent + further)
+            raise OverBudgetError(further)
 
     def refusal(self, enough: float) -> ValueError:
         """The error for the user, where a cap of ``enough`` would let the call finish."""

@@ -1,5 +1,6 @@
 """Backends and samplers that return something else than was asked, or take only jobs of some sizes."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -209,6 +210,22 @@ def test_stated_limits_are_found(state):
 
 def test_a_most_of_one_shot_is_no_limit():
     assert stated_allowance(SimpleNamespace(_max_shots=1)) == Allowance()
+
+
+@pytest.mark.filterwarnings("ignore:.*runs at least")
+@pytest.mark.parametrize("scheme", ["auto", "fgu"])
+def test_the_cap_counts_what_a_least_number_adds(scheme):
+    def collect(cap):
+        backend.MIN_SHOTS = 2000
+        estimator = FermionicShadowEstimator(backend, scheme=scheme, max_shots=cap, seed=1)
+        return estimator.collect(tangled(2), order=1, precision=0.1)
+
+    backend = Provider()
+    with pytest.raises(ValueError, match="raise max_shots") as caught:
+        collect(5000)
+    assert backend.shots == 0
+    advice = int(re.search(r"max_shots to ([\d,]+)", str(caught.value))[1].replace(",", ""))
+    assert 5000 < collect(advice).shots == backend.shots <= advice
 
 
 def test_stated_limits_are_never_tried():
