@@ -206,7 +206,9 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             engine.measure(requests, call, results.add)
             return results.finished(call.job_ids)
 
-        return ShadowJob(self._queue.submit(work), call, shadows=results.shadows)
+        return ShadowJob(
+            self._queue.submit(work), call, shadows=results.shadows, renumbered=results.renumbered
+        )
 
     def collect(
         self,

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError, Future
 from copy import deepcopy
 from datetime import UTC, datetime
@@ -28,11 +29,12 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         job_id: str | None = None,
         *,
         shadows: Sequence[Array] = (),
+        renumbered: Mapping[int, Sequence[int]] | None = None,
     ):
         super().__init__(job_id or str(uuid.uuid4()))
         self._future = future
         self._call = call
-        self._shadows = shadows
+        self._shadows, self._renumbered = shadows, renumbered or {}
         self._metrics: dict[str, Any] | None = None
         self._timestamps = timestamps = {"created": _now()}
         future.add_done_callback(lambda _: timestamps.update(finished=_now()))
@@ -62,6 +64,13 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
             raise ValueError(
                 "This job has not kept its shots: it is a copy, or a simulation with hundreds of megabytes "
                 "of them. Run fewer pubs at a time, or use collect(circuit, observables=...)."
+            )
+        if qubits := self._renumbered.get(pub % count):
+            warnings.warn(
+                f"The idle qubits of this wide circuit were not measured, so the modes 0, 1, … of its shadow "
+                f"are the qubits {list(qubits)}. For a shadow of all modes, give the estimator a mapper, or "
+                "use collect(circuit, observables=...).",
+                stacklevel=2,
             )
         shadows: FermionicShadow | Array = self._shadows[pub][()]
         return shadows

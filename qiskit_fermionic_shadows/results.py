@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import ne
 
 import numpy as np
 from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 
 from ._base.arrays import Array
+from .circuits.ansatz import final_qubits
 from .driver.engine import Finished
 from .driver.experiment import Request
 from .estimation.estimation import Estimation
@@ -49,8 +51,16 @@ class Results:
         self._settings: list[list[Settings]] = [[] for _ in pubs]
         self._methods: list[list[str]] = [[] for _ in pubs]
         self._room = _MOST_SIMULATED_BYTES if is_simulated else np.inf
+        logical = [final_qubits(pub.circuit) for pub in pubs]
         #: For each pub, the shadow behind each of its values. The list is emptied if they prove too large.
         self.shadows: list[Array] = [np.empty(pub.shape, dtype=object) for pub in pubs]
+        #: The qubits behind the modes, for each pub whose shadows leave out idle qubits before measured ones.
+        self.renumbered = {
+            asked.pub: group.ansatz.qubits
+            for group, _ in groups
+            for asked in group.slices
+            if any(map(ne, group.ansatz.qubits, logical[asked.pub]))
+        }
 
     def add(self, finished: Finished) -> None:
         """Hand a group's estimates to the pubs that asked for them."""
