@@ -48,7 +48,7 @@ def reduce_rdm(
     if not files:
         raise ValueError("paths lists no file. Pass at least one saved shadow.")
     whole = joined(dask.compute(*map(dask.delayed(read_provenance), files), scheduler=client), files)
-    record = Record(whole.system, (), whole.ensemble, whole.order)
+    record = Record(whole.system, (), whole.ensemble, whole.order, is_noiseless=whole.is_noiseless)
     order = checked_order(order, whole.system.num_modes)
     rdm.check_size(whole.system.num_modes, order, packed)
     estimate = Estimation(record, _FileReader(files, client)).rdm(order)

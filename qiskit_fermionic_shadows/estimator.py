@@ -32,13 +32,14 @@ from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
 from .circuits.roles import Role
 from .driver.engine import Engine, Finished
-from .driver.experiment import Request
 from .driver.identity import call_identity
+from .driver.request import Referrer, Request
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
 from .measurement.record import Record
 from .measurement.target import Target
+from .mitigation.table import measures_bias
 from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
 from .pubs import coerce_pubs, group_pubs, parameter_rows
@@ -80,9 +81,12 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         scheme: The name of a measurement scheme in any letter case, or a scheme object that carries options.
         num_particles: Declares that every state has exactly ``(alpha, beta)`` particles, or one total.
         real_state: Declares that every state has real amplitudes, up to a global phase.
-        mitigation: None, ``"auto"``, or one or several of ``"readout"``, ``"robust"`` and, with
-            ``num_particles``, ``"parity"``, ``"particle-number"`` and ``"symmetry-adjusted"``. Standard
-            errors include the calibration's noise, but not the bias that remains.
+        mitigation: None; ``"auto"``, which is cheap and leaves the bias of the ansatz's gates; ``"full"``,
+            which aims at no bias and measures what is left; or one or several of ``"readout"``, ``"robust"``,
+            ``"twirling"``, ``"extrapolation"``, ``"reference"`` and, with ``num_particles``, ``"parity"``,
+            ``"particle-number"`` and ``"symmetry-adjusted"``. Standard errors include the noise of all that.
+        reference: A Gaussian or stabilizer state that the ansatz's gates prepare, as parameter values or as a
+            circuit that differs only in its angles. None looks for one, where the mitigation needs it.
         seed: Anything that ``numpy.random.default_rng`` takes. The same seed and the same calls give the
             same results, with one version of this package and one simulator.
         one_round: Send all shots at once, for devices where each round waits in a queue. With no pilot to
@@ -104,6 +108,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         num_particles: int | Sequence[int] | None = None,
         real_state: bool = False,
         mitigation: str | Iterable[str] | None = None,
+        reference: QuantumCircuit | ArrayLike | Mapping[Parameter | str, float] | None = None,
         seed: Seed = None,
         one_round: bool = False,
         max_shots: int = DEFAULT_MAX_SHOTS,
@@ -120,6 +125,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             num_particles=num_particles,
             real_state=real_state,
             mitigation=mitigation,
+            reference=reference,
             seed=seed,
             one_round=one_round,
             max_shots=max_shots,
@@ -174,7 +180,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             precision: The standard error to reach in the pubs that name none.
 
         Returns:
-            A job. Each pub's result has ``data.evs``, ``data.stds``, and in its metadata
+            A job. Each pub's result has ``data.evs``, ``data.stds`` and ``data.systematic_errors``, which
+            are 0 without noise and NaN where nothing measured the bias. Its metadata has
             ``"target_precision"``, ``"shots"``, ``"total_shots"``, ``"num_settings"`` and ``"job_ids"``.
             ``"shots"`` is what one parameter set took, or the most that any did. ``"total_shots"`` is the
             pub's part of the bill: pubs that share shots divide them. With ``mitigation``,
@@ -185,7 +192,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         precision = options.default_precision if precision is None else checked_precision(precision)
         coerced = coerce_pubs(pubs, precision, self._encoding)
         keep_idle = options.mapper is not None or options.num_particles is not None
-        groups = []
+        groups, with_reference = [], Referrer(options.reference)
         known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
         for group in group_pubs(coerced, keep_idle):
             if (key := (group.ansatz, group.role, group.key)) not in known:
@@ -194,12 +201,17 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 engine.methods(system)
                 known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
             target = Target(system=known[key][0], observables=known[key][1], precision=group.precision)
-            groups.append((group, Request(group.ansatz, group.values, target)))
+            request = Request(group.ansatz, group.values, target)
+            groups.append((group, with_reference(request) if group.role is Role.STATE else request))
         requests = [request for _, request in groups]
         engine.check_affordable(requests)
         call = self._new_call(options, requests, is_run=True)
         results = Results(
-            coerced, groups, with_raw=bool(options.mitigation), is_simulated=not engine.executor.is_remote
+            coerced,
+            groups,
+            with_raw=bool(options.mitigation),
+            lists_systematic=measures_bias(options.mitigation),
+            is_simulated=not engine.executor.is_remote,
         )
 
         def work() -> PrimitiveResult:
@@ -264,7 +276,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
         order = None if order is None else checked_order(order, system.num_modes)
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
-        requests = [Request(ansatz, values.ravel(), target)]
+        requests = [Referrer(options.reference)(Request(ansatz, values.ravel(), target))]
         engine.executor.check(ansatz)
         engine.check_affordable(requests)
         call, finished = self._new_call(options, requests, is_run=False), list[Finished]()
@@ -372,6 +384,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def __repr__(self) -> str:
         shown = {**self._options.as_arguments(), "mapper": self.mapper and type(self.mapper).__name__}
         del shown["seed"]
+        shown["reference"] = None if shown["reference"] is None else "..."
         if shown["max_shots"] == DEFAULT_MAX_SHOTS:
             del shown["max_shots"]
         return f"FermionicShadowEstimator({', '.join(f'{k}={v}' for k, v in shown.items() if v)})"

@@ -5,9 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from numbers import Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ._base.arrays import Array
 from ._base.limits import Seed, checked_count, checked_flag, checked_precision, random_stream
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
@@ -38,6 +43,7 @@ class Options:
     num_particles: tuple[int, ...] | None
     real_state: bool
     mitigation: Choice
+    reference: QuantumCircuit | Array | Mapping[str, float] | None
     seed: Seed
     one_round: bool
     max_shots: int
@@ -51,12 +57,14 @@ class Options:
         check_mapper(given["mapper"])
         random_stream(given["seed"])
         num_particles = checked_num_particles(given["num_particles"])
+        mitigation = checked_mitigation(given["mitigation"], num_particles is not None)
         given.update(
             default_precision=checked_precision(given["default_precision"], "default_precision"),
             scheme=scheme_for(given["scheme"]),
             num_particles=num_particles,
             real_state=checked_flag(given["real_state"], "real_state"),
-            mitigation=checked_mitigation(given["mitigation"], num_particles is not None),
+            mitigation=mitigation,
+            reference=checked_reference(given.get("reference"), mitigation),
             one_round=checked_flag(given["one_round"], "one_round"),
             max_shots=checked_count(given["max_shots"], "max_shots"),
         )
@@ -79,6 +87,27 @@ class Options:
         return Options.checked(**{**self.as_arguments(), **changes})
 
 
+def checked_reference(reference: Any, mitigation: Choice) -> QuantumCircuit | Array | dict[str, float] | None:
+    """A private copy of what a user passed as ``reference=``."""
+    if reference is None:
+        return None
+    if mitigation != "full" and "reference" not in mitigation:
+        raise ValueError('reference= is used only by mitigation="full" or "reference". Pass one of them too.')
+    if isinstance(reference, QuantumCircuit):
+        if reference.num_parameters:
+            raise ValueError("The reference circuit has parameters. Bind them, or pass their values alone.")
+        return reference.copy()
+    is_named = isinstance(reference, Mapping)
+    values = np.array(list(reference.values()) if is_named else reference, dtype=object)
+    if values.ndim > 1 or not all(isinstance(own, Real) and np.isfinite(float(own)) for own in values.flat):
+        raise ValueError(
+            f"reference must be a circuit, or one finite number for each parameter, not {reference!r:.200}."
+        )
+    if is_named:
+        return {getattr(key, "name", key): float(value) for key, value in reference.items()}
+    return values.astype(float).ravel()
+
+
 _NAMES = tuple(field.name for field in fields(Options))
 # Compiled circuits, encodings, a checkpoint's count of calls and the random stream are built on these.
 _FIXED = ("backend", "mapper", "sampler", "seed", "pass_manager", "sampler_options", "checkpoint")
@@ -88,7 +117,7 @@ _ELSEWHERE = {
         "Shots follow from the precision: set default_precision to the standard error that you want, and "
         "max_shots to cap them."
     ),
-    ("resilience_level", "resilience"): 'Set mitigation, for example to "auto".',
+    ("resilience_level", "resilience"): 'Set mitigation, for example to "auto" or "full".',
     ("seed_simulator", "seed_estimator"): "Pass seed= to FermionicShadowEstimator.",
     ("abelian_grouping",): "The option scheme says how terms are grouped.",
     ("backend_options", "run_options"): "Set them on an AerSimulator, and pass that as the backend.",
@@ -109,9 +138,9 @@ def _unknown(name: str) -> str:
 class OptionsHandle:
     """``estimator.options``: the estimator's arguments as attributes.
 
-    ``default_precision``, ``scheme``, ``num_particles``, ``real_state``, ``mitigation``, ``one_round`` and
-    ``max_shots`` can be set, and are checked as in the constructor. Jobs that were already submitted keep the
-    options that they had.
+    ``default_precision``, ``scheme``, ``num_particles``, ``real_state``, ``mitigation``, ``reference``,
+    ``one_round`` and ``max_shots`` can be set, and are checked as in the constructor. Jobs that were already
+    submitted keep the options that they had.
     """
 
     _read: Callable[[], Options]

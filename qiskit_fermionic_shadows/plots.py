@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline
 
 from ._base.arrays import Array
 from ._base.extras import require
@@ -20,7 +21,16 @@ from .statistics.estimate import Estimate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["plot_convergence", "plot_matching", "plot_natural_occupations", "plot_rdm", "plot_schemes"]
+    from .shadow import FermionicShadow
+
+__all__ = [
+    "plot_convergence",
+    "plot_extrapolation",
+    "plot_matching",
+    "plot_natural_occupations",
+    "plot_rdm",
+    "plot_schemes",
+]
 
 _PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
 
@@ -111,6 +121,41 @@ def plot_convergence(
         )
     ax.set(xlabel="Shots", ylabel="Error" if values[0].ndim == 0 else "Root-mean-square error")
     ax.legend()
+    return ax
+
+
+def plot_extrapolation(
+    shadow: FermionicShadow, operator: Any, *, exact: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """An operator's mean at each noise level, the fit, and its value at no noise with both errors.
+
+    Args:
+        shadow: One that was collected with ``mitigation="full"`` or ``"extrapolation"``.
+        operator: As for `FermionicShadow.expectation`. The real part of its mean is drawn.
+        exact: A reference value to mark.
+        ax: The axes to draw on. An inset in them enlarges the result.
+    """
+    if not hasattr(shadow, "extrapolation"):
+        raise TypeError(f"Pass a FermionicShadow, such as job.shadows(), not {type(shadow).__name__}.")
+    points = shadow.extrapolation(operator)
+    levels = np.array(list(points))
+    curve = dict(sorted({**points, **shadow.extrapolation(operator, (levels[1:] + levels[:-1]) / 2)}.items()))
+    result, smooth = points.pop(0), np.linspace(0, levels[-1], 100)
+    fit = CubicSpline(list(curve), [own.value.real for own in curve.values()])
+    ax = _axes(ax)
+    ax.plot(smooth, fit(smooth), color="0.5", label="fit")
+    values, stds = np.real(list(points.values())).T
+    ax.errorbar(list(points), values, stds, fmt="o", color="C0", capsize=3, label="measured")
+    inset = ax.inset_axes((0.82, 0.06, 0.14, 0.36), xticks=[], title="result")
+    inset.ticklabel_format(axis="y", useOffset=False)
+    value, total = result.value.real, np.hypot(result.std, result.systematic_error)
+    for axes in (ax, inset):
+        axes.errorbar(0, value, total, fmt="none", color="C1", capsize=6, label="with the systematic error")
+        axes.errorbar(0, value, result.std, fmt="s", color="C3", capsize=3, label="standard error")
+        if exact is not None:
+            axes.axhline(exact, color="black", linestyle=":", label="exact")
+    ax.set(xlabel="Noise factor", ylabel="Mean", xticks=levels)
+    ax.legend(loc="upper left")
     return ax
 
 

@@ -11,7 +11,7 @@ from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 from ._base.arrays import Array
 from .circuits.ansatz import final_qubits
 from .driver.engine import Finished
-from .driver.experiment import Request
+from .driver.request import Request
 from .estimation.estimation import Estimation
 from .estimation.reader import Reader
 from .measurement.plan import count_distinct
@@ -32,6 +32,7 @@ class Results:
         pubs: Those of the call.
         groups: Their observables by state, with the request that measures each group.
         with_raw: Whether the results have the unmitigated values too.
+        lists_systematic: Whether the systematic errors are among the data's keys. They can always be read.
         is_simulated: Whether the shots are free.
     """
 
@@ -41,11 +42,13 @@ class Results:
         groups: Sequence[tuple[ObservableGroup, Request]],
         *,
         with_raw: bool,
+        lists_systematic: bool,
         is_simulated: bool,
     ):
         self._pubs, self._groups, self._with_raw = pubs, groups, with_raw
-        # The rows are the values, their errors, the raw values, and theirs.
-        self._numbers = [np.zeros((4, pub.size)) for pub in pubs]
+        self._lists_systematic = lists_systematic
+        # The rows are the values, their errors, the raw values, theirs, and the systematic errors.
+        self._numbers = [np.zeros((5, pub.size)) for pub in pubs]
         self._shots = [0] * len(pubs)
         self._most_shots = [0] * len(pubs)
         self._settings: list[list[Settings]] = [[] for _ in pubs]
@@ -69,7 +72,7 @@ class Results:
         raw = estimate = finished.estimation.expectations(request.target.observables)
         if finished.mitigation:
             raw = Estimation(record, Reader()).expectations(request.target.observables)
-        numbers, done, shots = np.real([*estimate, *raw]), 0, record.shots
+        numbers, done, shots = np.real([*estimate, *raw, estimate.systematic_error]), 0, record.shots
         self._room -= _size(record)
         if self._room < 0:
             self.shadows.clear()
@@ -90,7 +93,7 @@ class Results:
         return PrimitiveResult([self._result(i, job_ids) for i in range(len(self._pubs))], {"version": 2})
 
     def _result(self, index: int, job_ids: Sequence[str]) -> PubResult:
-        pub, (values, stds, raw_values, raw_stds) = self._pubs[index], self._numbers[index]
+        pub, (values, stds, raw_values, raw_stds, errors) = self._pubs[index], self._numbers[index]
         metadata = {
             "num_settings": count_distinct(self._settings[index]),
             "shots": self._most_shots[index],
@@ -98,11 +101,19 @@ class Results:
             "job_ids": list(job_ids),
         }
         result = pub_result(pub, values, stds, metadata)
-        if not self._with_raw:
-            return result
-        raw = {"raw_evs": raw_values.reshape(pub.shape), "raw_stds": raw_stds.reshape(pub.shape)}
-        data = DataBin(**dict(result.data.items()), **raw, shape=pub.shape)
-        return PubResult(data, {**result.metadata, "mitigation": self._methods[index]})
+        data, metadata, errors = dict(result.data.items()), result.metadata, errors.reshape(pub.shape)
+        if self._with_raw:
+            data |= {"raw_evs": raw_values.reshape(pub.shape), "raw_stds": raw_stds.reshape(pub.shape)}
+            metadata = {**metadata, "mitigation": self._methods[index]}
+        if self._lists_systematic:
+            return PubResult(DataBin(**data, systematic_errors=errors, shape=pub.shape), metadata)
+        return PubResult(_with_unlisted(DataBin(**data, shape=pub.shape), errors), metadata)
+
+
+def _with_unlisted(data: DataBin, errors: Array) -> DataBin:
+    """With ``systematic_errors`` as an attribute but no key, since programs go through the keys they know."""
+    vars(data)["systematic_errors"] = errors
+    return data
 
 
 def _size(record: Record) -> int:

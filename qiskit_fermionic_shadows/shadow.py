@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
@@ -18,12 +19,13 @@ from .estimation.estimation import Estimation
 from .measurement.foreign import read_samples
 from .measurement.origins import merged, stamped, with_contents_marked
 from .measurement.record import Record
+from .mitigation.methods import noise_factors_of
 from .mitigation.reader import CorrectingReader
 from .rdms import properties
 from .rdms import spin_blocks as spin_orders
 from .rdms.entries import rdm_tensor
 from .schemes.paper.fgu import FguEnsemble
-from .statistics.estimate import Estimate
+from .statistics.estimate import Estimate, rearranged
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.properties import ElectronicDensity
@@ -100,10 +102,10 @@ class FermionicShadow:
             raise ValueError(f"physical=True is for the 1-RDM and the 2-RDM, not for order {order}.")
         rdm.check_size(n, order, packed)
         if physical:
-            value, std = (part.copy() for part in self._physical(order)[order - 1])
+            estimate = rearranged(self._physical(order)[order - 1], lambda part: part.copy())
         else:
-            value, std = self._estimation.rdm(order)
-        return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), n, order)
+            estimate = self._estimation.rdm(order)
+        return estimate if packed else rdm_tensor(estimate, n, order)
 
     def expectation(self, operator: Operator) -> Estimate:
         """An operator's mean: a float if it is Hermitian, and complex if not.
@@ -112,9 +114,12 @@ class FermionicShadow:
             operator: A fermionic operator of qiskit-nature, ffsim, OpenFermion or qiskit-fermions, or a qubit
                 operator on the logical qubits.
         """
+        return self._expectation(self._estimation, operator)
+
+    def _expectation(self, estimation: Estimation, operator: Any) -> Estimate:
         terms = terms_of(operator, self._record.system.encoding)
-        [value], [std] = self._estimation.expectations(terms)
-        return Estimate(float(value.real) if is_hermitian(terms) else complex(value), float(std))
+        estimate = rearranged(estimation.expectations(terms), lambda part: part.item())
+        return estimate._replace(value=estimate.value.real) if is_hermitian(terms) else estimate
 
     def energy(
         self,
@@ -160,8 +165,8 @@ class FermionicShadow:
             packed: As for `rdm`, whose shape it has.
         """
         rdm.check_size(self.num_modes, checked_order(2, self.num_modes), packed)
-        value, std = properties.cumulant(self._estimation)
-        return Estimate(value, std) if packed else rdm_tensor(Estimate(value, std), self.num_modes, 2)
+        estimate = properties.cumulant(self._estimation)
+        return estimate if packed else rdm_tensor(estimate, self.num_modes, 2)
 
     def to_electronic_density(
         self,
@@ -183,7 +188,7 @@ class FermionicShadow:
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
         order = min(self._record.order or 2, 2)
-        value, std = spin_orders.spatial_rdms(
+        blocks = spin_orders.spatial_rdms(
             self._estimation,
             self._physical(order)[:order] if physical else None,
             order=order,
@@ -192,8 +197,8 @@ class FermionicShadow:
             real=real,
             interleaved=interleaved,
         )
-        density = spin_orders.electronic_density(value)
-        return Estimate(density, spin_orders.electronic_density(std)) if errors else density
+        as_density = spin_orders.electronic_density
+        return rearranged(blocks, as_density) if errors else as_density(blocks.value)
 
     @overload
     def to_pyscf(
@@ -247,7 +252,7 @@ class FermionicShadow:
                 unless the data show an imaginary part.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
-        value, std = spin_orders.spatial_rdms(
+        blocks = spin_orders.spatial_rdms(
             self._estimation,
             self._physical(2) if physical else None,
             order=2,
@@ -260,7 +265,25 @@ class FermionicShadow:
         def grouped(arrays: list[Array]) -> PyscfRdms:
             return (tuple(arrays[:2]), tuple(arrays[2:])) if spin_blocks else tuple(arrays)
 
-        return Estimate(grouped(value), grouped(std)) if errors else grouped(value)
+        return rearranged(blocks, grouped) if errors else grouped(blocks.value)
+
+    def extrapolation(
+        self, operator: Any, noise_factors: Sequence[float] | None = None
+    ) -> dict[float, Estimate]:
+        """An operator's mean against the noise, from a shadow with ``"extrapolation"`` among its methods.
+
+        Args:
+            operator: As for `expectation`.
+            noise_factors: Where to read the fit. None is 0, which gives what `expectation` does, and the
+                factors that were run, which give the measured points after all other corrections.
+        """
+        factors = noise_factors_of(self._record)
+        if len(factors) < 2:
+            raise ValueError('This shadow ran at one noise level only. Collect it with mitigation="full".')
+        return {
+            factor: self._expectation(Estimation(self._record, CorrectingReader(factor)), operator)
+            for factor in ((0, *factors) if noise_factors is None else noise_factors)
+        }
 
     def unmitigated(self) -> FermionicShadow:
         """The same samples, estimated with no mitigation."""

@@ -24,7 +24,7 @@ from ..circuits.ansatz import Ansatz
 from ..circuits.conservation import conserved_numbers
 from ..estimator import FermionicShadowEstimator
 from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
+from ..statistics.estimate import Estimate, rearranged
 
 # The precision that follows an exact solver, which names none. Its shots are simulated, and cost nothing.
 _AFTER_EXACT = 1e-3
@@ -187,8 +187,7 @@ def estimate_operators(
     for index, terms in enumerate(operators):
         terms = terms.select(~record.system.vanishes(terms.products))
         if np.isin(majorana.degrees(terms.products), (2, 4)).all():
-            [value], [std] = record.expectations(terms)
-            estimates[index] = Estimate(complex(value), float(std))
+            estimates[index] = rearranged(record.expectations(terms), lambda part: part.item())
         if index not in estimates or (refine and estimates[index].std > precision):
             left[index] = terms
     if not left:
@@ -203,10 +202,13 @@ def estimate_operators(
         precision /= np.sqrt(2)
     observables = [operator.apply_layout(state.circuit.layout) for _, _, operator in parts]
     [result] = state.estimator.run([(state.circuit, observables)], precision=precision).result()
-    estimates |= {index: Estimate(complex(terms.constants[0]), 0.0) for index, terms in left.items()}
-    for (index, phase, _), value, std in zip(parts, result.data.evs, result.data.stds, strict=True):
+    estimates |= {index: Estimate(complex(terms.constants[0]), 0.0, 0.0) for index, terms in left.items()}
+    for place, (index, phase, _) in enumerate(parts):
+        known, data = estimates[index], result.data
         estimates[index] = Estimate(
-            estimates[index].value + phase * value, float(np.hypot(estimates[index].std, std))
+            known.value + phase * data.evs[place],
+            float(np.hypot(known.std, data.stds[place])),
+            float(np.hypot(known.systematic_error, data.systematic_errors[place])),
         )
     return [estimates[index] for index in range(len(operators))], result.metadata["total_shots"]
 

@@ -14,10 +14,29 @@ from ..measurement.plan import Plan
 from .compile import compile_settings
 from .gates import SettingCircuits
 
-#: The purpose of circuits that follow the ansatz. All others start from 0…0, and calibrate.
+#: The purpose of the circuits that measure the state itself. All others are a mitigation method's.
 STATE = "state"
 # Settings are compiled in sets whose gate tables have about this many slots, which bounds the memory.
 _GATE_SLOTS = 2**23
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Variant:
+    """A form of the compiled ansatz.
+
+    Attributes:
+        noise_factor: How many times each pulse of the ansatz and of the measurement runs. It is odd.
+        is_merged: Whether the ansatz's Gaussian tail is merged into the measurement.
+        is_echo: Whether the ansatz and the measurement's gates are undone again before the qubits are read.
+        values: Parameter values in place of the state's, or None.
+        angles: The angles of the compiled gates in place of their own, for ``variants.steps.retuned``.
+    """
+
+    noise_factor: int = 1
+    is_merged: bool = False
+    is_echo: bool = False
+    values: Array | None = None
+    angles: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +51,7 @@ class CircuitSet:
         settings: For each circuit, the place of its setting in that plan. Empty if they serve all alike.
         qubits: The device's qubits to run on, or None for those on which the ansatz ends.
         notes: What their method has to remember of them.
+        variant: What they follow. None is the ansatz for the state's circuits, and 0…0 for any others.
     """
 
     purpose: str
@@ -41,6 +61,7 @@ class CircuitSet:
     settings: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     qubits: tuple[int, ...] | None = None
     notes: Mapping[str, Array] = field(default_factory=dict)
+    variant: Variant | None = None
 
 
 @dataclass(frozen=True, eq=False)

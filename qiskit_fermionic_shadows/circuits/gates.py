@@ -5,7 +5,7 @@ A gate is a row ``(code, first qubit, second qubit)``; a one-qubit gate repeats 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -40,6 +40,17 @@ class SettingCircuits:
     def is_clifford(self) -> bool:
         """Whether no gate takes an angle."""
         return not np.any(self.gates[:, 0] == RZ)
+
+    def single(self, index: int) -> SettingCircuits:
+        """One setting's circuit alone."""
+        span, row = slice(self.offsets[index], self.offsets[index + 1]), slice(index, index + 1)
+        offsets = np.array([0, span.stop - span.start])
+        parts = self.gates[span], self.angles[span], offsets, self.masks[row], self.flips[row]
+        return SettingCircuits(self.num_qubits, *parts)
+
+    def without_gates(self) -> SettingCircuits:
+        """As many circuits, which only measure."""
+        return replace(self, gates=self.gates[:0], angles=self.angles[:0], offsets=0 * self.offsets)
 
     def circuit(self, index: int) -> QuantumCircuit:
         """One setting's gates, without the measurements, in gates that every simulator knows."""

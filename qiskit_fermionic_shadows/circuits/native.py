@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -18,8 +18,8 @@ from .._base.arrays import Array
 from .device import Device
 from .gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X, append_gate
 from .routing import Gate, route
-
-Step: TypeAlias = tuple[Any, tuple[int, ...]]
+from .variants.folding import folded
+from .variants.steps import Step as Step
 
 _I, _X, _S = np.eye(2, dtype=complex), np.eye(2, dtype=complex)[::-1], np.diag([1, 1j])
 _H = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
@@ -61,19 +61,28 @@ class NativeCompiler:
     """Routes and translates settings for one device, and remembers the results."""
 
     def __init__(self, device: Device):
-        self._device = device
+        self.device = device
         self._basis = next((name for name, gates in _EULER_BASES.items() if gates <= device.gates), None)
         self._entanglers: dict[tuple[int, int], tuple[str, int, int] | None] = {}
-        self._cache: dict[tuple[tuple[Gate, ...], tuple[int, ...]], NativeCircuit] = {}
+        self._cache: dict[tuple[tuple[Gate, ...], tuple[int, ...], int], NativeCircuit] = {}
         self._cached_gates = 0
 
-    def rotation(self, gates: list[Gate], qubits: tuple[int, ...]) -> NativeCircuit:
-        """The gates, for logical qubits that lie on ``qubits``. An angle may be a ``Parameter``."""
-        key = (tuple(gates), qubits)
+    def rotation(self, gates: list[Gate], qubits: tuple[int, ...], noise_factor: int = 1) -> NativeCircuit:
+        """The gates, for logical qubits that lie on ``qubits``. An angle may be a ``Parameter``.
+
+        Each pulse is folded to have ``noise_factor`` times its noise.
+        """
+        key = (tuple(gates), qubits, noise_factor)
+        if key not in self._cache and noise_factor > 1:
+            plain = self.rotation(gates, qubits)
+            self._cache[key] = NativeCircuit(
+                folded(plain.steps, noise_factor, self.device.gates), plain.qubits
+            )
+            self._cached_gates += len(self._cache[key].steps)
         if key not in self._cache:
             if self._cached_gates > _MOST_CACHED_GATES:
                 self._cache, self._cached_gates = {}, 0
-            routed, final = route(gates, qubits, self._device)
+            routed, final = route(gates, qubits, self.device)
             direct = self._basis and all(a == b or self._entangler(a, b) for _, a, b, _ in routed)
             self._cache[key] = NativeCircuit(
                 list(self._merged(routed)) if direct else self._transpiled(routed), final
@@ -84,7 +93,7 @@ class NativeCompiler:
     def _entangler(self, a: int, b: int) -> tuple[str, int, int] | None:
         """A native gate between two qubits, in a direction that the device has."""
         if (a, b) not in self._entanglers:
-            device = self._device
+            device = self.device
             options = [
                 (name, *pair)
                 for name in _ENTANGLERS
@@ -126,9 +135,9 @@ class NativeCompiler:
         circuit = QuantumCircuit(1 + max((max(a, b) for _, a, b, _ in gates), default=0))
         for gate in gates:
             append_gate(circuit, *gate)
-        layout = list(range(circuit.num_qubits)) if self._device.couplings else None
+        layout = list(range(circuit.num_qubits)) if self.device.couplings else None
         # Higher levels would cancel the two-qubit gates of a calibration's mirror circuit.
-        target = self._device.sound_target
+        target = self.device.sound_target
         circuit = transpile(
             circuit, target=target, initial_layout=layout, routing_method="none", optimization_level=0
         )

@@ -14,6 +14,7 @@ from ..circuits.ansatz import Ansatz
 from ..estimation.declarations import check_record
 from ..estimation.estimation import Estimation
 from ..execution.executor import Call, Executor, Program
+from ..execution.programs import Compiled
 from ..measurement.budget import Budget
 from ..measurement.origins import STREAM_BYTES, stamped
 from ..measurement.record import Record
@@ -26,10 +27,13 @@ from ..schemes.preparation import Preparation
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
-from .experiment import Experiment, Request
+from .experiment import Experiment
+from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left, warn_of_obstacle
 from .preparing import preparation_of
 from .progress import Progress
+from .request import Request
 from .rounds import Runner
+from .staging import Staging
 
 # How many compiled circuits, and how many plans, are kept.
 _KEPT = 16
@@ -73,6 +77,7 @@ class Engine:
         self._programs: list[Program] = []
         self._plans = _Plans({})
         self._declarations = DeclarationCheck()
+        self._has_warned_of_noise = False
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
@@ -88,7 +93,8 @@ class Engine:
             if target.precision is None:
                 enough += target.shots or 0
             else:
-                course = self._course(target, 0.0, Preparation(), plans, np.random.default_rng(0), budget)
+                methods, rng = self.methods(target.system), np.random.default_rng(0)
+                course = self._course(target, methods, 0.0, Preparation(), plans, rng, budget)
                 enough += min(
                     sum(planner.ample_shots() for planner in course.planners), target.shots or np.inf
                 )
@@ -119,9 +125,13 @@ class Engine:
             budget = Budget(self._max_shots)
             experiments = self._prepare(requests, call, budget)
             is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
+            if not self._has_warned_of_noise:
+                self._has_warned_of_noise = any(warn_of_bias_ahead(own, self.executor) for own in experiments)
+            has_warned_of_depth = False
 
             def marked(record: Record, index: int) -> Record:
                 own = stream + str(index or "").encode()
+                record = replace(record, is_noiseless=self.executor.is_noiseless)
                 return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
             try:
@@ -130,7 +140,9 @@ class Engine:
                     record, conditions = marked(experiment.record, index), experiment.course.conditions
                     if is_checked[index] or record.order:
                         check_record(record, self.executor.is_noiseless, bool(conditions.methods))
-                    receive(Finished(index, Estimation(record, conditions.reader), conditions.methods.names))
+                    estimation = Estimation(record, conditions.reader)
+                    receive(Finished(index, estimation, conditions.methods.names))
+                    has_warned_of_depth = has_warned_of_depth or warn_of_bias_left(experiment, estimation)
                     experiment.release()
             except BaseException as error:
                 for index, experiment in enumerate(experiments if rescue else ()):
@@ -153,10 +165,16 @@ class Engine:
         experiments = []
         for request in requests:
             program = programs.get(request.ansatz) or Program(request.ansatz)
-            preparation = preparation_of(request, program, self.executor, self.methods(request.target.system))
+            methods, staging = self.methods(request.target.system), None
+            if methods.measure_bias and isinstance(program, Compiled):
+                staging = Staging(request, program, self.executor)
+                methods = methods.on_stage(staging.stage)
+                if not methods.measure_bias:
+                    warn_of_obstacle(staging.stage.obstacle)
+            preparation = preparation_of(request, program, self.executor, methods)
             gate_error = self.executor.gate_error(program)
-            course = self._course(request.target, gate_error, preparation, plans, call.rng, budget)
-            experiments.append(Experiment(request, program, course))
+            course = self._course(request.target, methods, gate_error, preparation, plans, call.rng, budget)
+            experiments.append(Experiment(request, program, course, staging))
         return experiments
 
     def _program(self, ansatz: Ansatz) -> Program:
@@ -168,6 +186,7 @@ class Engine:
     def _course(
         self,
         target: Target,
+        methods: Methods,
         gate_error: float,
         preparation: Preparation,
         plans: _Plans,
@@ -175,7 +194,6 @@ class Engine:
         budget: Budget,
     ) -> Course:
         """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
-        methods = self.methods(target.system)
         conditions = Conditions(
             rng=rng, budget=budget, methods=methods, one_round=self._one_round, preparation=preparation
         )
@@ -194,9 +212,9 @@ _NOT_MITIGATED = "The round that failed has no complete calibration, so error.sh
 def _declared(experiment: Experiment) -> DeclaredState:
     request, target = experiment.request, experiment.request.target
     terms = None if target.order else target.observables
-    return DeclaredState(
-        request.ansatz, request.values, target.system, terms, experiment.course.conditions.methods
-    )
+    # States with the same methods are checked together, however those were sized for each.
+    methods = Methods.named(experiment.methods.names)
+    return DeclaredState(request.ansatz, request.values, target.system, terms, methods)
 
 
 def _fewest_shots(target: Target) -> float:

@@ -4,22 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from .._base.arrays import Array
-from ..circuits.ansatz import Ansatz
 from ..execution.executor import Program
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round
-from ..measurement.target import Target
+from ..mitigation.methods import Methods
 from ..schemes.planning import Course
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What is wanted of an ansatz at one set of parameter values."""
-
-    ansatz: Ansatz
-    values: Array
-    target: Target
+from .request import Request
+from .staging import Staging
 
 
 @dataclass(eq=False)
@@ -29,11 +20,17 @@ class Experiment:
     request: Request
     program: Program
     course: Course
+    #: Makes the variants of its ansatz, if its methods run any.
+    staging: Staging | None = None
     rounds: list[MeasuredRound] = field(default_factory=list)
     #: What arrived of rounds in which a job failed.
     broken: list[MeasuredRound] = field(default_factory=list)
     # The planners before this one have finished.
     _stage: int = 0
+
+    @property
+    def methods(self) -> Methods:
+        return self.course.conditions.methods
 
     @property
     def record(self) -> Record:
@@ -66,6 +63,8 @@ class Experiment:
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""
         self.rounds, self.course = [], replace(self.course, planners=[])
+        if self.staging is not None:
+            self.staging.release()
 
     def rescued(self) -> Record | None:
         """The record of all shots that arrived before a failure, or None if only pilots did."""

@@ -14,7 +14,7 @@ from ..algebra.terms import Terms
 from ..mitigation.table import Choice
 from ..schemes.scheme import Scheme
 from ..storage.checkpoint.folder import CallIdentity
-from .experiment import Request
+from .request import Request
 
 # A script that is started again computes its integrals and angles anew, and their last digits can differ. So
 # numbers are compared in steps of this part of a radian, or of an observable's largest coefficient. All steps
@@ -44,7 +44,7 @@ def call_identity(
 
 
 def _state(request: Request) -> dict[str, Any]:
-    target = request.target
+    target, given = request.target, request.reference
     return {
         "circuit": request.ansatz.digest,
         "values": _digest(np.round(request.values / _STEP) + 0.0),
@@ -55,6 +55,7 @@ def _state(request: Request) -> dict[str, Any]:
         "order": target.order,
         "precision": target.precision and float(f"{target.precision:.10g}"),
         "shots": target.shots,
+        **({"reference": _digest(np.round(given.values / _STEP) + 0.0)} if given else {}),
     }
 
 

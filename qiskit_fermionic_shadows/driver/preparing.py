@@ -8,7 +8,7 @@ from ..execution.executor import Executor, Program
 from ..execution.programs import Compiled, merging_gates
 from ..mitigation.methods import Methods
 from ..schemes.preparation import Preparation
-from .experiment import Request
+from .request import Request
 
 # What a remote device that reports no errors is taken to have, for each two-qubit gate; and what every noisy
 # one is taken to have for each readout. Both are typical of superconducting qubits, and only steer the plan.

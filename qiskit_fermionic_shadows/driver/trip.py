@@ -13,6 +13,7 @@ from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, stat
 from ..circuits.gates import decode
 from ..execution.errors import SamplingError
 from ..execution.executor import Call, Executor, Outcome, Task
+from ..execution.programs import calibrates_gates
 from ..measurement.plan import Samples
 from ..measurement.round import MeasuredRound, Round
 from ..mitigation.methods import Methods
@@ -32,7 +33,9 @@ class RunningRound:
 
     @property
     def methods(self) -> Methods:
-        return Methods.named(self.round.mitigation)
+        # A pilot has none, and a round from a checkpoint may have others than the call has now.
+        own = self.experiment.methods
+        return own if own.names == self.round.mitigation else Methods.named(self.round.mitigation)
 
     @property
     def most_shots(self) -> int:
@@ -41,12 +44,20 @@ class RunningRound:
 
     def circuits(self) -> Iterator[CircuitSet]:
         """Its circuits. Without mitigation, none is kept longer than it takes to run it."""
-        system, methods, state = self.experiment.request.target.system, self.methods, []
-        for index, plan in enumerate(self.round.plans):
-            for circuits in state_circuits(plan, index, system.encoding):
-                yield circuits
-                state += [circuits] if methods else []
-        # Calibration comes last, so that a simulator has to prepare each of the two states only once.
+        system, methods, staging = (
+            self.experiment.request.target.system,
+            self.methods,
+            self.experiment.staging,
+        )
+        plans = enumerate(self.round.plans)
+        sets = (own for index, plan in plans for own in state_circuits(plan, index, system.encoding))
+        if not methods:
+            yield from sets
+            return
+        state = staging.settled(list(sets), methods) if staging and methods.measure_bias else list(sets)
+        yield from state
+        yield from methods.variants(state, is_random=self.round.is_random)
+        # Calibration comes last, so that a simulator has to prepare each state only once.
         yield from methods.circuits(state, system)
 
     def further_circuits(self) -> list[CircuitSet]:
@@ -54,8 +65,15 @@ class RunningRound:
         return self.methods.further_circuits(self._executed, self.experiment.request.target.system)
 
     def task(self, circuits: CircuitSet) -> Task:
-        values = self.experiment.request.values if circuits.purpose == STATE else None
-        return Task(self.experiment.program, values, circuits.measurements, circuits.shots, circuits.qubits)
+        experiment = self.experiment
+        if circuits.variant is not None:
+            assert experiment.staging is not None
+            task = experiment.staging.task(circuits, circuits.variant)
+        else:
+            values = experiment.request.values if circuits.purpose == STATE else None
+            task = Task(experiment.program, values, circuits.measurements, circuits.shots, circuits.qubits)
+        has_gates = task.values is not None or calibrates_gates(task)
+        return replace(task, is_twirled=True) if self.methods.twirl and has_gates else task
 
     def receive(self, circuits: CircuitSet, outcome: Outcome) -> None:
         if circuits.purpose == STATE:

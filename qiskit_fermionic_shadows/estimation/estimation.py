@@ -13,6 +13,7 @@ from .._base.arrays import Array
 from ..algebra.terms import Terms, standard_form
 from ..measurement.record import Record
 from ..statistics.estimate import Estimate
+from ..statistics.remainder import Remainder
 from .pooled import Pool, UnmeasuredError
 from .reader import Reader
 from .tailored import combinations_of, tailored_sums
@@ -49,11 +50,14 @@ class Estimation:
         values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
         is_planned = any(series.observables is not None for series in self.record.series)
         terms = standard_form(terms, self.system.encoding) if is_planned else terms
-        groups = self._by_series(terms) if len(terms) else {}
+        groups, errors = self._by_series(terms) if len(terms) else {}, np.zeros(terms.num_observables)
         for rows, found in groups.values():
             own = terms if len(groups) == 1 else terms.of_observables(rows)
-            values[rows], variances[rows] = self._tailored(own, found) if found else self._pool.sums(own)
-        return Estimate(values + terms.constants, np.sqrt(variances))
+            values[rows], variances[rows], left = (
+                self._tailored(own, found) if found else self._pool.sums(own)
+            )
+            errors[rows] = 0 if self.record.is_noiseless else left.errors
+        return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
     def _by_series(self, terms: Terms) -> _Groups:
         """The observables in groups, by the series that were planned for them."""
@@ -80,25 +84,28 @@ class Estimation:
             )
         return groups
 
-    def _tailored(self, terms: Terms, found: _Combinations) -> tuple[Array, Array]:
-        """Values and variances from the series that were planned for them, and then from all others."""
+    def _tailored(self, terms: Terms, found: _Combinations) -> tuple[Array, Array, Remainder]:
+        """Values and their errors from the series that were planned for them, and then from all others."""
         record = self.record
         results = [
             tailored_sums(replace(record, series=(record.series[index],)), combinations, self._reader)
             for index, (combinations, _) in found.items()
         ]
-        values, variances, aims = (np.array(part) for part in zip(*results, strict=True))
+        values, variances, aims = (np.array([own[part] for own in results]) for part in range(3))
         # Weights from the measured variances would favour series that missed rare outcomes, a bias that does
         # not fall as series are added. The expected variances were fixed beforehand.
         weights = _inverse_shares(aims)
         value, variance = np.sum(weights * values, axis=0), np.sum(weights**2 * variances, axis=0)
         variance += np.max([left for _, left in found.values()], axis=0) ** 2
+        lefts = (own[3].scaled(weight) for own, weight in zip(results, weights, strict=True))
+        remainder = sum(lefts, Remainder.none(len(value)))
         if others := tuple(series for index, series in enumerate(record.series) if index not in found):
             with suppress(UnmeasuredError):
-                rest, its_variance = Pool(replace(record, series=others), self._reader).sums(terms)
+                rest, its_variance, its_left = Pool(replace(record, series=others), self._reader).sums(terms)
                 ours, theirs = _inverse_shares(np.array([variance, its_variance]))
-                return ours * value + theirs * rest, ours**2 * variance + theirs**2 * its_variance
-        return value, variance
+                value, variance = ours * value + theirs * rest, ours**2 * variance + theirs**2 * its_variance
+                remainder = remainder.scaled(ours) + its_left.scaled(theirs)
+        return value, variance, remainder
 
 
 def _inverse_shares(variances: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,7 +14,8 @@ from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.terms import Terms
 from ..measurement.record import Record
 from ..statistics.allowances import allowance_of_whole_sums
-from ..statistics.estimate import Estimate
+from ..statistics.estimate import Estimate, rearranged
+from ..statistics.remainder import Remainder
 from .products import ProductEstimates
 from .reader import Reader
 
@@ -49,15 +51,20 @@ class Pool:
         estimates = self._by_rank(widest)
         if system.num_particles is not None:
             estimates = estimates.mapped(sum_rule_projector(system, widest, _hits(estimates)))
-        values, stds = estimates.combine(rdm.element_matrix(system.num_modes, order))
+        values, stds = estimates.combine(elements := rdm.element_matrix(system.num_modes, order))
+        errors = np.zeros(len(stds)) if self.record.is_noiseless else np.full(len(stds), np.nan)
         zero = system.vanishing_elements(order)
         values[zero] = stds[zero] = 0
-        return Estimate(*(rdm.to_packed(part, system.num_modes, order) for part in (values, stds)))
+        if estimates.remainder is not None and not self.record.is_noiseless:
+            known = estimates.remainder[: elements.shape[1]]
+            errors = np.where(zero, 0, known.mapped(elements).errors)
+        packed = partial(rdm.to_packed, num_modes=system.num_modes, order=order)
+        return rearranged(Estimate(values, stds, errors), packed)
 
-    def sums(self, terms: Terms) -> tuple[Array, Array]:
-        """The complex values and the variances of observables without their constants. No term vanishes."""
+    def sums(self, terms: Terms) -> tuple[Array, Array, Remainder]:
+        """Observables' complex values without their constants, variances and remainder. No term vanishes."""
         values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
-        record = self.record
+        record, remainder = self.record, Remainder.none(terms.num_observables)
         drawn = np.full(len(terms), record.ensemble is not None)
         if record.ensemble is not None and record.poolable(is_random=False):
             # Fixed settings stand beside an ensemble's draws for the products that those cannot read.
@@ -68,9 +75,10 @@ class Pool:
                 estimates, coefficients = self._expanded(own, is_random)
                 value, std = estimates.combine(coefficients)
                 values, variances = values + value, variances + std**2
+                remainder += estimates.remainder_of(coefficients)
                 if not is_random:
                     variances += allowance_of_whole_sums(std**2, coefficients, estimates.counts)
-        return values, variances
+        return values, variances, remainder
 
     def _expanded(self, terms: Terms, is_random: bool) -> tuple[ProductEstimates, csr_array]:
         """Means of products, and the combinations of them that estimate the observables."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +16,7 @@ from ..measurement.ensemble import Ensemble
 from ..statistics.allowances import allowance_of_terms, unseen_in_terms
 from ..statistics.batches import batch_means
 from ..statistics.estimate import Estimate
+from ..statistics.remainder import Remainder
 from .control_variates import sharpen
 from .tally import Tally
 
@@ -30,6 +32,7 @@ class ProductEstimates:
         ceilings: The variance that each mean would have if its readings were as random as they can be.
         counts: The number of independent readings behind each mean; 0 where it was never measured.
         biases: The standard error that each mean takes from an inexact channel eigenvalue.
+        remainder: What bias of the device's noise may be left in them, or None if nothing measured that.
     """
 
     means: Array
@@ -37,6 +40,7 @@ class ProductEstimates:
     ceilings: Array
     counts: Array
     biases: Array
+    remainder: Remainder | None = None
 
     @classmethod
     def of(
@@ -63,6 +67,18 @@ class ProductEstimates:
         self.means[known] = value
         self.deviations[known] = self.ceilings[known] = self.biases[known] = 0
         self.counts[known] = np.inf
+        if self.remainder is not None:
+            self.remainder.bounds[known] = self.remainder.signed[known] = 0
+
+    def first(self, count: int) -> ProductEstimates:
+        """Those of the first products."""
+        return replace(self, **{name: own[:count] for name, own in vars(self).items() if own is not None})
+
+    def remainder_of(self, coefficients: Any) -> Remainder:
+        """What bias may be left in each row's linear combination of the products."""
+        if self.remainder is None:
+            return Remainder.unknown(coefficients.shape[0])
+        return self.remainder.mapped(coefficients)
 
     def mapped(self, matrix: csr_array) -> ProductEstimates:
         """The estimates of these combinations of the products."""
@@ -71,7 +87,8 @@ class ProductEstimates:
         unseen = squares @ (self.ceilings / self.counts)
         counts = np.divide(ceilings, unseen, out=np.full(len(ceilings), np.inf), where=unseen > 0)
         deviations = matrix.astype(np.float32) @ self.deviations
-        return ProductEstimates(matrix @ self.means, deviations, ceilings, counts, abs(matrix) @ self.biases)
+        biases, remainder = abs(matrix) @ self.biases, self.remainder and self.remainder.mapped(matrix)
+        return ProductEstimates(matrix @ self.means, deviations, ceilings, counts, biases, remainder)
 
     def combine(self, coefficients: csr_array) -> Estimate:
         """Each row's linear combination of the products, as a complex array, with its standard error."""

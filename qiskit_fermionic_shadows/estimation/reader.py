@@ -16,6 +16,7 @@ from ..measurement.plan import Samples
 from ..measurement.readings import fragment_moments
 from ..measurement.split import Split
 from ..statistics.allowances import unseen_in_means
+from ..statistics.remainder import Remainder
 from .fragments import RoundEstimate
 from .products import ProductEstimates
 from .tally import Tally, tally
@@ -51,13 +52,13 @@ class Reader:
         products = majorana.all_products(system.num_modes, wanted) if isinstance(wanted, int) else wanted
         return ProductEstimates.of(totals, products, ensemble, system.encoding)
 
-    def round_estimate(self, split: Split, samples: Sequence[Samples]) -> RoundEstimate:
+    def round_estimate(self, split: Split, samples: Sequence[Samples], system: System) -> RoundEstimate:
         """The observables of a split, from the samples of a round of its settings."""
         if split not in self._rounds or self._rounds[split][0] is not samples[0]:
-            self._rounds[split] = samples[0], self._round_estimate(split, samples)
+            self._rounds[split] = samples[0], self._round_estimate(split, samples, system)
         return self._rounds[split][1]
 
-    def _round_estimate(self, split: Split, samples: Sequence[Samples]) -> RoundEstimate:
+    def _round_estimate(self, split: Split, samples: Sequence[Samples], system: System) -> RoundEstimate:
         means, variances = fragment_moments(samples, split.offsets, split.masks, split.weights)
         shots = np.concatenate([block.shots for block in samples])[:, None]
         return RoundEstimate(
@@ -65,4 +66,5 @@ class Reader:
             variances=(variances / shots).sum(axis=0),
             unseen=unseen_in_means(split.jumps, shots, variances).max(axis=0),
             inflation=np.ones(means.shape[1]),
+            remainder=Remainder.unknown(means.shape[1]),
         )

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array, unique_rows
+from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..measurement.record import Record, Series
 from ..measurement.round import MeasuredRound, Weighting
-from .fragments import combined
+from ..statistics.remainder import Remainder
+from .fragments import combined, combined_remainder
 from .pooled import Pool
 from .reader import Reader
 
@@ -61,23 +63,29 @@ def _are_equal(first: Terms, second: Terms) -> bool:
     )
 
 
-def tailored_sums(record: Record, combinations: Array, reader: Reader) -> tuple[Array, Array, Array]:
-    """The complex values of combinations of one call's observables, their variances, and the expected ones.
+def tailored_sums(
+    record: Record, combinations: Array, reader: Reader
+) -> tuple[Array, Array, Array, Remainder]:
+    """Combinations of one call's observables. The parts have no shots in common, so their variances add.
 
-    The parts have no shots in common, so their variances add.
+    Returns:
+        Their complex values, their variances, the variances that were expected, and what bias may be left.
     """
     [series] = record.series
     values = np.zeros(combinations.shape[1], dtype=complex)
     variances, aims = np.zeros((2, len(values)))
+    remainder = Remainder.none(len(values))
     for part in np.unique(series.parts).tolist():
         rounds = series.rounds_of(part)
         if weighted := [(own.round.weighting, own) for own in rounds if own.round.weighting]:
-            value, variance, aim = _blended(weighted, combinations, reader)
+            value, variance, aim, left = _blended(weighted, combinations, reader, record.system)
         else:
-            value, variance = Pool(record.with_rounds(rounds), reader).sums(_part(series, part, combinations))
+            pool = Pool(record.with_rounds(rounds), reader)
+            value, variance, left = pool.sums(_part(series, part, combinations))
             aim = variance
         values, variances, aims = values + value, variances + variance, aims + aim
-    return values, variances, aims
+        remainder += left
+    return values, variances, aims, remainder
 
 
 def _part(series: Series, part: int, combinations: Array) -> Terms:
@@ -88,20 +96,22 @@ def _part(series: Series, part: int, combinations: Array) -> Terms:
 
 
 def _blended(
-    rounds: Sequence[tuple[Weighting, MeasuredRound]], combinations: Array, reader: Reader
-) -> tuple[Array, Array, Array]:
+    rounds: Sequence[tuple[Weighting, MeasuredRound]], combinations: Array, reader: Reader, system: System
+) -> tuple[Array, Array, Array, Remainder]:
     # The weights of a call that was cut short add up to less than 1.
     done = rounds[-1][0].blend.sum(axis=0)
     blend, aims = rounds[-1][0].blend / done, (rounds[0][0].aim / done) @ abs(combinations) ** 2
     if np.count_nonzero(combinations, axis=0).max() <= 1:
-        estimates = [reader.round_estimate(weighting.split, own.samples) for weighting, own in rounds]
+        estimates = [reader.round_estimate(weighting.split, own.samples, system) for weighting, own in rounds]
         values, variances = combined(estimates, blend)
-        return values @ combinations, variances @ abs(combinations) ** 2, aims
+        remainder = combined_remainder(estimates, blend).mapped(combinations.T)
+        return values @ combinations, variances @ abs(combinations) ** 2, aims, remainder
     # Observables that share shots covary, so each combination is read as one, real and imaginary part apart.
     both = np.concatenate([combinations.real, combinations.imag], axis=1)
     estimates = [
-        reader.round_estimate(weighting.split.of_combinations(weights[:, None] * both), own.samples)
+        reader.round_estimate(weighting.split.of_combinations(weights[:, None] * both), own.samples, system)
         for (weighting, own), weights in zip(rounds, blend, strict=True)
     ]
     values, variances = (part.reshape(2, -1) for part in combined(estimates, np.ones((len(rounds), 1))))
-    return values[0] + 1j * values[1], variances.sum(axis=0), aims
+    parts, count = combined_remainder(estimates, np.ones((len(rounds), 1))), combinations.shape[1]
+    return values[0] + 1j * values[1], variances.sum(axis=0), aims, parts[:count] + parts[count:].scaled(1j)

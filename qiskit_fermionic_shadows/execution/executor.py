@@ -15,6 +15,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
+from ..circuits.native import NativeCompiler
 from ..storage.checkpoint.folder import CallIdentity
 from ..storage.checkpoint.journal import Journal
 from .usage import Charge
@@ -36,8 +37,9 @@ class Task:
     For calibration, ``values`` is None and the ansatz is left out: the measurements act on the state 0…0,
     on the qubits where the ansatz would have ended, or else on the ``qubits`` of an earlier `Outcome`.
 
-    With ``is_twirled``, each native two-qubit Clifford gate, of the ansatz and of the measurement, runs
-    between random Pauli gates that leave its action as it is. They merge into the one-qubit gates beside it.
+    With ``is_twirled``, each native Clifford pulse, of the ansatz and of the measurement, runs in a random
+    Pauli frame that leaves its action as it is. Each pulse of the measurement is folded to ``noise_factor``
+    times its noise; the ansatz comes folded.
     """
 
     program: Program
@@ -46,6 +48,7 @@ class Task:
     shots: Array
     qubits: tuple[int, ...] | None = None
     is_twirled: bool = False
+    noise_factor: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,8 @@ class Executor(ABC):
     is_resumable: bool = False
     #: The seed that the user gave the simulator, if any.
     seed: int | None = None
+    #: What turns a measurement into the device's own gates.
+    compiler: NativeCompiler
 
     @property
     def least_shots(self) -> int:

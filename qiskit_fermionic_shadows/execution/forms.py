@@ -72,7 +72,7 @@ class Simulated(Compiled):
 
     @cached_property
     def twirled_labels(self) -> frozenset[str]:
-        """The labels by which Aer finds the errors of two-qubit Clifford gates, here and in a measurement."""
+        """The labels by which Aer finds the errors of Clifford pulses, here and in a measurement."""
         return TWIRLED_GATES.union(_clifford_labels(self.circuit))
 
     @property

@@ -16,10 +16,11 @@ from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_readout_errors
 
 from .._base.arrays import Array
+from ..circuits.variants.twirls import CLIFFORD_PULSES
 from .transfer import NoTransferMatrixError, twirled_error
 
-#: The two-qubit Clifford gates, which a twirled task runs between random Pauli gates.
-TWIRLED_GATES = frozenset({"cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
+#: The gates that a twirled task runs in random Pauli frames.
+TWIRLED_GATES = CLIFFORD_PULSES
 
 # How many sets of qubits keep their noise.
 _KEPT = 64
@@ -92,7 +93,7 @@ def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[
         ]
     except NoTransferMatrixError as error:
         raise ValueError(
-            f"The noise model cannot be twirled, since a two-qubit gate's error holds {error}. Give that "
+            f"The noise model cannot be twirled, since a gate's error holds {error}. Give that "
             "error by its Kraus operators, with qiskit_aer.noise.kraus_error."
         ) from error
 
@@ -126,7 +127,7 @@ class Noise:
     def model(self, qubits: Sequence[int], twirled: frozenset[str] = frozenset()) -> NoiseModel:
         """A model that holds for these qubits, under the device's numbering.
 
-        The errors of the two-qubit gates whose labels are in ``twirled`` become their Pauli twirls.
+        The errors of the gates whose labels are in ``twirled`` become their Pauli twirls.
         """
         model = self._covering(qubits)[0]
         return _Twirled(model, twirled) if twirled else model

@@ -48,12 +48,14 @@ class TaskSize:
     """A task's ``shots`` by setting, and the ``gates`` of one of its circuits.
 
     If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
+    A setting's rows come in sets of ``twirls``, as far as its shots fill those.
     """
 
     shots: Array
     gates: int
     is_template: bool
     has_rows: bool
+    twirls: int = 1
 
 
 def shot_sizes(shots: Array, limits: Limits) -> list[int]:
@@ -86,7 +88,7 @@ def shot_sizes(shots: Array, limits: Limits) -> list[int]:
 
 
 def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
-    """Jobs that give each setting exactly its shots."""
+    """Jobs that give each setting exactly its shots, in each of its twirls."""
     left = [load.shots.astype(np.int64) for load in loads]
     job_plans: list[JobPlan] = []
     for size in shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
@@ -95,6 +97,7 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
         room = gates = 0
         for index, load in enumerate(loads):
             repeats, left[index] = np.divmod(left[index], size)
+            repeats *= load.twirls
             rows = np.repeat(np.arange(len(repeats)), repeats)
             ends, start = np.cumsum(repeats), 0
             while start < len(rows):
@@ -110,6 +113,23 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
 
 def pack_jobs_of_least(loads: Sequence[TaskSize], limits: Limits, least_shots: int) -> list[JobPlan]:
     """Jobs of ``least_shots`` or more a row. If need be, settings' shots are rounded up to multiples."""
+    if all(load.twirls == 1 for load in loads):
+        return _packed_with_least(loads, limits, least_shots)
+    # What does not fill a set of twirls runs as any other circuit does, in one twirl for each row.
+    each = [load.shots // load.twirls * (load.shots >= load.twirls * least_shots) for load in loads]
+    parts = [
+        part
+        for load, shots in zip(loads, each, strict=True)
+        for part in (
+            replace(load, shots=shots),
+            replace(load, shots=load.shots - load.twirls * shots, twirls=1),
+        )
+    ]
+    job_plans = _packed_with_least(parts, limits, least_shots)
+    return [JobPlan(plan.shots, [(part // 2, rows) for part, rows in plan.pubs]) for plan in job_plans]
+
+
+def _packed_with_least(loads: Sequence[TaskSize], limits: Limits, least_shots: int) -> list[JobPlan]:
     job_plans = pack_jobs(loads, limits)
     if all(job_plan.shots >= least_shots for job_plan in job_plans):
         return job_plans

@@ -53,7 +53,7 @@ class SamplerExecutor(Executor):
     ):
         self._dispatcher, self._device, self._limits = dispatcher, device, limits
         self._pass_manager, self._checkpoint = pass_manager, checkpoint
-        self._compiler = NativeCompiler(device)
+        self.compiler = NativeCompiler(device)
         self.is_resumable = self._checkpoint is not None
         self._arrived: list[tuple[Task, Outcome]] = []
         self._calibrates_gates = False
@@ -106,7 +106,7 @@ class SamplerExecutor(Executor):
             self._checkpoint.finish(call.journal)
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
-        task_pubs = self._task_pubs(list(tasks))
+        task_pubs = self._task_pubs(list(tasks), call.rng)
         jobs = pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
         billed = sum(job.shots * len(rows) for job in jobs for _, rows in job.pubs)
         if self.least_shots > 1 and billed > call.room:
@@ -154,10 +154,11 @@ class SamplerExecutor(Executor):
                 call.extra_shots += shots
             self._may_invent_zeros = False
 
-    def _task_pubs(self, tasks: list[Task]) -> list[TaskPubs]:
+    def _task_pubs(self, tasks: list[Task], rng: np.random.Generator) -> list[TaskPubs]:
         self._calibrates_gates |= any(calibrates_gates(task) for task in tasks)
         tasks = [merged(task, self._calibrates_gates) for task in tasks]
         is_many = [len(task.shots) > _MOST_CIRCUITS and not self._calibrates_gates for task in tasks]
         return [
-            TaskPubs(t, self._device, self._compiler, many) for t, many in zip(tasks, is_many, strict=True)
+            TaskPubs(t, self._device, self.compiler, many, int(rng.integers(2**63)) if t.is_twirled else 0)
+            for t, many in zip(tasks, is_many, strict=True)
         ]

@@ -53,7 +53,7 @@ class Simulator(Executor):
 
     def __init__(self, backend: AerSimulator, device: Device | None, noise: Noise | None, pass_manager: Any):
         self._backend, self._device, self._noise, self._pass_manager = backend, device, noise, pass_manager
-        self._compiler = NativeCompiler(device or Device.of_gates(["cx", "rz", "sx", "x"], backend.name))
+        self.compiler = NativeCompiler(device or Device.of_gates(["cx", "rz", "sx", "x"], backend.name))
         options = backend.options
         self._method = options.method or "automatic"
         truncates = self._method == "matrix_product_state" and (
@@ -261,7 +261,8 @@ class Simulator(Executor):
         """Simulate each setting's native gates, after the density matrix or after the ansatz itself."""
         measurements, qubits = task.measurements, program.qubits
         rotations = [
-            self._compiler.rotation(gates_of(measurements, m), qubits) for m in range(len(measurements))
+            self.compiler.rotation(gates_of(measurements, m), qubits, task.noise_factor)
+            for m in range(len(measurements))
         ]
         routed = any(q not in qubits for rotation in rotations for _, at in rotation.steps for q in at)
         region = self._device.region(qubits) if routed and self._device else qubits

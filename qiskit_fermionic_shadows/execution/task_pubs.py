@@ -16,6 +16,7 @@ from ..circuits.device import Device
 from ..circuits.flatten import widen
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.template import as_template, template_gates
+from ..circuits.variants.twirls import NUM_TWIRLS, twirled
 from ..storage.checkpoint.packing import Wiring
 from .executor import Outcome, Task
 from .packing import TaskSize
@@ -23,18 +24,28 @@ from .programs import Compiled, measured
 
 
 class TaskPubs:
-    """One task on its way through a sampler, as whole circuits."""
+    """One task on its way through a sampler, as whole circuits. ``twirl_seed`` decides its twirls."""
 
-    def __init__(self, task: Task, device: Device, compiler: NativeCompiler, wants_template: bool):
+    def __init__(
+        self, task: Task, device: Device, compiler: NativeCompiler, wants_template: bool, twirl_seed: int = 0
+    ):
         assert isinstance(task.program, Compiled)
         self.task, self._program, self._device, self._compiler = task, task.program, device, compiler
         self._qubits = task.qubits or task.program.qubits
         self.width = len(self._qubits)
         has_rows = "rz" in device.gates
-        self._template = as_template(task.measurements) if wants_template and has_rows else None
-        gates = 6 * len(task.measurements.gates) // max(1, len(task.shots)) + len(self._qubits)
+        self._template = (
+            as_template(task.measurements) if wants_template and has_rows and not task.is_twirled else None
+        )
+        gates = 6 * task.noise_factor * len(task.measurements.gates) // max(1, len(task.shots)) + len(
+            self._qubits
+        )
         gates += 0 if task.values is None else len(task.program.circuit.data)
-        self.size = TaskSize(task.shots, gates, self._template is not None, has_rows)
+        self.size = TaskSize(
+            task.shots, gates, self._template is not None, has_rows, NUM_TWIRLS if task.is_twirled else 1
+        )
+        self._twirl_seed, self._rows_sent = twirl_seed, np.zeros(len(task.shots), dtype=np.int64)
+        self._twirled: dict[int, tuple[QuantumCircuit, Array]] = {}
         self._followed: Wiring | None = None
         self._settings: list[Array] = [np.zeros(0, dtype=np.int32)]
         self._bits: list[Array] = [np.zeros((0, (len(self._qubits) + 7) // 8), dtype=np.uint8)]
@@ -77,12 +88,16 @@ class TaskPubs:
 
     @cached_property
     def _template_rotation(self) -> NativeCircuit:
-        return self._compiler.rotation(template_gates(len(self._qubits)), self._qubits)
+        return self._compiler.rotation(
+            template_gates(len(self._qubits)), self._qubits, self.task.noise_factor
+        )
 
     def _rotation(self, setting: int) -> NativeCircuit:
         if self._template is not None:
             return self._template_rotation
-        return self._compiler.rotation(gates_of(self.task.measurements, setting), self._qubits)
+        return self._compiler.rotation(
+            gates_of(self.task.measurements, setting), self._qubits, self.task.noise_factor
+        )
 
     def parts(self, rows: Array) -> list[Array]:
         """These rows by pub. They share one, unless the device lacks the gate that repeats a circuit."""
@@ -93,6 +108,8 @@ class TaskPubs:
         return [self._pub(part, shots) for part in self.parts(rows)]
 
     def _pub(self, rows: Array, shots: int) -> tuple[QuantumCircuit, Array | None, int]:
+        if self.task.is_twirled and (pub := self._twirled_pub(int(rows[0]), len(rows), shots)):
+            return pub
         rotation, values = self._rotation(rows[0]), None
         if self._template is not None:
             values = self._template[0][rows] * (np.pi / 2)
@@ -101,6 +118,22 @@ class TaskPubs:
             idle = (RZGate(Parameter("repeat")), rotation.qubits[:1])
             rotation, values = replace(rotation, steps=[*rotation.steps, idle]), np.zeros((len(rows), 1))
         return measured(self._preparation, rotation), values, shots
+
+    def _twirled_pub(
+        self, setting: int, count: int, shots: int
+    ) -> tuple[QuantumCircuit, Array | None, int] | None:
+        """A setting's next ``count`` twirls, or None if its circuit has no angle to twirl it by."""
+        if setting not in self._twirled:
+            rotation, rng = self._rotation(setting), np.random.default_rng([self._twirl_seed, setting])
+            whole = self._preparation.compose(rotation.circuit(self._preparation.qubits), copy=False)
+            circuit, angles = twirled(whole, rng, has_rz=self.size.has_rows)
+            self._twirled[setting] = measured(circuit, replace(rotation, steps=[])), angles
+        circuit, angles = self._twirled[setting]
+        values = angles[(self._rows_sent[setting] + np.arange(count)) % NUM_TWIRLS]
+        self._rows_sent[setting] += count
+        if not values.size:
+            return None
+        return (circuit, values, shots) if count > 1 else (circuit.assign_parameters(values[0]), None, shots)
 
     def receive(self, rows: Array, bits: Array) -> None:
         """Take the result of a pub, with shape (rows, shots, bytes)."""

@@ -131,14 +131,16 @@ def _widened(matrix: Array, qubits: Sequence[int], num_qubits: int) -> Array:
 
 
 def twirled_error(error: Mapping[str, Any]) -> dict[str, Any]:
-    """The Pauli error that is left of a two-qubit error between random Pauli gates.
+    """The Pauli error that is left of an error between random Pauli gates.
 
     Its transfer matrix is the diagonal of the error's own.
     """
-    signs = np.array([np.diag(_of_pauli(label)) for label in pauli_labels(2)])
-    probabilities = np.clip(signs @ np.diag(of_error(error, 2)) / 16, 0, None)
+    size = 1 + max(max(step["qubits"]) for steps in error["instructions"] for step in steps)
+    labels, qubits = pauli_labels(size), list(range(size))
+    signs = np.array([np.diag(_of_pauli(label)) for label in labels])
+    probabilities = np.clip(signs @ np.diag(of_error(error, size)) / 4**size, 0, None)
     return {
         **error,
-        "instructions": [[{"name": "pauli", "params": [p], "qubits": [0, 1]}] for p in pauli_labels(2)],
+        "instructions": [[{"name": "pauli", "params": [p], "qubits": qubits}] for p in labels],
         "probabilities": (probabilities / probabilities.sum()).tolist(),
     }

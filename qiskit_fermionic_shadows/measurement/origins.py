@@ -70,16 +70,30 @@ class Provenance:
     order: int | None
     origins: Collection[bytes]
     is_mitigated: bool
+    is_noiseless: bool
 
     @classmethod
     def of(cls, record: Record) -> Provenance:
-        return cls(record.system, record.ensemble, record.order, record.origins, record.is_mitigated)
+        return cls(
+            record.system,
+            record.ensemble,
+            record.order,
+            record.origins,
+            record.is_mitigated,
+            record.is_noiseless,
+        )
 
 
 def merged(a: Record, b: Record) -> Record:
     """The samples of both. No array is copied or read."""
     both = joined([Provenance.of(a), Provenance.of(b)], ["the first shadow", "the second"])
-    return replace(a, series=chained(a.series, b.series), order=both.order, origins=both.origins)
+    return replace(
+        a,
+        series=chained(a.series, b.series),
+        order=both.order,
+        origins=both.origins,
+        is_noiseless=both.is_noiseless,
+    )
 
 
 def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
@@ -102,7 +116,8 @@ def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
     orders = [part.order for part in parts if part.order is not None]
     # Draws with no order serve any, and fixed settings with no order were chosen for observables.
     is_open = parts[0].ensemble is not None and len(orders) < len(parts)
-    return replace(parts[0], order=None if is_open else max(orders, default=None), origins=origins)
+    order, is_noiseless = None if is_open else max(orders, default=None), all(p.is_noiseless for p in parts)
+    return replace(parts[0], order=order, origins=origins, is_noiseless=is_noiseless)
 
 
 def _conflict(a: Provenance, b: Provenance) -> str | None:

@@ -52,6 +52,7 @@ class Record:
         ensemble: What the settings of the random rounds were drawn from, or None if there are none.
         order: The RDM order that the settings were chosen for, if any.
         origins: Marks of where the samples' randomness came from. Records that share one are not independent.
+        is_noiseless: Whether all samples are known to come from a simulation without noise.
     """
 
     system: System
@@ -59,6 +60,7 @@ class Record:
     ensemble: Ensemble | None = None
     order: int | None = None
     origins: Collection[bytes] = frozenset()
+    is_noiseless: bool = False
 
     @classmethod
     def of_samples(

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of, pack, runs
+from ..circuits.variants.known_states import KnownState
 from ..measurement.plan import Samples
 
 
@@ -53,6 +54,15 @@ class Checks:
         )
 
 
+@dataclass(frozen=True)
+class Echo:
+    """The part of its ``shots`` in which a round's echo came back. A round's blocks share a ``key``."""
+
+    key: bytes
+    shots: int
+    survival: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
     """All that is needed to correct the shots of one block, one by one.
@@ -66,6 +76,10 @@ class Calibration:
         qubits: The device's qubits whose readout was calibrated, in increasing order.
         counts: ``counts[i, a, b]`` is how often ``qubits[i]`` was prepared as a and read as b.
         companions: Shots of other circuits with the same settings, by their method. They are summed alike.
+        factors: The noise factors at which the settings ran.
+        echo: The round's echo, if it had one.
+        known: The reference state, if the settings ran on one too.
+        is_known_subtracted: Whether the error on that state is subtracted, and not only checked.
     """
 
     measured: Measured
@@ -76,6 +90,15 @@ class Calibration:
     qubits: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     counts: Array = field(default_factory=lambda: np.zeros((0, 2, 2), dtype=np.int64))
     companions: Mapping[str, Measured] = field(default_factory=dict)
+    factors: tuple[int, ...] = (1,)
+    echo: Echo | None = None
+    known: KnownState | None = None
+    is_known_subtracted: bool = False
+
+    @property
+    def design(self) -> tuple[tuple[int, ...], bool, bytes]:
+        """Equal for blocks whose variants can be summed together."""
+        return self.factors, self.is_known_subtracted, self.known.key if self.known else b""
 
     @property
     def width(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,7 +11,8 @@ from ..algebra.system import System
 from ..circuits.circuit_sets import CircuitSet, Executed, PlanOrder
 from ..estimation.products import ProductEstimates
 from ..measurement.settings import Settings
-from .calibration import ArrayReader, Calibration, Measured
+from .calibration import ArrayReader, Calibration, Echo, Measured
+from .stage import Stage
 from .sums import Sums
 
 
@@ -56,19 +57,34 @@ class Summed:
         degrees: A size for each term, such that noise acts alike on terms of one size.
         products: The terms as Majorana products, or None for the entries of a split.
         system: The system of those products.
+        earlier: Gives the means of other sums, as the methods before the present one leave them.
+        noise_factor: How many times each pulse ran in the shots under `STATE`.
+        factors: The noise factors of all the sums.
+        echoes: Those of the rounds that the sums are of.
+        known: Gives each term's true mean on the reference state.
+        is_known_subtracted: Whether the error on that state is subtracted, and not only checked.
+        read_at: The noise factor at which an extrapolation is read.
     """
 
     sums: Mapping[str, Sums]
     degrees: Array
     products: Array | None = None
     system: System | None = None
+    earlier: Callable[[Summed], ProductEstimates]
+    noise_factor: int = 1
+    factors: tuple[int, ...]
+    echoes: Collection[Echo]
+    known: Callable[[], Array]
+    is_known_subtracted: bool
+    read_at: float
 
 
 class Mitigation:
     """One method. It overrides the steps in which it has a part, and has a line in ``table.METHODS``.
 
-    A method holds no state. What it learns in a round it keeps as plain arrays beside the round's samples, so
-    that a saved shadow is corrected as a fresh one is.
+    A method may be sized for one circuit, by `on_stage`, but it corrects without that. What it learns in a
+    round it keeps as plain arrays beside the round's samples, so that a saved shadow is corrected as a fresh
+    one is.
     """
 
     #: What users call it.
@@ -81,6 +97,21 @@ class Mitigation:
     requires: ClassVar[tuple[str, ...]] = ()
     #: Whether ``mitigation="auto"`` uses it where it is valid.
     is_automatic: ClassVar[bool] = True
+    #: Whether ``mitigation="full"`` does.
+    is_in_full: ClassVar[bool] = True
+    #: The methods whose work it does too, and which ``"full"`` leaves out beside it.
+    replaces: ClassVar[tuple[str, ...]] = ()
+    #: Whether it runs variants of the ansatz, and measures the systematic error by them.
+    measures_bias: ClassVar[bool] = False
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which it is sure to raise the variance for each shot of the state."""
+        return 1.0
+
+    def on_stage(self, stage: Stage, earlier: Sequence[Mitigation]) -> Mitigation | str:
+        """Itself, sized for a compiled circuit and the methods before it; or why it cannot serve there."""
+        return self
 
     def objection(self, system: System) -> str | None:
         """Why it can do nothing for this system, with the way out, or None."""
@@ -96,6 +127,10 @@ class Mitigation:
 
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         """The circuits that it adds to a round whose own circuits are ``state``."""
+        return []
+
+    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        """Those that it adds after variants of the ansatz. ``is_random`` says that settings were drawn."""
         return []
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:

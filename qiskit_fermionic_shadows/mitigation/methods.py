@@ -12,14 +12,19 @@ from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder
 from ..estimation.declarations import contradiction
 from ..measurement.plan import FURTHER_SHOTS, Samples
+from ..measurement.record import Record
 from .calibration import ArrayReader, Calibration, Measured, require
+from .extrapolation import Extrapolation
 from .method import ExecutedPlan, Mitigation, Outlook
 from .mirrors import count_two_qubit_gates
 from .parity import Parity
 from .particle_number import ParticleNumber
 from .readout import Readout
+from .reference import Reference
 from .robust import Robust
+from .stage import Stage
 from .table import METHODS, Choice
+from .twirling import Twirling
 from .verification import Verification, find_checks
 
 
@@ -42,14 +47,28 @@ class Methods:
     @classmethod
     def chosen(cls, choice: Choice, system: System, *, is_noiseless: bool) -> Methods:
         """The methods for a system, or a ``ValueError`` if one that was named can do nothing for it."""
-        automatic = [name for name, method in METHODS.items() if method.is_automatic and not is_noiseless]
-        names = automatic if choice == "auto" else choice
+        names: Sequence[str] = choice
+        if isinstance(choice, str):
+            offered = [m for m in METHODS.values() if (m.is_automatic if choice == "auto" else m.is_in_full)]
+            names = [] if is_noiseless else [method.name for method in offered]
         # The declarations do not hold for the circuits of a gradient, so even a named method may lack them.
         methods = cls.named(
             n for n in names if system.num_particles is not None or not METHODS[n].needs_numbers
         )
-        methods = replace(methods, are_named=choice != "auto")
+        methods = replace(methods, are_named=not isinstance(choice, str))
         return methods._without([method.objection(system) for method in methods.members])
+
+    def on_stage(self, stage: Stage) -> Methods:
+        """The methods, sized for a compiled circuit, or a ``ValueError`` if a named one cannot serve it."""
+        members: list[Mitigation] = []
+        for method in self.members:
+            sized = method.on_stage(stage, members)
+            if not isinstance(sized, str):
+                members.append(sized)
+            elif self.are_named:
+                raise ValueError(sized)
+        replaced = {name for method in members for name in method.replaces if not self.are_named}
+        return replace(self, members=tuple(method for method in members if method.name not in replaced))
 
     def suited_to(self, outlook: Outlook, system: System) -> Methods:
         """The methods that a plan allows, or a ``ValueError`` if it does not allow one that was named."""
@@ -80,7 +99,32 @@ class Methods:
         To spare gates, a scheme turns to Pauli bases, which read no parity. Once the gates' noise is
         calibrated, verifying the ansatz's errors in every setting leaves less bias.
         """
-        return {Parity.name, Robust.name} <= set(self.names)
+        return Parity.name in self.names and not {Robust.name, Extrapolation.name}.isdisjoint(self.names)
+
+    @property
+    def correct_readout(self) -> bool:
+        """Whether they undo misread bits."""
+        return Readout.name in self.names
+
+    @property
+    def twirl(self) -> bool:
+        """Whether circuits are to run in random Pauli frames."""
+        return Twirling.name in self.names
+
+    @property
+    def run_reference(self) -> bool:
+        """Whether every setting has to run on a reference too."""
+        return Reference.name in self.names
+
+    @property
+    def measure_bias(self) -> bool:
+        """Whether they run variants of the ansatz, and so give a systematic error."""
+        return any(method.measures_bias for method in self.members)
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which they are sure to raise the variance for each shot of the state."""
+        return float(np.prod([method.inflation for method in self.members]))
 
     @property
     def calibrate_gates(self) -> bool:
@@ -107,6 +151,10 @@ class Methods:
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         """The circuits to add to a round whose own are ``state``."""
         return [own for method in reversed(self.members) for own in method.circuits(state, system)]
+
+    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        """Those to add after variants of the ansatz."""
+        return [own for method in self.members for own in method.variants(state, is_random=is_random)]
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
         """The circuits that a round's outcomes show to be missing."""
@@ -155,6 +203,12 @@ class Methods:
                 ExecutedPlan(index=index, order=order, measured=measured, executed=executed)
             )
         return arrays
+
+
+def noise_factors_of(record: Record) -> list[int]:
+    """The noise factors at which any of a record's settings ran."""
+    calibrations = (restored(block)[1] for block in record.samples)
+    return sorted({factor for own in calibrations if own for factor in own.factors})
 
 
 def restored(block: Samples, num_qubits: int | None = None) -> tuple[Methods, Calibration | None]:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array, count_bits, offsets_of
 from ..algebra import majorana
-from ..algebra.encoding import Encoding
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE
+from ..circuits.variants.known_states import KnownState
 from ..estimation.fragments import RoundEstimate
 from ..estimation.products import ProductEstimates
 from ..estimation.reader import Reader, Totals
@@ -22,59 +24,86 @@ from ..measurement.ensemble import Ensemble
 from ..measurement.incidence import Incidence
 from ..measurement.plan import Samples
 from ..measurement.split import Split
-from .calibration import Calibration
+from ..statistics.remainder import Remainder
+from .calibration import Calibration, Echo, require
 from .corrections import post_selected
+from .known_values import known_parities
 from .method import Summed
 from .methods import Methods, restored
-from .sums import Source, Sums, add_up, incidences_of
+from .sums import Sums, add_up, incidences_of
 
-# Only an ensemble's eigenvalues depend on the encoding, and a split has no ensemble.
-_UNUSED = Encoding.jordan_wigner(1)
+# A group's methods, and its `Calibration.design`.
+_GroupKey: TypeAlias = tuple[tuple[str, ...], tuple[tuple[int, ...], bool, bytes]]
 # Post-selection can lower the variance, but one round is not trusted to show more of a gain than this. It
 # only sizes the next round, and enters no error bar.
 _LEAST_INFLATION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class CorrectedTally:
-    """The sums of the blocks of each list of methods, and the tally of the unmitigated blocks."""
+class _Group:
+    """The sums of blocks that have the same methods and the same variants, and their rounds' echoes."""
 
-    corrected: Mapping[tuple[str, ...], Mapping[str, Sums]]
+    sums: Mapping[str, Sums]
+    echoes: frozenset[Echo]
+    factors: tuple[int, ...]
+    known: KnownState | None
+    is_known_subtracted: bool
+
+    @classmethod
+    def of(cls, sums: Mapping[str, Sums], calibrations: Sequence[Calibration]) -> _Group:
+        echoes, first = frozenset(own.echo for own in calibrations if own.echo), calibrations[0]
+        return cls(sums, echoes, first.factors, first.known, first.is_known_subtracted)
+
+    def __add__(self, other: _Group) -> _Group:
+        sums = {name: own + other.sums[name] for name, own in self.sums.items()}
+        return replace(self, sums=sums, echoes=self.echoes | other.echoes)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedTally:
+    """The groups of mitigated blocks, by their methods and design, and the tally of the other blocks."""
+
+    corrected: Mapping[_GroupKey, _Group]
     plain: Tally | None = None
 
     def __add__(self, other: CorrectedTally) -> CorrectedTally:
         corrected = {**self.corrected, **other.corrected}
-        for names in self.corrected.keys() & other.corrected.keys():
-            corrected[names] = {
-                k: sums + other.corrected[names][k] for k, sums in self.corrected[names].items()
-            }
+        for key in self.corrected.keys() & other.corrected.keys():
+            corrected[key] = self.corrected[key] + other.corrected[key]
         both = self.plain and other.plain and self.plain + other.plain
         return CorrectedTally(corrected, both or self.plain or other.plain)
 
 
 class CorrectingReader(Reader):
-    """Applies to each block the methods that it was measured with."""
+    """Applies to each block the methods that it was measured with.
+
+    An extrapolation is read at the noise factor ``read_at``. Any but 0 serves only to show the fit.
+    """
+
+    def __init__(self, read_at: float = 0.0):
+        super().__init__()
+        self._read_at = read_at
 
     def totals(
         self, blocks: Sequence[Samples], wanted: Array | int, system: System, is_random: bool
     ) -> Totals:
         encoding = system.encoding
-        groups: dict[tuple[str, ...], list[tuple[Samples, Calibration]]] = defaultdict(list)
+        groups: dict[_GroupKey, list[tuple[Samples, Calibration]]] = defaultdict(list)
         plain = []
         for block in blocks:
             methods, calibration = restored(block, encoding.num_qubits)
             if calibration is None:
                 plain.append(block)
             else:
-                groups[methods.names].append((block, calibration))
+                groups[methods.names, calibration.design].append((block, calibration))
         corrected = {}
-        for names, members in groups.items():
-            products = _summed(wanted, Methods.named(names), system)
+        for key, members in groups.items():
+            products = _summed(wanted, Methods.named(key[0]), system)
             listed = wanted if isinstance(wanted, int) else products
             sources = [
                 (block, own, incidences_of(block.settings, listed, encoding)) for block, own in members
             ]
-            corrected[names] = add_up(sources, len(products), is_random)
+            corrected[key] = _Group.of(add_up(sources, len(products), is_random), [own for _, own in members])
         return CorrectedTally(
             corrected, tally(plain, wanted, encoding, is_random) if plain or not groups else None
         )
@@ -84,24 +113,50 @@ class CorrectingReader(Reader):
     ) -> ProductEstimates:
         assert isinstance(totals, CorrectedTally)
         parts = []
-        for names, sums in sorted(totals.corrected.items()):
-            methods = Methods.named(names)
+        for key in sorted(totals.corrected):
+            group, methods = totals.corrected[key], Methods.named(key[0])
             products = _summed(wanted, methods, system)
-            estimates = post_selected(sums[STATE], products, ensemble, system.encoding)
-            summed = Summed(sums=sums, degrees=majorana.degrees(products), products=products, system=system)
-            for method in methods.members:
-                estimates = method.correct(estimates, summed)
-            kept = slice(None if isinstance(wanted, int) else len(wanted))
-            parts.append(replace(estimates, **{k: v[kept] for k, v in vars(estimates).items()}))
+            estimates = self._corrected(
+                methods,
+                group,
+                partial(post_selected, products=products, ensemble=ensemble, encoding=system.encoding),
+                degrees=majorana.degrees(products),
+                products=products,
+                system=system,
+                known=partial(_known_means, group.known, products, system),
+            )
+            parts.append(estimates if isinstance(wanted, int) else estimates.first(len(wanted)))
         if totals.plain is not None:
             parts.append(super().means(totals.plain, wanted, system, ensemble))
         return parts[0] if len(parts) == 1 else _pooled(parts)
 
-    def _round_estimate(self, split: Split, samples: Sequence[Samples]) -> RoundEstimate:
-        raw = super()._round_estimate(split, samples)
+    def _corrected(
+        self, methods: Methods, group: _Group, select: Callable[[Sums], ProductEstimates], **terms: Any
+    ) -> ProductEstimates:
+        """A group's means, after ``select`` and then each method. ``terms`` are fields of `Summed`."""
+
+        def after(count: int, summed: Summed) -> ProductEstimates:
+            if not count:
+                return select(summed.sums[STATE])
+            summed = replace(summed, earlier=partial(after, count - 1))
+            return methods.members[count - 1].correct(summed.earlier(summed), summed)
+
+        summed = Summed(
+            sums=group.sums,
+            earlier=partial(after, len(methods.members)),
+            factors=group.factors,
+            echoes=group.echoes,
+            is_known_subtracted=group.is_known_subtracted,
+            read_at=self._read_at,
+            **terms,
+        )
+        return summed.earlier(summed)
+
+    def _round_estimate(self, split: Split, samples: Sequence[Samples], system: System) -> RoundEstimate:
+        raw = super()._round_estimate(split, samples, system)
         if not samples[0].is_mitigated:
             return raw
-        estimates = _entry_estimates(split, samples)
+        estimates = self._entry_estimates(split, samples, system)
         # The deviations are in single precision, and observables may have any unit.
         units = np.abs(split.weights).max(axis=0) + np.finfo(float).tiny
         pulls = csr_array((split.weights / units).T.astype(np.float32)) @ estimates.deviations
@@ -113,30 +168,48 @@ class CorrectingReader(Reader):
             estimates.ceilings @ split.weights**2, random, out=np.ones(len(units)), where=random > 0
         )
         corrected = replace(
-            raw, values=estimates.means @ split.weights, variances=variances, unseen=gain * raw.unseen
+            raw,
+            values=estimates.means @ split.weights,
+            variances=variances,
+            unseen=gain * raw.unseen,
+            remainder=estimates.remainder_of(split.weights.T),
         )
         plain = raw.allowed_variances
         inflation = np.divide(corrected.allowed_variances, plain, out=np.ones(len(plain)), where=plain > 0)
         return replace(corrected, inflation=np.maximum(inflation, _LEAST_INFLATION))
 
-
-def _entry_estimates(split: Split, samples: Sequence[Samples]) -> ProductEstimates:
-    """The corrected mean of each entry of a split, as if it were a product of its own."""
-    count = len(split.masks)
-    entries = Incidence(split.offsets, np.arange(count), split.masks, np.ones(count, dtype=np.int64))
-    calibrations = [restored(block) for block in samples]
-    ends = offsets_of(np.array([len(block.shots) for block in samples]))
-
-    def sources() -> Iterator[Source]:
-        for index, (block, (_, calibration)) in enumerate(zip(samples, calibrations, strict=True)):
+    def _entry_estimates(self, split: Split, samples: Sequence[Samples], system: System) -> ProductEstimates:
+        """The corrected mean of each entry of a split, as if it were a product of its own."""
+        count = len(split.masks)
+        entries = Incidence(split.offsets, np.arange(count), split.masks, np.ones(count, dtype=np.int64))
+        ends = offsets_of(np.array([len(block.shots) for block in samples]))
+        sources = []
+        for index, block in enumerate(samples):
+            methods, calibration = restored(block)
             assert calibration is not None
-            yield block, calibration, [entries.select(np.arange(ends[index], ends[index + 1]))]
+            sources.append((block, calibration, [entries.select(np.arange(ends[index], ends[index + 1]))]))
+        calibrations = [own for _, own, _ in sources]
+        require(
+            len({own.design[:2] for own in calibrations}) == 1, "the blocks of a round have other variants"
+        )
 
-    sums = add_up(sources(), count, is_random=False)
-    estimates = post_selected(sums[STATE], split.masks, None, _UNUSED)
-    for method in calibrations[0][0].members:
-        estimates = method.correct(estimates, Summed(sums=sums, degrees=count_bits(split.masks)))
-    return estimates
+        def known() -> Array:
+            return np.concatenate(
+                [
+                    known_parities(own.known, block.settings, part, system.encoding)
+                    for block, own, [part] in sources
+                    if own.known
+                ]
+            )
+
+        group = _Group.of(add_up(sources, count, is_random=False), calibrations)
+        select = partial(post_selected, products=split.masks, ensemble=None, encoding=system.encoding)
+        return self._corrected(methods, group, select, degrees=count_bits(split.masks), known=known)
+
+
+def _known_means(state: KnownState | None, products: Array, system: System) -> Array:
+    assert state is not None
+    return state.means(products, system.encoding)
 
 
 def _summed(wanted: Array | int, methods: Methods, system: System) -> Array:
@@ -151,8 +224,10 @@ def _pooled(parts: Sequence[ProductEstimates]) -> ProductEstimates:
     counts = np.array([part.counts for part in parts])
     shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
     weighted = list(zip(shares, parts, strict=True))
+    lefts = [(part.remainder or Remainder.unknown(len(share))).scaled(share) for share, part in weighted]
     return replace(
         parts[0],
+        remainder=sum(lefts[1:], lefts[0]) if any(part.remainder for part in parts) else None,
         means=(shares * [part.means for part in parts]).sum(axis=0),
         deviations=np.concatenate([s[:, None] * p.deviations for s, p in weighted], axis=1, dtype=np.float32),
         ceilings=(shares**2 * [part.ceilings for part in parts]).sum(axis=0),

@@ -114,11 +114,15 @@ class Robust(Mitigation):
         return replace(calibration, companions={**calibration.companions, self.name: mirror})
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
-        return _undamped(estimates, summed.sums[STATE], summed.sums[self.name], summed.degrees)
+        return _undamped(
+            estimates, summed.sums[STATE], summed.sums[self.name], summed.degrees, summed.noise_factor
+        )
 
 
-def _undamped(estimates: ProductEstimates, sums: Sums, mirror: Sums, degrees: Array) -> ProductEstimates:
-    """Divide each mean by the root of what its mirror circuits let through.
+def _undamped(
+    estimates: ProductEstimates, sums: Sums, mirror: Sums, degrees: Array, folds: int
+) -> ProductEstimates:
+    """Divide each mean by the root of what its mirror circuits let through, once for each of the ``folds``.
 
     The loss is learned for each two-qubit gate, so that a term with few mirror shots can borrow from others.
     """
@@ -146,8 +150,10 @@ def _undamped(estimates: ProductEstimates, sums: Sums, mirror: Sums, degrees: Ar
         rates = (loss[terms] + prior * common) / evidence
         change = changes(terms, rates) + prior * changes(terms, common).sum(axis=0) / pool
         through = np.maximum(1 - rates * gates[terms], LEAST_SIGNAL)
-        factors[terms] = np.sqrt(through)
-        pulls[terms] = change * (estimates.means[terms] * gates[terms] / (2 * through * evidence))[:, None]
+        factors[terms] = np.sqrt(np.maximum(through**folds, LEAST_SIGNAL))
+        pulls[terms] = (
+            folds * change * (estimates.means[terms] * gates[terms] / (2 * through * evidence))[:, None]
+        )
     # The same readout calibration corrected the samples and the mirrors, so those columns are shared.
     deviations = np.concatenate([estimates.deviations, pulls[:, by_loss.shape[1] :]], axis=1)
     width = estimates.deviations.shape[1]

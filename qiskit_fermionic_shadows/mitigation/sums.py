@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -67,7 +68,7 @@ def readout_errors(counts: Array) -> tuple[Array, Array]:
 
 def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[str, Sums]:
     """The sums of the state's shots, under `STATE`, and of each companion. All blocks have the same ones."""
-    batches, draws = num_batches(num_terms), 0
+    batches, draws = num_batches(num_terms), Counter[str]()
     parts: dict[str, tuple[Array, Array, dict[bytes, Array]]] = {}
     for block, calibration, incidences in sources:
         errors, stds = readout_errors(calibration.counts)
@@ -79,7 +80,8 @@ def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[s
         }
         slopes = np.zeros((len(kinds), 2, num_terms + 1, errors.size))
         first, pieces = assign_batches(block, batches, is_random)
-        cuts = [pieces, *(np.clip(own.shots, 1, batches) for own in calibration.companions.values())]
+        # A variant's shots share the batches of the state's, since they share the luck of a random draw.
+        cuts = [np.clip(own.shots, 1, pieces if own.prepared is None else batches) for own in kinds.values()]
         checks, start = calibration.checks, 0
         owned = np.searchsorted(checks.settings, np.arange(len(first) + 1))
         inputs = [_inputs(kind, calibration.qubits) for kind in kinds.values()]
@@ -100,8 +102,8 @@ def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[s
             start = span.stop
         for (_, _, known), own in zip(parts.values(), slopes, strict=True):
             known[key] = known.get(key, 0) + (own * stds.ravel()).astype(np.float32)
-        draws += len(first)
-    return {name: Sums(*own, draws) for name, own in parts.items()}
+        draws.update({name: int(np.count_nonzero(own.shots)) for name, own in kinds.items()})
+    return {name: Sums(*own, max(draws[name], 1)) for name, own in parts.items()}
 
 
 def _inputs(measured: Measured, calibrated: Array) -> tuple[Array, Array, Array, Array]:

@@ -25,7 +25,7 @@ class SymmetryAdjusted(Mitigation):
     """Needs no circuits of its own. Circuits of different depths obey its assumption only roughly."""
 
     name, code = "symmetry-adjusted", 4
-    needs_numbers, is_automatic = True, False
+    needs_numbers, is_automatic, is_in_full = True, False, False
 
     def objection_to_plan(self, outlook: Outlook, system: System) -> str | None:
         operators = [symmetry_operator(system, order)[0] for order in outlook.orders]

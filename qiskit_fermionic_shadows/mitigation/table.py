@@ -6,20 +6,38 @@ from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 from .._base.limits import folded
+from .extrapolation import Extrapolation
 from .method import Mitigation
 from .parity import Parity
 from .particle_number import ParticleNumber
 from .readout import Readout
+from .reference import Reference
 from .robust import Robust
 from .symmetry_adjusted import SymmetryAdjusted
+from .twirling import Twirling
 
 #: In the order in which they act. Each learns only the noise that those before it have left.
 METHODS: dict[str, Mitigation] = {
-    method.name: method for method in (Readout(), Parity(), ParticleNumber(), Robust(), SymmetryAdjusted())
+    method.name: method
+    for method in (
+        Readout(),
+        Parity(),
+        ParticleNumber(),
+        Robust(),
+        SymmetryAdjusted(),
+        Twirling(),
+        Extrapolation(),
+        Reference(),
+    )
 }
 
-#: The checked form of ``mitigation=``: names in their order, or ``"auto"``.
-Choice: TypeAlias = tuple[str, ...] | Literal["auto"]
+#: The checked form of ``mitigation=``: names in their order, ``"auto"`` or ``"full"``.
+Choice: TypeAlias = tuple[str, ...] | Literal["auto", "full"]
+
+
+def measures_bias(choice: Choice) -> bool:
+    """Whether a choice asks for systematic errors."""
+    return choice == "full" or (choice != "auto" and any(METHODS[name].measures_bias for name in choice))
 
 
 def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
@@ -28,6 +46,8 @@ def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
         return ()
     if folded(mitigation) == "auto":
         return "auto"
+    if folded(mitigation) == "full":
+        return "full"
     given = (
         mitigation
         if isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
@@ -37,11 +57,13 @@ def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
     for name in given:
         if (known := folded(name) or "") not in METHODS:
             raise ValueError(
-                f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, or one or several of '
-                f"{', '.join(map(repr, METHODS))}."
+                f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, "full" on its own, or '
+                f"one or several of {', '.join(map(repr, METHODS))}."
             )
         if METHODS[known].needs_numbers and not is_declared:
-            free = " or ".join(f'"{own.name}"' for own in METHODS.values() if not own.needs_numbers)
+            free = " or ".join(
+                f'"{own.name}"' for own in METHODS.values() if own.is_automatic and not own.needs_numbers
+            )
             raise ValueError(
                 f"mitigation={name!r} needs to know the particle numbers. Declare them with "
                 f"num_particles=(alpha, beta), or use {free}, which need no declaration."

@@ -28,6 +28,7 @@ def rdm_tensor(packed: Estimate, num_modes: int, order: int) -> Estimate:
     return Estimate(
         rdm.to_tensor(packed.value, num_modes, order),
         rdm.to_tensor(packed.std, num_modes, order, signed=False),
+        rdm.to_tensor(packed.systematic_error, num_modes, order, signed=False),
     )
 
 
@@ -92,8 +93,8 @@ def linear_estimates(
     used = np.bincount(coefficients.indices, minlength=coefficients.shape[1]) > 0
     used[0] = False
     terms = Terms(majorana.all_products(n, order), coefficients, coefficients[:, [0]].toarray().ravel())
-    value, std = (estimation.expectations if use_plans else estimation.contractions)(terms.select(used))
-    return Estimate(value.real if real else value, std)
+    estimate = (estimation.expectations if use_plans else estimation.contractions)(terms.select(used))
+    return estimate._replace(value=estimate.value.real) if real else estimate
 
 
 def is_real(*estimates: Estimate) -> bool:

@@ -75,7 +75,7 @@ def _with_errors(value: Array, raw: Estimate) -> Estimate:
     """The bias is unknown, but the raw value has none, so the distance to it is counted as error."""
     value = (value + value.conj().T) / 2
     value[(raw.value == 0) & (raw.std == 0) & (abs(value) < 1e-9)] = 0
-    return Estimate(value, np.hypot(raw.std, abs(value - raw.value)))
+    return Estimate(value, np.hypot(raw.std, abs(value - raw.value)), raw.systematic_error)
 
 
 def _capped(occupations: Array, total: float) -> Array:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from .._base.arrays import Array
 from ..algebra import rdm
 from ..estimation.estimation import Estimation
-from ..statistics.estimate import Estimate
+from ..statistics.estimate import Estimate, rearranged
 from .entries import SIGMAS, is_real, linear_estimates, pick, scaled
 from .integrals import equal, in_chemists_order, is_hermitian, numbers
 from .spin_blocks import check_spin_layout, spin_block_rows, spin_modes, spin_summed_rows
@@ -68,11 +68,9 @@ def energy(
     integrals = [matrix.T for matrix in one_body.reshape(-1, size, size)]
     integrals += [factor * tensor for factor, tensor in zip((0.5, 1, 0.5), tensors, strict=False)]
     gradient = sum(block.T @ part.ravel() for block, part in zip(rows, integrals, strict=True))
-    [value], [std] = linear_estimates(
-        estimation, csr_array(np.atleast_2d(gradient)), real=real, use_plans=True
-    )
-    total = complex(value + offset.item())
-    return Estimate(total.real if real else total, float(std))
+    found = linear_estimates(estimation, csr_array(np.atleast_2d(gradient)), real=real, use_plans=True)
+    total = complex(found.value[0] + offset.item())
+    return Estimate(total.real if real else total, float(found.std[0]), float(found.systematic_error[0]))
 
 
 def _check_mode_order(estimation: Estimation, one_body: Array) -> None:
@@ -120,11 +118,12 @@ def natural_orbitals(
     leading = orbitals[np.abs(orbitals).argmax(axis=0), np.arange(size)]
     orbitals = orbitals * (np.abs(leading) / leading)
 
-    def errors(gradients: Array) -> Array:
-        stds: Array = linear_estimates(estimation, csr_array(gradients.reshape(size**2, -1)) @ rows, real).std
-        return stds.reshape(size, size)
+    def errors(gradients: Array) -> Estimate:
+        found = linear_estimates(estimation, csr_array(gradients.reshape(size**2, -1)) @ rows, real)
+        return rearranged(found, lambda part: part.reshape(size, size))
 
-    noise = errors(np.einsum("pi,qj->ijpq", orbitals.conj(), orbitals))
+    rotated = errors(np.einsum("pi,qj->ijpq", orbitals.conj(), orbitals))
+    noise = rotated.std
     own, gaps = np.diag(noise), occupations - occupations[:, None]
     coupling = noise - np.diag(own)
     # Noise pushes eigenvalues apart, by Σ noise² / gap at second order. Where they are equal, the gaps
@@ -139,7 +138,10 @@ def natural_orbitals(
     )
     mixed = ~resolved & (sides != 0)
     free = abs(orbitals) ** 2 @ mixed + abs(orbitals) ** 2 * mixed.any(axis=0)
-    return Estimate(occupations, np.hypot(own, push)), Estimate(orbitals, np.sqrt(turned**2 + free / 2))
+    return (
+        Estimate(occupations, np.hypot(own, push), np.diag(rotated.systematic_error).copy()),
+        Estimate(orbitals, np.sqrt(turned.std**2 + free / 2), turned.systematic_error),
+    )
 
 
 def cumulant(estimation: Estimation) -> Estimate:
@@ -157,5 +159,6 @@ def cumulant(estimation: Estimation) -> Estimate:
         )
         # The product of two errors is all that is left where the gradient vanishes, as on a determinant.
         quadratic += noise[left] * noise[right]
-    std = np.hypot(linear_estimates(estimation, gradient).std, quadratic)
-    return Estimate(rdm.to_packed(value, n, 2), rdm.to_packed(std, n, 2))
+    linear = linear_estimates(estimation, gradient)
+    flat = Estimate(value, np.hypot(linear.std, quadratic), linear.systematic_error)
+    return rearranged(flat, lambda part: rdm.to_packed(part, n, 2))

@@ -13,7 +13,7 @@ from .._base.arrays import Array
 from ..algebra import rdm
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
-from ..statistics.estimate import Estimate
+from ..statistics.estimate import Estimate, rearranged
 from .entries import SIGMAS, entries, is_real, linear_estimates, pick
 
 
@@ -107,9 +107,8 @@ def spatial_rdms(
     values = read(physical or raw)
     if not errors:
         return Estimate(split(values), None)
-    return Estimate(
-        split(values), split(np.hypot(linear_estimates(estimation, rows, real).std, abs(values - read(raw))))
-    )
+    linear = linear_estimates(estimation, rows, real)
+    return rearranged(linear._replace(value=values, std=np.hypot(linear.std, abs(values - read(raw)))), split)
 
 
 def electronic_density(blocks: list[Array]) -> Any:

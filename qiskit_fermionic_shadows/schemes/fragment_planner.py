@@ -197,7 +197,10 @@ class FragmentPlanner(Planner):
     ) -> Round | None:
         """The round that follows some weighted ones."""
         reader, asked, last = self._conditions.reader, self._goal.precision, weighted[-1][0]
-        estimates = [reader.round_estimate(weighting.split, own.samples) for weighting, own in weighted]
+        estimates = [
+            reader.round_estimate(weighting.split, own.samples, self._request.system)
+            for weighting, own in weighted
+        ]
         standing, goal = _Standing(estimates, last.blend), np.maximum((_AIM * (asked or 0)) ** 2, last.aim)
         was_complete = any(not _Standing([], weighting.blend).left.any() for weighting, _ in weighted)
         if standing.left.any():
@@ -216,7 +219,9 @@ class FragmentPlanner(Planner):
         """The next round of the splitter's own settings, in at most ``room`` shots."""
         conditions, split = self._conditions, self._splitter.split(precision)
         least, left, spent = LEAST_SHOTS * len(split.variances), standing.left, standing.spent
-        inflation = standing.estimates[-1].inflation if standing.estimates else 1.0
+        # Post-selection takes back a part of what mitigation adds, and only a first round can show how much.
+        guess = conditions.methods.inflation ** (1 if self._one_round else 0.5)
+        inflation = standing.estimates[-1].inflation if standing.estimates else guess
         aim = np.full(len(left), (_AIM * (self._goal.precision or precision)) ** 2)
         needed = _shots_to_finish(split, left, aim[0], spent, inflation)
         if is_limited := self._goal.precision is None or needed.sum() + least > room:

@@ -162,7 +162,7 @@ class SchedulePlanner(Planner):
             shots = SAFETY * done * excess**2
         else:
             shots = max(self._worst_case(precision), self.first_shots(precision))
-            shots *= _MOST_INFLATION if methods and not self._conditions.one_round else 1
+            shots *= _MOST_INFLATION * methods.inflation if methods and not self._conditions.one_round else 1
         return methods.with_calibration(ceil(shots)) + MOST_ROUNDS * self.least_shots
 
 
@@ -190,7 +190,8 @@ class RdmPlanner(SchedulePlanner):
         return MARGIN * max(blind_shots(rdm.element_matrix(n, k), self._rates, precision) for k in orders)
 
     def first_shots(self, precision: float) -> float:
-        return self._worst_case(precision) if self._conditions.one_round else self._blind_shots(precision)
+        shots = self._worst_case(precision) if self._conditions.one_round else self._blind_shots(precision)
+        return shots * self._conditions.methods.inflation
 
     def _worst_case(self, precision: float) -> float:
         # Products that are read together can covary.
@@ -226,7 +227,7 @@ class TermsPlanner(SchedulePlanner):
         blind = blind_shots(self._terms.coefficients, self._rates, precision)
         first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
         if self._conditions.one_round:
-            first = MARGIN * blind * (SAFETY * self._repeats)
+            first = MARGIN * blind * (SAFETY * self._repeats) * self._conditions.methods.inflation
         return max(first, _FIRST_SHOTS[0], 2 * self.schedule.least_shots)
 
     def _worst_case(self, precision: float) -> float:

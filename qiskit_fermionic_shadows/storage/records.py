@@ -22,6 +22,9 @@ from .fields import ArrayTable, Fields
 from .header import encode_header, newer, read_header
 from .rounds import read_series, series_fields
 
+# Readers of version 1 know the mitigation methods up to this code.
+_LAST_METHOD_OF_VERSION_1 = 4
+
 
 def write_record(record: Record, path: FilePath) -> None:
     """Write a record to one ``.npz`` file, atomically."""
@@ -42,8 +45,11 @@ def write_record(record: Record, path: FilePath) -> None:
         "ensemble": None if record.ensemble is None else record.ensemble.name,
         "origins": sorted(origin.hex() for origin in record.origins),
     }
+    header |= {"noiseless": True} if record.is_noiseless else {}
     table, blocks = ArrayTable(), record.poolable(is_random=record.ensemble is not None)
-    if blocks and len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series):
+    is_pooled = len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series)
+    codes = {int(code) for own in blocks for code in own.calibration.get("methods", ())}
+    if blocks and is_pooled and max(codes, default=0) <= _LAST_METHOD_OF_VERSION_1:
         # Pooled blocks are all that there is to it, and earlier releases can read those.
         version, header["blocks"] = (
             1,
@@ -79,7 +85,9 @@ def read_record(path: FilePath) -> Record:
             series = [
                 read_series(own, archive, encoding) for own in Fields.of(header, archive).children("series")
             ]
-        return Record(known.system, tuple(series), known.ensemble, known.order, known.origins)
+        return Record(
+            known.system, tuple(series), known.ensemble, known.order, known.origins, known.is_noiseless
+        )
 
 
 def _read_blocks(archive: Archive, header: dict[str, Any], encoding: Encoding) -> list[Samples]:
@@ -118,6 +126,7 @@ def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
         header["order"],
         frozenset(map(bytes.fromhex, header["origins"])),
         any(name != FURTHER_SHOTS for _, _, names in blocks for name in names),
+        header.get("noiseless") is True,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import pack
 from ...algebra.encoding import Encoding
-from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.gates import FSWAP, SettingCircuits
 from ...measurement.record import Record
 from ...measurement.round import Round
@@ -17,6 +17,8 @@ from ..archive import FileError
 from ..fields import ArrayTable, Fields
 from ..rounds import read_round, round_fields
 from .journal import PLAN, Journal
+
+_MOST_NOISE_FACTOR = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +64,33 @@ def _circuit_fields(circuits: CircuitSet, table: ArrayTable) -> dict[str, object
         "masks": table.add(own.masks, np.int64),
         "flips": table.add(own.flips, np.uint8),
         "notes": {name: table.add(array) for name, array in circuits.notes.items()},
+        **({} if circuits.variant is None else {"variant": _variant_fields(circuits.variant, table)}),
     }
+
+
+def _variant_fields(variant: Variant, table: ArrayTable) -> dict[str, object]:
+    return {
+        "noise_factor": variant.noise_factor,
+        "merged": variant.is_merged,
+        "echo": variant.is_echo,
+        "values": None if variant.values is None else table.add(variant.values, np.float64),
+        "angles": None if variant.angles is None else table.add(variant.angles, np.float64),
+    }
+
+
+def _read_variant(fields: Fields) -> Variant:
+    factor = fields.count("noise_factor", _MOST_NOISE_FACTOR)
+    fields.require(factor % 2, "noise_factor", "odd")
+    values, angles = (
+        fields.array(own, np.float64, (None,)) if fields.has(own) else None for own in ("values", "angles")
+    )
+    return Variant(
+        noise_factor=factor,
+        is_merged=fields.value("merged", bool),
+        is_echo=fields.value("echo", bool),
+        values=values,
+        angles=angles,
+    )
 
 
 def adds_to_last_trip(journal: Journal) -> bool:
@@ -128,4 +156,5 @@ def _read_circuits(fields: Fields, planned: Round, encoding: Encoding) -> Circui
         settings=settings,
         qubits=tuple(fields.array("qubits", np.int64, (width,)).tolist()) if fields.has("qubits") else None,
         notes={name: notes.any_array(name) for name in notes.names()},
+        variant=_read_variant(fields.child("variant")) if "variant" in fields.names() else None,
     )

@@ -1,0 +1,77 @@
+"""Multiplying a circuit's noise, and undoing a circuit, in the gates that it already has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Iterable, Sequence
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import RZGate
+
+from ..flatten import IDLE
+from .steps import VIRTUAL, Step, is_pulse
+
+# Fixed gates whose inverse a device may lack, and the power of each that is the identity.
+_ORDERS = {"s": 4, "sdg": 4, "t": 8, "tdg": 8, "sx": 4, "sxdg": 4, "iswap": 4, "dcx": 3, "cs": 4, "csx": 4}
+
+
+def inverse_of(operation: Any, qubits: tuple[int, ...], native: Container[str]) -> list[Step]:
+    """Native steps that undo one gate, with the noise of one gate wherever that is possible."""
+    inverse, half_turn = operation.inverse(), (RZGate(math.pi), qubits[:1])
+    if inverse.name == operation.name:
+        return [(inverse, qubits)]
+    if operation.name in ("sx", "sxdg", "iswap") and "rz" in native:
+        # Between two Z, these turn the other way. So the very pulse is repeated, and with it its noise.
+        return [half_turn, (operation, qubits), half_turn]
+    if inverse.name in native:
+        return [(inverse, qubits)]
+    if operation.name not in _ORDERS:
+        raise ValueError(f"The device has no gate that undoes {operation.name!r}.")
+    return [(operation, qubits)] * (_ORDERS[operation.name] - 1)
+
+
+def obstacle_to_folding(circuit: QuantumCircuit, native: Container[str]) -> str | None:
+    """The name of a step that no gate can undo, or None. A reset of a qubit that is still 0 is harmless."""
+    used: set[Any] = set()
+    fine: set[str] = set()
+    for step in circuit.data:
+        if step.name in IDLE or (step.name == "reset" and used.isdisjoint(step.qubits)):
+            continue
+        used.update(step.qubits)
+        if step.name not in fine:
+            if not (step.is_standard_gate() or step.name == "unitary"):
+                return str(step.name)
+            try:
+                inverse_of(step.operation, (0,), native)
+            except ValueError:
+                return str(step.name)
+            fine.add(step.name)
+    return None
+
+
+def folded(steps: Iterable[Step], factor: int, native: Container[str]) -> list[Step]:
+    """The same preparation with ``factor`` times the noise, for an odd factor.
+
+    Each pulse G becomes G G† G … G where it stands, so that layout and routing stay as they are, and each
+    error is multiplied at the place where it happens. Waits are repeated likewise.
+    """
+    longer: list[Step] = []
+    for step in steps:
+        longer.append(step)
+        if factor > 1 and is_pulse(step[0]):
+            longer += [*inverse_of(*step, native), step] * (factor // 2)
+        elif step[0].name == "delay":
+            longer += [step] * (factor - 1)
+    return longer
+
+
+def echoed(steps: Sequence[Step], native: Container[str]) -> list[Step]:
+    """The circuit and then its inverse, which without noise leave every qubit 0."""
+    back: list[Step] = []
+    for operation, qubits in reversed(steps):
+        if is_pulse(operation) or operation.name in VIRTUAL:
+            back += inverse_of(operation, qubits, native)
+        elif operation.name != "reset":
+            back.append((operation, qubits))
+    return [*steps, *back]

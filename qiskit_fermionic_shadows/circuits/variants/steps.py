@@ -1,0 +1,80 @@
+"""A compiled circuit as a plain list of gates, and the angles that can be changed without adding a pulse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, Gate
+from qiskit.circuit.library import RZGate, get_standard_gate_name_mapping
+
+from ..._base.arrays import Array
+
+#: An operation, and the places of its qubits.
+Step: TypeAlias = tuple[Any, tuple[int, ...]]
+
+#: Turns about Z, which a device does in software: they take no time, and have no error.
+VIRTUAL = frozenset({"rz", "p", "u1"})
+_STANDARD = frozenset(get_standard_gate_name_mapping())
+
+
+def steps_of(circuit: QuantumCircuit) -> list[Step]:
+    """The steps of a circuit that has no classical bits."""
+    index = {qubit: q for q, qubit in enumerate(circuit.qubits)}
+    return [(step.operation, tuple(index[qubit] for qubit in step.qubits)) for step in circuit.data]
+
+
+def circuit_of(steps: Iterable[Step], wires: Sequence[Any]) -> QuantumCircuit:
+    """The inverse of `steps_of`, on these qubits."""
+    made = [CircuitInstruction(operation, [wires[q] for q in qubits]) for operation, qubits in steps]
+    return QuantumCircuit.from_instructions(made, qubits=wires)
+
+
+def is_pulse(operation: Any) -> bool:
+    """Whether a step is a gate that the device really has to run."""
+    return isinstance(operation, Gate) and operation.name not in VIRTUAL and operation.num_qubits > 0
+
+
+def with_free_turns(steps: Iterable[Step]) -> list[Step]:
+    """The same circuit with a turn about Z, by 0 where it has none, on each side of every pulse."""
+    turned: list[Step] = []
+    has_turn: dict[int, bool] = {}
+    for operation, qubits in steps:
+        if is_pulse(operation):
+            turned += [(RZGate(0.0), (q,)) for q in qubits if not has_turn.get(q)]
+            has_turn.update(dict.fromkeys(qubits, False))
+        elif operation.name in VIRTUAL:
+            has_turn[qubits[0]] = True
+        turned.append((operation, qubits))
+    return turned + [(RZGate(0.0), (q,)) for q, has in has_turn.items() if not has]
+
+
+def angles_in(operation: Any) -> list[float]:
+    """The angles of a standard gate. Any other step has none."""
+    is_gate = isinstance(operation, Gate) and operation.name in _STANDARD
+    return [float(angle) for angle in operation.params] if is_gate else []
+
+
+def at_angles(operation: Any, angles: Iterable[float]) -> Any:
+    """The same kind of standard gate at other angles."""
+    return operation.base_class(*map(float, angles))
+
+
+def angles_of(steps: Iterable[Step]) -> Array:
+    """All angles of these steps, in order."""
+    return np.array([angle for operation, _ in steps for angle in angles_in(operation)], dtype=float)
+
+
+def retuned(steps: Iterable[Step], angles: Array) -> list[Step]:
+    """The circuit whose `with_free_turns` has these angles. Turns by 0 are left out."""
+    changed, start = [], 0
+    for operation, qubits in with_free_turns(steps):
+        if count := len(angles_in(operation)):
+            operation, start = at_angles(operation, angles[start : start + count]), start + count
+        if operation.name not in VIRTUAL or operation.params[0]:
+            changed.append((operation, qubits))
+    if start != len(angles):
+        raise ValueError("The reference's angles are those of another compiled circuit.")
+    return changed

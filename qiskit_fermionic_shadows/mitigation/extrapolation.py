@@ -1,0 +1,160 @@
+"""``"extrapolation"``: run the whole circuit at three noise levels, and extrapolate each mean to none.
+
+A post-selected mean y(λ) is a ratio: the sum over the accepted shots, over the acceptance a(λ). Both are sums
+of exponentials in the noise factor λ, whose rates lie between 0 and about the number μ of faults in a shot.
+So y has an S shape, first bent up by pairs of faults that pass the checks, and then levelling off. A parabola
+through y itself ends too low. One through the numerator and one through the denominator, after multiplying
+both by exp(0.4 μ λ) to centre their rates, ends about as much too high. The fit takes a way between the two,
+
+    y(0) = Σ w[k] g[k] y[k] / Σ w[k] g[k],    g[k] = (a[k] exp(0.4 μ λ[k])) ^ 0.6,
+
+with Richardson's weights w. It is exact to second order in the noise whatever g is. The acceptances and μ are
+measured, the same weights serve every term, and no weight is chosen by the values that it weighs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..circuits.circuit_sets import STATE, CircuitSet
+from ..estimation.products import ProductEstimates
+from ..statistics.remainder import Remainder
+from .calibration import ArrayReader, Calibration, require
+from .corrections import LEAST_SIGNAL
+from .echo import Faults, echo_of, echo_shots, kept_echo, restored_echo
+from .method import ExecutedPlan, Mitigation, Summed
+from .readout import Readout
+from .robust import Robust
+from .stage import Stage
+from .sums import Sums
+from .twirling import Twirling
+from .variants import kept_variants, repeated, restored_variants, variant_key, variant_shots, weighted_sum
+
+# The constants of the fit and of its errors were chosen on the exact values of four LUCJ states of 8 qubits,
+# under one to three times FakeKingston's noise. benchmarks.full tries them on other circuits and noise.
+
+# The noise factors, for up to so many expected faults. Wider ones take fewer shots, and leave more bias.
+_FACTORS = ((0.06, (1, 5, 11)), (0.3, (1, 3, 7)), (np.inf, (1, 3, 5)))
+_CENTRE, _TILT = 0.4, 0.6
+# Past this many faults the tilt grows no further, which keeps the weights in bounds.
+_MOST_TILTED = 0.7
+# One standard deviation of bias is: this part of the difference between no tilt and a full one; the step from
+# a line to the parabola, times this much of the faults at the highest level; and the whole correction, times
+# this much of the product of the faults at the two higher levels. The last two continue the series by a term.
+_OF_TILT, _OF_CURVATURE, _OF_CORRECTION = 0.4, 1 / 7, 1 / 42
+# From the first of these numbers of faults to the second, the levels cease to say anything of a term, and its
+# error rises to half of its largest possible size.
+_SIGNAL_FADES = (0.7, 2.2)
+# For the split of the shots: a shot's variance goes as this plus its faults, as it does near an eigenstate.
+_OWN_VARIANCE = 0.1
+
+
+def richardson(factors: Sequence[int], noise: float = 0.0) -> Array:
+    """The weights of values at these noise factors in the polynomial through them, read at ``noise``."""
+    return np.array([np.prod([(m - noise) / (m - k) for m in factors if m != k]) for k in factors])
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation(Mitigation):
+    """Folds every pulse of the ansatz and of the measurement, so it needs no mirror circuits.
+
+    Attributes:
+        factors: The noise factors that it runs. The first is the circuit itself.
+        faults: The faults that a shot is expected to have, by which it splits the shots.
+    """
+
+    name, code = "extrapolation", 6
+    is_automatic, measures_bias = False, True
+    # Folding amplifies neither misread bits, nor an over-rotation unless that is twirled.
+    requires, replaces = (Readout.name, Twirling.name), (Robust.name,)
+
+    factors: tuple[int, ...] = _FACTORS[1][1]
+    faults: float = 0.2
+
+    def on_stage(self, stage: Stage, earlier: Sequence[Mitigation]) -> Mitigation | str:
+        if stage.obstacle is not None:
+            return (
+                f'mitigation="extrapolation" has to undo and repeat every gate, and the circuit has '
+                f'{stage.obstacle!r}, which cannot be undone. Prepare the state by gates, or use "auto".'
+            )
+        return Extrapolation(next(own for most, own in _FACTORS if stage.faults <= most), stage.faults)
+
+    @property
+    def shares(self) -> Array:
+        """Each level's shots over those of the first. The fewest in all go as weight times deviation."""
+        loads = abs(richardson(self.factors)) * np.sqrt(_OWN_VARIANCE + self.faults * np.array(self.factors))
+        return np.asarray(loads / loads[0])
+
+    @property
+    def inflation(self) -> float:
+        return float(richardson(self.factors)[0] ** 2 * self.shares.sum())
+
+    def most_shots(self, state_shots: int) -> int:
+        return sum(variant_shots(share, state_shots) for share in self.shares[1:]) + echo_shots(state_shots)
+
+    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        levels = zip(self.shares[1:], self.factors[1:], strict=True)
+        folded = [own for level in levels for own in repeated(state, self.name, *level, is_random=is_random)]
+        return [*folded, echo_of(state, self.name)]
+
+    def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
+        return kept_variants(plan, self.name) | kept_echo(plan)
+
+    def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
+        factors, companions = restored_variants(calibration, read, self.name)
+        require(len(factors) == 2 and factors[0] > 1, "there are not two amplified noise levels")
+        echo = restored_echo(calibration, read)
+        return replace(calibration, companions=companions, factors=(1, *factors), echo=echo)
+
+    def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
+        factors, faults = summed.factors, Faults.of(summed.echoes)
+        sums = [summed.sums[STATE], *(summed.sums[variant_key(self.name, k)] for k in factors[1:])]
+        levels = [estimates]
+        for factor, own in zip(factors[1:], sums[1:], strict=True):
+            levels.append(
+                summed.earlier(replace(summed, sums={**summed.sums, STATE: own}, noise_factor=factor))
+            )
+        acceptances, scatters = map(np.array, zip(*map(_acceptance, sums), strict=True))
+        tilt = acceptances * np.exp(_CENTRE * min(faults.mean, _MOST_TILTED) * np.array(factors))
+        weights = _tilted(richardson(factors, summed.read_at), tilt**_TILT)
+        fitted, means = weighted_sum(levels, weights.tolist()), np.array([own.means for own in levels])
+        # The weights are measured too. This is how each value moves with the logarithm of each level's tilt.
+        slopes = _TILT * (weights[:, None] * (means - fitted.means)).T
+        fitted.deviations[:, : scatters.shape[1]] += slopes.astype(np.float32) @ scatters.astype(np.float32)
+        by_faults = slopes @ factors * _CENTRE * faults.std * (faults.mean < _MOST_TILTED)
+        return replace(
+            fitted,
+            deviations=np.concatenate([fitted.deviations, by_faults[:, None]], axis=1, dtype=np.float32),
+            remainder=_remainder(means, fitted.means, factors, tilt, faults),
+        )
+
+
+def _acceptance(sums: Sums) -> tuple[float, Array]:
+    """The part of the shots that passed their checks, and each batch's pull on its logarithm."""
+    passed, shots = sums.tables[1:, :, -1]
+    total = max(shots.sum(), 1)
+    acceptance = max(passed.sum() / total, LEAST_SIGNAL)
+    return acceptance, (passed - passed.sum() / total * shots) / (acceptance * total)
+
+
+def _tilted(weights: Array, tilt: Array) -> Array:
+    """The weights times the tilt, with the sum 1. A tilt that a few shots have made absurd is ignored."""
+    total = weights @ tilt
+    return np.asarray(weights * tilt / total if total > tilt.min() / 2 else weights)
+
+
+def _remainder(means: Array, fitted: Array, factors: Sequence[int], tilt: Array, faults: Faults) -> Remainder:
+    parabola = richardson(factors)
+    plain, line = parabola @ means, richardson(factors[:2]) @ means[:2]
+    _, middle, highest = min(faults.mean, _SIGNAL_FADES[1]) * np.array(factors)
+    shifts = (
+        _OF_TILT * (_tilted(parabola, tilt) @ means - plain),
+        _OF_CURVATURE * highest * (plain - line),
+        _OF_CORRECTION * middle * highest * (means[0] - fitted),
+    )
+    lost = np.full(len(fitted), np.interp(faults.most, _SIGNAL_FADES, (0, 0.5)))
+    return Remainder.of_shifts(lost, dict(enumerate(shifts)))
