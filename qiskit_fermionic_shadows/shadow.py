@@ -116,7 +116,7 @@ class FermionicShadow:
         """
         return self._expectation(self._estimation, operator)
 
-    def _expectation(self, estimation: Estimation, operator: Any) -> Estimate:
+    def _expectation(self, estimation: Estimation, operator: Operator) -> Estimate:
         terms = terms_of(operator, self._record.system.encoding)
         estimate = rearranged(estimation.expectations(terms), lambda part: part.item())
         return estimate._replace(value=estimate.value.real) if is_hermitian(terms) else estimate
@@ -268,7 +268,7 @@ class FermionicShadow:
         return rearranged(blocks, grouped) if errors else grouped(blocks.value)
 
     def extrapolation(
-        self, operator: Any, noise_factors: Sequence[float] | None = None
+        self, operator: Operator, noise_factors: Sequence[float] | None = None
     ) -> dict[float, Estimate]:
         """An operator's mean against the noise, from a shadow with ``"extrapolation"`` among its methods.
 
