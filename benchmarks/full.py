@@ -96,7 +96,7 @@ def bias() -> None:
     heading("FakeKingston at precision=1e-3, in mHa", "State", '"auto"', *COLUMNS)
     for state in map(lucj, FOUR):
         auto = runs(state, device("FakeKingston"), 1, 1e-3, "auto").table[0, 0]
-        row(state.name, f"{1e3 * auto:.0f}", *runs(state, device("FakeKingston"), 10, 1e-3).cells())
+        row(state.name, f"{1e3 * auto:.0f}", *runs(state, device("FakeKingston"), 8, 1e-3).cells())
 
 
 def mismatch() -> None:
@@ -110,7 +110,7 @@ def mismatch() -> None:
     for kind in ("over-rotated", "decaying and detuned"):
         for state in map(lucj, FOUR):
             auto = runs(state, impostor(kind), 1, 2e-3, "auto").table[0, 0]
-            row(kind, state.name, f"{1e3 * auto:.0f}", *runs(state, impostor(kind), 4, 1e-3).cells())
+            row(kind, state.name, f"{1e3 * auto:.0f}", *runs(state, impostor(kind), 3, 1e-3).cells())
 
 
 def coverage() -> None:
@@ -132,7 +132,7 @@ def coverage() -> None:
     heading("Other states and devices, in mHa", "State", "Device", *COLUMNS)
     covered = []
     for state, name, precision in cases:
-        row(state.name, name, *(own := runs(state, device(name), 3, precision)).cells())
+        row(state.name, name, *(own := runs(state, device(name), 2, precision)).cells())
         covered += own.covered.tolist()
     print(f"\n{sum(covered)} of {len(covered)} errors are within twice the two errors, added in quadrature.")
 

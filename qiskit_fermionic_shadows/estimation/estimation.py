@@ -41,8 +41,9 @@ class Estimation:
 
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
-        values, variances = self._pool.sums(terms.select(~self.system.vanishes(terms.products)))
-        return Estimate(values + terms.constants, np.sqrt(variances))
+        values, variances, left = self._pool.sums(terms.select(~self.system.vanishes(terms.products)))
+        errors = np.zeros(len(values)) if self.record.is_noiseless else left.errors
+        return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
     def expectations(self, terms: Terms) -> Estimate:
         """The observables' complex values, or an `UnmeasuredError`."""
