@@ -135,7 +135,7 @@ def twirled_error(error: Mapping[str, Any]) -> dict[str, Any]:
 
     Its transfer matrix is the diagonal of the error's own.
     """
-    size = 1 + max(max(step["qubits"]) for steps in error["instructions"] for step in steps)
+    size = 2 if any(any(step["qubits"]) for steps in error["instructions"] for step in steps) else 1
     labels, qubits = pauli_labels(size), list(range(size))
     signs = np.array([np.diag(_of_pauli(label)) for label in labels])
     probabilities = np.clip(signs @ np.diag(of_error(error, size)) / 4**size, 0, None)
