@@ -96,7 +96,7 @@ def bias() -> None:
     heading("FakeKingston at precision=1e-3, in mHa", "State", '"auto"', *COLUMNS)
     for state in map(lucj, FOUR):
         auto = runs(state, device("FakeKingston"), 1, 1e-3, "auto").table[0, 0]
-        row(state.name, f"{1e3 * auto:.0f}", *runs(state, device("FakeKingston"), 8, 1e-3).cells())
+        row(state.name, f"{1e3 * auto:.0f}", *runs(state, device("FakeKingston"), 6, 1e-3).cells())
 
 
 def mismatch() -> None:
@@ -142,7 +142,7 @@ def rdm() -> None:
         "The packed 2-RDM on FakeKingston from 10,000,000 shots: norms, with the noise taken out of the bias"
     )
     heading(title, "State", 'Bias, "auto"', 'Bias, "full"', "Standard errors", "Systematic errors", "Covered")
-    for state in map(lucj, ("H4", "H4 stretched", "H2O")):
+    for state in map(lucj, ("H4", "H4 stretched")):
         exact, biases = _exact_rdm(state), []
         for choice in ("auto", "full"):
             estimator = FermionicShadowEstimator(
@@ -174,8 +174,8 @@ def peers() -> None:
         title, "State", "Qubits", "cz", "Exponential", "Linear", "Quadratic", "Ours", "Our systematic error"
     )
     backend = device("FakeKingston")
-    states = [lucj("H2/STO-3G"), hardware_efficient(), hubbard(), lucj("H4"), lucj("H4 stretched")]
-    for state in [*states, lucj("H4", 2), lucj("H4", 4), lucj("LiH, 5 orbitals")]:
+    states = [lucj("H2/STO-3G"), hardware_efficient(), hubbard(), lucj("H4")]
+    for state in [*states, lucj("H4", 2), lucj("H4", 4)]:
         compiled = transpile(state.circuit, backend, optimization_level=3, seed_transpiler=0)
         theirs, ours = _extrapolated(compiled, state.hamiltonian, backend) - state.energy, []
         for seed in range(2):
@@ -241,14 +241,15 @@ def _fits(values: np.ndarray) -> list[float]:
 
 
 def wide() -> None:
-    heading("Twelve qubits on FakeKingston, in mHa", "State", *COLUMNS)
-    row("H6", *runs(lucj("H6"), device("FakeKingston"), 1, 4e-3).cells())
+    heading("Ten and twelve qubits on FakeKingston, in mHa", "State", *COLUMNS)
+    for name, precision in (("LiH, 5 orbitals", 1e-3), ("H6", 4e-3)):
+        row(name, *runs(lucj(name), device("FakeKingston"), 1, precision).cells())
 
 
 def ideal() -> None:
     heading("Without noise, in mHa", "Mitigation", *COLUMNS)
     for choice in ("full", ["extrapolation", "reference"]):
-        row(choice, *runs(lucj("H4"), AerSimulator(), 4, 2e-3, choice).cells())
+        row(choice, *runs(lucj("H4"), AerSimulator(), 3, 2e-3, choice).cells())
 
 
 if __name__ == "__main__":
