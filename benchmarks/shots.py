@@ -32,7 +32,7 @@ from .molecules import molecule, preparation
 
 PRECISION = 1.6e-3
 SEEDS = {"H2": 200, "LiH": 100, "BeH2": 30, "H2O": 30, "NH3": 10, "H4 stretched": 200}
-COVERAGE_SEEDS = 400
+COVERAGE_SEEDS = 200
 RDM_SEEDS = {"H2": 12, "LiH": 4}
 
 

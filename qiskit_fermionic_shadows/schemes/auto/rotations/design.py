@@ -245,7 +245,10 @@ class Designer:
             return (search.variances() + noise * norms)[:, None], norms[:, None]
 
         for stage, steps in enumerate(stages):
-            search.advance(steps, noise + self._ridge(moments()[0]))
+            try:
+                search.advance(steps, noise + self._ridge(moments()[0]))
+            except np.linalg.LinAlgError:
+                break
             variances, norms = moments()
             shots, floor = _shots(variances, norms, self.precision)
             if not (is_judged or stage == len(stages) - 1 or shots < 2 * _ENOUGH * floor):

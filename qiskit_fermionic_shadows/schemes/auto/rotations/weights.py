@@ -23,7 +23,14 @@ _ROUGH_STEPS = 30
 
 def exact_weights(frames: Frames, covariances: Array, shares: Array, observables: Array) -> Array | None:
     """Weights with shape (observables, settings, readings), or None if the settings cannot give all."""
-    size, roots = frames.space.size, _roots(covariances, shares)
+    try:
+        return _exact_weights(frames, _roots(covariances, shares), observables)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _exact_weights(frames: Frames, roots: Array, observables: Array) -> Array | None:
+    size = frames.space.size
     information = np.zeros((size, size), order="F")
     for setting, root in enumerate(roots):
         information = dsyrk(1.0, (root @ frames.readings(setting).T).T, 1.0, information, overwrite_c=True)

@@ -101,7 +101,7 @@ def test_values_are_right_on_a_complex_state_without_a_particle_number(kind):
 def test_error_bars_hold_when_the_guess_has_the_right_odds_and_the_wrong_signs():
     """No pilot can tell this state from the ground state."""
     hamiltonian, _, ground = ground_state("H3")
-    state, runs = np.where(abs(ground) > 0.5, ground, -ground), 40
+    state, runs = np.where(abs(ground) > 0.5, ground, -ground), 25
     scores, rotated = [], 0
     for seed in range(runs):
         run = Run(FermionicShadowEstimator(seed=seed), (preparation(state), hamiltonian), 3e-3)

@@ -109,6 +109,7 @@ def test_too_few_settings_give_no_weights_rather_than_wrong_ones():
     frames = Frames(problem.space, general_frames(problem).rotations[:3])
     covariances = np.tile(np.eye(problem.space.num_readings), (3, 1, 1))
     assert exact_weights(frames, covariances, np.ones(3), problem.observables) is None
+    assert exact_weights(frames, -covariances, np.ones(3), problem.observables) is None
 
 
 def test_a_lattice_model_keeps_its_two_settings_where_more_would_not_pay_for_their_loading():
