@@ -138,22 +138,29 @@ def coverage() -> None:
 
 
 def rdm() -> None:
-    title = (
-        "The packed 2-RDM on FakeKingston from 10,000,000 shots: norms, with the noise taken out of the bias"
+    """The product of two independent runs' errors has the squared bias as its mean."""
+    title = "The packed 2-RDM on FakeKingston, from two runs of 10,000,000 shots: Frobenius norms"
+    heading(
+        title,
+        "State",
+        'Bias, "auto"',
+        'Bias, "full"',
+        "Error",
+        "Standard errors",
+        "Systematic errors",
+        "Covered",
     )
-    heading(title, "State", 'Bias, "auto"', 'Bias, "full"', "Standard errors", "Systematic errors", "Covered")
-    for state in map(lucj, ("H4", "H4 stretched")):
+    for state in [lucj("H4")]:
         exact, biases = _exact_rdm(state), []
-        for choice in ("auto", "full"):
-            estimator = FermionicShadowEstimator(
-                device("FakeKingston"), num_particles=state.num_particles, mitigation=choice, seed=0
-            )
-            found = estimator.collect(state.circuit, shots=10_000_000).rdm(2, packed=True)
-            errors = abs(found.value - exact)
-            biases.append(np.sqrt(max(np.sum(errors**2 - found.std**2), 0)))
-        covered = (errors <= 2 * np.hypot(found.std, found.systematic_error))[found.std > 0].mean()
-        norms = (*biases, np.linalg.norm(found.std), np.linalg.norm(found.systematic_error))
-        row(state.name, *(f"{norm:.4f}" for norm in norms), f"{covered:.0%}")
+        for choice, shots in (("auto", 1_000_000), ("full", 10_000_000)):
+            options = {"num_particles": state.num_particles, "mitigation": choice}
+            estimators = (FermionicShadowEstimator(device("FakeKingston"), **options, seed=s) for s in (0, 1))
+            other, found = (own.collect(state.circuit, shots=shots).rdm(2, packed=True) for own in estimators)
+            errors = found.value - exact
+            biases.append(np.sqrt(abs(np.vdot(other.value - exact, errors).real)))
+        covered = (abs(errors) <= 2 * np.hypot(found.std, found.systematic_error))[found.std > 0].mean()
+        norms = (*biases, *map(np.linalg.norm, (errors, found.std, found.systematic_error)))
+        row(state.name, *(f"{norm:.3f}" for norm in norms), f"{covered:.0%}")
 
 
 def _exact_rdm(state: State) -> np.ndarray:

@@ -38,7 +38,7 @@ from .variants import (
 # As a check it has this part of the state's shots, and sees errors above some fifteen standard errors.
 _CHECK_SHARE = 0.1
 # Extrapolation leaves about this much of the observables' size, times the cube of the faults: with
-# post-selection, and without. From benchmarks.full.
+# post-selection, and without. From the exact values on which the fit was chosen; see extrapolation.py.
 _LEFT_IF_SELECTED, _LEFT_IF_NOT = 0.08, 0.6
 # One standard deviation of bias is this part of the correction, and this part of what the reference's loss of
 # signal would do to the difference between the two states.
