@@ -20,6 +20,7 @@ from ..measurement.origins import STREAM_BYTES, stamped
 from ..measurement.record import Record
 from ..measurement.target import Target
 from ..mitigation.methods import Methods
+from ..mitigation.replay_reader import ReplayReader
 from ..mitigation.table import Choice
 from ..schemes.planner import Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
@@ -53,11 +54,12 @@ class _Plans:
     """The parts of the latest observables, with all that they have learned."""
 
     known: dict[Hashable, list[Part]]
-    clifford_only: bool = False
+    #: Whether they are made as in version 0.1.0, for a call in one of its checkpoints.
+    is_replay: bool = False
 
     def parts(self, scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
         key, known = (request.system.key, request.terms.key, request.gate_error), self.known
-        request = replace(request, clifford_only=self.clifford_only)
+        request = replace(request, clifford_only=self.is_replay)
         known[key] = known.pop(key) if key in known else plan_observables(scheme, request, rng)
         if len(known) > _KEPT:
             del known[next(iter(known))]
@@ -159,7 +161,7 @@ class Engine:
         """Compile and plan every request, so that what is refused is refused before any shot."""
         # A call in a checkpoint of version 1 was planned from its seed alone, with nothing learned before.
         is_replay = call.journal is not None and call.journal.is_replay
-        plans = _Plans({}, clifford_only=True) if is_replay else self._plans
+        plans = _Plans({}, is_replay=True) if is_replay else self._plans
         ansatzes = dict.fromkeys(own.ansatz for own in requests if own.target.order or own.target.observables)
         programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
         experiments = []
@@ -197,6 +199,8 @@ class Engine:
         conditions = Conditions(
             rng=rng, budget=budget, methods=methods, one_round=self._one_round, preparation=preparation
         )
+        if plans.is_replay:
+            conditions = replace(conditions, reader=ReplayReader())
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
         if not target.observables:
             return course_for(target, [], cover, conditions)

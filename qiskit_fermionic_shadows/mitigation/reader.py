@@ -108,6 +108,10 @@ class CorrectingReader(Reader):
             corrected, tally(plain, wanted, encoding, is_random) if plain or not groups else None
         )
 
+    def _with_errors(self, estimate: RoundEstimate, entries: ProductEstimates, split: Split) -> RoundEstimate:
+        """A mitigated round's estimate, whose errors a subclass may take from its entries in another way."""
+        return estimate
+
     def means(
         self, totals: Totals, wanted: Array | int, system: System, ensemble: Ensemble | None
     ) -> ProductEstimates:
@@ -175,6 +179,7 @@ class CorrectingReader(Reader):
             remainder=estimates.remainder_of(split.weights.T),
         )
         plain = raw.allowed_variances
+        corrected = self._with_errors(corrected, estimates, split)
         inflation = np.divide(corrected.allowed_variances, plain, out=np.ones(len(plain)), where=plain > 0)
         return replace(corrected, inflation=np.maximum(inflation, _LEAST_INFLATION))
 
