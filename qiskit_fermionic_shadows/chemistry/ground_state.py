@@ -130,7 +130,7 @@ class GroundStateSearch:
             return None
         # The estimator takes no zero operator, which is what a tapered symmetry leaves.
         identity = SparsePauliOp("I" * sectors[0].stray.num_qubits)
-        observables = [(sector.stray + 2 * identity).apply_layout(state.circuit.layout) for sector in sectors]
+        observables = [state.on_circuit(sector.stray + 2 * identity) for sector in sectors]
         [result] = state.estimator.run([(state.circuit, observables)], precision=_IMPURE).result()
         self.total_shots += result.metadata["total_shots"]
         weights = abs(result.data.evs - 2)

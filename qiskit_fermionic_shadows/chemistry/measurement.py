@@ -20,7 +20,7 @@ from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.terms import Terms
-from ..circuits.ansatz import Ansatz
+from ..circuits.ansatz import Ansatz, final_qubits
 from ..circuits.conservation import conserved_numbers
 from ..estimator import FermionicShadowEstimator
 from ..shadow import FermionicShadow
@@ -37,6 +37,10 @@ class MeasuredState:
     circuit: QuantumCircuit
     shadow: FermionicShadow
     estimator: FermionicShadowEstimator
+
+    def on_circuit(self, operator: SparsePauliOp) -> SparsePauliOp:
+        """An operator on the logical qubits, moved to where the circuit leaves them."""
+        return operator.apply_layout(list(final_qubits(self.circuit)), self.circuit.num_qubits)
 
 
 class Measurement:
@@ -200,7 +204,7 @@ def estimate_operators(
     if len(parts) > len(left):
         # The variances of a real and an imaginary part add.
         precision /= np.sqrt(2)
-    observables = [operator.apply_layout(state.circuit.layout) for _, _, operator in parts]
+    observables = [state.on_circuit(operator) for _, _, operator in parts]
     [result] = state.estimator.run([(state.circuit, observables)], precision=precision).result()
     estimates |= {index: Estimate(complex(terms.constants[0]), 0.0, 0.0) for index, terms in left.items()}
     for place, (index, phase, _) in enumerate(parts):
