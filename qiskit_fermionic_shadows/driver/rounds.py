@@ -58,6 +58,8 @@ class Runner:
                         yield index
                 if rounds:
                     self._measure(rounds, None)
+            if journal is not None:
+                journal.is_cut_short = self.budget.has_cut_short
         except OverBudgetError as error:
             ample = sum(experiment.ample_shots() for experiment in waiting.values())
             further = max(ample, error.shots) + MOST_ROUNDS * error.surplus

@@ -20,10 +20,14 @@ class OverBudgetError(Exception):
 
 @dataclass(eq=False)
 class Budget:
-    """``max_shots`` caps all states of a call together, of which ``spent`` have been taken."""
+    """``max_shots`` caps all states of a call together, of which ``spent`` have been taken.
+
+    ``has_cut_short`` says that a state was left short of its precision, so that a higher cap would go on.
+    """
 
     max_shots: float
     spent: int = 0
+    has_cut_short: bool = False
 
     def allows(self, further: float) -> bool:
         """Whether this many more shots stay within the cap."""

@@ -22,7 +22,7 @@ from ..measurement.split import Split
 from ..statistics.allowances import allowance, fewest_shots, shots_to_rule_out, unseen_in_means
 from .allocation import LEAST_SHOTS, allocate_above
 from .borrowing import split_over
-from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, warn_if_missed, warn_of_cap
+from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, stop_at_cap, warn_if_missed
 from .scheme import ObservableRequest
 from .splits import Grouping, Splitter
 
@@ -236,7 +236,7 @@ class FragmentPlanner(Planner):
         self._ample, self._knows_inflation = SAFETY * (needed.sum() + least), bool(standing.estimates)
         whole = conditions.methods.with_calibration(ceil(needed.sum()))
         if was_complete and not conditions.budget.allows(whole + least):
-            warn_of_cap(float(np.sqrt(standing.variances.max())) / precision)
+            stop_at_cap(conditions.budget, float(np.sqrt(standing.variances.max())) / precision)
             return None
         conditions.budget.check(whole)
         share = max(split.share, _SHOTS_TO_LEARN * len(needed) / max(needed.sum(), 1))

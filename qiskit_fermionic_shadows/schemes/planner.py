@@ -102,8 +102,9 @@ def warn_if_missed(std: float, precision: float) -> None:
         )
 
 
-def warn_of_cap(excess: float) -> None:
-    """Say that the cap ended a call whose shots were too many to be thrown away."""
+def stop_at_cap(budget: Budget, excess: float) -> None:
+    """Note and say that the cap ended a call whose shots were too many to be thrown away."""
+    budget.has_cut_short = True
     warnings.warn(
         f"The cap on shots was reached with a standard error of {excess:.2f} times the precision asked for. "
         "The values and their errors are right. Raise max_shots to reach the precision.",

@@ -19,7 +19,7 @@ from ..estimation.pooled import Pool, UnmeasuredError
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round
 from ..statistics.allowances import fewest_shots
-from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, warn_if_missed, warn_of_cap
+from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, stop_at_cap, warn_if_missed
 from .schedules import Schedule
 
 #: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
@@ -138,7 +138,7 @@ class SchedulePlanner(Planner):
         if is_capped:
             return further
         if excess < _NEARLY and not budget.allows(self._conditions.methods.with_calibration(ceil(further))):
-            warn_of_cap(excess)
+            stop_at_cap(budget, excess)
             return 0
         # An error that is mostly the allowance for unseen outcomes falls as 1/N, and any other as 1/√N.
         budget.check(sum(measured.shots for measured in alike) * (excess - 1))

@@ -18,6 +18,8 @@ from .version_1 import OldCall
 
 #: The files of a trip that say what its rounds and circuits are, and how those were packed into jobs.
 PLAN, PACKING = "plan", "packing"
+# What the file "finished" holds if `max_shots` ended the call short of its precision.
+_CUT_SHORT = b"max_shots"
 
 
 class Journal:
@@ -35,7 +37,12 @@ class Journal:
         self, folder: Path, header: dict[str, Any], prepare: Callable[[], None], old: OldCall | None
     ):
         self._folder, self._header, self._prepare, self._old = folder, header, prepare, old
-        self.is_finished = (folder / "finished").exists()
+        self._end = folder / "finished"
+        self._had_ended = self._end.exists()
+        #: Whether it needs no further round. One that its cap ended goes on, if a higher cap allows.
+        self.is_finished = self._had_ended and self._end.read_bytes() != _CUT_SHORT
+        #: Whether the cap has ended this attempt.
+        self.is_cut_short = False
         #: Whether the call is planned again from the seed of a folder of version 1.
         self.is_replay = old is not None
         #: Whether some of its shots were read, and not run.
@@ -48,7 +55,7 @@ class Journal:
     @property
     def was_finished(self) -> bool:
         """Whether the call had finished before, in a folder of either version."""
-        return self.is_finished or (self._old is not None and self._old.is_finished)
+        return self._had_ended or (self._old is not None and self._old.is_finished)
 
     def first_stream(self) -> np.random.Generator:
         """The random stream of the call's first attempt."""
@@ -61,7 +68,7 @@ class Journal:
 
     def finish(self) -> None:
         if self._held is None:
-            write_file(self._folder / "finished", b"")
+            write_file(self._end, _CUT_SHORT if self.is_cut_short else b"")
 
     def _start_writing(self) -> None:
         self._prepare()
@@ -98,6 +105,9 @@ class Journal:
 
     def save(self, name: str, fields: Mapping[str, Any], table: ArrayTable) -> None:
         """Write a file of the present trip."""
+        if self._had_ended and not self.is_finished:
+            self._had_ended = False
+            self._end.unlink(missing_ok=True)
         self._write(
             name, archive_bytes({"header": np.frombuffer(json_bytes(fields), np.uint8), **table.arrays})
         )
