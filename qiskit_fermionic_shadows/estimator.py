@@ -350,6 +350,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 scheme=options.scheme,
                 mitigation=options.mitigation,
                 one_round=options.one_round,
+                declarations={"num_particles": options.num_particles, "real_state": options.real_state},
                 is_run=is_run,
             )
         return call

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +26,18 @@ _PART_OF_PRECISION = 1e-3
 
 
 def call_identity(
-    requests: Sequence[Request], *, scheme: Scheme, mitigation: Choice, one_round: bool, is_run: bool
+    requests: Sequence[Request],
+    *,
+    scheme: Scheme,
+    mitigation: Choice,
+    one_round: bool,
+    declarations: Mapping[str, Any],
+    is_run: bool,
 ) -> CallIdentity:
-    """The identity of a ``run()`` or a ``collect()`` with these options."""
+    """The identity of a ``run()`` or a ``collect()`` with these options.
+
+    ``declarations`` are the estimator's, as fields of a `System`.
+    """
     # Options at their defaults are left out, so that a later release can add some.
     chosen = {
         name: value for name, value in vars(scheme).items() if value != getattr(type(scheme), name, None)
@@ -37,9 +48,7 @@ def call_identity(
         "one_round": one_round,
         "states": [_state(own) for own in requests],
     }
-    how = [scheme, mitigation, one_round, *(own.ansatz.digest for own in requests)]
-    asked = _asked_in_version_1(requests, is_run)
-    old_name = None if asked is None else hashlib.sha256(repr((asked, how)).encode()).hexdigest()
+    old_name = partial(_name_in_version_1, requests, [scheme, mitigation, one_round], declarations, is_run)
     return CallIdentity(request=request, old_name=old_name)
 
 
@@ -91,12 +100,25 @@ def _digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(array.astype("<f8").tobytes() for array in arrays)).hexdigest()[:24]
 
 
-def _asked_in_version_1(requests: Sequence[Request], is_run: bool) -> tuple[object, ...] | None:
-    targets = [(own.values.tobytes(), own.target) for own in requests]
+def _name_in_version_1(
+    requests: Sequence[Request], options: list[object], declarations: Mapping[str, Any], is_run: bool
+) -> str | None:
+    try:
+        # That version applied the declarations to a gradient's circuits too.
+        keys = [replace(own.target.system, **declarations).key for own in requests]
+    except ValueError:
+        return None
+    states = [(own.values.tobytes(), key, own.target) for own, key in zip(requests, keys, strict=True)]
+    asked: tuple[object, ...]
     if is_run:
-        return "run", [
-            (values, t.precision, t.system.key, t.observables is not None and t.observables.key)
-            for values, t in targets
-        ]
-    [(values, t)] = targets
-    return ("collect", values, t.system.key, t.order, t.shots, t.precision) if t.observables is None else None
+        asked = (
+            "run",
+            [(v, t.precision, key, t.observables is not None and t.observables.key) for v, key, t in states],
+        )
+    else:
+        [(values, key, t)] = states
+        if t.observables is not None:
+            return None
+        asked = "collect", values, key, t.order, t.shots, t.precision
+    how = [*options, *(own.ansatz.old_digest for own in requests)]
+    return hashlib.sha256(repr((asked, how)).encode()).hexdigest()

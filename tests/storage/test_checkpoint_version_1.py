@@ -14,6 +14,7 @@ from tests.oracles import assert_agrees
 
 calls = import_module("tests.storage.checkpoint-1.calls")
 VALUES = json.loads((calls.HERE / "values.json").read_text())
+further = import_module("tests.storage.checkpoint-1.further_calls")
 ENERGY = Statevector(calls.circuit()).expectation_value(calls.hamiltonian()).real
 
 
@@ -96,6 +97,21 @@ def test_a_failed_call_takes_only_the_shots_that_it_lacks(name, copy_of, simulat
     with pytest.warns(UserWarning, match="had already finished"):
         assert_same(calls.summary(calls.CALLS[name](folder)), summary)
     assert sum(simulated) == new
+
+
+@pytest.mark.parametrize("name", ["mitigated-run", "declared-gradient"])
+def test_a_call_whose_planning_has_changed_since_is_read_without_a_job(name, copy_of, simulated):
+    with pytest.warns(UserWarning, match="had already finished"):
+        values = further.CALLS[name](copy_of(name))
+    assert not simulated
+    released = json.loads((calls.HERE / "further_values.json").read_text())[name]
+    np.testing.assert_allclose(values, released, rtol=1e-4)
+
+
+def test_a_circuit_that_the_folder_cannot_tell_from_others_is_refused(copy_of, simulated):
+    with pytest.raises(ValueError, match=r"0\.1\.0.*read_checkpoint"):
+        further.timed_box(copy_of("timed-box"))
+    assert not simulated
 
 
 def test_a_call_that_is_planned_otherwise_is_refused_before_any_shot(copy_of, simulated, monkeypatch):

@@ -66,6 +66,39 @@ def test_a_loop_learns_as_much_as_without_a_checkpoint_and_resumes_where_it_was(
     assert resumed[4, 0] < plain[0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:This call had already finished")
+def test_a_call_that_its_cap_ended_goes_on_under_a_higher_one(tmp_path, monkeypatch):
+    # The first round then misses the precision by a little.
+    monkeypatch.setattr(
+        "qiskit_fermionic_shadows.schemes.schedule_planner.RdmPlanner.first_shots", lambda *_: 2000
+    )
+    reached = FermionicShadowEstimator(seed=1).collect(tangled(), order=1, shots=2000).rdm(1).std.max()
+    sampler, precision = Recorder(), reached / 1.1
+
+    def attempt(cap):
+        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=tmp_path, max_shots=cap, seed=1)
+        return estimator.collect(tangled(), order=1, precision=precision)
+
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="Raise max_shots"):
+            assert attempt(2100).shots == sampler.shots == 2000
+    shadow = attempt(10_000)
+    assert shadow.rdm(1).std.max() <= precision
+    with pytest.warns(UserWarning, match="had already finished"):
+        assert attempt(20_000).shots == shadow.shots == sampler.shots
+
+
+def test_a_repeat_has_shots_of_its_own_after_a_seeded_script_has_dropped_a_call(tmp_path):
+    def script(*sizes):
+        estimator = FermionicShadowEstimator(checkpoint=tmp_path, seed=1)
+        return [estimator.collect(tangled(2), order=1, shots=shots) for shots in sizes]
+
+    script(300, 400)
+    with pytest.warns(UserWarning, match="had already finished"):
+        first, second = script(400, 400)
+    assert (first + second).shots == 800
+
+
 def test_a_folder_of_a_later_release_is_refused(tmp_path):
     (tmp_path / "checkpoint.json").write_text('{"version": 3}')
     for use in (read_checkpoint, lambda folder: FermionicShadowEstimator(checkpoint=folder)):

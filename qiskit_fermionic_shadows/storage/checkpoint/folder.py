@@ -8,7 +8,7 @@ import os
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,11 +31,11 @@ class CallIdentity:
 
     Attributes:
         request: What was asked for, as JSON.
-        old_name: The digest by which version 1 knows the call, or None if it had no such calls.
+        old_name: Gives the digest by which version 1 knows the call, or None if it had no such calls.
     """
 
     request: Mapping[str, Any]
-    old_name: str | None
+    old_name: Callable[[], str | None]
 
 
 def writable_twin(folder: Path) -> Path:
@@ -96,15 +96,20 @@ class Checkpoint:
         This estimator's k-th equal call is the k-th of the folder, so that no shot counts twice.
         """
         request, self._device = _digest(identity.request), _digest(device)
-        self._names = (f"{request}/{self._device}", identity.old_name or "")
-        folder = self.folder / "requests" / f"{request}-{self._finished[self._names[0]]}" / self._device
+        old_name = identity.old_name() if version_1.is_version_1(self._given) else None
+        self._names = (f"{request}/{self._device}", old_name or "")
+        repeat = self._finished[self._names[0]]
+        folder = self.folder / "requests" / f"{request}-{repeat}" / self._device
         seed, old = rng.integers(2**63, size=4).tolist(), None
+        if repeat:
+            # A seeded script that has since dropped a call would draw the seed of the equal call before.
+            seed = np.random.default_rng([*seed, 0, repeat]).integers(2**63, size=4).tolist()
         header = {"request": identity.request, "device": device, "seed": seed, "attempt": 0}
         if (path := folder / "call.json").exists():
             earlier = read_json(path)
             with reading(path):
                 header |= {"seed": list(map(int, earlier["seed"])), "attempt": int(earlier["attempt"]) + 1}
-        elif (old := self._old_call(identity.old_name)) is not None:
+        elif (old := self._old_call(old_name)) is not None:
             header["seed"] = old.seed
         else:
             _warn_of_other_devices(folder, device)
