@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from inspect import signature
 from os import PathLike
-from typing import TYPE_CHECKING, Literal, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from numpy.typing import ArrayLike
 
@@ -26,6 +27,7 @@ from .rdms import spin_blocks as spin_orders
 from .rdms.entries import rdm_tensor
 from .schemes.paper.fgu import FguEnsemble
 from .statistics.estimate import Estimate, rearranged
+from .statistics.propagation import RESAMPLES, propagated
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.properties import ElectronicDensity
@@ -167,6 +169,39 @@ class FermionicShadow:
         rdm.check_size(self.num_modes, checked_order(2, self.num_modes), packed)
         estimate = properties.cumulant(self._estimation)
         return estimate if packed else rdm_tensor(estimate, self.num_modes, 2)
+
+    def propagate(
+        self,
+        function: Callable[..., Any],
+        *,
+        order: int = 2,
+        packed: bool = False,
+        resamples: int = RESAMPLES,
+    ) -> Estimate:
+        """Any function of the RDMs, with its errors. It is run again on resampled RDMs, with no new shot.
+
+        The errors include the covariances of the elements, and the noise of any calibration. The bias that
+        noise gives a function that is not linear is subtracted, and what may be left of it is in ``std``.
+
+        Args:
+            function: Takes ``rdm(1).value`` up to ``rdm(order).value``, and returns a number, an array, or a
+                tuple of those. The value and both errors of the result are laid out in the same way.
+            order: The highest order that the function takes, which is also the number of its arguments.
+            packed: Give it the packed matrices, as for `rdm`. That is much faster at the orders 3 and 4.
+            resamples: The function is called about 2.5 times this often, and up to 100 more times under
+                ``mitigation="full"``. The standard error is good to 1 / √(2 resamples) of itself.
+        """
+        n = self.num_modes
+        order = checked_order(order, n)
+        rdm.check_size(n, order, packed)
+        _check_takes_rdms(function, order)
+
+        def of_packed(rdms: list[Array]) -> Any:
+            return function(
+                *(rdms if packed else (rdm.to_tensor(own, n, k) for k, own in enumerate(rdms, 1)))
+            )
+
+        return propagated(of_packed, [self._estimation.uncertain_rdms(order)], resamples)
 
     def to_electronic_density(
         self,
@@ -331,3 +366,15 @@ class FermionicShadow:
     def __repr__(self) -> str:
         order = "" if self._record.order is None else f", order {self._record.order}"
         return f"<FermionicShadow: {self.num_modes} modes{order}, {self.shots:,} shots>"
+
+
+def _check_takes_rdms(function: Callable[..., Any], order: int) -> None:
+    try:
+        signature(function).bind(*range(order))
+    except ValueError:
+        return  # A built-in function may have no signature.
+    except TypeError:
+        raise TypeError(
+            f"propagate() with order={order} needs a function of {order} arguments, the RDMs from the 1-RDM "
+            "up. Make it take that many, or change the order."
+        ) from None

@@ -13,6 +13,7 @@ from .._base.arrays import Array
 from ..algebra.terms import Terms, standard_form
 from ..measurement.record import Record
 from ..statistics.estimate import Estimate
+from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder
 from .pooled import Pool, UnmeasuredError
 from .reader import Reader
@@ -38,6 +39,10 @@ class Estimation:
     def rdm(self, order: int) -> Estimate:
         """The packed RDM."""
         return self._pool.rdm(order)
+
+    def uncertain_rdms(self, order: int) -> Uncertain:
+        """The packed RDMs up to an order, as a source of `propagated`."""
+        return self._pool.uncertain_rdms(order)
 
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""

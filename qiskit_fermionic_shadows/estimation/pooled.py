@@ -13,8 +13,9 @@ from ..algebra import majorana, rdm
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.terms import Terms
 from ..measurement.record import Record
-from ..statistics.allowances import allowance_of_whole_sums
+from ..statistics.allowances import allowance_of_each_term, allowance_of_whole_sums
 from ..statistics.estimate import Estimate, rearranged
+from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder
 from .products import ProductEstimates
 from .reader import Reader
@@ -60,6 +61,35 @@ class Pool:
             errors = np.where(zero, 0, known.mapped(elements).errors)
         packed = partial(rdm.to_packed, num_modes=system.num_modes, order=order)
         return rearranged(Estimate(values, stds, errors), packed)
+
+    def uncertain_rdms(self, order: int) -> Uncertain:
+        """The products behind the RDMs, which are arranged as a list of the packed ones up to this order."""
+        system, n = self.record.system, self.record.system.num_modes
+        estimates = self._by_rank(self._widest_order(order))
+        projectors = {
+            widest: sum_rule_projector(system, widest, _hits(estimates)[: majorana.num_products(n, widest)])
+            for widest in {self._widest_order(k) for k in range(1, order + 1)}
+            if system.num_particles is not None
+        }
+        zeros = [system.vanishing_elements(k) for k in range(1, order + 1)]
+
+        def packed(means: Array, k: int) -> Array:
+            if (projector := projectors.get(self._widest_order(k))) is not None:
+                means = projector @ means[: projector.shape[1]]
+            elements = rdm.element_matrix(n, k)
+            return rdm.to_packed(np.where(zeros[k - 1], 0, elements @ means[: elements.shape[1]]), n, k)
+
+        count, deviations = len(estimates.means), estimates.deviations
+        seen = np.einsum("pb,pb->p", deviations, deviations)
+        remainder = estimates.remainder or Remainder.unknown(count)
+        return Uncertain(
+            means=estimates.means,
+            deviations=deviations,
+            allowances=allowance_of_each_term(seen, estimates.ceilings, estimates.counts),
+            biases=estimates.biases,
+            remainder=Remainder.none(count) if self.record.is_noiseless else remainder,
+            arranged=lambda means: [packed(means, k) for k in range(1, order + 1)],
+        )
 
     def sums(self, terms: Terms) -> tuple[Array, Array, Remainder]:
         """Observables' complex values without their constants, variances and remainder. No term vanishes."""

@@ -100,6 +100,11 @@ def unseen_in_terms(ceilings: Array, counts: Array) -> tuple[Array, Array]:
     return unseen, ceilings * np.exp(np.minimum(0, 1 - counts))
 
 
+def allowance_of_each_term(seen: Array, ceilings: Array, counts: Array) -> Array:
+    """What to add to the variances ``seen`` of single terms, for a function whose weights are not known."""
+    return np.asarray(np.minimum(np.add(*unseen_in_terms(ceilings, counts)), np.maximum(ceilings - seen, 0)))
+
+
 @inlined
 def allowance_of_terms(seen: float, unseen: float, largest: float, unread: float, ceiling: float) -> float:
     """What to add to the variance ``seen`` of a sum of such terms, which never takes it above ``ceiling``.

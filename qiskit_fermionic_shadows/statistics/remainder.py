@@ -6,6 +6,7 @@ with its sign, for each value, so that it cancels in a sum of terms wherever the
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,13 @@ class Remainder:
         noise = [deviations[:, c::_NOISE_COLUMNS] @ signs[c::_NOISE_COLUMNS] for c in range(_NOISE_COLUMNS)]
         signed[:, _CHECK] = np.column_stack([errors, *noise])
         return cls(np.zeros(len(errors)), signed)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Remainder]) -> Remainder:
+        """That of the values of all parts, one after the other. One device biases them all alike."""
+        width = max(own.signed.shape[1] for own in parts)
+        signed = [np.pad(own.signed, ((0, 0), (0, width - own.signed.shape[1]))) for own in parts]
+        return cls(np.concatenate([own.bounds for own in parts]), np.concatenate(signed))
 
     def __add__(self, other: Remainder) -> Remainder:
         parts = [own.signed for own in (self, other) if own.signed.shape[1]] or [self.signed]
