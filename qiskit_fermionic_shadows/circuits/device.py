@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
 from math import log1p
@@ -10,7 +10,7 @@ from math import log1p
 import numpy as np
 import rustworkx
 from qiskit import QuantumCircuit
-from qiskit.circuit import Instruction, get_control_flow_name_mapping
+from qiskit.circuit import BreakLoopOp, ContinueLoopOp, Instruction, get_control_flow_name_mapping
 from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, Target
 
@@ -23,6 +23,8 @@ _NON_STANDARD = {
     "initialize": Initialize,
     "kraus": Instruction,
     "quantum_channel": Instruction,
+    "break_loop": BreakLoopOp,
+    "continue_loop": ContinueLoopOp,
 }
 
 
@@ -42,7 +44,10 @@ class Device:
         """A simulator of any size, with all qubits coupled."""
         target = Target(num_qubits=None)
         standard = {**get_standard_gate_name_mapping(), **get_control_flow_name_mapping(), **_NON_STANDARD}
-        for gate in sorted({*names, "measure", "reset", "delay"} & set(standard)):
+        wanted = {*names, "measure", "reset", "delay"}
+        if wanted & {"for_loop", "while_loop"}:
+            wanted |= {"break_loop", "continue_loop"}
+        for gate in sorted(wanted & set(standard)):
             target.add_instruction(standard[gate], name=gate)
         return cls(target, name, entangler)
 
@@ -97,6 +102,17 @@ class Device:
     @cached_property
     def sound_target(self) -> Target:
         """The target without a fractional RZZ, and the broken gates of pairs that a working gate joins."""
+        return self._target_without(lambda pair: False)
+
+    def target_within(self, region: Sequence[int]) -> Target:
+        """The `sound_target` with only the couplings of a region's `coupling_map`, for routing."""
+        kept = {(region[first], region[second]) for first, second in self.coupling_map(region)}
+        return self._target_without(lambda pair: pair not in kept)
+
+    def _target_without(self, is_barred: Callable[[tuple[int, ...]], bool]) -> Target:
+        def is_unsound(name: str, pair: tuple[int, ...]) -> bool:
+            return self.error(name, *pair) >= _BROKEN and self.are_coupled(*pair)
+
         whole = self.target
         sound = Target(num_qubits=whole.num_qubits, dt=whole.dt, qubit_properties=whole.qubit_properties)
         is_smaller = bool(self._fractional)
@@ -104,7 +120,7 @@ class Device:
             kept = {
                 at: properties
                 for at, properties in whole[name].items()
-                if not (at and len(at) == 2 and self.error(name, *at) >= _BROKEN and self.are_coupled(*at))
+                if not (at and len(at) == 2 and (is_barred(at) or is_unsound(name, at)))
             }
             is_smaller |= len(kept) < len(whole[name])
             if kept:

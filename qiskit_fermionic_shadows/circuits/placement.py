@@ -39,11 +39,12 @@ def check_fits(ansatz: Ansatz, device: Device) -> None:
                 f"The circuit needs {needed} qubits, but {device.name} has {device.num_qubits}. "
                 "Choose a larger backend or a smaller active space."
             )
-    steering = {"if_else", "while_loop", "switch_case"}.intersection(step_names(ansatz.circuit))
+    steering = {"if_else", "while_loop", "switch_case", "break_loop", "continue_loop"}
+    steering &= step_names(ansatz.circuit)
     if missing := sorted(steering - device.gates):
         raise ValueError(
             f"The circuit uses {', '.join(missing)}, which {device.name} cannot run. "
-            "Choose a backend with dynamic circuits."
+            "Choose a backend with such dynamic circuits, or write the circuit without them."
         )
 
 
@@ -158,6 +159,8 @@ def _on_line(circuit: QuantumCircuit, width: int, device: Device, line: tuple[in
     is_special = not step_names(circuit).isdisjoint(device.gates - _STANDARD)
     if circuit.clbits or circuit.num_vars or circuit.has_control_flow_op() or is_special:
         region = best_line(device, (uses + circuit.num_nonlocal_gates() / width).tolist(), size - width)
+        if circuit.num_nonlocal_gates() and size > 1:
+            options["target"] = device.target_within(region)
         return _followed(transpile(circuit, initial_layout=region, **options), logical)
     straight = CouplingMap.from_line(size)
     # Optimising as if all qubits were coupled halves a UCCSD, but can spoil a circuit made for a line.
