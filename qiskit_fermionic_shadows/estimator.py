@@ -92,6 +92,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         one_round: Send all shots at once, for devices where each round waits in a queue. With no pilot to
             learn from, that takes more shots, and a precision that was missed is only warned of.
         max_shots: The most shots of one call. A request that needs more is refused.
+        max_seconds: The most device time of one call, or None. A request that needs more is refused before
+            the cap is passed. With None, a call that may take over ten minutes on a real device warns.
         pass_manager: Compiles circuits that are not yet transpiled for ``backend``.
         sampler_options: Options for Runtime's ``SamplerV2``, such as dynamical decoupling and twirling.
         checkpoint: A folder where jobs and results are kept, so that the same call resumes after a failure.
@@ -112,6 +114,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         seed: Seed = None,
         one_round: bool = False,
         max_shots: int = DEFAULT_MAX_SHOTS,
+        max_seconds: float | None = None,
         pass_manager: PassManager | None = None,
         sampler_options: Mapping[str, Any] | None = None,
         checkpoint: str | PathLike[str] | None = None,
@@ -129,6 +132,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             seed=seed,
             one_round=one_round,
             max_shots=max_shots,
+            max_seconds=max_seconds,
             pass_manager=pass_manager,
             sampler_options=sampler_options,
             checkpoint=checkpoint,
@@ -187,6 +191,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             pub's part of the bill: pubs that share shots divide them. With ``mitigation``,
             ``data.raw_evs`` and ``data.raw_stds`` are what the same shots give without it, and
             ``"mitigation"`` lists the methods. ``job.shadows()`` gives the shots themselves, to be saved.
+            The metadata of the whole result, and of each pub's, has the whole call's ``"rounds"``, which are
+            its waits for the device, and its ``"device_seconds"``.
         """
         options, engine = self._current()
         precision = options.default_precision if precision is None else checked_precision(precision)
@@ -204,7 +210,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             request = Request(group.ansatz, group.values, target)
             groups.append((group, with_reference(request) if group.role is Role.STATE else request))
         requests = [request for _, request in groups]
-        engine.check_affordable(requests)
+        engine.check_affordable(requests, options.caps)
         call = self._new_call(options, requests, is_run=True)
         results = Results(
             coerced,
@@ -215,8 +221,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
 
         def work() -> PrimitiveResult:
-            engine.measure(requests, call, results.add)
-            return results.finished(call.job_ids)
+            bill = engine.measure(requests, options.caps, call, results.add)
+            return results.finished(call.job_ids, bill)
 
         return ShadowJob(
             self._queue.submit(work), call, shadows=results.shadows, renumbered=results.renumbered
@@ -278,30 +284,23 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
         requests = [Referrer(options.reference)(Request(ansatz, values.ravel(), target))]
         engine.executor.check(ansatz)
-        engine.check_affordable(requests)
+        engine.check_affordable(requests, options.caps)
         call, finished = self._new_call(options, requests, is_run=False), list[Finished]()
         try:
-            self._queue.call(engine.measure, requests, call, finished.append, _attach_shadow)
+            self._queue.call(engine.measure, requests, options.caps, call, finished.append, _attach_shadow)
         except KeyboardInterrupt:
             call.cancel()
             raise
         return FermionicShadow(finished[0].estimation.record)
 
     def _new_engine(self) -> Engine:
-        options = self._options
-        return Engine(
-            self._executor,
-            scheme=options.scheme,
-            mitigation=options.mitigation,
-            one_round=options.one_round,
-            max_shots=options.max_shots,
-        )
+        return Engine(self._executor, scheme=self._options.scheme, mitigation=self._options.mitigation)
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
         with processes.process_lock():
             self._options = self._options.changed(changes)
-            # An optimiser may tighten the precision at each step, and should keep its compiled circuits.
-            if set(changes) - {"default_precision"}:
+            # An optimiser may change these at each step, and should keep its compiled circuits and its plans.
+            if set(changes) - {"default_precision", "one_round", "max_shots", "max_seconds"}:
                 self._engine = self._new_engine()
 
     def _current(self) -> tuple[Options, Engine]:

@@ -13,9 +13,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ._base.arrays import Array
-from ._base.limits import Seed, checked_count, checked_flag, checked_precision, random_stream
+from ._base.limits import Seed, checked_count, checked_flag, checked_precision, checked_seconds, random_stream
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
+from .measurement.budget import Caps
 from .mitigation.table import Choice, checked_mitigation
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for
@@ -47,6 +48,7 @@ class Options:
     seed: Seed
     one_round: bool
     max_shots: int
+    max_seconds: float | None = None
     pass_manager: PassManager | None
     sampler_options: Mapping[str, Any] | None
     checkpoint: str | PathLike[str] | None
@@ -67,8 +69,14 @@ class Options:
             reference=checked_reference(given.get("reference"), mitigation),
             one_round=checked_flag(given["one_round"], "one_round"),
             max_shots=checked_count(given["max_shots"], "max_shots"),
+            max_seconds=checked_seconds(given.get("max_seconds"), "max_seconds"),
         )
         return cls(**given)
+
+    @property
+    def caps(self) -> Caps:
+        """What limits each call."""
+        return Caps(shots=self.max_shots, seconds=self.max_seconds, one_round=self.one_round)
 
     def as_arguments(self) -> dict[str, Any]:
         """The keyword arguments of an estimator with these options."""
@@ -139,8 +147,8 @@ class OptionsHandle:
     """``estimator.options``: the estimator's arguments as attributes.
 
     ``default_precision``, ``scheme``, ``num_particles``, ``real_state``, ``mitigation``, ``reference``,
-    ``one_round`` and ``max_shots`` can be set, and are checked as in the constructor. Jobs that were already
-    submitted keep the options that they had.
+    ``one_round``, ``max_shots`` and ``max_seconds`` can be set, and are checked as in the constructor. Jobs
+    that were already submitted keep the options that they had.
     """
 
     _read: Callable[[], Options]

@@ -14,6 +14,7 @@ from .driver.engine import Finished
 from .driver.request import Request
 from .estimation.estimation import Estimation
 from .estimation.reader import Reader
+from .measurement.bill import Bill
 from .measurement.plan import count_distinct
 from .measurement.record import Record
 from .measurement.settings import Settings
@@ -88,17 +89,19 @@ class Results:
             if self.shadows:
                 self.shadows[asked.pub].flat[asked.positions] = shadow
 
-    def finished(self, job_ids: Sequence[str]) -> PrimitiveResult:
+    def finished(self, job_ids: Sequence[str], bill: Bill) -> PrimitiveResult:
         """The result of the job."""
-        return PrimitiveResult([self._result(i, job_ids) for i in range(len(self._pubs))], {"version": 2})
+        cost = {"rounds": bill.rounds, "device_seconds": float(bill.seconds)}
+        results = [self._result(i, {"job_ids": list(job_ids), **cost}) for i in range(len(self._pubs))]
+        return PrimitiveResult(results, {"version": 2, **cost})
 
-    def _result(self, index: int, job_ids: Sequence[str]) -> PubResult:
+    def _result(self, index: int, of_call: dict[str, object]) -> PubResult:
         pub, (values, stds, raw_values, raw_stds, errors) = self._pubs[index], self._numbers[index]
         metadata = {
             "num_settings": count_distinct(self._settings[index]),
             "shots": self._most_shots[index],
             "total_shots": self._shots[index],
-            "job_ids": list(job_ids),
+            **of_call,
         }
         result = pub_result(pub, values, stds, metadata)
         data, metadata, errors = dict(result.data.items()), result.metadata, errors.reshape(pub.shape)

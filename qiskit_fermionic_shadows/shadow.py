@@ -82,6 +82,19 @@ class FermionicShadow:
         return self._record.shots
 
     @property
+    def rounds(self) -> int:
+        """How often the device was waited for. Shots from elsewhere, or from an older file, count as 0."""
+        return self._record.bill.rounds
+
+    @property
+    def device_seconds(self) -> float:
+        """The device time of these shots: the service's own figure where it gave one, and else an estimate.
+
+        States that shared a job share its time. It is NaN for shots from elsewhere, or from an older file.
+        """
+        return self._record.bill.seconds
+
+    @property
     def num_settings(self) -> int:
         """The number of different measurement settings."""
         return self._record.num_settings

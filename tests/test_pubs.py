@@ -101,7 +101,7 @@ def test_a_pub_has_the_shape_and_values_of_the_statevector_estimator(name):
 
 def test_all_forms_run_together_and_keep_their_order():
     results = FermionicShadowEstimator(seed=0).run(iter(PUBS.values()), precision=0.03).result()
-    assert results.metadata == {"version": 2}
+    assert results.metadata["version"] == 2
     for result, expected in zip(results, exact(*PUBS.values()), strict=True):
         assert_agrees(estimate(result), expected)
 

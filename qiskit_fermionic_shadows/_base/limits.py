@@ -80,6 +80,15 @@ def checked_precision(precision: object, name: str = "precision") -> float:
     return float(number)
 
 
+def checked_seconds(seconds: object, name: str) -> float | None:
+    """A positive time, or None."""
+    if seconds is None:
+        return None
+    if (number := _number(seconds)) is None or not float(number) > 0:
+        raise ValueError(f"{name} must be a positive number of seconds, or None for no cap, not {seconds!r}.")
+    return float(number)
+
+
 def checked_flag(value: object, name: str) -> bool:
     """True or False, for which 1 and 0 count."""
     if not isinstance(value, int | np.integer | np.bool_) or value not in (0, 1):

@@ -15,16 +15,16 @@ from ..estimation.declarations import check_record
 from ..estimation.estimation import Estimation
 from ..execution.executor import Call, Executor, Program
 from ..execution.programs import Compiled
-from ..measurement.budget import Budget
+from ..measurement.bill import Bill
+from ..measurement.budget import Budget, Caps
 from ..measurement.origins import STREAM_BYTES, stamped
 from ..measurement.record import Record
 from ..measurement.target import Target
 from ..mitigation.methods import Methods
 from ..mitigation.replay_reader import ReplayReader
 from ..mitigation.table import Choice
-from ..schemes.planner import Conditions
+from ..schemes.planner import MOST_ROUNDS, Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
-from ..schemes.preparation import Preparation
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
@@ -69,12 +69,9 @@ class _Plans:
 class Engine:
     """Plans and runs, one call at a time."""
 
-    def __init__(
-        self, executor: Executor, *, scheme: Scheme, mitigation: Choice, one_round: bool, max_shots: int
-    ):
+    def __init__(self, executor: Executor, *, scheme: Scheme, mitigation: Choice):
         self.executor = executor
         self._scheme, self._mitigation = scheme, mitigation
-        self._one_round, self._max_shots = one_round, max_shots
         self._lock = threading.Lock()
         self._programs: list[Program] = []
         self._plans = _Plans({})
@@ -85,9 +82,9 @@ class Engine:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
         return Methods.chosen(self._mitigation, system, is_noiseless=self.executor.is_noiseless)
 
-    def check_affordable(self, requests: Sequence[Request]) -> None:
-        """Refuse at once a call that would pass the cap on any state."""
-        budget, targets = Budget(self._max_shots), [request.target for request in requests]
+    def check_affordable(self, requests: Sequence[Request], caps: Caps) -> None:
+        """Refuse at once a call that would pass a cap on any state."""
+        budget, targets = caps.budget(self.executor.tariff.price()), [request.target for request in requests]
         if budget.allows(least := sum(map(_fewest_shots, targets))):
             return
         enough, plans = 0.0, _Plans({})
@@ -95,24 +92,30 @@ class Engine:
             if target.precision is None:
                 enough += target.shots or 0
             else:
-                methods, rng = self.methods(target.system), np.random.default_rng(0)
-                course = self._course(target, methods, 0.0, Preparation(), plans, rng, budget)
+                conditions = Conditions(
+                    rng=np.random.default_rng(0),
+                    methods=self.methods(target.system),
+                    one_round=caps.one_round,
+                )
+                course = self._course(target, 0.0, plans, conditions)
                 enough += min(
                     sum(planner.ample_shots() for planner in course.planners), target.shots or np.inf
                 )
-        raise budget.refusal(max(enough, least))
+        raise budget.refusal(max(enough, least), budget.price.seconds(max(enough, least), MOST_ROUNDS))
 
     def measure(
         self,
         requests: Sequence[Request],
+        caps: Caps,
         call: Call,
         receive: Callable[[Finished], None],
         rescue: Callable[[BaseException, Record], None] | None = None,
-    ) -> None:
-        """Measure the states of a call.
+    ) -> Bill:
+        """Measure the states of a call, and give what that has cost.
 
         Args:
             requests: The states, and what is wanted of each.
+            caps: What the call may cost.
             call: The call's randomness and jobs.
             receive: Is given each request as it finishes. Its samples are not kept after that.
             rescue: If the call fails, is given the error and what had arrived of each unfinished request.
@@ -124,8 +127,8 @@ class Engine:
             stream = _stream_of(call.rng, requests)
             if call.journal is not None:
                 call.rng = call.journal.own_stream(call.rng)
-            budget = Budget(self._max_shots)
-            experiments = self._prepare(requests, call, budget)
+            budget = caps.budget(self.executor.tariff.price())
+            experiments = self._prepare(requests, call, budget, caps.one_round)
             is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
             if not self._has_warned_of_noise:
                 self._has_warned_of_noise = any(warn_of_bias_ahead(own, self.executor) for own in experiments)
@@ -133,7 +136,9 @@ class Engine:
 
             def marked(record: Record, index: int) -> Record:
                 own = stream + str(index or "").encode()
-                record = replace(record, is_noiseless=self.executor.is_noiseless)
+                record = replace(
+                    record, is_noiseless=self.executor.is_noiseless, bill=experiments[index].bill
+                )
                 return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
             try:
@@ -156,8 +161,11 @@ class Engine:
             finally:
                 progress.close()
             self.executor.finish(call)
+            return Bill(budget.rounds, budget.seconds)
 
-    def _prepare(self, requests: Sequence[Request], call: Call, budget: Budget) -> list[Experiment]:
+    def _prepare(
+        self, requests: Sequence[Request], call: Call, budget: Budget, one_round: bool
+    ) -> list[Experiment]:
         """Compile and plan every request, so that what is refused is refused before any shot."""
         # A call in a checkpoint of version 1 was planned from its seed alone, with nothing learned before.
         is_replay = call.journal is not None and call.journal.is_replay
@@ -173,10 +181,20 @@ class Engine:
                 methods = methods.on_stage(staging.stage)
                 if not methods.measure_bias:
                     warn_of_obstacle(staging.stage.obstacle)
-            preparation = preparation_of(request, program, self.executor, methods)
-            gate_error = self.executor.gate_error(program)
-            course = self._course(request.target, methods, gate_error, preparation, plans, call.rng, budget)
+            price = self.executor.tariff.price(program, methods.stretch)
+            conditions = Conditions(
+                rng=call.rng,
+                budget=budget,
+                price=replace(price, weighs_rounds=False) if is_replay else price,
+                methods=methods,
+                one_round=one_round,
+                preparation=preparation_of(request, program, self.executor, methods),
+            )
+            course = self._course(request.target, self.executor.gate_error(program), plans, conditions)
             experiments.append(Experiment(request, program, course, staging))
+        budget.price = min(
+            (own.price for own in experiments), key=lambda own: own.shot_seconds, default=budget.price
+        )
         return experiments
 
     def _program(self, ansatz: Ansatz) -> Program:
@@ -185,20 +203,9 @@ class Engine:
         self._programs = [program, *(known for known in self._programs if known is not program)][:_KEPT]
         return program
 
-    def _course(
-        self,
-        target: Target,
-        methods: Methods,
-        gate_error: float,
-        preparation: Preparation,
-        plans: _Plans,
-        rng: np.random.Generator,
-        budget: Budget,
-    ) -> Course:
+    def _course(self, target: Target, gate_error: float, plans: _Plans, conditions: Conditions) -> Course:
         """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
-        conditions = Conditions(
-            rng=rng, budget=budget, methods=methods, one_round=self._one_round, preparation=preparation
-        )
+        methods, rng = conditions.methods, conditions.rng
         if plans.is_replay:
             conditions = replace(conditions, reader=ReplayReader())
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None

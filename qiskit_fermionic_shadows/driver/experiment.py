@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from ..execution.executor import Program
+from ..measurement.bill import Bill, Price
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round
 from ..mitigation.methods import Methods
@@ -25,12 +26,18 @@ class Experiment:
     rounds: list[MeasuredRound] = field(default_factory=list)
     #: What arrived of rounds in which a job failed.
     broken: list[MeasuredRound] = field(default_factory=list)
+    #: Its waits, and its share of the call's seconds.
+    bill: Bill = field(default_factory=lambda: Bill(0, 0.0))
     # The planners before this one have finished.
     _stage: int = 0
 
     @property
     def methods(self) -> Methods:
         return self.course.conditions.methods
+
+    @property
+    def price(self) -> Price:
+        return self.course.conditions.price
 
     @property
     def record(self) -> Record:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import inf
 
 from .._base.limits import check_memory
 from ..circuits.circuit_sets import CircuitSet
@@ -17,6 +16,7 @@ from ..measurement.round import Round
 from ..schemes.planner import MOST_ROUNDS
 from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
+from .cashier import Cashier
 from .experiment import Experiment
 from .progress import Progress
 from .trip import RunningRound, all_circuits, run_circuits
@@ -63,7 +63,12 @@ class Runner:
         except OverBudgetError as error:
             ample = sum(experiment.ample_shots() for experiment in waiting.values())
             further = max(ample, error.shots) + MOST_ROUNDS * error.surplus
-            raise self.budget.refusal(self.budget.spent + further) from None
+            dearest = max((own.price for own in self.experiments), key=lambda price: price.shot_seconds)
+            raise self.budget.refusal(further, dearest.seconds(further, MOST_ROUNDS)) from None
+
+    @property
+    def _cashier(self) -> Cashier:
+        return Cashier(self.executor, self.call, self.budget)
 
     @property
     def _records(self) -> list[Record]:
@@ -87,16 +92,17 @@ class Runner:
         running = [RunningRound(self.experiments[index], planned) for index, planned in rounds]
         total = sum(own.most_shots for own in running)
         call.check()
-        call.room = inf
-        if stored is None or journal is None or not journal.has_results():
-            self.budget.check(total)
-            call.room = self.budget.max_shots - self.budget.spent
+        self._cashier.admit(
+            running, is_paid_for=stored is not None and journal is not None and journal.has_results()
+        )
         check_memory(16 * total, f"A round of {total:,} shots", "Ask for a looser precision or fewer shots.")
         _LOGGER.debug("Running a round of at most %d shots on %d states.", total, len(rounds))
         self.progress.expect(total)
         extra = call.extra_shots
         try:
-            spent = self._trip(running, stored or self._noted(rounds, all_circuits(running, call)))
+            spent = self._trip(
+                running, stored or self._noted(rounds, all_circuits(running, self.executor, call))
+            )
             if further := self._further_circuits(running, rounds):
                 spent += self._trip(running, further)
         except SamplingError:
@@ -105,7 +111,6 @@ class Runner:
             raise
         extra = call.extra_shots - extra
         self.progress.expect(spent - total)
-        self.budget.spent += spent + extra
         for place, own in enumerate(running):
             own.experiment.rounds.append(own.measured((extra + place) // len(running)))
 
@@ -136,4 +141,5 @@ class Runner:
 
     def _trip(self, running: Sequence[RunningRound], circuits: Iterable[tuple[int, CircuitSet]]) -> int:
         work = ((running[place], own) for place, own in circuits)
-        return run_circuits(work, self.executor, self.call, self.progress)
+        with self._cashier.booking(running):
+            return run_circuits(work, self.executor, self.call, self.progress)

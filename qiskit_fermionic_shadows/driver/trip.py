@@ -11,9 +11,10 @@ import numpy as np
 from .._base.arrays import Array, as_words, offsets_of
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
 from ..circuits.gates import decode
+from ..circuits.native import NativeCompiler, gates_of
 from ..execution.errors import SamplingError
 from ..execution.executor import Call, Executor, Outcome, Task
-from ..execution.programs import calibrates_gates
+from ..execution.programs import Compiled, calibrates_gates
 from ..measurement.plan import Samples
 from ..measurement.round import MeasuredRound, Round
 from ..mitigation.methods import Methods
@@ -30,6 +31,8 @@ class RunningRound:
     # For each set of the state's circuits: its plan, its settings, their shots, and the settings' own bits.
     _decoded: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
     _executed: list[Executed] = field(default_factory=list)
+    #: All its shots that have arrived.
+    arrived: int = 0
 
     @property
     def methods(self) -> Methods:
@@ -42,8 +45,11 @@ class RunningRound:
         """Its shots with all calibration that it may take."""
         return self.methods.with_calibration(self.round.state_shots)
 
-    def circuits(self) -> Iterator[CircuitSet]:
-        """Its circuits. Without mitigation, none is kept longer than it takes to run it."""
+    def circuits(self, compiler: NativeCompiler | None) -> Iterator[CircuitSet]:
+        """Its circuits. Without mitigation, none is kept longer than it takes to run it.
+
+        With a ``compiler``, those that routing will call for are among them, which saves a trip.
+        """
         system, methods, staging = (
             self.experiment.request.target.system,
             self.methods,
@@ -58,7 +64,24 @@ class RunningRound:
         yield from state
         yield from methods.variants(state, is_random=self.round.is_random)
         # Calibration comes last, so that a simulator has to prepare each state only once.
-        yield from methods.circuits(state, system)
+        yield from (calibration := methods.circuits(state, system))
+        program = self.experiment.program
+        if (
+            compiler
+            and isinstance(program, Compiled)
+            and compiler.device.region(program.qubits) != program.qubits
+        ):
+            foreseen = [self._foreseen(own, program, compiler) for own in (*state, *calibration)]
+            yield from methods.further_circuits(foreseen, system)
+
+    @staticmethod
+    def _foreseen(circuits: CircuitSet, program: Compiled, compiler: NativeCompiler) -> Executed:
+        """Circuits that have not run, with the qubits on which they will be read."""
+        start, measurements = circuits.qubits or program.qubits, circuits.measurements
+        qubits = [
+            compiler.rotation(gates_of(measurements, m), start).qubits for m in range(len(measurements))
+        ]
+        return Executed(circuits, np.zeros((0, 1), dtype=np.uint8), np.array(qubits))
 
     def further_circuits(self) -> list[CircuitSet]:
         """The circuits that the outcomes of `circuits` show to be missing."""
@@ -76,6 +99,7 @@ class RunningRound:
         return replace(task, is_twirled=True) if self.methods.twirl and has_gates else task
 
     def receive(self, circuits: CircuitSet, outcome: Outcome) -> None:
+        self.arrived += len(outcome.bits)
         if circuits.purpose == STATE:
             masks, flips = circuits.measurements.masks, circuits.measurements.flips
             bits = decode(as_words(outcome.bits), offsets_of(circuits.shots), masks, flips)
@@ -132,9 +156,12 @@ def run_circuits(
     return shots
 
 
-def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[int, CircuitSet]]:
+def all_circuits(
+    rounds: Sequence[RunningRound], executor: Executor, call: Call
+) -> Iterator[tuple[int, CircuitSet]]:
     """The circuits of some rounds, each with the place of its round. They are compiled as they are needed."""
+    is_replay = call.journal is not None and call.journal.is_replay
     for place, running in enumerate(rounds):
-        for circuits in running.circuits():
+        for circuits in running.circuits(None if is_replay else executor.compiler):
             call.check()
             yield place, circuits

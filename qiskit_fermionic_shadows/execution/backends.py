@@ -28,6 +28,7 @@ from .forms import for_aer, gates_of_method
 from .identity import shot_identity
 from .noise import Noise
 from .packing import Limits
+from .pricing import Tariff, repetition_delay
 from .runtime import fixed_twirling_shots, is_runtime, is_runtime_sampler, service_of, twirling_of
 from .sampling import SamplerExecutor
 from .seeds import SeedHandle
@@ -38,6 +39,8 @@ _FAKES = (
     "qiskit_ibm_runtime.fake_provider.fake_backend",
     "qiskit.providers.fake_provider.generic_backend_v2",
 )
+# In Runtime's local mode, each row is a simulation of its own.
+_LOCAL_ROW_SHOTS = 50
 
 
 def make_executor(
@@ -57,7 +60,9 @@ def make_executor(
         if is_ibm or sampler_options is not None or (checkpoint is not None and _is_fake(backend)):
             sampler = _runtime_sampler(backend, sampler_options)
         elif checkpoint is None and (isinstance(backend, AerSimulator) or _is_fake(backend)):
-            return _simulator(backend, pass_manager)
+            simulator = _simulator(backend, pass_manager)
+            simulator.tariff = _tariff(backend, None, is_remote=False)
+            return simulator
         else:
             sampler = BackendSamplerV2(backend=backend)
     if backend is None or not isinstance(backend, BackendV2):
@@ -143,6 +148,12 @@ def _device(backend: Any) -> Device:
     return Device.of_gates(gates - {"initialize"}, backend.name, noisy)
 
 
+def _tariff(backend: Any, sampler: Any, *, is_remote: bool) -> Tariff:
+    """A fake backend is planned for as its device would be, so that a call can be rehearsed on it."""
+    is_device = is_remote or getattr(getattr(backend, "run", None), "__module__", None) == _FAKES[0]
+    return Tariff(repetition_delay(backend, sampler), getattr(backend, "target", None), is_device)
+
+
 def _simulator(backend: Any, pass_manager: Any) -> Simulator:
     model, device = _noise_model(backend), _device(backend)
     noise = None if model is None else Noise(model)
@@ -171,6 +182,8 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
         limits = Limits(job_cost=0, most_shots=10**6, most_pubs=256, large_rows_run_alone=True)
     elif isinstance(most := getattr(own_backend, "max_shots", None), int) and most > 0 and not is_local:
         limits = replace(limits, most_shots=min(most, limits.most_shots))
+    if is_ibm:
+        limits = replace(limits, row_shots=_LOCAL_ROW_SHOTS if is_local else 1, most_pubs=10_000)
     if on_aer:
         limits = replace(limits, most_shared=MOST_SHOTS_TOGETHER)
     if is_runtime_sampler(sampler) and (sampler.options.execution.meas_type or "classified") != "classified":
@@ -203,6 +216,7 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
     elif on_aer and (_is_fake(own_backend) or not isinstance(own_backend, GenericBackendV2)):
         executor.for_simulator = partial(for_aer, keep_gates=True)
     executor.is_remote, executor.is_noiseless = is_ibm or not is_local, is_ideal
+    executor.tariff, executor.is_paid = _tariff(backend, sampler, is_remote=executor.is_remote), not is_local
     executor.seed = backend.options.seed_simulator if takes_seed else seeds.value
     return executor
 

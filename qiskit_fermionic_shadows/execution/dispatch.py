@@ -173,7 +173,7 @@ class _Trip:
         call.jobs.append(job)
         call.job_ids.append(job.job_id())
         call.charges.append(
-            Charge(job.job_id(), shots * len(submission.slots), None if service is None else job)
+            Charge(job.job_id(), shots * len(submission.slots), None if service is None else job, call.price)
         )
         if self._journal is not None:
             self._journal.note_job(key, job.job_id(), shots, rows_of)

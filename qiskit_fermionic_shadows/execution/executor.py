@@ -16,8 +16,10 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
 from ..circuits.native import NativeCompiler
+from ..measurement.bill import Price
 from ..storage.checkpoint.folder import CallIdentity
 from ..storage.checkpoint.journal import Journal
+from .pricing import Tariff
 from .usage import Charge
 
 _LOGGER = logging.getLogger(__name__)
@@ -67,8 +69,9 @@ class Call:
     """The state of one ``run()`` or ``collect()``: its randomness, its remote jobs, and its cancellation.
 
     With a checkpoint, its ``identity`` finds its ``journal`` there. ``extra_shots`` counts those that a
-    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for. ``room`` is the
-    most shots that its next trip may be billed for.
+    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for. Its next trip
+    has the ``price``, may be billed for ``room`` shots and ``seconds_left`` seconds, and may waste ``spare``
+    shots in order to save jobs. ``planned_jobs`` counts the jobs that its trips were divided into.
     """
 
     rng: np.random.Generator
@@ -78,7 +81,11 @@ class Call:
     job_ids: list[str] = field(default_factory=list)
     stopped: threading.Event = field(default_factory=threading.Event)
     extra_shots: int = 0
+    price: Price = field(default_factory=Price)
     room: float = np.inf
+    seconds_left: float = np.inf
+    spare: float = 0
+    planned_jobs: int = 0
     charges: list[Charge] = field(default_factory=list)
 
     def cancel(self) -> None:
@@ -111,6 +118,10 @@ class Executor(ABC):
     seed: int | None = None
     #: What turns a measurement into the device's own gates.
     compiler: NativeCompiler
+    #: What its time costs, or would cost on the device that it simulates.
+    tariff: Tariff
+    #: Whether somebody pays for that time.
+    is_paid: bool = False
 
     @property
     def least_shots(self) -> int:

@@ -1,7 +1,8 @@
 """Dividing a round among few jobs, when all circuits of a job must have the same number of shots.
 
-A setting's shots are written as a sum of a few sizes, and it runs once for each term. Nothing is rounded up,
-unless the provider has a least number of shots.
+A setting runs in several *rows* of that size. IBM charges for each job, so there every setting's shots are
+rounded up to rows of one size. Elsewhere they are written as a sum of a few sizes, with a job for each, and
+nothing is rounded up unless the provider has a least number of shots.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array
+from ..measurement.bill import Price
 from ..storage.checkpoint.packing import JobPlan
 
 # Runtime's limit on a job: its shots times its circuits and parameter rows.
@@ -20,6 +22,9 @@ MOST_EXECUTIONS = 10_000_000
 _MOST_GATES = 2_000_000
 _MOST_ROWS = 100_000
 _MOST_SIZES = 4
+# A job counts for this part of a round's shots beyond its own price. One size is given up where its rows and
+# its surplus would multiply the cost of the shots by the second figure.
+_JOB_SHARE, _MOST_WASTE = 0.05, 2.1
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Limits:
         most_shared: A row of more shots than this gets a pub of its own.
         large_rows_run_alone: And a job of its own, too.
         is_twirled: Whether sizes should be powers of two, which divide into randomisations.
+        row_shots: Another row is as bad as this many more shots. None forbids rounding up to save jobs.
     """
 
     job_cost: float
@@ -41,6 +47,7 @@ class Limits:
     most_shared: int = MOST_EXECUTIONS
     large_rows_run_alone: bool = False
     is_twirled: bool = False
+    row_shots: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +94,46 @@ def shot_sizes(shots: Array, limits: Limits) -> list[int]:
     return min([*candidates, sorted({most, 1}, reverse=True)], key=cost)
 
 
-def pack_jobs(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
-    """Jobs that give each setting exactly its shots, in each of its twirls."""
+def pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> list[JobPlan] | None:
+    """Jobs of one size, and as a rule just one, with at most ``spare`` shots too many; or else None."""
+    total = sum(int(load.shots.sum()) for load in loads)
+    if limits.row_shots is None or not total:
+        return None
+    shots = np.concatenate([load.shots for load in loads]).astype(np.int64)
+    twirls = np.concatenate([np.full(len(load.shots), load.twirls) for load in loads])
+    # A setting with too few shots for a set of twirls runs in as many as it has rows.
+    sets = np.where(shots >= twirls, twirls, 1)
+    most = min(limits.most_shots, int(shots.max()))
+    if limits.is_twirled:
+        sizes = 2 ** np.arange(most.bit_length())
+    else:
+        exact = np.gcd.reduce(shots) / np.arange(1, 1000)
+        exact = exact[(exact % 1 == 0) & (exact <= most)]
+        sizes = np.unique(np.concatenate([np.geomspace(1, most, 100).round(), exact]).astype(np.int64))
+    best: tuple[float, int] | None = None
+    for size in sizes.tolist():
+        rows = int(np.sum(-(-shots // (sets * size)) * sets))
+        jobs = -(-rows // min(MOST_EXECUTIONS // size, _MOST_ROWS))
+        # A further job is avoided even where it would be slightly cheaper, since it queues on its own.
+        cost = rows * (size + limits.row_shots) + jobs * (Price().job_shots + _JOB_SHARE * total)
+        if rows * size <= total + spare and (best is None or cost < best[0]):
+            best = cost, size
+    if best is None or best[0] > _MOST_WASTE * (total + 2 * Price().job_shots):
+        return None
+    size = best[1]
+    parts = np.split(
+        -(-shots // (sets * size)) * sets * size, np.cumsum([len(own.shots) for own in loads])[:-1]
+    )
+    return pack_jobs(
+        [replace(own, shots=part, twirls=1) for own, part in zip(loads, parts, strict=True)], limits, [size]
+    )
+
+
+def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = ()) -> list[JobPlan]:
+    """Jobs that give each setting exactly its shots, in each of its twirls, in these or the best sizes."""
     left = [load.shots.astype(np.int64) for load in loads]
     job_plans: list[JobPlan] = []
-    for size in shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
+    for size in sizes or shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
         is_large = size > limits.most_shared
         capacity = 1 if is_large and limits.large_rows_run_alone else min(MOST_EXECUTIONS // size, _MOST_ROWS)
         room = gates = 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from ..circuits.native import NativeCompiler
 from ..circuits.placement import check_fits, is_compiled, place
 from ..measurement.budget import OverBudgetError
 from ..storage.checkpoint.folder import Checkpoint
+from ..storage.checkpoint.packing import JobPlan
 from .dispatch import Dispatcher
 from .errors import SamplingError
 from .executor import Call, Executor, Outcome, Program, Task
-from .packing import Limits, pack_jobs_of_least
+from .packing import Limits, TaskSize, pack_jobs_of_least, pack_one_size
 from .programs import Compiled, calibrates_gates, merged, with_gaussian_tail
 from .provider import check_reads_ones, may_invent_zeros
 from .resuming import packing_for
@@ -107,14 +109,17 @@ class SamplerExecutor(Executor):
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
         task_pubs = self._task_pubs(list(tasks), call.rng)
-        jobs = pack_jobs_of_least([pubs.size for pubs in task_pubs], self._limits, self.least_shots)
+        jobs = self._jobs([pubs.size for pubs in task_pubs], call)
         billed = sum(job.shots * len(rows) for job in jobs for _, rows in job.pubs)
-        if self.least_shots > 1 and billed > call.room:
+        # The jobs of a simulator stand for one job of a device.
+        charged = len(jobs) if self.is_paid else 1
+        if billed > call.room or call.price.seconds(billed, charged) > call.seconds_left:
             raise OverBudgetError(billed, billed - sum(int(pubs.task.shots.sum()) for pubs in task_pubs))
         seed, extra = call.rng.integers(2**63, size=2).tolist(), call.extra_shots
         if call.journal is not None:
             packing = packing_for(call.journal, task_pubs, jobs, seed)
             jobs, seed = list(packing.jobs), packing.seed
+        call.planned_jobs += len(jobs) if self.is_paid else 1
         failure = self._dispatcher.run(jobs, task_pubs, seed, call)
         call.extra_shots += sum(pubs_of_task.surplus for pubs_of_task in task_pubs)
         rng = np.random.default_rng(seed)
@@ -135,6 +140,15 @@ class SamplerExecutor(Executor):
         self._arrived += arrived
         for _, outcome in arrived:
             yield outcome
+
+    def _jobs(self, sizes: list[TaskSize], call: Call) -> list[JobPlan]:
+        if call.journal is not None and call.journal.is_replay:
+            # Checkpoints of version 1 know their jobs by these sizes.
+            return pack_jobs_of_least(
+                sizes, replace(self._limits, most_pubs=min(self._limits.most_pubs, 1000)), self.least_shots
+            )
+        jobs = pack_one_size(sizes, self._limits, call.spare) if self.least_shots == 1 else None
+        return pack_jobs_of_least(sizes, self._limits, self.least_shots) if jobs is None else jobs
 
     def _warn_of_surplus(self, surplus: int, used: int) -> None:
         least = self._dispatcher.allowance.least_shots

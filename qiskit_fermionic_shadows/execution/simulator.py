@@ -28,6 +28,7 @@ from .distributions import Distributions, draw
 from .executor import Call, Executor, Outcome, Program, Task
 from .forms import Simulated, for_aer, gates_of_method
 from .noise import Excerpt, Noise
+from .pricing import Tariff
 from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
 from .stabilizer import sample_stabilizer
 from .statevector import sample_statevector
@@ -54,6 +55,7 @@ class Simulator(Executor):
     def __init__(self, backend: AerSimulator, device: Device | None, noise: Noise | None, pass_manager: Any):
         self._backend, self._device, self._noise, self._pass_manager = backend, device, noise, pass_manager
         self.compiler = NativeCompiler(device or Device.of_gates(["cx", "rz", "sx", "x"], backend.name))
+        self.tariff = Tariff()
         options = backend.options
         self._method = options.method or "automatic"
         truncates = self._method == "matrix_product_state" and (

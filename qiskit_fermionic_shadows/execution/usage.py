@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-# IBM's rule of thumb for a job's usage, which stands in where the service gives no figure.
-SECONDS_PER_JOB = 2.0
-SECONDS_PER_EXECUTION = 0.00035
+from ..measurement.bill import Price
+
+_LOGGER = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,23 @@ class Charge:
     job_id: str
     executions: int
     job: Any = None
+    price: Price = field(default_factory=Price)
 
     @property
     def estimated_seconds(self) -> float:
         """The usage by IBM's rule of thumb, for which the service is not asked."""
-        return 0.0 if self.job is None else SECONDS_PER_JOB + SECONDS_PER_EXECUTION * self.executions
+        return 0.0 if self.job is None else self.price.seconds(self.executions)
+
+    def billed_seconds(self) -> float | None:
+        """The service's final figure for the job, or None if there is none to be had now."""
+        try:
+            usage = {} if self.job is None else self.metrics()["usage"]
+        except Exception as error:
+            # The shots have arrived, and must not be lost for want of their price.
+            _LOGGER.info("The usage of job %s could not be read: %r", self.job_id, error)
+            return None
+        seconds = usage.get("qpu_charge_time_seconds")
+        return float(seconds) if seconds and usage.get("status") not in ("pending", "estimated") else None
 
     def metrics(self) -> dict[str, Any]:
         """The service's metrics of the job. Its ``"usage"`` says ``"estimated"`` if the service has none."""

@@ -1,12 +1,15 @@
-"""The cap on the shots of one call."""
+"""The caps on the shots and on the seconds of one call."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import inf
+
+from .bill import Price
 
 
 class OverBudgetError(Exception):
-    """A step would pass the cap. Only the whole call can say what cap would do: see `Budget.refusal`.
+    """A step would pass a cap. Only the whole call can say what cap would do: see `Budget.refusal`.
 
     Attributes:
         shots: Those of the step.
@@ -18,31 +21,88 @@ class OverBudgetError(Exception):
         self.shots, self.surplus = shots, surplus
 
 
+@dataclass(frozen=True, kw_only=True)
+class Caps:
+    """What the user allows one call: its most ``shots``, its most ``seconds``, and perhaps only one round."""
+
+    shots: int
+    seconds: float | None
+    one_round: bool
+
+    def budget(self, price: Price) -> Budget:
+        """That of a call which has not begun."""
+        return Budget(self.shots, inf if self.seconds is None else self.seconds, price)
+
+
 @dataclass(eq=False)
 class Budget:
-    """``max_shots`` caps all states of a call together, of which ``spent`` have been taken.
+    """The caps of all states of a call together.
 
-    ``has_cut_short`` says that a state was left short of its precision, so that a higher cap would go on.
+    Attributes:
+        max_shots: The most shots.
+        max_seconds: The most seconds of the device.
+        price: That of the call's shortest circuit.
+        spent: The shots that have been taken.
+        seconds: What they have cost.
+        rounds: The waits so far.
+        has_cut_short: Whether a state was left short of its precision, so that a higher cap would go on.
     """
 
     max_shots: float
+    max_seconds: float = inf
+    price: Price = field(default_factory=Price)
     spent: int = 0
+    seconds: float = 0.0
+    rounds: int = 0
     has_cut_short: bool = False
 
-    def allows(self, further: float) -> bool:
-        """Whether this many more shots stay within the cap."""
-        return self.spent + further <= self.max_shots
+    @property
+    def room(self) -> float:
+        """The most shots of one more job."""
+        left = self.max_seconds - self.seconds - self.price.job_seconds
+        return min(self.max_shots - self.spent, left / self.price.shot_seconds)
 
-    def check(self, further: float) -> None:
-        """Stop the call if this many more shots would pass the cap."""
-        if not self.allows(further):
+    @property
+    def tighter_cap(self) -> str:
+        """The name of the option that would stop the call first."""
+        return "max_seconds" if self.room < self.max_shots - self.spent else "max_shots"
+
+    def allows(self, further: float, seconds: float = 0.0) -> bool:
+        """Whether this many more shots stay within the caps, also if they take these ``seconds``."""
+        return further <= max(self.room, 0) and self.seconds + seconds <= self.max_seconds
+
+    def check(self, further: float, seconds: float = 0.0) -> None:
+        """Stop the call unless the caps allow this."""
+        if not self.allows(further, seconds):
             raise OverBudgetError(further)
 
-    def refusal(self, enough: float) -> ValueError:
-        """The error for the user, where a cap of ``enough`` would let the call finish."""
-        needed = f"{enough + 0.49:,.0f}" if enough < 1e16 else f"{1.05 * enough:.1e}"
+    def refusal(self, shots: float, seconds: float, likely: float | None = None) -> ValueError:
+        """The error for the user, where these further ``shots`` and ``seconds`` are sure to finish the call.
+
+        ``likely`` are the further seconds that it is expected to take, if that is known.
+        """
+        if self.seconds + seconds > self.max_seconds and (
+            self.tighter_cap == "max_seconds" or self.spent + shots <= self.max_shots
+        ):
+            needed = _rounded_up(self.seconds + seconds)
+            guess = (
+                ""
+                if likely is None
+                else f"is likely to take {_rounded_up(self.seconds + likely)} seconds, and "
+            )
+            used = f" It has used {self.seconds:,.1f} seconds." if self.seconds else ""
+            return ValueError(
+                f"This request {guess}needs up to {needed} seconds of device time to be sure of finishing, "
+                f"above the cap of {self.max_seconds:,g}.{used} Ask for a looser precision, or raise "
+                f"max_seconds to {needed}: a call stops as soon as it has its precision."
+            )
+        needed = _rounded_up(self.spent + shots)
         return ValueError(
             f"To be sure of finishing, this request needs about {needed} shots or more, above the cap of "
             f"{self.max_shots:,}. Ask for a looser precision, or raise max_shots to {needed}: a call stops "
             "as soon as it has its precision."
         )
+
+
+def _rounded_up(number: float) -> str:
+    return f"{number + 0.49:,.0f}" if number < 1e16 else f"{1.05 * number:.1e}"

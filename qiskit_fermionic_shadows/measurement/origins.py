@@ -93,6 +93,7 @@ def merged(a: Record, b: Record) -> Record:
         order=both.order,
         origins=both.origins,
         is_noiseless=both.is_noiseless,
+        bill=a.bill + b.bill,
     )
 
 

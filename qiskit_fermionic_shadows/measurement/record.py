@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..algebra.system import System
 from ..algebra.terms import Terms
+from .bill import Bill
 from .ensemble import Ensemble
 from .plan import Samples, count_distinct
 from .round import MeasuredRound, Purpose, Round
@@ -53,6 +54,7 @@ class Record:
         order: The RDM order that the settings were chosen for, if any.
         origins: Marks of where the samples' randomness came from. Records that share one are not independent.
         is_noiseless: Whether all samples are known to come from a simulation without noise.
+        bill: Its waits for the device, and its share of the device's time.
     """
 
     system: System
@@ -61,6 +63,7 @@ class Record:
     order: int | None = None
     origins: Collection[bytes] = frozenset()
     is_noiseless: bool = False
+    bill: Bill = field(default_factory=Bill)
 
     @classmethod
     def of_samples(

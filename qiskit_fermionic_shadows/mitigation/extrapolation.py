@@ -93,6 +93,10 @@ class Extrapolation(Mitigation):
     def inflation(self) -> float:
         return float(richardson(self.factors)[0] ** 2 * self.shares.sum())
 
+    @property
+    def stretch(self) -> float:
+        return float(np.average(self.factors, weights=self.shares))
+
     def most_shots(self, state_shots: int) -> int:
         return sum(variant_shots(share, state_shots) for share in self.shares[1:]) + echo_shots(state_shots)
 

@@ -109,6 +109,11 @@ class Mitigation:
         """The factor by which it is sure to raise the variance for each shot of the state."""
         return 1.0
 
+    @property
+    def stretch(self) -> float:
+        """The factor by which it lengthens the circuits of a round, on average over their shots."""
+        return 1.0
+
     def on_stage(self, stage: Stage, earlier: Sequence[Mitigation]) -> Mitigation | str:
         """Itself, sized for a compiled circuit and the methods before it; or why it cannot serve there."""
         return self
@@ -134,7 +139,7 @@ class Mitigation:
         return []
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
-        """Circuits that the round's outcomes show to be missing. They cost another trip to the device."""
+        """Circuits that are missing, given the qubits on which these are read. Their bits are not used."""
         return []
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:

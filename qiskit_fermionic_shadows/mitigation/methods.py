@@ -127,6 +127,11 @@ class Methods:
         return float(np.prod([method.inflation for method in self.members]))
 
     @property
+    def stretch(self) -> float:
+        """The factor by which they lengthen the circuits of a round, on average over their shots."""
+        return float(np.prod([method.stretch for method in self.members]))
+
+    @property
     def calibrate_gates(self) -> bool:
         """Whether they correct the noise of Clifford settings' gates, which they cannot for rotations."""
         return Robust.name in self.names
@@ -157,7 +162,7 @@ class Methods:
         return [own for method in self.members for own in method.variants(state, is_random=is_random)]
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
-        """The circuits that a round's outcomes show to be missing."""
+        """The circuits that are missing, given the qubits on which these are read."""
         return [own for method in self.members for own in method.further_circuits(executed, system)]
 
     def calibrated(

@@ -42,13 +42,18 @@ class Readout(Mitigation):
         return [self._basis_states(system, int((1 - _HELD_BACK) * shots))]
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
-        # Routing shows only now on which further qubits modes were read.
-        known, sets = set(self._counts(executed)), []
+        # Routing may take modes to further qubits.
+        known = {
+            q for own in executed if own.circuits.purpose == self.name for q in own.qubits.ravel().tolist()
+        }
+        sets = []
         for own in sorted(executed, key=lambda own: own.circuits.plan):
             while (news := np.isin(own.qubits, list(known), invert=True).sum(axis=1)).any():
                 sets.append(tuple(own.qubits[news.argmax()].tolist()))
                 known.update(sets[-1])
-        shots = _shots_of_each(sum(len(own.bits) for own in executed if own.circuits.purpose == STATE))
+        shots = _shots_of_each(
+            sum(int(own.circuits.shots.sum()) for own in executed if own.circuits.purpose == STATE)
+        )
         left = shots - int((1 - _HELD_BACK) * shots)
         return [self._basis_states(system, max(1, left // len(sets)), qubits) for qubits in sets]
 

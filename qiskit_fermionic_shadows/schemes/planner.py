@@ -11,6 +11,7 @@ from math import inf
 import numpy as np
 
 from ..estimation.reader import Reader
+from ..measurement.bill import Price
 from ..measurement.budget import Budget
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Round
@@ -32,6 +33,7 @@ class Conditions:
     Attributes:
         rng: The call's random stream.
         budget: The call's cap, which all its states share.
+        price: What this state's shots and rounds cost.
         methods: The mitigation of every round but the pilots.
         reader: How the samples so far become estimates.
         one_round: Whether all shots have to be sent at once.
@@ -40,6 +42,7 @@ class Conditions:
 
     rng: np.random.Generator
     budget: Budget = field(default_factory=lambda: Budget(inf))
+    price: Price = field(default_factory=Price)
     methods: Methods = field(default_factory=Methods)
     reader: Reader = field(default_factory=CorrectingReader)
     one_round: bool = False
@@ -106,7 +109,8 @@ def stop_at_cap(budget: Budget, excess: float) -> None:
     """Note and say that the cap ended a call whose shots were too many to be thrown away."""
     budget.has_cut_short = True
     warnings.warn(
-        f"The cap on shots was reached with a standard error of {excess:.2f} times the precision asked for. "
-        "The values and their errors are right. Raise max_shots to reach the precision.",
+        f"The cap on {budget.tighter_cap.removeprefix('max_')} was reached with a standard error of "
+        f"{excess:.2f} times the precision asked for. The values and their errors are right. Raise "
+        f"{budget.tighter_cap} to reach the precision.",
         stacklevel=2,
     )

@@ -63,6 +63,8 @@ def read_header(archive: Archive) -> dict[str, Any]:
     check("order", lambda order: _is_count(order, 1, min(MAX_ORDER, n)), optional=True)
     check("ensemble", lambda name: isinstance(name, str), optional=True)
     check("origins", lambda origins: _is_list(origins, _is_origin))
+    if "bill" in header:
+        check("bill", _is_bill)
     if header["version"] == 1:
         check("blocks", lambda blocks: _is_list(blocks, _is_block))
     else:
@@ -86,6 +88,14 @@ def _is_list(value: Any, is_valid: Callable[[Any], object]) -> bool:
 
 def _is_origin(value: Any) -> bool:
     return isinstance(value, str) and bool(re.fullmatch("[0-9a-f]{2}" * ORIGIN_BYTES, value))
+
+
+def _is_bill(value: Any) -> bool:
+    if not isinstance(value, dict) or not _is_count(value.get("rounds")) or "seconds" not in value:
+        return False
+    return value["seconds"] is None or (
+        type(value["seconds"]) in (int, float) and 0 <= value["seconds"] < 1e300
+    )
 
 
 def _is_block(value: Any) -> bool:

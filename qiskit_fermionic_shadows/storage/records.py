@@ -10,6 +10,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
+from ..measurement.bill import Bill
 from ..measurement.ensemble import Ensemble
 from ..measurement.origins import Provenance
 from ..measurement.plan import FURTHER_SHOTS, Plan, Samples
@@ -46,6 +47,9 @@ def write_record(record: Record, path: FilePath) -> None:
         "origins": sorted(origin.hex() for origin in record.origins),
     }
     header |= {"noiseless": True} if record.is_noiseless else {}
+    if record.bill.rounds:
+        seconds = float(record.bill.seconds)
+        header["bill"] = {"rounds": record.bill.rounds, "seconds": None if np.isnan(seconds) else seconds}
     table, blocks = ArrayTable(), record.poolable(is_random=record.ensemble is not None)
     is_pooled = len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series)
     codes = {int(code) for own in blocks for code in own.calibration.get("methods", ())}
@@ -85,8 +89,15 @@ def read_record(path: FilePath) -> Record:
             series = [
                 read_series(own, archive, encoding) for own in Fields.of(header, archive).children("series")
             ]
+        bill = header.get("bill", {"rounds": 0, "seconds": None})
         return Record(
-            known.system, tuple(series), known.ensemble, known.order, known.origins, known.is_noiseless
+            known.system,
+            tuple(series),
+            known.ensemble,
+            known.order,
+            known.origins,
+            known.is_noiseless,
+            Bill(bill["rounds"], np.nan if bill["seconds"] is None else float(bill["seconds"])),
         )
 
 
