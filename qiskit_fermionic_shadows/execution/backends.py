@@ -151,7 +151,8 @@ def _device(backend: Any) -> Device:
 def _tariff(backend: Any, sampler: Any, *, is_remote: bool) -> Tariff:
     """A fake backend is planned for as its device would be, so that a call can be rehearsed on it."""
     is_device = is_remote or getattr(getattr(backend, "run", None), "__module__", None) == _FAKES[0]
-    return Tariff(repetition_delay(backend, sampler), getattr(backend, "target", None), is_device)
+    chosen = sampler.options.execution.rep_delay if is_runtime_sampler(sampler) else None
+    return Tariff(repetition_delay(backend, chosen), getattr(backend, "target", None), is_device)
 
 
 def _simulator(backend: Any, pass_manager: Any) -> Simulator:

@@ -14,15 +14,13 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler import Target
 
 from ..measurement.bill import JOB_SECONDS, LEAST_LENGTH, USUAL_DELAY, Price
-from .runtime import is_runtime_sampler
 
 # The service's figures are rounded, so they correct the estimates only once they outweigh this many seconds.
 _TRUSTED_SECONDS = 10.0
 
 
-def repetition_delay(backend: Any, sampler: Any = None) -> float:
-    """The seconds that a device rests between two executions."""
-    delay = sampler.options.execution.rep_delay if is_runtime_sampler(sampler) else None
+def repetition_delay(backend: Any, delay: object = None) -> float:
+    """The seconds that a device rests between two executions: the ``delay`` that was set, or its own."""
     if not isinstance(delay, Real):
         # Providers deprecate this method, or leave it unimplemented.
         with suppress(Exception), warnings.catch_warnings():
