@@ -117,3 +117,20 @@ def hardware_efficient() -> State:
     return State(
         "Hardware-efficient", circuit.assign_parameters(values), lucj("LiH, 3 orbitals").hamiltonian, None
     )
+
+
+def paired(name: str) -> State:
+    """Two electrons that stay paired, as in the ground state of one of `molecules.MOLECULES`. It is shallow."""
+    case = molecule(name)
+    size = case.problem.num_spatial_orbitals
+    amplitudes = case.state[[(1 | 1 << size) << p for p in range(size)]].real
+    amplitudes = amplitudes * np.sign(amplitudes[0])
+    circuit = QuantumCircuit(2 * size)
+    circuit.x(0)
+    for p in range(1, size):
+        further = np.linalg.norm(amplitudes[p:]) if p < size - 1 else amplitudes[p]
+        angle = 2 * np.arctan2(further, amplitudes[p - 1])
+        circuit.cry(angle, p - 1, p) if p > 1 else circuit.ry(angle, p)
+        circuit.cx(p, p - 1)
+    circuit.cx(range(size), range(size, 2 * size))
+    return State(f"{name}, paired", circuit, case.hamiltonian, (1, 1))
