@@ -45,16 +45,20 @@ def plot_rdm(rdm: Estimate, *, part: Literal["real", "imag", "abs"] = "real", ax
     """
     if (name := folded(part)) not in _PARTS:
         raise ValueError(f"part must be 'real', 'imag' or 'abs', not {part!r}.")
-    value, std = map(_packed, _arrays(rdm, "shadow.rdm(2)"))
+    arrays = _arrays(rdm, "shadow.rdm(2)")
+    value, std = map(_packed, arrays)
+    # A matrix may be a 1-RDM or a packed RDM of any order.
+    index = {2: "Index of the modes", 4: "Pair of modes"}.get(arrays[0].ndim, "Set of modes")
     ax = _axes(ax, (9, 3.8))
     ax.set_axis_off()
     shown = _PARTS[name](value)
     limit = np.abs(shown).max() or 1
     title = {"real": "Real part", "imag": "Imaginary part", "abs": "Absolute value"}[name]
     colors = ("Reds", 0, limit) if name == "abs" else ("RdBu_r", -limit, limit)
-    panels = [(0.0, title, shown, colors), (0.53, "Standard error", std, ("viridis", 0, std.max() or 1))]
+    panels = [(0.0, title, shown, colors), (0.57, "Standard error", std, ("viridis", 0, std.max() or 1))]
     for left, title, matrix, (cmap, low, high) in panels:
-        panel = ax.inset_axes((left, 0, 0.37, 1), title=title)
+        panel = ax.inset_axes((left, 0, 0.35, 1), title=title)
+        panel.set(xlabel=f"{index} annihilated", ylabel=f"{index} created")
         image = panel.imshow(matrix, cmap=cmap, vmin=low, vmax=high, interpolation="nearest")
         panel.locator_params(integer=True, nbins=6)
         ax.figure.colorbar(image, cax=panel.inset_axes((1.04, 0, 0.05, 1)))
@@ -154,7 +158,7 @@ def plot_extrapolation(
         axes.errorbar(0, value, result.std, fmt="s", color="C3", capsize=3, label="standard error")
         if exact is not None:
             axes.axhline(exact, color="black", linestyle=":", label="exact")
-    ax.set(xlabel="Noise factor", ylabel="Mean", xticks=levels)
+    ax.set(xlabel="Noise factor", ylabel="Expectation value", xticks=levels)
     ax.legend(loc="upper left")
     return ax
 
@@ -180,7 +184,8 @@ def plot_schemes(
         text = f"{value:,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
         ax.annotate(text, (value, row), xytext=(0, 5), textcoords="offset points", ha="center", size="small")
     ax.set_yticks(range(len(names)), names)
-    ax.set(xlabel=label, xlim=(min(values) / 3, max(values) * 3), ylim=(-0.5, len(names) - 0.2))
+    ax.set(xlabel=label, ylabel="Scheme")
+    ax.set(xlim=(min(values) / 3, max(values) * 3), ylim=(-0.5, len(names) - 0.2))
     ax.grid(axis="y", linestyle=":")
     return ax
 
@@ -210,7 +215,8 @@ def plot_matching(permutation: ArrayLike, *, ax: Axes | None = None) -> Axes:
     step = -(-size // 32)
     ax.set_xticks(range(0, size, step), [rf"$\gamma_{{{index}}}$" for index in range(0, size, step)])
     top = 0.6 * np.abs(np.diff(pairs)).max() + 0.3
-    ax.set(xlabel="Majoranas, two to a mode", xlim=(-0.5, size - 0.5), ylim=(0, top), yticks=[])
+    ax.set(xlabel="Majorana operators, two for each mode", ylabel="Pairs that are read")
+    ax.set(xlim=(-0.5, size - 0.5), ylim=(0, top), yticks=[])
     ax.spines[["left", "top", "right"]].set_visible(False)
     return ax
 

@@ -21,6 +21,10 @@ def ax():
     yield figure.add_subplot()
     figure.savefig(io.BytesIO(), format="png", dpi=30)
     assert len(figure.axes) == 1
+    [axes] = figure.axes
+    for panel in [axes] if axes.axison else axes.child_axes:
+        assert panel.get_xlabel()
+        assert panel.get_ylabel()
     assert pyplot.get_fignums() == before
 
 
