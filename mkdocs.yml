@@ -14,24 +14,38 @@ theme:
 
 nav:
   - Overview: index.md
-  - Guides:
-      - schemes.md
+  - Tutorials:
+      - first-steps.md
+      - notebooks.md
+  - How-to guides:
       - chemistry.md
       - hardware.md
       - mitigation.md
       - checkpoints.md
-      - file-format.md
+      - saving.md
       - plots.md
+      - schemes.md
+      - processes.md
+      - upgrading.md
+      - contributing.md
   - Explanation:
-      - conventions.md
+      - how-it-works.md
+      - planning.md
       - error-bars.md
+      - mitigation-methods.md
       - architecture.md
-  - Figures:
+  - Measured figures:
       - shots.md
+      - mitigation-figures.md
       - speed.md
       - paper.md
   - Reference:
+      - glossary.md
+      - conventions.md
+      - inputs.md
+      - scheme-reference.md
       - limits.md
+      - file-format.md
       - api.md
 
 validation:

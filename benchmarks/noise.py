@@ -217,6 +217,8 @@ def _at_equal_shots(backend: Any, pubs: list[Any], shots: int, mitigation: Any, 
 
 
 if __name__ == "__main__":
+    # The bias that the estimator warns of is what these tables measure.
+    warnings.filterwarnings("ignore", "The device's noise is likely")
     tables = {"bias": bias, "rdm": rdm, "peers": peers}
     for table in sys.argv[1:] or tables:
         tables[table]()

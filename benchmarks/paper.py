@@ -61,6 +61,7 @@ NC = CoverScheme(r=R, ensemble="nc")
 CLIQUES = Method("clique cover", "C3s--", "clique-cover", (32, 20, 0, 0))
 SWAP_BOUND = Method("swap network, bound", "C1x:", None, (32, 20, 12, 10))
 METHODS = (
+    Method('"auto"', "C5*--", "auto", (32, 20, 12, 10)),
     FGU,
     Method("cover, NC (Jordan-Wigner)", "C2^-", NC, (32, 12, 8, 8)),
     Method("cover, NC (Bravyi-Kitaev)", "C9v-", NC, (32, 12, 8, 8), BravyiKitaevMapper()),
@@ -109,10 +110,9 @@ def against_modes(name: str, ylabel: str, value: Any) -> None:
         for method in METHODS:
             modes = method.modes(order)
             ax.loglog(modes, [value(method, n, order) for n in modes], method.style, ms=5, label=method.label)
-        ax.set_title(f"{order}-RDM")
+        ax.set(title=f"{order}-RDM", ylabel=ylabel)
         mark_modes(ax, MODES[order])
-    figure.axes[0].set_ylabel(ylabel)
-    save(figure, name)
+    save(figure, name, 5)
 
 
 def cover_against_r() -> None:
@@ -126,7 +126,8 @@ def cover_against_r() -> None:
             rs, np.mean(counts / rs, axis=0), np.std(counts / rs, axis=0), fmt="o-", ms=4, label=f"n = {n}"
         )
         ax.axhline(analysis.fgu_shadow_norm(n, 2), color=line.get_color(), linestyle=":")
-    ax.set(xscale="log", yscale="log", xlabel="r", ylabel="$K_r / r$", title="2-RDM; dotted: counting bound")
+    ax.set(xscale="log", yscale="log", title="2-RDM under FGU; dotted: counting bound")
+    ax.set(xlabel="settings r that read each product", ylabel="all settings over r, $K_r / r$")
     save(figure, "cover")
 
 
@@ -134,12 +135,11 @@ def time_against_samples() -> None:
     figure = Figure((10, 3.9), layout="constrained")
     samples = np.geomspace(100, 1e7, 40).round()
     for n, ax in zip((6, 8, 12), figure.subplots(1, 3), strict=True):
-        for method in METHODS[:5]:
+        for method in METHODS[:6]:
             times = [seconds(method, n, 2, s) for s in samples]
             ax.loglog(samples, times, method.style[:2] + method.style[3:], label=method.label)
-        ax.set(xlabel="readings S of each product", title=f"2-RDM, n = {n}")
-    figure.axes[0].set_ylabel("seconds")
-    save(figure, "time-samples", 5)
+        ax.set(xlabel="readings S of each product", ylabel="seconds", title=f"2-RDM, n = {n}")
+    save(figure, "time-samples", 3)
 
 
 def swap_bounds() -> None:

@@ -1,6 +1,6 @@
 """What mitigation keeps beside a block of samples, and its form as plain arrays.
 
-The names and shapes of the arrays are part of the file format; docs/mitigation.md lists them.
+The names and shapes of the arrays are part of the file format; docs/file-format.md lists them.
 """
 
 from __future__ import annotations
