@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +36,24 @@ def count_bits(words: Array) -> Array:
     """The number of ones in each row of words."""
     counts: Array = np.bitwise_count(np.ascontiguousarray(words).view(np.uint64)).sum(axis=-1, dtype=np.int64)
     return counts
+
+
+def parities(rows: Array, masks: Array) -> Array:
+    """For each row of words and each mask, the parity of the row's bits within the mask."""
+    rows, masks = rows.view(np.uint64), masks.view(np.uint64)
+    shared = rows[:, :1] & masks[:, 0]
+    for word in range(1, masks.shape[1]):
+        shared ^= rows[:, word, None] & masks[:, word]
+    return np.asarray(np.bitwise_count(shared) & 1)
+
+
+def spans(sizes: Array, most: int) -> Iterator[slice]:
+    """Runs of items whose sizes add up to at most ``most``, or that are one item."""
+    offsets, start = offsets_of(sizes), 0
+    while start < len(sizes):
+        stop = max(int(np.searchsorted(offsets, offsets[start] + most, side="right")) - 1, start + 1)
+        yield slice(start, stop)
+        start = stop
 
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:

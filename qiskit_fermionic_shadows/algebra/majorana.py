@@ -16,7 +16,7 @@ from math import comb
 import numpy as np
 
 from .._base.arrays import Array, count_bits, pack, unpack
-from .._base.compiled import kernel, lowest_bit, popcount
+from .._base.compiled import kernel, popcount
 
 EVEN_BITS = 0x5555555555555555
 
@@ -81,24 +81,21 @@ def rank_table(num_modes: int, order: int) -> Array:
     return table
 
 
-@kernel
-def _ranks(products: Array, table: Array) -> Array:
-    result = np.zeros(len(products), dtype=np.int64)
-    for t in range(len(products)):
-        position = 0
-        for w in range(products.shape[1]):
-            word = products[t, w]
-            while word:
-                position += 1
-                result[t] += table[position, 64 * w + lowest_bit(word)]
-                word &= word - 1
-        result[t] += table[0, position]
-    return result
-
-
 def ranks(products: Array, num_modes: int) -> Array:
     """The rank of each even product."""
-    return _ranks(products, rank_table(num_modes, int(degrees(products).max(initial=0)) // 2))
+    degree = degrees(products)
+    table = rank_table(num_modes, int(degree.max(initial=0)) // 2)
+    result, position = table[0, degree], np.zeros(len(products), dtype=np.int64)
+    for w, words in enumerate(products.view(np.uint64).T):
+        [rows] = np.nonzero(words)
+        words = words[rows]
+        while len(rows):
+            position[rows] += 1
+            lowest = np.bitwise_count(~words & (words - 1)).astype(np.int64)
+            result[rows] += table[position[rows], 64 * w + lowest]
+            words &= words - 1
+            rows, words = rows[words != 0], words[words != 0]
+    return np.asarray(result)
 
 
 @lru_cache(maxsize=4)
@@ -118,7 +115,7 @@ def all_products(num_modes: int, order: int) -> Array:
 
 @kernel
 def multiply_into(left: Array, right: Array) -> int:
-    """Replace ``left`` by the product's mask, and return e such that Γ_left Γ_right = i^e Γ_product."""
+    """`multiply` as a step of a kernel: replace ``left`` by the product, and return the exponent."""
     inversions = carry = left_degree = right_degree = degree = 0
     for w in range(len(left)):
         below = right[w] << 1
@@ -134,14 +131,17 @@ def multiply_into(left: Array, right: Array) -> int:
     return (phases // 2 + 2 * inversions) & 3
 
 
-@kernel
 def multiply(left: Array, right: Array) -> tuple[Array, Array]:
     """Row by row, the products and the exponents e of Γ_left Γ_right = i^e Γ_product."""
-    products = left.copy()
-    exponents = np.empty(len(left), dtype=np.int64)
-    for t in range(len(left)):
-        exponents[t] = multiply_into(products[t], right[t])
-    return products, exponents
+    # Bit μ of `below` is the parity of the right product's factors before γ[μ].
+    below = right << 1
+    for shift in (1, 2, 4, 8, 16, 32):
+        below ^= below << shift
+    for w in range(1, right.shape[1]):
+        below[:, w] ^= (below[:, w - 1] ^ right[:, w - 1]) >> 63
+    products = left ^ right
+    own, first, second = (d * (d - 1) // 2 for d in map(degrees, (products, left, right)))
+    return products, (own - first - second + 2 * count_bits(left & below)) & 3
 
 
 def relabel(products: Array, images: Array) -> Array:

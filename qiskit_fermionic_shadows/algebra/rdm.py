@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._base.compiled import kernel
+from .._base.compiled import deferred
 from .._base.limits import check_memory
 from . import majorana
 
@@ -32,7 +32,7 @@ def check_size(num_modes: int, order: int, packed: bool = True) -> None:
         check_memory(40 * num_modes ** (2 * order), f"{what}, unpacked,", "Pass packed=True.")
 
 
-@kernel
+@deferred(lambda tuples, _: 2e-7 * len(tuples) ** 2 * 4 ** tuples.shape[1] * (1 + 2 * tuples.shape[1]))
 def _expand(tuples: Array, table: Array) -> tuple[Array, Array, Array]:
     size, order = tuples.shape
     count = size * (size + 1) // 2

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import gammaln
 
-from .._base.arrays import Array
-from .._base.compiled import float_kernel
+from .._base.arrays import Array, spans
 from ..algebra.encoding import Encoding
 from ..algebra.majorana import degrees
 from ..schemes.baselines.pauli_shadow import PauliEnsemble, axes_of
@@ -77,18 +76,12 @@ def _(source: FixedSchedule, products: Array, encoding: Encoding) -> PairFunctio
     terms, owners = (np.concatenate(column) for column in zip(*pairs, strict=True))
     matrix = csr_array((shares[owners] / shares.sum(), (terms, owners)), shape=(len(products), start))
     matrix.sort_indices()
-    return lambda left, right: _shared_sums(matrix.indptr, matrix.indices, matrix.data, left, right)
+    return lambda left, right: _shared_sums(matrix, left, right)
 
 
-@float_kernel
-def _shared_sums(indptr: Array, indices: Array, data: Array, left: Array, right: Array) -> Array:
+def _shared_sums(matrix: csr_array, left: Array, right: Array) -> Array:
     """For each two rows, the sum of the first's entries in the columns where the second has one."""
-    sums = np.zeros(len(left))
-    for k in range(len(left)):
-        i, j = indptr[left[k]], indptr[right[k]]
-        while i < indptr[left[k] + 1] and j < indptr[right[k] + 1]:
-            one, other = indices[i], indices[j]
-            if one == other:
-                sums[k] += data[i]
-            i, j = i + (one <= other), j + (other <= one)
+    sums, pattern, lengths = np.zeros(len(left)), matrix.sign(), np.diff(matrix.indptr)
+    for part in spans(1 + lengths[left] + lengths[right], 2**22):
+        sums[part] = matrix[left[part]].multiply(pattern[right[part]]).sum(axis=1)
     return sums

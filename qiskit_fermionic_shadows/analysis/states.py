@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
+from functools import cache, partial
 
-from .._base.arrays import Array, as_words, offsets_of, pack, unpack
-from .._base.compiled import float_kernel, popcount
+import numpy as np
+from scipy.linalg import hadamard
+
+from .._base.arrays import Array, as_words, offsets_of, pack, parities, unpack
 from ..algebra.encoding import Encoding
 from ..circuits.compile import compile_settings
 from ..circuits.gates import decode
@@ -84,57 +86,40 @@ class ProductMoments:
         return np.asarray(_string_means(self._state, support, flips, offsets, keys & 0xFFFFFFFF)[inverse])
 
 
-@float_kernel
-def _walsh_hadamard(values: Array) -> None:
-    half = 1
-    while half < len(values):
-        for start in range(0, len(values), 2 * half):
-            for k in range(half):
-                i, j = np.uint64(start + k), np.uint64(start + k + half)
-                values[i], values[j] = values[i] + values[j], values[i] - values[j]
-        half *= 2
+def _walsh_hadamard(values: Array) -> Array:
+    """The transform of 2ⁿ values, a few bits at a time: each step moves the top ones to the bottom."""
+    done = 1
+    while done < len(values):
+        size = min(16, len(values) // done)
+        values, done = (values.reshape(size, -1).T @ _hadamard(size)).ravel(), done * size
+    return values
 
 
-@float_kernel
+_hadamard = cache(partial(hadamard, dtype=float))
+
+
 def _parity_moments(amplitudes: Array, masks: Array, weights: Array) -> tuple[Array, Array]:
     """The mean and the variance of each column's weighted sum of parities, on an unnormalised state."""
     odds = amplitudes.real**2 + amplitudes.imag**2
     odds /= odds.sum()
-    means, variances = np.zeros(weights.shape[1]), np.zeros(weights.shape[1])
-    for o in range(len(variances)):
-        if weights[:, o].any():
-            readings = np.zeros(len(odds))
-            for e in range(len(masks)):
-                readings[masks[e]] += weights[e, o]
-            _walsh_hadamard(readings)
-            means[o] = (odds * readings).sum()
-            variances[o] = (odds * (readings - means[o]) ** 2).sum()
+    means, variances = np.zeros((2, weights.shape[1]))
+    for o in np.flatnonzero(weights.any(axis=0)):
+        readings = _walsh_hadamard(np.bincount(masks, weights[:, o], len(odds)))
+        means[o] = odds @ readings
+        variances[o] = odds @ (readings - means[o]) ** 2
     return means, variances
 
 
-@float_kernel
 def _string_means(state: Array, support: Array, flips: Array, offsets: Array, zs: Array) -> Array:
-    """⟨X^x Z^z⟩ for x = ``flips[g]``, and each z from ``offsets[g]`` to ``offsets[g + 1]``."""
-    means = np.zeros(len(zs), dtype=np.complex128)
-    places, overlaps = np.empty_like(support), np.empty(len(support), dtype=np.complex128)
-    for g in range(len(flips)):
-        count = 0
-        for i in support:
-            if state[i ^ flips[g]] != 0:
-                places[count], overlaps[count] = i, np.conj(state[i ^ flips[g]]) * state[i]
-                count += 1
-        # A state of fixed particle number has few amplitudes; for others, one transform gives every z.
-        if count * (offsets[g + 1] - offsets[g]) > 16 * len(state):
-            table = np.zeros(len(state), dtype=np.complex128)
-            for k in range(count):
-                table[places[k]] = overlaps[k]
-            _walsh_hadamard(table)
-            for e in range(offsets[g], offsets[g + 1]):
-                means[e] = table[zs[e]]
-        else:
-            for e in range(offsets[g], offsets[g + 1]):
-                total = 0j
-                for k in range(count):
-                    total += -overlaps[k] if popcount(places[k] & zs[e]) & 1 else overlaps[k]
-                means[e] = total
+    """⟨X^x Z^z⟩, where the strings ``offsets[g]`` to ``offsets[g + 1]`` have x = ``flips[g]``."""
+    means, is_held = np.zeros(len(zs), dtype=complex), state != 0
+    for flip, start, stop in zip(flips, offsets[:-1], offsets[1:], strict=True):
+        places = support[is_held[support ^ flip]]
+        overlaps = state[places ^ flip].conj() * state[places]
+        if len(places) * (stop - start) > 4 * len(state):
+            table = np.zeros(len(state), dtype=complex)
+            table[places] = overlaps
+            means[start:stop] = _walsh_hadamard(table)[zs[start:stop]]
+        elif len(places):
+            means[start:stop] = (1.0 - 2 * parities(zs[start:stop, None], places[:, None])) @ overlaps
     return means

@@ -11,11 +11,13 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .._base.arrays import Array
-from .._base.compiled import kernel, popcount
+from .._base.compiled import kernel
 
 # RXX is RXX(π/2), which swaps two Majoranas on neighbouring qubits. FSWAP swaps two whole modes.
 # RZ alone takes an angle.
 H, S, SDG, X, RZ, CX, CZ, RXX, FSWAP = range(9)
+# Shots are decoded about this many bits at a time, which stay in the cache.
+_ENTRIES = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +91,17 @@ def put(gates: Array, count: int, code: int, first: int, second: int) -> int:
     return count + 1
 
 
-@kernel
 def decode(measured: Array, offsets: Array, masks: Array, flips: Array) -> Array:
     """Turn rows of measured words into the settings' own bits, as packed bytes."""
-    bits = np.zeros((len(measured), (masks.shape[1] + 7) >> 3), dtype=np.uint8)
-    for m in range(len(masks)):
-        for shot in range(offsets[m], offsets[m + 1]):
-            for j in range(masks.shape[1]):
-                parity = np.int64(flips[m, j])
-                for w in range(masks.shape[2]):
-                    parity += popcount(measured[shot, w] & masks[m, j, w])
-                bits[shot, j >> 3] |= (parity & 1) << (j & 7)
+    bits = np.empty((len(measured), (masks.shape[1] + 7) >> 3), dtype=np.uint8)
+    owners, step = np.repeat(np.arange(len(masks)), np.diff(offsets)), max(1, _ENTRIES // masks.shape[1])
+    for start in range(0, len(measured), step):
+        part = slice(start, start + step)
+        shared = masks[owners[part]]
+        shared &= measured[part, None, : masks.shape[2]]
+        words = np.bitwise_xor.reduce(shared, axis=2) if masks.shape[2] > 1 else shared[:, :, 0]
+        odd = np.zeros((len(words), 8 * bits.shape[1]), dtype=np.uint8)
+        odd[:, : masks.shape[1]] = np.bitwise_count(words.view(np.uint64)) & 1
+        bits[part] = np.packbits(odd, bitorder="little").reshape(len(odd), -1)
+    bits ^= np.packbits(flips, axis=1, bitorder="little")[owners]
     return bits

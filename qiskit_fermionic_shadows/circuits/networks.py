@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.compiled import kernel
+from .._base.compiled import deferred, kernel
 from .gates import FSWAP, RXX, S, put
 
 
@@ -26,7 +26,7 @@ def matchgate_networks(pairs: Array) -> tuple[Array, Array]:
     return gates, lengths
 
 
-@kernel
+@deferred(lambda pairs, _: 1e-6 * len(pairs) * pairs.shape[1] ** 3)
 def _greedy_networks(pairs: Array, gates: Array) -> Array:
     lengths = np.empty(len(pairs), dtype=np.int64)
     for m in range(len(pairs)):
@@ -122,7 +122,7 @@ def sorting_network(pairs: Array, gates: Array) -> int:
     return length
 
 
-@kernel
+@deferred(lambda destinations: 3e-7 * destinations.size * destinations.shape[1])
 def swap_networks(destinations: Array) -> tuple[Array, Array]:
     """Move the mode on qubit q to qubit ``destinations[m, q]``, in at most n layers of fermionic swaps."""
     count, n = destinations.shape

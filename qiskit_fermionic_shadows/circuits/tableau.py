@@ -6,73 +6,70 @@ its sign bit.
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.compiled import kernel
+from .._base.compiled import deferred, kernel
 from ..algebra.majorana import multiply_into
 from .gates import CX, CZ, FSWAP, RXX, SDG, H, S, X, put
 
-
-@kernel
-def _hadamard(x: Array, z: Array, minus: Array, q: int) -> None:
-    for j in range(len(minus)):
-        minus[j] ^= x[q, j] & z[q, j]
-        x[q, j], z[q, j] = z[q, j], x[q, j]
-
-
-@kernel
-def _phase(x: Array, z: Array, minus: Array, q: int) -> None:
-    for j in range(len(minus)):
-        minus[j] ^= x[q, j] & z[q, j]
-        z[q, j] ^= x[q, j]
+# Each gate as H, S and CX on its first qubit, 0, and its second, 1.
+_STEPS: dict[int, list[tuple[int, int]]] = {
+    H: [(H, 0)],
+    S: [(S, 0)],
+    SDG: [(S, 0)] * 3,
+    X: [(H, 0), (S, 0), (S, 0), (H, 0)],
+    CX: [(CX, 0)],
+    CZ: [(H, 1), (CX, 0), (H, 1)],
+    RXX: [(H, 0), (S, 0), (CX, 0), (H, 0), (H, 1), (S, 1), (H, 1)],
+    FSWAP: [(H, 0), (CX, 0), (CX, 1), (H, 1)],
+}
 
 
-@kernel
-def _controlled_x(x: Array, z: Array, minus: Array, control: int, target: int) -> None:
-    for j in range(len(minus)):
-        minus[j] ^= x[control, j] & z[target, j] & (x[target, j] ^ z[control, j] ^ 1)
-        x[target, j] ^= x[control, j]
-        z[control, j] ^= z[target, j]
+@cache
+def _images() -> Array:
+    """Entry 16 code + 4 p + q is 16 minus + 4 p' + q', if the gate takes the Paulis p, q to ± p', q'.
+
+    A Pauli is the number 2 x + z.
+    """
+    table, paulis = np.empty((FSWAP + 1, 16), dtype=np.uint8), np.arange(16)
+    for code in range(len(table)):
+        x, z, minus = [paulis >> 3, paulis >> 1 & 1], [paulis >> 2 & 1, paulis & 1], 0 * paulis
+        for step, q in _STEPS.get(code, []):
+            if step == CX:
+                minus ^= x[q] & z[1 - q] & (x[1 - q] ^ z[q] ^ 1)
+                x[1 - q], z[q] = x[1 - q] ^ x[q], z[q] ^ z[1 - q]
+            else:
+                minus ^= x[q] & z[q]
+                x[q], z[q] = (z[q], x[q]) if step == H else (x[q], z[q] ^ x[q])
+        table[code] = 16 * minus + 8 * x[0] + 4 * z[0] + 2 * x[1] + z[1]
+    return table.ravel()
 
 
-@kernel
 def conjugate(xs: Array, zs: Array, signs: Array, gates: Array, offsets: Array) -> None:
-    """Replace each string P by U P U†, where U is its setting's circuit."""
-    for m in range(len(xs)):
-        x, z, minus = xs[m], zs[m], signs[m]
-        for g in range(offsets[m], offsets[m + 1]):
-            code, a, b = gates[g, 0], int(np.int64(gates[g, 1])), int(np.int64(gates[g, 2]))
-            if code == H:
-                _hadamard(x, z, minus, a)
-            elif code == S or code == SDG:  # noqa: SIM109
-                for _ in range(1 if code == S else 3):
-                    _phase(x, z, minus, a)
-            elif code == X:
-                for j in range(len(minus)):
-                    minus[j] ^= z[a, j]
-            elif code == CX:
-                _controlled_x(x, z, minus, a, b)
-            elif code == CZ:
-                _hadamard(x, z, minus, b)
-                _controlled_x(x, z, minus, a, b)
-                _hadamard(x, z, minus, b)
-            elif code == RXX:
-                _hadamard(x, z, minus, a)
-                _phase(x, z, minus, a)
-                _controlled_x(x, z, minus, a, b)
-                _hadamard(x, z, minus, a)
-                _hadamard(x, z, minus, b)
-                _phase(x, z, minus, b)
-                _hadamard(x, z, minus, b)
-            elif code == FSWAP:
-                _hadamard(x, z, minus, a)
-                _controlled_x(x, z, minus, a, b)
-                _controlled_x(x, z, minus, b, a)
-                _hadamard(x, z, minus, b)
+    """Replace each string P by U P U†, where U is its setting's circuit. All settings advance together."""
+    count, width, _ = xs.shape
+    lengths = np.diff(offsets[: count + 1])
+    # With the longest circuits first, those that still have gates are always the first few.
+    order = np.argsort(-lengths, kind="stable")
+    remaining = np.searchsorted(-lengths[order], -np.arange(lengths.max(initial=0)))
+    paulis = (2 * xs + zs).astype(np.uint8).reshape(count * width, xs.shape[2])
+    starts, rows, minus = offsets[order], width * order, np.zeros(signs.shape, dtype=np.uint8)
+    for step, active in enumerate(remaining.tolist()):
+        code, a, b = gates[starts[:active] + step].T
+        a, b = a + rows[:active], b + rows[:active]
+        images = _images().take(16 * code.astype(np.uint8)[:, None] + 4 * paulis[a] + paulis[b])
+        minus[:active] ^= images
+        # A gate on one qubit names it twice, and its image is the first.
+        paulis[b] = images & 3
+        paulis[a] = images >> 2 & 3
+    signs[order] ^= minus >> 4
+    xs[:], zs[:] = (paulis >> 1).reshape(xs.shape), (paulis & 1).reshape(zs.shape)
 
 
-@kernel
+@deferred(lambda _, flips_removed: 5e-6 * flips_removed.size)
 def keep_symmetric(generators: Array, flips_removed: Array) -> tuple[Array, Array]:
     """Make each setting's generators respect the symmetries of a mapper that removed qubits.
 
@@ -103,7 +100,7 @@ def _add_row(matrix: Array, target: int, source: int) -> None:
         matrix[target, column] ^= matrix[source, column]
 
 
-@kernel
+@deferred(lambda xs, _: 1e-6 * xs.size * (2 + xs.shape[1] / 8))
 def diagonalize(xs: Array, zs: Array) -> tuple[Array, Array]:
     """Gates that turn each maximal set of commuting strings into strings of Z, and how many there are.
 

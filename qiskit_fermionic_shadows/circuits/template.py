@@ -16,7 +16,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 
 from .._base.arrays import Array
-from .._base.compiled import kernel
+from .._base.compiled import deferred, kernel
 from .._base.limits import check_modes, checked_count
 from .gates import FSWAP, RXX, RZ, SDG, S, SettingCircuits, append_gate
 from .routing import Gate
@@ -114,7 +114,7 @@ def _read(places: Array, permutation: Array) -> None:
         permutation[i] = abs(places[i ^ 1] if reverse else places[i]) - 1
 
 
-@kernel
+@deferred(lambda gates, offsets, n: 2e-6 * (len(gates) + n * len(offsets)))
 def _permutations(gates: Array, offsets: Array, n: int) -> Array:
     permutations = np.empty((len(offsets) - 1, 2 * n), dtype=np.int64)
     for m in range(len(permutations)):
@@ -150,7 +150,7 @@ def _gather(places: Array, q: int, one: int, other: int, flip: int, turns: Array
         _turn(places, low + 1, 1)
 
 
-@kernel
+@deferred(lambda permutations: 2e-6 * permutations.size * permutations.shape[1])
 def quarter_turns(permutations: Array) -> tuple[Array, Array]:
     """The template's angles in quarter turns, and the permutations that it then reads.
 

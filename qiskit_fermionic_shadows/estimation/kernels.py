@@ -1,7 +1,8 @@
 """Compiled sums of signed outcomes: ``sums[b, t]`` adds up product t's readings in batch b.
 
 Setting m's shots are cut into ``pieces[m]`` equal runs, which go to the batches from ``first[m]`` on,
-cyclically. Each worker owns some of the batches, so that none writes where another does.
+cyclically. Each worker owns some of the batches, so that none writes where another does. `entries.py` has the
+twins that do small work.
 """
 
 from __future__ import annotations
@@ -10,11 +11,101 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.compiled import as_word, inlined, kernel, lowest_bit, popcount
-from ..measurement.incidence import find_measured
-from ..measurement.readings import slice_bits
+from ..algebra.majorana import multiply_into
 
 # Shots are sliced this many at a time, so that the bit vectors stay in the first-level cache.
 _SLICE = 4096
+
+
+@kernel
+def find_measured(generators: Array, products: Array, terms: Array, masks: Array, signs: Array) -> int:
+    """Write one setting's entries to the start of ``terms``, ``masks`` and ``signs``, and count them."""
+    n, words = generators.shape
+    # Two products commute if they share an even number of factors, after complementing one of odd degree.
+    duals = generators.copy()
+    for j in range(n):
+        degree = 0
+        for w in range(words):
+            degree += popcount(duals[j, w])
+        for w in range(words):
+            duals[j, w] ^= -(degree & 1)
+    recipes, pivots = _echelon(generators)
+    count = 0
+    partial = np.empty(words, dtype=np.int64)
+    for t in range(len(products)):
+        odd = 0
+        for j in range(n):
+            for w in range(words):
+                odd ^= popcount(products[t, w] & duals[j, w]) & 1
+            if odd:
+                break
+        if odd:
+            continue
+        # n generators commute with nothing outside their own group.
+        for w in range(masks.shape[1]):
+            masks[count, w] = 0
+        for j in range(n):
+            if (products[t, pivots[j] >> 6] >> (pivots[j] & 63)) & 1:
+                for w in range(masks.shape[1]):
+                    masks[count, w] ^= recipes[j, w]
+        for w in range(words):
+            partial[w] = 0
+        exponent = 0
+        for w in range(masks.shape[1]):
+            word = masks[count, w]
+            while word:
+                exponent += multiply_into(partial, generators[64 * w + lowest_bit(word)])
+                word &= word - 1
+        terms[count], signs[count] = t, 1 - (exponent & 2)
+        count += 1
+    return count
+
+
+@kernel
+def _echelon(generators: Array) -> tuple[Array, Array]:
+    """The generators that make up each row of the reduced echelon form, and each row's pivot."""
+    n, words = generators.shape
+    rows = generators.copy()
+    recipes = np.zeros((n, (n + 63) >> 6), dtype=np.int64)
+    pivots = np.zeros(n, dtype=np.int64)
+    for j in range(n):
+        recipes[j, j >> 6] = 1 << (j & 63)
+    for j in range(n):
+        first = 0
+        while first < words - 1 and rows[j, first] == 0:
+            first += 1
+        bit = lowest_bit(rows[j, first]) & 63
+        pivots[j] = 64 * first + bit
+        for i in range(n):
+            if i != j and (rows[i, first] >> bit) & 1:
+                for w in range(words):
+                    rows[i, w] ^= rows[j, w]
+                for w in range(recipes.shape[1]):
+                    recipes[i, w] ^= recipes[j, w]
+    return recipes, pivots
+
+
+@kernel
+def slice_bits(bits: Array, start: int, stop: int, sliced: Array) -> int:
+    """Transpose shots ``start`` to ``stop`` into one bit vector a mode, and return its length in words."""
+    words = (stop - start + 63) >> 6
+    octets = sliced.view(np.uint8)
+    for column in range(np.uint64(bits.shape[1])):
+        for octet in range(np.uint64(8 * words)):
+            first, block = start + 8 * as_word(octet), 0
+            if first + 8 <= stop:
+                for k in range(8):
+                    block |= as_word(bits[np.uint64(first + k), column]) << (8 * k)
+            else:
+                for k in range(stop - first):
+                    block |= as_word(bits[first + k, column]) << (8 * k)
+            # Three exchanges of blocks transpose the 8 × 8 bits of a word.
+            for shift, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0x00000000F0F0F0F0)):
+                moved = (block ^ (block >> shift)) & mask
+                block ^= moved ^ (moved << shift)
+            for bit in range(8):
+                octets[np.uint64(8 * as_word(column) + bit), octet] = block >> (8 * bit)
+    return words
 
 
 @inlined

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._base.compiled import float_kernel, in_parallel
+from .._base.compiled import in_parallel
 from ..algebra.encoding import Encoding
 from ..measurement.ensemble import Ensemble
 from ..statistics.allowances import allowance_of_terms, unseen_in_terms
@@ -19,6 +18,9 @@ from ..statistics.estimate import Estimate
 from ..statistics.remainder import Remainder
 from .control_variates import sharpen
 from .tally import Tally
+
+# Rows are combined in runs whose batches have about this many entries.
+_ENTRIES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,58 +96,41 @@ class ProductEstimates:
         """Each row's linear combination of the products, as a complex array, with its standard error."""
         rows = coefficients.shape[0]
         values, variances = np.empty(rows, dtype=complex), np.empty(rows)
-        data = coefficients.data if coefficients.dtype == np.complex64 else coefficients.data.astype(complex)
-        # One row a product, so that each coefficient costs one cache miss.
-        facts = np.column_stack(
-            [self.means, self.ceilings, *unseen_in_terms(self.ceilings, self.counts), self.biases]
-        )
-        matrix = (coefficients.indptr, coefficients.indices, data)
-        work = coefficients.nnz * self.deviations.shape[1]
-        in_parallel(partial(_combine, *matrix, facts, self.deviations, values, variances), work)
+        facts = np.column_stack([self.ceilings, *unseen_in_terms(self.ceilings, self.counts)])
+        deviations = np.ascontiguousarray(self.deviations)
+        step = max(1, _ENTRIES // max(deviations.shape[1], 64))
+
+        def share(worker: int, workers: int) -> None:
+            for start in range(worker * step, rows, workers * step):
+                part = slice(start, start + step)
+                own = coefficients[part] if rows > step else coefficients
+                values[part], variances[part] = self._combined(own, facts, deviations)
+
+        in_parallel(share, coefficients.nnz * deviations.shape[1])
         return Estimate(values, np.sqrt(variances))
 
+    def _combined(self, rows: csr_array, facts: Array, deviations: Array) -> tuple[Array, Array]:
+        """The values and variances of some rows. ``facts`` has each product's ceiling and allowances."""
 
-@float_kernel
-def _combine(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    facts: Array,
-    deviations: Array,
-    values: Array,
-    variances: Array,
-    worker: int,
-    workers: int,
-) -> None:
-    batches = np.uint64(deviations.shape[1])
-    pulls = np.empty((2, deviations.shape[1]), dtype=np.float32)
-    rows = len(values)
-    for row in range(rows * worker // workers, rows * (worker + 1) // workers):
+        def matrix(entries: Array) -> csr_array:
+            return csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+
+        sides = np.array([rows.data.real, rows.data.imag], dtype=float)
+        values = matrix(sides[0]) @ self.means + 1j * (matrix(sides[1]) @ self.means)
         # Rows are scaled to their largest coefficient, to keep single precision in range.
-        unit = 1e-300
-        for e in range(indptr[row], indptr[row + 1]):
-            unit = max(unit, abs(data[e].real), abs(data[e].imag))
-        pulls[:] = 0
-        value = 0j
-        ceiling = unseen = largest = unmeasured = bias = 0.0
-        for e in range(indptr[row], indptr[row + 1]):
-            t, real, imaginary = np.uint64(indices[e]), data[e].real / unit, data[e].imag / unit
-            square = real**2 + imaginary**2
-            value += data[e] * facts[t, 0]
-            ceiling += square * facts[t, 1]
-            unseen += square * facts[t, 2]
-            largest = max(largest, square * facts[t, 2])
-            unmeasured += square * facts[t, 3]
-            bias += (abs(real) + abs(imaginary)) * facts[t, 4]
-            if real != 0:
-                for b in range(batches):
-                    pulls[0, b] += np.float32(real) * deviations[t, b]
-            if imaginary != 0:
-                for b in range(batches):
-                    pulls[1, b] += np.float32(imaginary) * deviations[t, b]
-        seen = np.float32(0)
-        for b in range(batches):
-            seen += pulls[0, b] * pulls[0, b] + pulls[1, b] * pulls[1, b]
-        allowance = allowance_of_terms(float(seen), unseen, largest, unmeasured, ceiling)
-        values[row] = value
-        variances[row] = unit**2 * (seen + allowance + bias**2)
+        unit = np.maximum(_largest_in_rows(abs(sides).max(axis=0), rows.indptr), 1e-300)
+        sides /= np.repeat(unit, np.diff(rows.indptr))
+        square, seen = np.sum(sides**2, axis=0), np.zeros(len(unit))
+        for side in filter(np.any, sides):
+            pulls = matrix(side.astype(np.float32)) @ deviations
+            seen += np.einsum("rb,rb->r", pulls, pulls)
+        ceiling, unseen, unread = (matrix(square) @ facts).T
+        largest = _largest_in_rows(square * facts[rows.indices, 1], rows.indptr)
+        allowance = allowance_of_terms(seen, unseen, largest, unread, ceiling)
+        bias = matrix(abs(sides).sum(axis=0)) @ self.biases
+        return values, unit**2 * (seen + allowance + bias**2)
+
+
+def _largest_in_rows(entries: Array, indptr: Array) -> Array:
+    """Of entries that are not negative; 0 for an empty row."""
+    return np.asarray(np.maximum.reduceat(np.append(entries, 0.0), indptr[:-1]) * (np.diff(indptr) > 0))

@@ -13,9 +13,11 @@ from .._base.arrays import Array, offsets_of, pack, runs
 from .._base.compiled import in_parallel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
+from ..measurement.incidence import Incidence
 from ..measurement.plan import Samples
 from ..measurement.settings import Matchings
 from . import kernels
+from .entries import add_entries, companion_entries, seconds_to_add, subset_entries
 from .pairs_of_pairs import add_pairs_of_pairs
 
 # Generators are built for this many words at a time.
@@ -81,21 +83,10 @@ def tally(blocks: Sequence[Samples], wanted: Array | int, encoding: Encoding, is
         if isinstance(wanted, int) and isinstance(block.settings, Matchings):
             _add_matchings(block, wanted, first, pieces, sums, hits)
             if joint is not None:
-                layout = (block.bits, block.offsets, first, pieces, joint[0], joint[1])
-                in_parallel(
-                    partial(kernels.add_companions, block.settings.table, *layout), n * block.total_shots
-                )
-            continue
-        products = (
-            majorana.all_products(n, wanted) if isinstance(wanted, int) else np.ascontiguousarray(wanted)
-        )
-        offsets, step = block.offsets, max(1, _GENERATOR_WORDS // (n * products.shape[1]))
-        for start in range(0, len(first), step):
-            part = slice(start, start + step)
-            generators = np.ascontiguousarray(block.settings[part].generators(encoding))
-            layout = (block.bits, offsets[start:], first[part], pieces[part], sums, hits)
-            work = len(generators) * (count + n * n) + block.total_shots
-            in_parallel(partial(kernels.add_products, generators, products, *layout), work)
+                _add_companions(block, first, pieces, joint[0], joint[1])
+        else:
+            products = majorana.all_products(n, wanted) if isinstance(wanted, int) else wanted
+            _add_products(block, np.ascontiguousarray(products), encoding, first, pieces, sums, hits)
     draws = sum(len(block.settings) for block in blocks)
     return Tally(sums, hits, shots, draws, None if joint is None else Tally(joint[0], joint[1], shots, draws))
 
@@ -137,12 +128,44 @@ def _add_matchings(block: Samples, order: int, first: Array, pieces: Array, sums
     n = table.shape[1] // 2
     masks = subset_masks(n, order)
     work = len(masks) * (10 * len(table) + block.total_shots // 16)
+    layout = (block.bits, block.offsets, first, pieces, sums, hits)
     # Each batch has to fold the whole table of pairs of pairs, which pays only if there is much to add.
-    if order == 2 and not len(hits) and block.total_shots == len(table) and work > sums.size:
+    is_tabled = order == 2 and not len(hits) and block.total_shots == len(table) and work > sums.size
+    seconds = seconds_to_add(len(masks), block.total_shots, pieces)
+    if not (add_pairs_of_pairs if is_tabled else kernels.add_subsets).is_due(seconds):
+        add_entries(subset_entries(table, masks, majorana.rank_table(n, order)), *layout)
+    elif is_tabled:
         starts = np.flatnonzero(np.diff(first, prepend=-1))
         bounds = np.zeros((len(sums), 2), dtype=np.int64)
         bounds[first[starts]] = np.column_stack([starts, np.append(starts[1:], len(first))])
         in_parallel(partial(add_pairs_of_pairs, table, block.bits, bounds, sums), work)
     else:
-        layout = (block.bits, block.offsets, first, pieces, sums, hits)
         in_parallel(partial(kernels.add_subsets, table, masks, majorana.rank_table(n, order), *layout), work)
+
+
+def _add_companions(block: Samples, first: Array, pieces: Array, sums: Array, hits: Array) -> None:
+    table, layout = block.settings.table, (block.bits, block.offsets, first, pieces, sums, hits)
+    n = table.shape[1] // 2
+    if kernels.add_companions.is_due(seconds_to_add(n * n / 4, block.total_shots, pieces)):
+        in_parallel(partial(kernels.add_companions, table, *layout), n * block.total_shots)
+    else:
+        add_entries(companion_entries(table), *layout)
+
+
+def _add_products(
+    block: Samples, products: Array, encoding: Encoding, first: Array, pieces: Array, sums: Array, hits: Array
+) -> None:
+    n = encoding.num_modes
+    # A setting measures at most 2^n products, and of a two-body operator about n² / 2.
+    seconds = seconds_to_add(min(len(products), 2**n, n * n), block.total_shots, pieces)
+    if not kernels.add_products.is_due(seconds + 1e-9 * n * len(products) * len(first)):
+        incidence = Incidence.of([block.settings], products, encoding)
+        add_entries(incidence, block.bits, block.offsets, first, pieces, sums, hits)
+        return
+    offsets, step = block.offsets, max(1, _GENERATOR_WORDS // (n * products.shape[1]))
+    for start in range(0, len(first), step):
+        part = slice(start, start + step)
+        generators = np.ascontiguousarray(block.settings[part].generators(encoding))
+        layout = (block.bits, offsets[start:], first[part], pieces[part], sums, hits)
+        work = len(generators) * (len(products) + n * n) + block.total_shots
+        in_parallel(partial(kernels.add_products, generators, products, *layout), work)

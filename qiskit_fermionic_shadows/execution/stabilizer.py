@@ -9,9 +9,9 @@ import numpy as np
 from qiskit.quantum_info import Clifford
 
 from .._base.arrays import Array, offsets_of, pack
-from .._base.compiled import kernel, lowest_bit, popcount
+from .._base.compiled import deferred, kernel, lowest_bit, popcount
 from ..circuits import tableau
-from ..circuits.gates import SettingCircuits
+from ..circuits.gates import SettingCircuits, decode
 
 # Settings are handled in chunks whose tableaux have about this many entries.
 _ENTRIES = 2**22
@@ -23,7 +23,7 @@ def sample_stabilizer(
     """Rows of packed bytes. The measurements act on the state's lowest qubits; any others are traced out."""
     n, offsets = state.num_qubits, offsets_of(shots)
     words = rng.integers(-(2**63), 2**63, size=(offsets[-1], -(-n // 64)), dtype=np.int64)
-    step = max(1, _ENTRIES // n**2)
+    step, width, parts = max(1, _ENTRIES // n**2), measurements.num_qubits, []
     for start in range(0, len(measurements), step):
         count = min(step, len(measurements) - start)
         x, z, minus = (
@@ -32,10 +32,12 @@ def sample_stabilizer(
         )
         span = slice(start, start + count + 1)
         tableau.conjugate(x, z, minus, measurements.gates, measurements.offsets[span])
-        _constrain(pack(x.transpose(0, 2, 1)), pack(z.transpose(0, 2, 1)), minus, offsets[span], words)
-    bits = np.ascontiguousarray(words.view(np.uint8)[:, : (measurements.num_qubits + 7) // 8])
-    bits[:, -1] &= 0xFF >> (-measurements.num_qubits % 8)
-    return bits
+        masks = np.repeat(pack(np.eye(n, dtype=bool))[None], count, axis=0)
+        flips = np.zeros((count, n), dtype=np.uint8)
+        _constrain(pack(x.transpose(0, 2, 1)), pack(z.transpose(0, 2, 1)), minus, masks, flips)
+        own = offsets[span]
+        parts.append(decode(words[own[0] : own[-1]], own - own[0], masks[:, :width], flips[:, :width]))
+    return np.concatenate(parts)
 
 
 @kernel
@@ -64,16 +66,17 @@ def _eliminate(part: Array, x: Array, z: Array, minus: Array, rows: Array) -> Ar
     return pivots
 
 
-@kernel
-def _constrain(xs: Array, zs: Array, signs: Array, offsets: Array, outcomes: Array) -> None:
-    """Change random outcomes so that they agree with every stabilizer that is a string of Z."""
+@deferred(lambda xs, *_: 2e-6 * xs.size * xs.shape[1])
+def _constrain(xs: Array, zs: Array, signs: Array, masks: Array, flips: Array) -> None:
+    """Change ``masks`` and ``flips``, which leave random bits as they are, so that they decode to outcomes.
+
+    Each string of Z among the stabilizers fixes the bit of its pivot, given the free ones.
+    """
     for m in range(len(xs)):
         x, z, minus = xs[m], zs[m], signs[m]
         diagonal = np.flatnonzero(_eliminate(x, x, z, minus, np.arange(len(x))) < 0)
         pivots = _eliminate(z, x, z, minus, diagonal)
-        for shot in range(offsets[m], offsets[m + 1]):
-            for i, row in enumerate(diagonal):
-                parity = np.int64(minus[row])
-                for w in range(z.shape[1]):
-                    parity += popcount(z[row, w] & outcomes[shot, w])
-                outcomes[shot, pivots[i] >> 6] ^= (parity & 1) << (pivots[i] & 63)
+        for i, row in enumerate(diagonal):
+            flips[m, pivots[i]] = minus[row]
+            for w in range(z.shape[1]):
+                masks[m, pivots[i], w] ^= z[row, w]

@@ -5,11 +5,15 @@ Aer spends a millisecond on each circuit, and a random ensemble has a new circui
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .._base.arrays import Array, offsets_of
-from .._base.compiled import float_kernel, in_parallel
+from .._base.compiled import as_word, deferred, in_parallel, kernel, twinned
 from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits
+
+_Matrix = tuple[complex, complex, complex, complex]
 
 
 def sample_statevector(
@@ -19,21 +23,45 @@ def sample_statevector(
     offsets = offsets_of(shots)
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
-    arguments = (measurements.gates, measurements.angles, measurements.offsets, offsets, uniforms, outcomes)
-    in_parallel(
-        lambda worker, workers: _sample(state, measurements.num_qubits, *arguments, worker, workers),
-        work=len(state) * len(measurements.gates) + 20 * len(uniforms),
-    )
+    width, gates, angles = measurements.num_qubits, measurements.gates, measurements.angles
+    # The two forms differ by rounding, which changes about one outcome in 10¹⁴.
+    if _sample.is_due(_seconds(state, width, gates, angles) + len(shots) * (2e-5 + 1e-8 * len(state))):
+        arguments = (state, width, gates, angles, measurements.offsets, offsets, uniforms, outcomes)
+        in_parallel(partial(_sample, *arguments), work=len(state) * len(gates) + 20 * len(uniforms))
+    else:
+        for m in range(len(shots)):
+            final, own = state.copy(), slice(measurements.offsets[m], measurements.offsets[m + 1])
+            evolve.uncompiled()(final, width, gates[own], angles[own])
+            cumulative, own = np.cumsum(final.real**2 + final.imag**2), slice(offsets[m], offsets[m + 1])
+            found = np.searchsorted(cumulative[:-1], uniforms[own] * cumulative[-1], side="right")
+            outcomes[own] = found & ((1 << width) - 1)
     return np.ascontiguousarray(
         outcomes.view(np.uint8).reshape(-1, 4)[:, : (measurements.num_qubits + 7) // 8]
     )
 
 
-@float_kernel
-def _mix(state: Array, flip: int, first: int, matrix: tuple[complex, complex, complex, complex]) -> None:
-    """Apply a 2×2 matrix to amplitudes i and i ^ flip, for each i with ``i & flip == first``."""
+def _seconds(state: Array, width: int, gates: Array, angles: Array) -> float:
+    """What `evolve` takes uncompiled. Phase gates cost next to nothing."""
+    mixing = np.count_nonzero((gates[:, 0] == H) | (gates[:, 0] > RZ))
+    return float(1e-6 * len(gates) + mixing * (2e-5 + 6e-9 * len(state)))
+
+
+def _mix_views(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> None:
     a, b, c, d = matrix
-    rest = (len(state) - 1) & ~flip
+    high, low = 1 << (fixed.bit_length() - 1), fixed & -fixed
+    cube = state.reshape(-1, 2, max(high // (2 * low), 1), 1 + (high > low), low)
+    one, other = (cube[:, int(i >= high), :, int(i & (high - 1) > 0)] for i in (first, first ^ flip))
+    one[...], other[...] = a * one + b * other, c * one + d * other
+
+
+@twinned(_mix_views)
+def _mix(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> None:
+    """Apply a 2×2 matrix to amplitudes i and i ^ flip, for each i with ``i & fixed == first``.
+
+    ``fixed`` has one or two bits, among them those of ``flip``.
+    """
+    a, b, c, d = matrix
+    rest = (len(state) - 1) & ~fixed
     base = 0
     while True:
         i = np.uint64(base | first)
@@ -44,14 +72,15 @@ def _mix(state: Array, flip: int, first: int, matrix: tuple[complex, complex, co
             return
 
 
-@float_kernel
+@deferred(_seconds)
 def evolve(state: Array, width: int, gates: Array, angles: Array) -> None:
     """Apply gates up to a norm and a diagonal unitary: each qubit's phase gate waits in ``phases``."""
     phases = np.ones(width, dtype=np.complex128)
     one, zero = 1 + 0j, 0j
     for g in range(len(gates)):
-        code, a, b = gates[g, 0], int(np.int64(gates[g, 1])), int(np.int64(gates[g, 2]))
+        code, a, b = as_word(gates[g, 0]), as_word(gates[g, 1]), as_word(gates[g, 2])
         bit_a, bit_b, pa, pb = 1 << a, 1 << b, phases[a], phases[b]
+        both, none = bit_a | bit_b, as_word(0)
         if code == S:
             phases[a] *= 1j
         elif code == SDG:
@@ -59,26 +88,24 @@ def evolve(state: Array, width: int, gates: Array, angles: Array) -> None:
         elif code == RZ:
             phases[a] *= np.exp(1j * angles[g])
         elif code == RXX:
-            _mix(state, bit_a | bit_b, 0, (one, -1j * pa * pb, -1j / (pa * pb), one))
-            _mix(state, bit_a | bit_b, bit_a, (one, -1j * pb / pa, -1j * pa / pb, one))
+            _mix(state, both, none, both, (one, -1j * pa * pb, -1j / (pa * pb), one))
+            _mix(state, both, bit_a, both, (one, -1j * pb / pa, -1j * pa / pb, one))
         elif code == H:
-            _mix(state, bit_a, 0, (one, pa, one, -pa))
+            _mix(state, bit_a, none, bit_a, (one, pa, one, -pa))
             phases[a] = 1
         elif code == CX:
-            for i in range(len(state)):
-                if i & bit_a and not i & bit_b:
-                    state[i], state[i | bit_b] = pb * state[i | bit_b], state[i] / pb
+            _mix(state, both, bit_a, bit_b, (zero, pb, 1 / pb, zero))
         elif code == CZ or code == FSWAP:  # noqa: SIM109
-            _mix(state, bit_a | bit_b, 0, (one, zero, zero, -one))
+            _mix(state, both, none, both, (one, zero, zero, -one))
             if code == FSWAP:
-                _mix(state, bit_a | bit_b, bit_a, (zero, one, one, zero))
+                _mix(state, both, bit_a, both, (zero, one, one, zero))
                 phases[a], phases[b] = pb, pa
         else:
-            _mix(state, bit_a, 0, (zero, pa, one, zero))
+            _mix(state, bit_a, none, bit_a, (zero, pa, one, zero))
             phases[a] = 1
 
 
-@float_kernel
+@kernel
 def _sample(
     initial: Array,
     width: int,

@@ -38,7 +38,10 @@ def read_samples(permutations: Any, outcomes: Any) -> Samples:
     table = np.empty((count, 2 * n), dtype=np.int16)
     packed = np.empty((count * bits.shape[1], (n + 7) // 8), dtype=np.uint8)
     faults = np.zeros(count, dtype=np.uint8)
-    in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
+    if _normalize.is_due(3e-8 * orders.size + 1e-8 * bits.size):
+        in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
+    else:
+        _normalize_arrays(orders, bits, table, packed, faults)
     if faults.any():
         row = int(np.argmax(faults > 0))
         if faults[row] == _NO_PERMUTATION:
@@ -112,6 +115,18 @@ def _shape(row: Any) -> tuple[int, ...] | None:
         return tuple(np.shape(row))
     except ValueError:
         return None
+
+
+def _normalize_arrays(orders: Array, bits: Array, table: Array, packed: Array, faults: Array) -> None:
+    """The twin of `_normalize`."""
+    faults[((bits != 0) & (bits != 1)).any(axis=(1, 2))] = _NO_BIT
+    faults[(np.sort(orders, axis=1) != np.arange(orders.shape[1])).any(axis=1)] = _NO_PERMUTATION
+    pairs = orders.reshape(len(orders), -1, 2)
+    source = np.argsort(pairs.min(axis=2), axis=1)
+    pairs = np.take_along_axis(pairs, source[:, :, None], axis=1)
+    table[:] = np.sort(pairs, axis=2).reshape(table.shape)
+    own = np.take_along_axis(bits != 0, source[:, None], axis=2) ^ (pairs[:, :, 0] > pairs[:, :, 1])[:, None]
+    packed[:] = np.packbits(own, axis=2, bitorder="little").reshape(packed.shape)
 
 
 @kernel

@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array, offsets_of, runs
-from .._base.compiled import kernel, lowest_bit, popcount
+from .._base.arrays import Array, offsets_of, pack, runs, unique_rows, unpack
 from ..algebra.encoding import Encoding
-from ..algebra.majorana import multiply_into
+from ..algebra.majorana import degrees, multiply
 from .settings import Settings
+
+# Settings are compared with the products about this many words at a time.
+_WORDS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,9 @@ class Incidence:
     def of(cls, lineup: Sequence[Settings], products: Array, encoding: Encoding) -> Incidence:
         """The incidence of these products in the settings of a lineup."""
         generators = np.concatenate([settings.generators(encoding) for settings in lineup])
-        return cls(*_list_entries(generators, np.ascontiguousarray(products)))
+        settings, terms = _commuting(generators, products)
+        offsets = np.searchsorted(settings, np.arange(len(generators) + 1))
+        return cls(offsets, terms, *readings_of(generators, settings, products[terms]))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -56,86 +60,54 @@ class Incidence:
         return np.bincount(self.terms, weights=shots[self.owners], minlength=num_terms)
 
 
-@kernel
-def find_measured(generators: Array, products: Array, terms: Array, masks: Array, signs: Array) -> int:
-    """Write one setting's entries to the start of ``terms``, ``masks`` and ``signs``, and count them."""
-    n, words = generators.shape
-    # Two products commute if they share an even number of factors, after complementing one of odd degree.
-    duals = generators.copy()
-    for j in range(n):
-        degree = 0
-        for w in range(words):
-            degree += popcount(duals[j, w])
-        for w in range(words):
-            duals[j, w] ^= -(degree & 1)
+def _commuting(generators: Array, products: Array) -> tuple[Array, Array]:
+    """Each setting and product that commute. n generators commute with nothing outside their own group."""
+    n, words = generators.shape[1:]
+    # Row μ tells which products have the factor γ[μ]. A last row of zeros serves the identity.
+    holders = pack(np.vstack([unpack(products, 2 * n).T, np.zeros(len(products), dtype=np.uint8)]))
+    step, parts = max(1, _WORDS // (n * max(holders.shape[1], n))), []
+    for start in range(0, len(generators), step):
+        rows = generators[start : start + step].reshape(-1, words)
+        first, inverse = unique_rows(rows)
+        # Two products commute if they share an even number of factors, after complementing one of odd degree.
+        duals = unpack(rows[first], 2 * n) ^ (degrees(rows[first]) & 1)[:, None]
+        owners, factors = np.nonzero(np.column_stack([duals, np.ones(len(first), dtype=int)]))
+        odd = np.bitwise_xor.reduceat(holders[factors], np.searchsorted(owners, np.arange(len(first))))
+        clashes = np.bitwise_or.reduce(odd[inverse.reshape(-1, n)], axis=1)
+        settings, terms = np.nonzero(unpack(~clashes, len(products)).view(bool))
+        parts.append((start + settings, terms))
+    none = np.zeros(0, dtype=np.int64)
+    return np.concatenate([none, *(p[0] for p in parts)]), np.concatenate([none, *(p[1] for p in parts)])
+
+
+def readings_of(generators: Array, settings: Array, products: Array) -> tuple[Array, Array]:
+    """The mask and the sign with which each product is read in its own setting, which must measure it."""
     recipes, pivots = _echelon(generators)
-    count = 0
-    partial = np.empty(words, dtype=np.int64)
-    for t in range(len(products)):
-        odd = 0
-        for j in range(n):
-            for w in range(words):
-                odd ^= popcount(products[t, w] & duals[j, w]) & 1
-            if odd:
-                break
-        if odd:
-            continue
-        # n generators commute with nothing outside their own group.
-        for w in range(masks.shape[1]):
-            masks[count, w] = 0
-        for j in range(n):
-            if (products[t, pivots[j] >> 6] >> (pivots[j] & 63)) & 1:
-                for w in range(masks.shape[1]):
-                    masks[count, w] ^= recipes[j, w]
-        for w in range(words):
-            partial[w] = 0
-        exponent = 0
-        for w in range(masks.shape[1]):
-            word = masks[count, w]
-            while word:
-                exponent += multiply_into(partial, generators[64 * w + lowest_bit(word)])
-                word &= word - 1
-        terms[count], signs[count] = t, 1 - (exponent & 2)
-        count += 1
-    return count
+    n = generators.shape[1]
+    masks = np.zeros((len(products), recipes.shape[2]), dtype=np.int64)
+    entries = np.arange(len(products))
+    for j in range(n):
+        own = pivots[settings, j]
+        masks ^= recipes[settings, j] & -(products[entries, own >> 6] >> (own & 63) & 1)[:, None]
+    partial, exponents = np.zeros_like(products), np.zeros(len(products), dtype=np.int64)
+    for j in range(n):
+        [chosen] = np.nonzero(masks[:, j >> 6] >> (j & 63) & 1)
+        partial[chosen], own = multiply(partial[chosen], generators[settings[chosen], j])
+        exponents[chosen] += own
+    if not np.array_equal(partial, products):
+        raise RuntimeError("A setting does not measure a product that it should. Please report this.")
+    return masks, 1 - (exponents & 2)
 
 
-@kernel
 def _echelon(generators: Array) -> tuple[Array, Array]:
-    """The generators that make up each row of the reduced echelon form, and each row's pivot."""
-    n, words = generators.shape
-    rows = generators.copy()
-    recipes = np.zeros((n, (n + 63) >> 6), dtype=np.int64)
-    pivots = np.zeros(n, dtype=np.int64)
+    """The generators that make up each row of each setting's reduced echelon form, and each row's pivot."""
+    count, n, words = generators.shape
+    recipes = np.broadcast_to(pack(np.eye(n, dtype=bool)), (count, n, (n + 63) >> 6))
+    rows, pivots = np.concatenate([generators, recipes], axis=2), np.empty((count, n), dtype=np.int64)
+    settings = np.arange(count)
     for j in range(n):
-        recipes[j, j >> 6] = 1 << (j & 63)
-    for j in range(n):
-        first = 0
-        while first < words - 1 and rows[j, first] == 0:
-            first += 1
-        bit = lowest_bit(rows[j, first]) & 63
-        pivots[j] = 64 * first + bit
-        for i in range(n):
-            if i != j and (rows[i, first] >> bit) & 1:
-                for w in range(words):
-                    rows[i, w] ^= rows[j, w]
-                for w in range(recipes.shape[1]):
-                    recipes[i, w] ^= recipes[j, w]
-    return recipes, pivots
-
-
-@kernel
-def _list_entries(generators: Array, products: Array) -> tuple[Array, Array, Array, Array]:
-    offsets = np.zeros(len(generators) + 1, dtype=np.int64)
-    terms = np.empty(2 * len(products), dtype=np.int64)
-    masks = np.empty((len(terms), (generators.shape[1] + 63) >> 6), dtype=np.int64)
-    signs = np.empty(len(terms), dtype=np.int64)
-    end = 0
-    for s in range(len(generators)):
-        if end + len(products) > len(terms):
-            terms = np.concatenate((terms, terms))
-            masks = np.concatenate((masks, masks))
-            signs = np.concatenate((signs, signs))
-        end += find_measured(generators[s], products, terms[end:], masks[end:], signs[end:])
-        offsets[s + 1] = end
-    return offsets, terms[:end], masks[:end], signs[:end]
+        pivots[:, j] = own = unpack(rows[:, j, :words], 2 * n).argmax(axis=1)
+        holds = rows[settings, :, own >> 6] >> (own & 63)[:, None] & 1
+        holds[:, j] = 0
+        rows ^= rows[:, j, None] & -holds[:, :, None]
+    return rows[:, :, words:], pivots

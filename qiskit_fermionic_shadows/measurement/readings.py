@@ -6,48 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base.arrays import Array, as_words, offsets_of
-from .._base.compiled import as_word, float_kernel, in_parallel, kernel, lowest_bit, popcount
+from .._base.arrays import Array, as_words, offsets_of, parities
 from .plan import Samples
 from .settings import Matchings
 
-
-@kernel
-def slice_bits(bits: Array, start: int, stop: int, sliced: Array) -> int:
-    """Transpose shots ``start`` to ``stop`` into one bit vector a mode, and return its length in words."""
-    words = (stop - start + 63) >> 6
-    octets = sliced.view(np.uint8)
-    for column in range(np.uint64(bits.shape[1])):
-        for octet in range(np.uint64(8 * words)):
-            first, block = start + 8 * as_word(octet), 0
-            if first + 8 <= stop:
-                for k in range(8):
-                    block |= as_word(bits[np.uint64(first + k), column]) << (8 * k)
-            else:
-                for k in range(stop - first):
-                    block |= as_word(bits[first + k, column]) << (8 * k)
-            # Three exchanges of blocks transpose the 8 × 8 bits of a word.
-            for shift, mask in ((7, 0x00AA00AA00AA00AA), (14, 0x0000CCCC0000CCCC), (28, 0x00000000F0F0F0F0)):
-                moved = (block ^ (block >> shift)) & mask
-                block ^= moved ^ (moved << shift)
-            for bit in range(8):
-                octets[np.uint64(8 * as_word(column) + bit), octet] = block >> (8 * bit)
-    return words
-
-
-@kernel
-def sliced_parities(sliced: Array, words: int, masks: Array, count: int, parities: Array) -> None:
-    """For each of the first ``count`` masks, the bit vector of its parity over the sliced shots."""
-    for e in range(count):
-        for word in range(words):
-            parities[e, word] = 0
-        for w in range(masks.shape[1]):
-            members = masks[e, w]
-            while members:
-                mode = 64 * w + lowest_bit(members)
-                members &= members - 1
-                for word in range(words):
-                    parities[e, word] ^= sliced[mode, word]
+# Parities are worked out about this many at a time, which stay in the cache.
+_ENTRIES = 2**16
 
 
 def occupations_of(samples: Sequence[Samples]) -> Array:
@@ -73,51 +37,29 @@ def fragment_moments(
     bits, shot_offsets = joined(samples)
     shape = (len(offsets) - 1, weights.shape[1])
     means, variances = np.zeros(shape), np.zeros(shape)
-    arguments = (
-        as_words(bits),
-        shot_offsets,
-        offsets,
-        masks,
-        np.ascontiguousarray(weights.T),
-        means,
-        variances,
-    )
-    work = np.diff(shot_offsets) @ np.diff(offsets) * shape[1]
-    in_parallel(lambda worker, workers: _fragment_moments(*arguments, worker, workers), work)
+    words = as_words(bits)
+    for s in np.flatnonzero(np.diff(shot_offsets)):
+        own, entries = words[shot_offsets[s] : shot_offsets[s + 1]], slice(offsets[s], offsets[s + 1])
+        outcomes, counts = _distinct(own)
+        values = _fragments(outcomes, masks[entries], weights[entries])
+        # Relative to one of them, equal values have no variance at all.
+        shifts = values - values[0]
+        shift = counts @ shifts / len(own)
+        means[s], variances[s] = values[0] + shift, counts @ (shifts - shift) ** 2 / max(len(own) - 1, 1)
     return means, variances
 
 
-@float_kernel
-def _fragment_moments(
-    words: Array,
-    shot_offsets: Array,
-    offsets: Array,
-    masks: Array,
-    weights: Array,
-    means: Array,
-    variances: Array,
-    worker: int,
-    workers: int,
-) -> None:
-    for s in range(worker, len(means), workers):
-        own = masks[offsets[s] : offsets[s + 1]].T.copy()
-        own_weights = weights[:, offsets[s] : offsets[s + 1]].copy()
-        odd = np.zeros(own.shape[1], dtype=np.int64)
-        mean, squares = np.zeros(len(weights)), np.zeros(len(weights))
-        count = shot_offsets[s + 1] - shot_offsets[s]
-        for shot in range(count):
-            for e in range(len(odd)):
-                odd[e] = 0
-            for w in range(len(own)):
-                word = words[shot_offsets[s] + shot, w]
-                for e in range(len(odd)):
-                    odd[e] += popcount(word & own[w, e])
-            for o in range(len(weights)):
-                value = 0.0
-                for e in range(len(odd)):
-                    value += -own_weights[o, e] if odd[e] & 1 else own_weights[o, e]
-                step = value - mean[o]
-                mean[o] += step / (shot + 1)
-                squares[o] += step * (value - mean[o])
-        for o in range(len(weights)):
-            means[s, o], variances[s, o] = mean[o], max(squares[o], 0.0) / max(count - 1, 1)
+def _distinct(words: Array) -> tuple[Array, Array]:
+    """Each outcome once, and its number of shots."""
+    if words.shape[1] > 1:
+        return words, np.ones(len(words))
+    ordered = np.sort(words[:, 0])
+    ends = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(words)]])
+    return ordered[ends[:-1], None], (ends[1:] - ends[:-1]).astype(float)
+
+
+def _fragments(outcomes: Array, masks: Array, weights: Array) -> Array:
+    """Each outcome's weighted sums of the signs of the masks' parities."""
+    step = max(1, _ENTRIES // max(len(masks), 1))
+    odd = [parities(outcomes[k : k + step], masks) @ weights for k in range(0, len(outcomes), step)]
+    return np.asarray(weights.sum(axis=0) - 2 * np.concatenate(odd))

@@ -11,18 +11,17 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base.arrays import Array, offsets_of
-from .._base.compiled import kernel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..circuits.circuit_sets import STATE
-from ..estimation.kernels import rank_subsets
+from ..estimation.entries import subset_entries
 from ..estimation.tally import assign_batches, num_batches, subset_masks
 from ..measurement.incidence import Incidence
 from ..measurement.plan import Samples
 from ..measurement.settings import Matchings, Settings
 from ..statistics.allowances import error_of_rate
 from .calibration import Calibration, Measured
-from .kernels import add_readings
+from .readings import add_readings
 
 #: A block, its calibration, and what its settings measure, for one run of settings after another.
 Source: TypeAlias = tuple[Samples, Calibration, Iterable[Incidence]]
@@ -118,20 +117,9 @@ def incidences_of(settings: Settings, wanted: Array | int, encoding: Encoding) -
         masks, table = subset_masks(n, wanted), majorana.rank_table(n, wanted)
         step = max(1, _ENTRIES // len(masks))
         for start in range(0, len(settings), step):
-            ranks, signs = _rank_all(settings.table[start : start + step], masks, table)
-            offsets = np.arange(len(ranks) + 1) * len(masks)
-            yield Incidence(offsets, ranks.ravel(), np.tile(masks, (len(ranks), 1)), signs.ravel())
+            yield subset_entries(settings.table[start : start + step], masks, table)
         return
     products = majorana.all_products(n, wanted) if isinstance(wanted, int) else wanted
     step = max(1, _ENTRIES // n**2)
     for start in range(0, len(settings), step):
         yield Incidence.of([settings[start : start + step]], products, encoding)
-
-
-@kernel
-def _rank_all(matchings: Array, masks: Array, table: Array) -> tuple[Array, Array]:
-    ranks = np.empty((len(matchings), len(masks)), dtype=np.int64)
-    signs = np.empty_like(ranks)
-    for m in range(len(matchings)):
-        rank_subsets(matchings[m], masks, table, ranks[m], signs[m])
-    return ranks, signs

@@ -9,11 +9,10 @@ from math import comb
 import numpy as np
 
 from .._base.arrays import Array, offsets_of, unique_rows
-from .._base.compiled import kernel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.terms import Terms
-from ..measurement.incidence import Incidence, find_measured
+from ..measurement.incidence import Incidence, readings_of
 from ..measurement.settings import Matchings, Settings
 from .fixed_groups import FixedGroups
 from .schedules import FixedSchedule, Schedule
@@ -90,22 +89,8 @@ def partition_plan(
         return pooled(settings, np.sqrt(np.bincount(groups, weights=terms.weights)), encoding)
     order, offsets = np.argsort(groups, kind="stable"), offsets_of(np.bincount(groups))
     generators = np.ascontiguousarray(settings.generators(encoding))
-    masks, signs = _own_entries(generators, terms.products[order], offsets)
+    masks, signs = readings_of(generators, groups[order], terms.products[order])
     return FixedGroups([settings], offsets, masks, signs[:, None] * terms.coefficients.toarray().T[order])
-
-
-@kernel
-def _own_entries(generators: Array, products: Array, offsets: Array) -> tuple[Array, Array]:
-    terms, signs = np.empty(len(products), dtype=np.int64), np.empty(len(products), dtype=np.int64)
-    masks = np.empty((len(products), (generators.shape[1] + 63) >> 6), dtype=np.int64)
-    for s in range(len(generators)):
-        low, high = offsets[s], offsets[s + 1]
-        if (
-            find_measured(generators[s], products[low:high], terms[low:], masks[low:], signs[low:])
-            < high - low
-        ):
-            raise RuntimeError("A setting does not measure its own group. Please report this.")
-    return masks, signs
 
 
 def two_body_order(products: Array, scheme: str) -> int:

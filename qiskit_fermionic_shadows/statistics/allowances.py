@@ -16,7 +16,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._base.compiled import inlined
 
 #: "All of N shots agreed" is taken to mean that this many more would not have: the rule of Agresti and Coull
 #: (Am. Stat. 52, 119), which keeps 95% intervals at their level. It gives a ±1 reading the variance 8 / N.
@@ -105,14 +104,14 @@ def allowance_of_each_term(seen: Array, ceilings: Array, counts: Array) -> Array
     return np.asarray(np.minimum(np.add(*unseen_in_terms(ceilings, counts)), np.maximum(ceilings - seen, 0)))
 
 
-@inlined
-def allowance_of_terms(seen: float, unseen: float, largest: float, unread: float, ceiling: float) -> float:
+def allowance_of_terms(seen: Array, unseen: Array, largest: Array, unread: Array, ceiling: Array) -> Array:
     """What to add to the variance ``seen`` of a sum of such terms, which never takes it above ``ceiling``.
 
     ``unseen`` and ``unread`` are the weighted sums of `unseen_in_terms`, and ``largest`` the largest summand
     of the first.
     """
-    return min(min(unseen, _FLIPPED_TOGETHER * largest) + unread, max(ceiling - seen, 0.0))
+    wanted = np.minimum(unseen, _FLIPPED_TOGETHER * largest) + unread
+    return np.asarray(np.minimum(wanted, np.maximum(ceiling - seen, 0.0)))
 
 
 def allowance_of_whole_sums(variances: Array, coefficients: csr_array, counts: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._base.arrays import Array, pack
-from .._base.compiled import kernel, lowest_bit, popcount
+from .._base.compiled import deferred, lowest_bit, popcount
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..measurement.plan import Plan, Samples
@@ -112,7 +112,7 @@ _READERS: dict[str, Callable[[Archive, str, int], Settings]] = {
 }
 
 
-@kernel
+@deferred(lambda table: 1.5e-6 * table.size * table.shape[1])
 def _are_stabilizers(table: Array) -> Array:
     """Gaussian elimination over GF(2). Its row operations change neither the rank nor whether all commute."""
     count, n, words = table.shape

@@ -1,4 +1,3 @@
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +12,8 @@ from qiskit_fermionic_shadows.measurement.settings import Matchings
 from tests.estimation.paper_estimator import readings
 from tests.masks import by_rank, indices_of, masks_of, multiplied, seeds
 from tests.random_settings import KINDS, random_settings
+
+pytestmark = pytest.mark.usefixtures("kernel_form")
 
 
 def random_samples(kind, n, shots, seed):
@@ -126,7 +127,7 @@ def test_sums_do_not_depend_on_the_number_of_threads(shots, wanted, is_random, m
     samples, _ = random_samples("matchings", 4, shots, seed=0)
     alone = tally([samples], wanted, encoding_of(None, 4), is_random)
     monkeypatch.setattr(compiled, "_LEAST_PARALLEL_WORK", 0)
-    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 3)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
     shared = tally([samples], wanted, encoding_of(None, 4), is_random)
     np.testing.assert_array_equal(shared.sums, alone.sums)
     np.testing.assert_array_equal(shared.hits, alone.hits)

@@ -1,4 +1,4 @@
-"""Symmetric block-diagonal matrices, and the compiled linear algebra on them."""
+"""Symmetric block-diagonal matrices. Blocks of one size are worked on together."""
 
 from __future__ import annotations
 
@@ -7,180 +7,127 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ..._base.arrays import Array, offsets_of
-from ..._base.compiled import float_kernel
+from ..._base.arrays import Array, offsets_of, runs
+
+# Diagonals are raised by this part, which keeps a block that is singular but for rounding solvable.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class BlockDiagonal:
-    """Block b spans rows ``offsets[b]`` to ``offsets[b + 1]``; ``data`` holds the blocks in turn."""
+class Blocks:
+    """Block b spans rows ``offsets[b]`` to ``offsets[b + 1]``. A matrix's data hold the blocks in turn."""
 
     offsets: Array
-    data: Array
 
-    @classmethod
-    def zeros(cls, offsets: Array) -> BlockDiagonal:
-        return cls(offsets, np.zeros(np.sum(np.diff(offsets) ** 2)))
-
-    @classmethod
-    def of(cls, matrices: Sequence[Array]) -> BlockDiagonal:
-        return cls(
-            offsets_of(np.array([len(m) for m in matrices])), np.concatenate([m.ravel() for m in matrices])
-        )
+    @cached_property
+    def sizes(self) -> Array:
+        return np.diff(self.offsets)
 
     @cached_property
     def starts(self) -> Array:
         """Where each block's data start."""
-        return offsets_of(np.diff(self.offsets) ** 2)
+        return offsets_of(self.sizes**2)
+
+    @cached_property
+    def widths(self) -> Array:
+        """The number of entries in each row."""
+        return np.repeat(self.sizes, self.sizes)
+
+    @cached_property
+    def row_starts(self) -> Array:
+        """Where each row's data start."""
+        return offsets_of(self.widths).astype(np.int32)
+
+    @cached_property
+    def firsts(self) -> Array:
+        """The first column of each row."""
+        return np.repeat(self.offsets[:-1], self.sizes)
+
+    @cached_property
+    def columns(self) -> Array:
+        """The column of each entry."""
+        return runs(self.firsts, self.widths).astype(np.int32)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Where each row's diagonal entry stands in the data."""
+        return np.asarray(self.row_starts[:-1] + np.arange(self.offsets[-1]) - self.firsts)
+
+    @cached_property
+    def stacks(self) -> list[tuple[Array, Array]]:
+        """For the blocks of each size, their rows and the starts of their data."""
+        chosen = [(size, np.flatnonzero(self.sizes == size)) for size in np.unique(self.sizes) if size]
+        return [(self.offsets[own, None] + np.arange(size), self.starts[own]) for size, own in chosen]
+
+    def places(self, parts: Blocks, rows: Array) -> Array:
+        """Where the entries of submatrices stand. Each of ``parts`` is a run of ``rows`` within one block."""
+        starts = (self.row_starts[rows] - self.firsts[rows]).astype(np.int32)
+        return np.asarray(np.repeat(starts, parts.widths) + rows.astype(np.int32)[parts.columns])
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal:
+    """A matrix with these ``blocks``."""
+
+    blocks: Blocks
+    data: Array
+
+    @classmethod
+    def zeros(cls, blocks: Blocks) -> BlockDiagonal:
+        return cls(blocks, np.zeros(blocks.starts[-1]))
+
+    @classmethod
+    def of(cls, matrices: Sequence[Array]) -> BlockDiagonal:
+        blocks = Blocks(offsets_of(np.array([len(m) for m in matrices])))
+        return cls(blocks, np.concatenate([m.ravel() for m in matrices]))
 
     def __getitem__(self, block: int) -> Array:
-        size = self.offsets[block + 1] - self.offsets[block]
-        return self.data[self.starts[block] : self.starts[block + 1]].reshape(size, size)
+        size, starts = self.blocks.sizes[block], self.blocks.starts
+        return self.data[starts[block] : starts[block + 1]].reshape(size, size)
+
+    @cached_property
+    def _sparse(self) -> csr_array:
+        size = self.blocks.offsets[-1]
+        return csr_array((self.data, self.blocks.columns, self.blocks.row_starts), shape=(size, size))
 
     def times(self, vectors: Array) -> Array:
         """The product with each row of ``vectors``."""
-        return _times(self.offsets, self.starts, self.data, np.ascontiguousarray(vectors))
+        return np.asarray((self._sparse @ vectors.T).T)
 
-    def plus_diagonal(self, diagonal: Array) -> BlockDiagonal:
+    def plus_diagonal(self, diagonal: Array | float) -> BlockDiagonal:
         data = self.data.copy()
-        sizes = np.diff(self.offsets)
-        within = np.arange(self.offsets[-1]) - np.repeat(self.offsets[:-1], sizes)
-        data[np.repeat(self.starts[:-1], sizes) + within * np.repeat(sizes + 1, sizes)] += diagonal
-        return BlockDiagonal(self.offsets, data)
-
-    def factor(self) -> BlockDiagonal:
-        """The Cholesky factors, for `solve`. Directions in which a block is singular are solved as zero."""
-        return BlockDiagonal(self.offsets, _factor(self.offsets, self.starts, self.data))
+        data[self.blocks.diagonal] += diagonal
+        return BlockDiagonal(self.blocks, data)
 
     def solve(self, vectors: Array) -> Array:
-        """For Cholesky factors, the product of the inverse matrix with each row of ``vectors``."""
-        return _solve(self.offsets, self.starts, self.data, np.ascontiguousarray(vectors))
-
-    def inverse(self) -> BlockDiagonal:
-        return BlockDiagonal(self.offsets, _inverse(self.offsets, self.starts, self.factor().data))
-
-    def gather(self, offsets: Array, rows: Array) -> BlockDiagonal:
-        """The submatrices on runs of ``rows``, each run lying within one of these blocks."""
-        result = BlockDiagonal.zeros(offsets)
-        scales = np.ones(len(offsets) - 1)
-        _exchange(*self._places(offsets, rows), self.data, offsets, result.starts, result.data, scales, False)
+        """The product of the inverse with each row of ``vectors``. A row of zeros is solved as zero."""
+        (data, is_used), result = self._regular(), np.empty(vectors.shape)
+        vectors = vectors * is_used
+        for rows, starts in self.blocks.stacks:
+            stack = _windows(data, rows.shape[1])[starts]
+            result.T[rows] = np.linalg.solve(stack, vectors.T[rows])
         return result
 
-    def add(self, parts: BlockDiagonal, rows: Array, scales: Array) -> None:
-        """Add each of ``parts``, scaled, where `gather` would have taken it from."""
-        _exchange(
-            *self._places(parts.offsets, rows),
-            self.data,
-            parts.offsets,
-            parts.starts,
-            parts.data,
-            scales,
-            True,
-        )
+    def inverse(self) -> BlockDiagonal:
+        """The matrix that `solve` multiplies by."""
+        data, is_used = self._regular()
+        for rows, starts in self.blocks.stacks:
+            windows = _windows(data, rows.shape[1])
+            windows[starts] = 1 / windows[starts] if rows.shape[1] == 1 else np.linalg.inv(windows[starts])
+        data[self.blocks.diagonal[~is_used]] = 0
+        return BlockDiagonal(self.blocks, data)
 
-    def _places(self, offsets: Array, rows: Array) -> tuple[Array, Array, Array, Array]:
-        return (
-            rows,
-            np.searchsorted(self.offsets, rows[offsets[:-1]], side="right") - 1,
-            self.offsets,
-            self.starts,
-        )
+    def _regular(self) -> tuple[Array, Array]:
+        """Data that can be inverted, and which rows are not zero."""
+        data, diagonal = self.data.copy(), self.data[self.blocks.diagonal]
+        is_used = diagonal > 0
+        data[self.blocks.diagonal] = np.where(is_used, (1 + _ROUNDING) * diagonal, 1)
+        return data, is_used
 
 
-@float_kernel
-def _dot(left: Array, i: int, right: Array, j: int, count: int) -> float:
-    total = 0.0
-    for k in range(np.uint64(count)):
-        total += left[np.uint64(i) + k] * right[np.uint64(j) + k]
-    return total
-
-
-@float_kernel
-def _times(offsets: Array, starts: Array, data: Array, vectors: Array) -> Array:
-    result = np.empty_like(vectors)
-    for o in range(len(vectors)):
-        vector = vectors[o]
-        for b in range(len(offsets) - 1):
-            size = offsets[b + 1] - offsets[b]
-            for i in range(size):
-                result[o, offsets[b] + i] = _dot(data, starts[b] + i * size, vector, offsets[b], size)
-    return result
-
-
-@float_kernel
-def _factor(offsets: Array, starts: Array, data: Array) -> Array:
-    """Lower triangles, with the reciprocals of the pivots on the diagonal."""
-    lower = data.copy()
-    for b in range(len(offsets) - 1):
-        size, start = offsets[b + 1] - offsets[b], starts[b]
-        for i in range(size):
-            row = start + i * size
-            for j in range(i):
-                above = start + j * size
-                lower[row + j] = (lower[row + j] - _dot(lower, row, lower, above, j)) * lower[above + j]
-            pivot = lower[row + i] - _dot(lower, row, lower, row, i)
-            lower[row + i] = 1 / np.sqrt(pivot) if pivot > 1e-14 * lower[row + i] else 0.0
-    return lower
-
-
-@float_kernel
-def _substitute(lower: Array, start: int, size: int, vector: Array, offset: int) -> None:
-    for i in range(size):
-        row = start + i * size
-        vector[offset + i] = (vector[offset + i] - _dot(lower, row, vector, offset, i)) * lower[row + i]
-    for i in range(size - 1, -1, -1):
-        row = start + i * size
-        value = vector[offset + i] = vector[offset + i] * lower[row + i]
-        for k in range(np.uint64(i)):
-            vector[np.uint64(offset) + k] -= value * lower[np.uint64(row) + k]
-
-
-@float_kernel
-def _solve(offsets: Array, starts: Array, lower: Array, vectors: Array) -> Array:
-    result = vectors.copy()
-    for o in range(len(vectors)):
-        vector = result[o]
-        for b in range(len(offsets) - 1):
-            _substitute(lower, starts[b], offsets[b + 1] - offsets[b], vector, offsets[b])
-    return result
-
-
-@float_kernel
-def _inverse(offsets: Array, starts: Array, lower: Array) -> Array:
-    result = np.zeros_like(lower)
-    for b in range(len(offsets) - 1):
-        size = offsets[b + 1] - offsets[b]
-        for i in range(size):
-            result[starts[b] + i * size + i] = 1
-            _substitute(lower, starts[b], size, result, starts[b] + i * size)
-    return result
-
-
-@float_kernel
-def _exchange(
-    rows: Array,
-    homes: Array,
-    whole_offsets: Array,
-    whole_starts: Array,
-    whole: Array,
-    offsets: Array,
-    starts: Array,
-    parts: Array,
-    scales: Array,
-    adding: bool,
-) -> None:
-    for b in range(len(homes)):
-        if scales[b] == 0:
-            continue
-        first, size = np.uint64(offsets[b]), offsets[b + 1] - offsets[b]
-        base, width = whole_offsets[homes[b]], whole_offsets[homes[b] + 1] - whole_offsets[homes[b]]
-        for i in range(size):
-            row = whole_starts[homes[b]] + (rows[offsets[b] + i] - base) * width - base
-            own = np.uint64(starts[b] + i * size)
-            for j in range(np.uint64(size)):
-                place = np.uint64(row + rows[first + j])
-                if adding:
-                    whole[place] += scales[b] * parts[own + j]
-                else:
-                    parts[own + j] = whole[place]
+def _windows(data: Array, size: int) -> Array:
+    """A view whose entry i is the square matrix that starts at ``data[i]``."""
+    step = data.itemsize
+    return np.ndarray((len(data) - size**2 + 1, size, size), data.dtype, data, 0, (step, size * step, step))

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, offsets_of, unique_rows
-from ..._base.compiled import kernel
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
 from ...measurement.incidence import Incidence
@@ -195,18 +194,14 @@ def _sizes(families: Families) -> Array:
     return np.asarray(sizes[families.is_term])
 
 
-@kernel
 def _qubitwise_groups(strings: Array) -> Array:
     """Put each Pauli string into the first group whose axes it shares. Free qubits are read along Z."""
     groups = np.zeros_like(strings)
     count = 0
     for string in strings:
-        for g in range(count + 1):
-            q = 0
-            while q < len(string) and (string[q] == 0 or groups[g, q] == 0 or string[q] == groups[g, q]):
-                q += 1
-            if q == len(string):
-                groups[g] |= string
-                count = max(count, g + 1)
-                break
+        [qubits] = np.nonzero(string)
+        axes = groups[: count + 1, qubits]
+        first = int(((axes == 0) | (axes == string[qubits])).all(axis=1).argmax())
+        groups[first] |= string
+        count = max(count, first + 1)
     return np.maximum(groups[:count], 1)

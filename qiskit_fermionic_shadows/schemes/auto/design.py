@@ -10,9 +10,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from ..._base.arrays import Array
-from .block_diagonal import BlockDiagonal
+from .block_diagonal import BlockDiagonal, Blocks
 from .candidates import Candidates
 from .families import Families
 
@@ -58,13 +59,16 @@ class Design:
     def __init__(self, families: Families, candidates: Candidates, model: Model, errors: Array):
         self.families, self.candidates, self.model, self.errors = families, candidates, model, errors
         incidence = candidates.incidence
-        runs = families.runs(incidence.owners, incidence.terms)
-        self.covariances = model.covariances.gather(runs, incidence.terms).plus_diagonal(
-            np.array(model.ridge)
-        )
+        runs = Blocks(families.runs(incidence.owners, incidence.terms))
+        places = families.blocks.places(runs, incidence.terms)
+        self.covariances = BlockDiagonal(runs, model.covariances.data[places]).plus_diagonal(model.ridge)
         self._precisions = self._penalised(self.covariances).inverse()
         self._whole_precisions: BlockDiagonal | None = None
-        self._run_owners = incidence.owners[runs[:-1]]
+        # Column s holds what one shot of setting s adds to the families' information.
+        self._information = csc_array(
+            (self._precisions.data, places, runs.row_starts[incidence.offsets]),
+            shape=(len(model.covariances.data), len(candidates)),
+        )
         self.costs = 1 + _COST_OF_ERROR * errors
 
     def _penalised(self, covariances: BlockDiagonal) -> BlockDiagonal:
@@ -89,25 +93,23 @@ class Design:
     def solve(self, shares: Array, start: Array | None = None) -> Solution:
         """The best split for these shares of the shots."""
         coefficients = self.families.coefficients
-        information = BlockDiagonal.zeros(self.families.offsets)
-        information.add(self._precisions, self.candidates.incidence.terms, shares[self._run_owners])
-        factors = information.factor()
+        information = BlockDiagonal(self.families.blocks, self._information @ shares)
         if self._whole_precisions is None:
-            duals = factors.solve(coefficients)
+            duals = information.solve(coefficients)
         else:
             duals = self._conjugate_gradients(
-                shares, factors, np.zeros_like(coefficients) if start is None else start
+                shares, information.inverse(), np.zeros_like(coefficients) if start is None else start
             )
         directions, worths = self.worths(duals)
         return Solution(duals, directions, worths, np.maximum(shares @ worths, np.finfo(float).tiny))
 
-    def _conjugate_gradients(self, shares: Array, factors: BlockDiagonal, duals: Array) -> Array:
+    def _conjugate_gradients(self, shares: Array, inverse: BlockDiagonal, duals: Array) -> Array:
         """Refined covariances tie the families together; the model's own solution is the preconditioner."""
         scale = shares[self.candidates.incidence.owners]
         residual = self.families.coefficients - self._sum_by_product(scale * self.worths(duals)[0])
         direction, previous = np.zeros_like(duals), np.ones((len(duals), 1))
         for _ in range(_CONJUGATE_GRADIENT_STEPS):
-            step = factors.solve(residual)
+            step = inverse.times(residual)
             size = np.sum(residual * step, axis=1, keepdims=True) + np.finfo(float).tiny
             direction, previous = step + size / previous * direction, size
             image = self._sum_by_product(scale * self.worths(direction)[0])

@@ -7,21 +7,22 @@ diagonal setting tell its mean. On a mixture of determinants, different families
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..._base.arrays import Array, as_words, offsets_of, pack, unique_rows, unpack
-from ..._base.compiled import kernel, popcount
+from ..._base.arrays import Array, as_words, count_bits, offsets_of, pack, unique_rows, unpack
 from ...algebra import majorana
 from ...algebra.system import System
 from ...algebra.terms import Terms
-from ...measurement.readings import slice_bits, sliced_parities
-from .block_diagonal import BlockDiagonal
+from .block_diagonal import BlockDiagonal, Blocks
 
 # Past this many modes, there are too many products to offer them all as ghosts.
 _MOST_GHOST_MODES = 32
 # The covariances use at most this many of the shots that differ from the commonest outcome.
 _MOST_SHOTS = 8192
+# Parities are compared about this many words at a time, which stay in the cache.
+_WORDS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,17 @@ class Families:
         order = np.argsort(family, kind="stable")
         return cls(products[order], coefficients[:, order], offsets_of(np.bincount(family)), system.num_modes)
 
-    @property
+    @cached_property
+    def blocks(self) -> Blocks:
+        """One for each family."""
+        return Blocks(self.offsets)
+
+    @cached_property
     def is_term(self) -> Array:
         """Whether each product has a coefficient."""
         return np.asarray(self.coefficients.any(axis=0))
 
-    @property
+    @cached_property
     def is_diagonal(self) -> Array:
         return np.asarray(~majorana.flips(self.products).any(axis=1))
 
@@ -73,9 +79,8 @@ class Families:
 
         With no shots it is the maximally mixed state. Entries of products that anticommute mean nothing.
         """
-        blocks = BlockDiagonal.zeros(self.offsets)
         if not len(occupations):
-            return blocks.plus_diagonal(np.ones(len(self.products)))
+            return BlockDiagonal.zeros(self.blocks).plus_diagonal(1.0)
         # Each product is i^e times a string of 1 − 2n times its family's first product, or the identity.
         leaders = (
             self.products[np.repeat(self.offsets[:-1], np.diff(self.offsets))] * ~self.is_diagonal[:, None]
@@ -89,38 +94,21 @@ class Families:
         weight = len(others) / len(occupations) / max(1, min(len(others), _MOST_SHOTS))
         odd = np.bitwise_count((strings & as_words(reference)).view(np.uint64)).sum(axis=1, dtype=np.int64)
         signs = 1 - ((exponents + 2 * odd) & 2)
-        others = np.ascontiguousarray(others[-_MOST_SHOTS:])
-        _fill(others, weight, strings, signs, self.is_diagonal, self.offsets, blocks.starts, blocks.data)
-        return blocks
+        # Only the shots that differ from the commonest, relative to it, can make a parity odd.
+        sliced, blocks = _sliced_parities(others[-_MOST_SHOTS:], strings, self.num_modes), self.blocks
+        means = self.is_diagonal * (1 - 2 * weight * count_bits(sliced))
+        rows, columns = np.repeat(np.arange(len(strings)), blocks.widths), blocks.columns
+        step = max(1, _WORDS // sliced.shape[1])
+        parts = (slice(start, start + step) for start in range(0, len(rows), step))
+        odd = np.concatenate([count_bits(sliced[rows[part]] ^ sliced[columns[part]]) for part in parts])
+        data = signs[rows] * signs[columns] * (1 - 2 * weight * odd - means[rows] * means[columns])
+        return BlockDiagonal(blocks, data)
 
 
-@kernel
-def _fill(
-    others: Array,
-    weight: float,
-    strings: Array,
-    signs: Array,
-    diagonal: Array,
-    offsets: Array,
-    starts: Array,
-    data: Array,
-) -> None:
-    """``others`` are the shots that differ from the commonest, relative to it; each has this probability."""
-    sliced = np.empty((8 * others.shape[1], (len(others) + 63) >> 6), dtype=np.int64)
-    words = slice_bits(others, 0, len(others), sliced)
-    for f in range(len(offsets) - 1):
-        first, size = offsets[f], offsets[f + 1] - offsets[f]
-        parities, means = np.empty((size, words), dtype=np.int64), np.zeros(size)
-        sliced_parities(sliced, words, strings[first:], size, parities)
-        for a in range(size):
-            if diagonal[first]:
-                odd = 0
-                for word in range(words):
-                    odd += popcount(parities[a, word])
-                means[a] = 1 - 2 * weight * odd
-            for b in range(a + 1):
-                odd = 0
-                for word in range(words):
-                    odd += popcount(parities[a, word] ^ parities[b, word])
-                value = signs[first + a] * signs[first + b] * (1 - 2 * weight * odd - means[a] * means[b])
-                data[starts[f] + a * size + b] = data[starts[f] + b * size + a] = value
+def _sliced_parities(shots: Array, strings: Array, num_modes: int) -> Array:
+    """For each string, its parity in each of the shots, packed 64 shots a word."""
+    modes, members = pack(unpack(shots, num_modes).T), unpack(strings, num_modes).view(bool)
+    result = np.zeros((len(strings), modes.shape[1]), dtype=np.int64)
+    for mode in range(num_modes):
+        result[members[:, mode]] ^= modes[mode]
+    return result

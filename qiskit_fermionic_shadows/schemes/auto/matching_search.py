@@ -6,10 +6,12 @@ exchanges partners, using a table of the value of each pair of pairs.
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
 from ..._base.arrays import Array, unpack
-from ..._base.compiled import as_word, float_kernel, kernel
+from ..._base.compiled import deferred, kernel
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
 from ...measurement.settings import Matchings
@@ -40,10 +42,10 @@ class MatchingSearch:
         self._table = np.zeros((size, size), dtype=np.float32)
         self._singles = np.zeros(size, dtype=np.float32)
         self._terms = np.full((size, size), -1, dtype=np.int32)
+        self._is_pair = degree == 2
         if size:
-            everything = np.arange(len(products), dtype=np.int32)
             singles = np.full(size, -1, dtype=np.int32)
-            _fill(self._terms, singles, self._factors, everything, everything)
+            self._fill(self._terms, singles, np.arange(len(products)), np.arange(len(products)))
             np.fill_diagonal(self._terms, singles)
         self.values = np.zeros(len(products))
 
@@ -51,9 +53,16 @@ class MatchingSearch:
         """Change some products' values, which must be within the range of single precision."""
         self.values[terms] = values
         if len(self._table):
-            _fill(
-                self._table, self._singles, self._factors, terms.astype(np.int32), values.astype(np.float32)
-            )
+            self._fill(self._table, self._singles, terms, values)
+
+    def _fill(self, table: Array, singles: Array, terms: Array, entries: Array) -> None:
+        """Write each term's entry at its three pairings, or in ``singles`` if it is one pair."""
+        numbers, is_pair = _pair_numbers(len(self._line)), self._is_pair[terms]
+        a, b = self._factors[terms[is_pair], :2].T
+        singles[numbers[a, b]] = entries[is_pair]
+        factors = self._factors[terms[~is_pair]].T
+        p, q = numbers[factors[0], factors[1:]], numbers[factors[[2, 1, 1]], factors[[3, 3, 2]]]
+        table[p, q] = table[q, p] = entries[~is_pair]
 
     def find(self, order: Array, steps: int, travel_cost: float) -> Array:
         """Each Majorana's partner, starting from the products listed in ``order``.
@@ -68,7 +77,10 @@ class MatchingSearch:
     def measured(self, partners: Array) -> Array:
         """The products that a matching measures."""
         if len(self._terms):
-            return _look_up(partners, self._terms)
+            [lower] = np.nonzero(partners > np.arange(len(partners)))
+            pairs, (i, j) = _pair_numbers(len(partners))[lower, partners[lower]], _triangle(len(lower), 0)
+            found = self._terms[pairs[i], pairs[j]]
+            return np.asarray(found[found >= 0])
         return _scan(partners, self._factors, self._products)
 
 
@@ -85,20 +97,17 @@ def _pair(a: int, b: int) -> int:
     return (high * (high - 1) >> 1) + min(a, b)
 
 
-@kernel
-def _fill(table: Array, singles: Array, factors: Array, terms: Array, entries: Array) -> None:
-    """Write each term's entry at its three pairings, or in ``singles`` if it is one pair."""
-    for k in range(len(terms)):
-        own = factors[terms[k]]
-        a, b, c, d = as_word(own[0]), as_word(own[1]), as_word(own[2]), as_word(own[3])
-        if c < 0:
-            singles[_pair(a, b)] = entries[k]
-            continue
-        for p, q in ((_pair(a, b), _pair(c, d)), (_pair(a, c), _pair(b, d)), (_pair(a, d), _pair(b, c))):
-            table[p, q] = table[q, p] = entries[k]
+@cache
+def _pair_numbers(size: int) -> Array:
+    """`_pair` as a table."""
+    high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    return np.asarray(high * (high - 1) // 2 + low)
 
 
-@kernel
+_triangle = cache(np.tril_indices)
+
+
+@deferred(lambda _, order, line: 3e-6 * (len(order) + len(line)))
 def _insert(factors: Array, order: Array, line: Array) -> Array:
     """One matching measures several products just if they cut the Majoranas into cells of even size."""
     size = len(line)
@@ -139,7 +148,38 @@ def _insert(factors: Array, order: Array, line: Array) -> Array:
     return partners
 
 
-@float_kernel
+def _exchange_arrays(partners: Array, table: Array, gains: Array, steps: int) -> None:
+    """The twin of `_exchange`, which adds in the same order and breaks ties in the same way."""
+    [first] = np.nonzero(partners > np.arange(len(partners)))
+    ends, numbers, n = np.concatenate([first, partners[first]]), _pair_numbers(len(partners)), len(first)
+    # A move joins the first end of pair i to the end c of pair j, and its second end to the end d.
+    i, j = np.repeat(_triangle(n, -1), 2, axis=1)
+    turn = np.arange(len(i)) % 2
+    left, right = np.array([i, n + i, i, j]), np.array([j + n * (1 - turn), j + n * turn, n + i, n + j])
+    for row in table[numbers[ends[:n], ends[n:]]]:
+        gains += row
+    free_from = np.zeros(len(gains), dtype=np.int64)
+    total = record = 0.0
+    for step in range(steps if n > 1 else 0):
+        pairs = numbers[ends[left], ends[right]]
+        worth = gains[pairs]
+        changes = 2 * table[pairs[2], pairs[3]] - worth[2] - worth[3] + worth[0] + worth[1]
+        changes[(free_from[pairs[:2]].max(axis=0) > step) & (total + changes <= record)] = -np.inf
+        move = changes.argmax()
+        if changes[move] == -np.inf:
+            return
+        new_i, new_j, old_i, old_j = table[pairs[:, move]].astype(float)
+        free_from[pairs[2:, move]] = step + _TABU_STEPS
+        own, other, c, d = n + i[move], j[move], right[0, move], right[1, move]
+        ends[other], ends[n + other], ends[own] = ends[own], ends[d], ends[c]
+        gains += (new_i - old_i) + (new_j - old_j)
+        total += changes[move]
+        if total > record:
+            record = total
+            partners[ends[:n]], partners[ends[n:]] = ends[n:], ends[:n]
+
+
+@deferred(lambda _, __, gains, steps: steps * (2e-5 + 2e-8 * len(gains)), _exchange_arrays)
 def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
     """Replace ``partners`` by the best matching met in this many exchanges of two pairs' partners.
 
@@ -186,19 +226,16 @@ def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
                 partners[first[k]], partners[second[k]] = second[k], first[k]
 
 
-@kernel
-def _look_up(partners: Array, terms: Array) -> Array:
-    pairs = np.array([_pair(a, partners[a]) for a in range(len(partners)) if a < partners[a]])
-    found = np.empty(len(pairs) * (len(pairs) + 1) // 2, dtype=np.int32)
-    count = 0
-    for i in range(len(pairs)):
-        for j in range(i + 1):
-            found[count] = terms[pairs[i], pairs[j]]
-            count += found[count] >= 0
-    return found[:count]
+def _scan_arrays(partners: Array, factors: Array, products: Array) -> Array:
+    """The twin of `_scan`."""
+    found = np.arange(len(products), dtype=np.int32)
+    for column in factors.T:
+        partner = partners[column[found]]
+        found = found[(column[found] < 0) | (products[found, partner >> 6] >> (partner & 63) & 1 == 1)]
+    return found
 
 
-@kernel
+@deferred(lambda _, factors, __: 1e-5 * factors.shape[1] + 3e-8 * len(factors), _scan_arrays)
 def _scan(partners: Array, factors: Array, products: Array) -> Array:
     found = np.empty(len(products), dtype=np.int32)
     count = 0

@@ -18,7 +18,7 @@ MOST_SHOTS = 8192
 def refined_covariances(design: Design, bits: Sequence[Array]) -> BlockDiagonal:
     """For each setting, its sample covariance, shrunk toward the model's as far as noise explains the gap."""
     incidence, model = design.candidates.incidence, design.covariances
-    first_blocks = np.searchsorted(model.offsets, incidence.offsets)
+    first_blocks = np.searchsorted(model.blocks.offsets, incidence.offsets)
     matrices = []
     for setting, shots in enumerate(bits):
         entries = slice(incidence.offsets[setting], incidence.offsets[setting + 1])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import Array, offsets_of, pack
-from ..._base.compiled import kernel, lowest_bit, popcount
+from ..._base.compiled import deferred, kernel, lowest_bit, popcount
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
 from ...measurement.settings import Stabilizers
@@ -41,7 +41,7 @@ def _dual(product: Array, everything: Array) -> Array:
     return dual
 
 
-@kernel
+@deferred(lambda products, _, n: 1e-6 * products.size * (2 * n + len(products) / n))
 def _insert(products: Array, everything: Array, n: int) -> Array:
     # A group is kept as a basis in echelon form, which has at most n rows however many members there are.
     words = products.shape[1]
@@ -73,7 +73,7 @@ def _insert(products: Array, everything: Array, n: int) -> Array:
     return groups
 
 
-@kernel
+@deferred(lambda members, _, diagonal, __: 1e-6 * len(members) * diagonal.size)
 def _complete(members: Array, offsets: Array, diagonal: Array, everything: Array) -> Array:
     """The stabilisers that are left when each group's members are measured, one by one, on the state 0…0."""
     n, words = diagonal.shape

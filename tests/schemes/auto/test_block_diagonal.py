@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from qiskit_fermionic_shadows.schemes.auto.block_diagonal import BlockDiagonal
+from qiskit_fermionic_shadows.schemes.auto.block_diagonal import BlockDiagonal, Blocks
 
 
 def positive_matrices(sizes, seed):
@@ -10,7 +10,7 @@ def positive_matrices(sizes, seed):
 
 
 def dense(blocks):
-    return block_diag(*(blocks[b] for b in range(len(blocks.offsets) - 1)))
+    return block_diag(*(blocks[b] for b in range(len(blocks.blocks.sizes))))
 
 
 def test_products_inverses_and_solutions_are_those_of_the_dense_matrix():
@@ -19,24 +19,19 @@ def test_products_inverses_and_solutions_are_those_of_the_dense_matrix():
     vectors = np.random.default_rng(1).normal(size=(2, len(matrix)))
     np.testing.assert_allclose(blocks.times(vectors), vectors @ matrix, atol=1e-10)
     np.testing.assert_allclose(dense(blocks.inverse()), np.linalg.inv(matrix), atol=1e-8)
-    np.testing.assert_allclose(blocks.factor().solve(vectors), vectors @ np.linalg.inv(matrix), atol=1e-8)
+    np.testing.assert_allclose(blocks.solve(vectors), vectors @ np.linalg.inv(matrix), atol=1e-8)
     np.testing.assert_allclose(dense(blocks.plus_diagonal(vectors[0])), matrix + np.diag(vectors[0]))
 
 
 def test_a_direction_with_no_information_is_solved_as_zero():
-    solved = BlockDiagonal.of([np.diag([2.0, 0.0, 4.0])]).factor().solve(np.ones((1, 3)))
+    solved = BlockDiagonal.of([np.diag([2.0, 0.0, 4.0])]).solve(np.ones((1, 3)))
     np.testing.assert_allclose(solved, [[0.5, 0, 0.25]])
 
 
-def test_gathering_takes_submatrices_and_adding_puts_them_back():
+def test_places_are_those_of_the_submatrices():
     matrices = positive_matrices([4, 5], seed=2)
     whole, matrix = BlockDiagonal.of(matrices), block_diag(*matrices)
-    groups = [[0, 2, 3], [5, 8], [2]]
-    rows = np.concatenate(groups)
-    parts = whole.gather(np.array([0, 3, 5, 6]), rows)
-    expected, scales = matrix.copy(), np.array([2.0, -1.0, 0.5])
+    groups, blocks = [[0, 2, 3], [5, 8], [2]], Blocks(np.array([0, 3, 5, 6]))
+    parts = BlockDiagonal(blocks, whole.data[whole.blocks.places(blocks, np.concatenate(groups))])
     for b, group in enumerate(groups):
         np.testing.assert_array_equal(parts[b], matrix[np.ix_(group, group)])
-        expected[np.ix_(group, group)] += scales[b] * parts[b]
-    whole.add(parts, rows, scales)
-    np.testing.assert_allclose(dense(whole), expected)

@@ -55,7 +55,7 @@ def test_the_split_sums_to_the_hamiltonian_with_the_least_variance_that_any_spli
     selector = Selector(families, ENCODING, 0.0, 500)
     design = selector.design(selector.first, Model(model_of(families, seed=1)[1], ridge=0.05))
     incidence, rng = design.candidates.incidence, np.random.default_rng(2)
-    covariance = block_diag(*(design.covariances[b] for b in range(len(design.covariances.offsets) - 1)))
+    covariance = block_diag(*(design.covariances[b] for b in range(len(design.covariances.blocks.sizes))))
     if refined:
         spans = [slice(a, b) for a, b in zip(incidence.offsets[:-1], incidence.offsets[1:], strict=True)]
         noise = 0.03 * rng.normal(size=len(covariance))

@@ -1,0 +1,264 @@
+"""Classical time beside release 0.1.0: ``python -m benchmarks.speed [first|later|growth|states|tiny]``.
+
+Every figure is CPU seconds on one thread, in a fresh process. The release is taken from git, unless
+``--baseline FOLDER`` names a checkout of it. Each copy has a kernel cache of its own, which starts empty.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tarfile
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
+from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+from qiskit_nature.second_q.drivers import PySCFDriver
+from qiskit_nature.second_q.mappers import JordanWignerMapper
+from qiskit_nature.second_q.operators import FermionicOp
+
+from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
+
+from .molecules import MOLECULES, molecule, preparation
+
+RELEASE = "47547ca"
+PRECISION = 1.6e-3
+ROOT = Path(__file__).parents[1]
+ONE_THREAD = dict.fromkeys(
+    ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
+)
+# IBM's devices take a shot about this often.
+SECONDS_PER_SHOT = 250e-6
+# The release needs minutes and gigabytes beyond this.
+MOST_RELEASE_MODES = 24
+
+Job = tuple[str, tuple, dict]
+
+
+def job(name: str, *arguments: object, **options: object) -> Job:
+    """A function of `workloads`, and its arguments."""
+    return name, arguments, options
+
+
+@dataclass(frozen=True)
+class Copy:
+    """The package in ``folder``, with its kernel cache and its jobs in ``scratch``."""
+
+    folder: Path
+    scratch: Path
+
+    def run(self, work: Job, cache: str = "kernels") -> dict:
+        self.scratch.mkdir(exist_ok=True)
+        (file := self.scratch / "job.pickle").write_bytes(pickle.dumps(work))
+        environment = os.environ | ONE_THREAD | {"QISKIT_PARALLEL": "FALSE", "PYTHONPATH": str(self.folder)}
+        environment["NUMBA_CACHE_DIR"] = str(self.scratch / cache)
+        command = [sys.executable, "-P", ROOT / "benchmarks" / "workloads.py", file]
+        done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
+        return json.loads(done.stdout.splitlines()[-1])
+
+    def warm(self, work: Job) -> dict:
+        """A run after one that has filled the kernel cache."""
+        self.run(work)
+        return self.run(work)
+
+
+@cache
+def hamiltonian_of(name: str) -> tuple[SparsePauliOp, tuple[int, int]]:
+    """One of `MOLECULES`, or a chain such as "H12", under Jordan-Wigner; and its particle numbers."""
+    count = int(name[1:]) if name[1:].isdecimal() else 0
+    atom = "; ".join(f"H 0 0 {i}" for i in range(count)) or MOLECULES[name][0]
+    problem = PySCFDriver(atom=atom, basis="sto3g", spin=count % 2).run()
+    terms = fermionic_terms(problem.hamiltonian.second_q_op(), problem.num_spin_orbitals)
+    x, z, signs = Encoding.jordan_wigner(problem.num_spin_orbitals).to_paulis(terms.products)
+    operator = SparsePauliOp(PauliList.from_symplectic(z, x), signs * terms.coefficients.toarray()[0].real)
+    return operator.chop(1e-8), problem.num_particles
+
+
+def determinant(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
+    """The pub of the Hartree-Fock state, which Aer can sample at any size."""
+    operator, numbers = hamiltonian_of(name)
+    circuit = QuantumCircuit(operator.num_qubits)
+    circuit.x([spin * operator.num_qubits // 2 + p for spin in range(2) for p in range(numbers[spin])])
+    return circuit, operator
+
+
+def steps(name: str, count: int) -> list[list[tuple]]:
+    """The calls of an optimiser, which moves the amplitudes of six excitations of pairs by about 0.02."""
+    (circuit, operator), (filled, _) = determinant(name), hamiltonian_of(name)[1]
+    size, rng = operator.num_qubits // 2, np.random.default_rng(0)
+    moves = [(i, a) for i in range(filled - 1, -1, -1) for a in range(filled, size)][:6]
+    for angle, (i, a) in zip(ParameterVector("t", len(moves)), moves, strict=True):
+        move = FermionicOp({f"+_{a} +_{a + size} -_{i + size} -_{i}": 1j}, 2 * size)
+        circuit.append(
+            PauliEvolutionGate(JordanWignerMapper().map(move + move.adjoint()), angle), circuit.qubits
+        )
+    values = -0.08 + np.cumsum(rng.normal(scale=0.02, size=(count, len(moves))), axis=0)
+    return [[(circuit, operator, own)] for own in values]
+
+
+def uccsd(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
+    operator, numbers = hamiltonian_of(name)
+    sizes = (operator.num_qubits // 2, numbers, JordanWignerMapper())
+    circuit = UCCSD(*sizes, initial_state=HartreeFock(*sizes))
+    return QuantumCircuit(operator.num_qubits).compose(circuit.decompose()), operator
+
+
+def first_uses() -> dict[str, Job]:
+    circuit = QuantumCircuit(4)
+    circuit.ry(-0.22, 1)
+    circuit.cx([1, 1, 2], [2, 0, 3])
+    circuit.x([0, 2])
+    [[lithium]], [[water]] = steps("LiH", 1), steps("H2O", 1)
+    bound, hydrogen = lithium[0].assign_parameters(lithium[2]), [[(circuit, hamiltonian_of("H2")[0])]]
+    return {
+        "An energy and a 2-RDM of 4 modes": job("example", hydrogen[0][0]),
+        "The energy of LiH": job("calls", [[lithium]], PRECISION),
+        "The energy of H2O": job("calls", [[water]], PRECISION),
+        "The 2-RDM of LiH": job("rdm", bound, 1_000_000),
+        "H2 on `FakeTorino`, mitigated": job(
+            "calls", hydrogen, 5e-3, "FakeTorino", mitigation="auto", num_particles=(1, 1)
+        ),
+        "A refusal, after LiH's pilot": job("refusal", lithium, 1e-4, 1_000_000),
+        "`ShadowVQE` for H4": job("vqe", *uccsd("H4")),
+    }
+
+
+def header(*columns: str) -> None:
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """A whole process, imports included, with an empty kernel cache and again with what that left."""
+    header("Work", "First (s)", "Second (s)", "Ratio", "0.1.0: first (s)", "Second (s)", "Ratio")
+    for index, (name, work) in enumerate(first_uses().items()):
+        if chosen and not any(word in name for word in chosen):
+            continue
+        cells = []
+        for copy in (ours, release):
+            if copy is release and work[0] == "vqe":
+                cells += [""] * 3
+                continue
+            cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
+            cells += [f"{cold:.1f}", f"{warm:.1f}", f"{cold / warm:.1f}"]
+        row(name, *cells)
+
+
+def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """The first call on a Hamiltonian, and the mean of five later ones."""
+    header("Molecule", "States", "Call", "Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots")
+    for name in chosen or ("LiH", "NH3", "H8"):
+        exact = (preparation(molecule(name).state), hamiltonian_of(name)[0])
+        for kind, lists in {"ground state": [[exact]] * 6, "optimiser's": steps(name, 6)}.items():
+            for copy in (ours, release):
+                copy.run(job("calls", lists[:2], PRECISION))
+            both = [copy.run(job("calls", lists, PRECISION)) for copy in (ours, release)]
+            for call, part in {"first": slice(1), "later": slice(1, None)}.items():
+                mine, theirs = (np.mean(own["seconds"][part]) for own in both)
+                shots = (f"{np.mean(own['shots'][part]):,.0f}" for own in both)
+                row(name, kind, call, f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}", *shots)
+
+
+def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """Two calls on the Hartree-Fock state of each hydrogen chain."""
+    columns = ("First (s)", "Again (s)", "Peak MB", "Shots")
+    header("Modes", "Terms", *columns, "Device (s)", f"0.1.0: {columns[0].lower()}", *columns[1:])
+    for copy in (ours, release):
+        copy.run(job("calls", [[determinant("H8")]], PRECISION))
+    for modes in map(int, chosen or (8, 12, 16, 20, 24, 28, 32, 36, 40)):
+        pub, cells = determinant(f"H{modes // 2}"), []
+        for copy in (ours, release):
+            if copy is release and modes > MOST_RELEASE_MODES:
+                cells += [""] * len(columns)
+                continue
+            found = copy.run(job("calls", [[pub]] * 2, PRECISION, max_shots=10**9))
+            cells += [f"{own:.1f}" for own in found["seconds"]]
+            cells += [f"{found['peak']:.0f}", f"{found['shots'][0]:,}"]
+            cells += [f"{SECONDS_PER_SHOT * found['shots'][0]:.0f}"] * (copy is ours)
+        row(modes, f"{len(pub[1]):,}", *cells)
+
+
+def states(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """Six calls, each on a point of H4's UCCSD and its 52 neighbours, as for a gradient."""
+    header("Precision", "Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots")
+    circuit, operator = uccsd("H4")
+    size, rng = circuit.num_parameters, np.random.default_rng(0)
+    shifts = 0.2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+    centres = np.cumsum(rng.normal(scale=0.02, size=(6, size)), axis=0)
+    lists = [[(circuit, operator, centre + shifts)] for centre in centres]
+    for precision in map(float, chosen or (1e-2, 3e-3)):
+        work = job("calls", lists, precision)
+        both = [copy.warm(work) for copy in (ours, release)]
+        mine, theirs = (sum(own["seconds"]) for own in both)
+        shots = (f"{sum(own['shots']):,}" for own in both)
+        row(precision, f"{mine:.1f}", f"{theirs:.1f}", f"{theirs / mine:.1f}", *shots)
+
+
+def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """Forty small pubs in the first call of a process, at the default precision."""
+    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "0.1.0 (s)")
+    rng = np.random.default_rng(0)
+
+    def circuit(width: int) -> QuantumCircuit:
+        free = efficient_su2(width, reps=1)
+        return free.assign_parameters(rng.normal(size=free.num_parameters))
+
+    def observable(width: int, terms: int) -> SparsePauliOp:
+        return SparsePauliOp(random_pauli_list(width, terms, seed=rng, phase=False), rng.normal(size=terms))
+
+    cases = {
+        "2 qubits, ZZ": [(circuit(2), SparsePauliOp("ZZ")) for _ in range(40)],
+        "4 qubits, H2's energy": [(circuit(4), hamiltonian_of("H2")[0]) for _ in range(40)],
+        "2 qubits, 3 new terms each": [(circuit(2), observable(2, 3)) for _ in range(40)],
+        "4 qubits, 5 new terms each": [(circuit(4), observable(4, 5)) for _ in range(40)],
+    }
+    for name, pubs in cases.items():
+        mine, theirs = (copy.warm(job("calls", [pubs], 1 / 64))["seconds"][0] for copy in (ours, release))
+        peer = ours.warm(job("peer_calls", [pubs], 1 / 64))["seconds"][0]
+        row(name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}", f"{theirs:.2f}")
+
+
+TABLES = {table.__name__: table for table in (first, later, growth, states, tiny)}
+
+
+def checkout(folder: Path) -> Path:
+    """The release's files, from this repository's history."""
+    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE], cwd=ROOT, check=True)
+    with tarfile.open(folder / "release.tar") as archive:
+        archive.extractall(folder / "checkout", filter="data")
+    return folder / "checkout"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", choices=TABLES)
+    parser.add_argument("rows", nargs="*", help="only these molecules, modes or precisions")
+    parser.add_argument("--baseline", type=Path)
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        baseline = given.baseline.resolve() if given.baseline else checkout(scratch)
+        copies = Copy(ROOT, scratch / "ours"), Copy(baseline, scratch / "release")
+        for table in [given.table] if given.table else TABLES:
+            TABLES[table](*copies, given.rows)
+
+
+if __name__ == "__main__":
+    main()
