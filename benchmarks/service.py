@@ -34,11 +34,17 @@ class Noise:
     def distribution(self, circuit: QuantumCircuit) -> np.ndarray:
         """The chance of each outcome of a bound circuit that ends in its measurements."""
         steps = tuple(
-            (step.name, tuple(circuit.find_bit(q).index for q in step.qubits), tuple(np.round(step.params, 9)))
+            (
+                step.name,
+                tuple(circuit.find_bit(q).index for q in step.qubits),
+                tuple(np.round(step.params, 9)),
+            )
             for step in circuit.data
             if step.name not in ("barrier", "delay", "measure")
         )
-        measurements = sorted(circuit.get_instructions("measure"), key=lambda m: circuit.find_bit(m.clbits[0]).index)
+        measurements = sorted(
+            circuit.get_instructions("measure"), key=lambda m: circuit.find_bit(m.clbits[0]).index
+        )
         read = tuple(circuit.find_bit(step.qubits[0]).index for step in measurements)
         if (steps, read) not in self._known:
             self._known[steps, read] = self._misread(self._simulated(steps, read), read)
@@ -88,7 +94,9 @@ class _NoisySampler:
         [register] = circuit.cregs
         outcomes = np.array([self._rng.choice(2**register.size, shots, p=tables[tuple(r)]) for r in rows])
         bits = (outcomes.reshape(*shape, shots, 1) >> np.arange(register.size) & 1).astype(bool)
-        return SamplerPubResult(DataBin(**{register.name: BitArray.from_bool_array(bits, "little")}, shape=shape))
+        return SamplerPubResult(
+            DataBin(**{register.name: BitArray.from_bool_array(bits, "little")}, shape=shape)
+        )
 
 
 class BillingService(Service):

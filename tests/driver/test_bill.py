@@ -62,7 +62,11 @@ def test_the_cap_on_seconds_is_not_passed_and_its_advice_works(cap):
     assert by_formula(backend.service) <= cap
     advice = int(re.search(r"raise max_seconds to ([\d,]+)", str(caught.value))[1].replace(",", ""))
     estimator.options.max_seconds = advice
-    assert cap < estimator.run([(pair(0.8), OPERATOR)], precision=0.03).result().metadata["device_seconds"] <= advice
+    assert (
+        cap
+        < estimator.run([(pair(0.8), OPERATOR)], precision=0.03).result().metadata["device_seconds"]
+        <= advice
+    )
 
 
 @pytest.mark.parametrize("cap", [0, -1, np.nan, "600", True])
