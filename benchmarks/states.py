@@ -120,7 +120,7 @@ def hardware_efficient() -> State:
 
 
 def paired(name: str) -> State:
-    """Two electrons that stay paired, as in the ground state of one of `molecules.MOLECULES`. It is shallow."""
+    """Two paired electrons, as in the ground state of one of `molecules.MOLECULES`. It is shallow."""
     case = molecule(name)
     size = case.problem.num_spatial_orbitals
     amplitudes = case.state[[(1 | 1 << size) << p for p in range(size)]].real

@@ -108,6 +108,11 @@ def kernel(function: Callable[P, T]) -> Kernel[P, T]:
     return Kernel(function)
 
 
+def float_kernel(function: Callable[P, T]) -> Kernel[P, T]:
+    """A kernel whose sums may be reordered. It rounds differently, so only the input may decide its use."""
+    return Kernel(function, fastmath={"reassoc", "contract", "nsz"})
+
+
 def inlined(function: Callable[P, T]) -> Kernel[P, T]:
     """A step that is too small to pay for a call, which counts references to each array."""
     return Kernel(function, inline="always")

@@ -93,7 +93,12 @@ class ProductEstimates:
         return ProductEstimates(matrix @ self.means, deviations, ceilings, counts, biases, remainder)
 
     def combine(self, coefficients: csr_array) -> Estimate:
-        """Each row's linear combination of the products, as a complex array, with its standard error."""
+        """Each row's linear combination of the products, as a complex array, with its standard error.
+
+        A matrix with fewer columns combines the first products.
+        """
+        if coefficients.shape[1] > len(self.means):
+            raise ValueError(f"Only {len(self.means)} products were estimated, not {coefficients.shape[1]}.")
         rows = coefficients.shape[0]
         values, variances = np.empty(rows, dtype=complex), np.empty(rows)
         facts = np.column_stack([self.ceilings, *unseen_in_terms(self.ceilings, self.counts)])
@@ -113,7 +118,7 @@ class ProductEstimates:
         """The values and variances of some rows. ``facts`` has each product's ceiling and allowances."""
 
         def matrix(entries: Array) -> csr_array:
-            return csr_array((entries, rows.indices, rows.indptr), shape=rows.shape)
+            return csr_array((entries, rows.indices, rows.indptr), shape=(rows.shape[0], len(self.means)))
 
         sides = np.array([rows.data.real, rows.data.imag], dtype=float)
         values = matrix(sides[0]) @ self.means + 1j * (matrix(sides[1]) @ self.means)

@@ -1,6 +1,6 @@
 """``"readout"``: measure how often each qubit is misread, and undo that.
 
-The sums in ``kernels.py`` apply the inverse of each qubit's assignment matrix, shot by shot.
+The sums in ``readings.py`` apply the inverse of each qubit's assignment matrix, shot by shot.
 """
 
 from __future__ import annotations

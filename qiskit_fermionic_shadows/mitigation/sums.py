@@ -21,6 +21,7 @@ from ..measurement.plan import Samples
 from ..measurement.settings import Matchings, Settings
 from ..statistics.allowances import error_of_rate
 from .calibration import Calibration, Measured
+from .kernels import add_many_readings
 from .readings import add_readings
 
 #: A block, its calibration, and what its settings measure, for one run of settings after another.
@@ -28,6 +29,8 @@ Source: TypeAlias = tuple[Samples, Calibration, Iterable[Incidence]]
 
 # Entries are listed about this many at a time.
 _ENTRIES = 2**20
+# From this many settings on, a block is summed by the compiled kernel.
+_MANY_SETTINGS = 1000
 #: A qubit whose two readout errors add up to more than this says little, and is corrected no further.
 MOST_MISREAD = 0.9
 
@@ -84,10 +87,11 @@ def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[s
         checks, start = calibration.checks, 0
         owned = np.searchsorted(checks.settings, np.arange(len(first) + 1))
         inputs = [_inputs(kind, calibration.qubits) for kind in kinds.values()]
+        add = add_many_readings if len(first) >= _MANY_SETTINGS else add_readings
         for incidence in incidences:
             span, ends = slice(start, start + len(incidence)), slice(start, start + len(incidence) + 1)
             for kind, (name, (offsets, bits, qubits, prepared)) in enumerate(zip(kinds, inputs, strict=True)):
-                add_readings(
+                add(
                     (incidence.offsets, incidence.terms, incidence.masks, incidence.signs.astype(np.int64)),
                     (calibration.masks[span], calibration.flips[span], calibration.gates[span]),
                     (offsets[ends], bits, qubits[span], prepared[span]),
