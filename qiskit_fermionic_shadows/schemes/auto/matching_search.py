@@ -163,7 +163,7 @@ def _exchange_arrays(partners: Array, table: Array, gains: Array, steps: int) ->
     for step in range(steps if n > 1 else 0):
         pairs = numbers[ends[left], ends[right]]
         worth = gains[pairs]
-        changes = 2 * table[pairs[2], pairs[3]] - worth[2] - worth[3] + worth[0] + worth[1]
+        changes = 2 * table[pairs[2], pairs[3]] - (worth[2] + worth[3]) + worth[0] + worth[1]
         changes[(free_from[pairs[:2]].max(axis=0) > step) & (total + changes <= record)] = -np.inf
         move = changes.argmax()
         if changes[move] == -np.inf:
@@ -172,7 +172,7 @@ def _exchange_arrays(partners: Array, table: Array, gains: Array, steps: int) ->
         free_from[pairs[2:, move]] = step + _TABU_STEPS
         own, other, c, d = n + i[move], j[move], right[0, move], right[1, move]
         ends[other], ends[n + other], ends[own] = ends[own], ends[d], ends[c]
-        gains += (new_i - old_i) + (new_j - old_j)
+        gains[:] = gains + new_i + new_j - (old_i + old_j)
         total += changes[move]
         if total > record:
             record = total
@@ -184,6 +184,7 @@ def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
     """Replace ``partners`` by the best matching met in this many exchanges of two pairs' partners.
 
     ``gains[p]`` comes in as the value of pair p alone, and is kept as its value with the current pairs.
+    Rounding breaks the ties, so the order of these sums decides whether a checkpoint of format 1 resumes.
     """
     first = np.flatnonzero(partners > np.arange(len(partners)))
     second = partners[first]
@@ -201,7 +202,7 @@ def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
         for i in range(n):
             for j in range(i):
                 # All three pairings of four Majoranas measure their product.
-                base = 2 * table[current[i], current[j]] - gains[current[i]] - gains[current[j]]
+                base = 2 * table[current[i], current[j]] - (gains[current[i]] + gains[current[j]])
                 for turn in range(2):
                     c, d = (first[j], second[j]) if turn else (second[j], first[j])
                     p, q = _pair(first[i], c), _pair(second[i], d)
@@ -218,7 +219,7 @@ def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
         current[i], current[j] = _pair(first[i], second[i]), _pair(first[j], second[j])
         new_i, new_j = table[current[i]], table[current[j]]
         for p in range(len(gains)):
-            gains[p] += (np.float64(new_i[p]) - old_i[p]) + (np.float64(new_j[p]) - old_j[p])
+            gains[p] = gains[p] + new_i[p] + new_j[p] - (np.float64(old_i[p]) + old_j[p])
         total += best
         if total > record:
             record = total
