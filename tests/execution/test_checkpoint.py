@@ -130,6 +130,8 @@ def test_jobs_in_flight_are_on_disk_before_the_wait_and_are_fetched_by_id(tmp_pa
     backend = AerSimulator()
     backend.service = SimpleNamespace(job=jobs.__getitem__)
     monkeypatch.setattr(SamplerV2, "run", lambda self, pubs: Job(pubs))
+    # The round then needs several jobs.
+    monkeypatch.setattr("qiskit_fermionic_shadows.execution.packing.MOST_EXECUTIONS", 100_000)
 
     def attempt():
         estimator = FermionicShadowEstimator(sampler=SamplerV2(backend), checkpoint=tmp_path, one_round=True)
