@@ -53,9 +53,8 @@ def _distinct(words: Array) -> tuple[Array, Array]:
     """Each outcome once, and its number of shots."""
     if words.shape[1] > 1:
         return words, np.ones(len(words))
-    ordered = np.sort(words[:, 0])
-    ends = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(words)]])
-    return ordered[ends[:-1], None], (ends[1:] - ends[:-1]).astype(float)
+    outcomes, counts = np.unique(words[:, 0], return_counts=True)
+    return outcomes[:, None], counts.astype(float)
 
 
 def _fragments(outcomes: Array, masks: Array, weights: Array) -> Array:

@@ -92,7 +92,7 @@ class Families:
         reference = occupations[first[commonest]]
         others = occupations[inverse != commonest] ^ reference
         weight = len(others) / len(occupations) / max(1, min(len(others), _MOST_SHOTS))
-        odd = np.bitwise_count((strings & as_words(reference)).view(np.uint64)).sum(axis=1, dtype=np.int64)
+        odd = count_bits(strings & as_words(reference))
         signs = 1 - ((exponents + 2 * odd) & 2)
         # Only the shots that differ from the commonest, relative to it, can make a parity odd.
         sliced, blocks = _sliced_parities(others[-_MOST_SHOTS:], strings, self.num_modes), self.blocks

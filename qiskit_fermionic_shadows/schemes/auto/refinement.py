@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
-from ..._base.arrays import Array, as_words
+from ..._base.arrays import Array, as_words, parities
 from .block_diagonal import BlockDiagonal
 from .design import Design
 
@@ -22,8 +22,7 @@ def refined_covariances(design: Design, bits: Sequence[Array]) -> BlockDiagonal:
     matrices = []
     for setting, shots in enumerate(bits):
         entries = slice(incidence.offsets[setting], incidence.offsets[setting + 1])
-        shared = as_words(shots[-MOST_SHOTS:])[:, None, :] & incidence.masks[entries]
-        odd = np.bitwise_count(np.bitwise_xor.reduce(shared, axis=2).view(np.uint64)) & 1
+        odd = parities(as_words(shots[-MOST_SHOTS:]), incidence.masks[entries])
         readings = (incidence.signs[entries] * (1 - 2.0 * odd)).astype(np.float32)
         prior = block_diag(*(model[b] for b in range(first_blocks[setting], first_blocks[setting + 1])))
         matrices.append(shrunk_covariance(readings - readings.mean(axis=0), prior, design.model.ridge))
