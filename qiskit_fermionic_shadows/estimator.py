@@ -6,13 +6,14 @@ import copyreg
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPub, EstimatorPubLike, PrimitiveResult
 
 from ._base import processes
 from ._base.limits import (
@@ -37,12 +38,13 @@ from .driver.request import Referrer, Request
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
+from .measurement.bill import Cost
 from .measurement.record import Record
 from .measurement.target import Target
 from .mitigation.table import measures_bias
 from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
-from .pubs import coerce_pubs, group_pubs, parameter_rows
+from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows
 from .results import Results
 from .schemes.scheme import Scheme
 from .shadow import FermionicShadow
@@ -89,8 +91,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             circuit that differs only in its angles. None looks for one, where the mitigation needs it.
         seed: Anything that ``numpy.random.default_rng`` takes. The same seed and the same calls give the
             same results, with one version of this package and one simulator.
-        one_round: Send all shots at once, for devices where each round waits in a queue. With no pilot to
-            learn from, that takes more shots, and a precision that was missed is only warned of.
+        one_round: Send all shots at once, sized by a classical look at the state, so that a call waits in the
+            queue only once. That takes some more shots, and a precision that was missed is only warned of.
         max_shots: The most shots of one call. A request that needs more is refused.
         max_seconds: The most device time of one call, or None. A request that needs more is refused before
             the cap is passed. With None, a call that may take over ten minutes on a real device warns.
@@ -195,20 +197,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             its waits for the device, and its ``"device_seconds"``.
         """
         options, engine = self._current()
-        precision = options.default_precision if precision is None else checked_precision(precision)
-        coerced = coerce_pubs(pubs, precision, self._encoding)
-        keep_idle = options.mapper is not None or options.num_particles is not None
-        groups, with_reference = [], Referrer(options.reference)
-        known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
-        for group in group_pubs(coerced, keep_idle):
-            if (key := (group.ansatz, group.role, group.key)) not in known:
-                engine.executor.check(group.ansatz)
-                system = self._system(options, len(group.ansatz.qubits), role=group.role)
-                engine.methods(system)
-                known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
-            target = Target(system=known[key][0], observables=known[key][1], precision=group.precision)
-            request = Request(group.ansatz, group.values, target)
-            groups.append((group, with_reference(request) if group.role is Role.STATE else request))
+        coerced, groups = self._grouped(pubs, precision, options, engine)
         requests = [request for _, request in groups]
         engine.check_affordable(requests, options.caps)
         call = self._new_call(options, requests, is_run=True)
@@ -292,6 +281,39 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             call.cancel()
             raise
         return FermionicShadow(finished[0].estimation.record)
+
+    def predict_cost(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Cost:
+        """What `run` would cost with these arguments, on this backend and with these options. Nothing is run.
+
+        It plans the call as `run` would, from a classical look at the circuits, the backend's reported
+        errors, and what earlier calls have taught. The caps play no part. On a simulator that stands for no
+        device, the seconds are those that a usual device of IBM's would bill for the same shots.
+        """
+        options, engine = self._current()
+        requests = [request for _, request in self._grouped(pubs, precision, options, engine)[1]]
+        outlay = self._queue.call(engine.foresee, requests, options.caps)
+        device = engine.executor.compiler.device.name
+        return Cost(ceil(outlay.shots), outlay.circuits, outlay.seconds, outlay.rounds, device)
+
+    def _grouped(
+        self, pubs: Iterable[EstimatorPubLike], precision: float | None, options: Options, engine: Engine
+    ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
+        """The checked pubs, and a request for each state that they ask about."""
+        precision = options.default_precision if precision is None else checked_precision(precision)
+        coerced = coerce_pubs(pubs, precision, self._encoding)
+        keep_idle = options.mapper is not None or options.num_particles is not None
+        groups, with_reference = [], Referrer(options.reference)
+        known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
+        for group in group_pubs(coerced, keep_idle):
+            if (key := (group.ansatz, group.role, group.key)) not in known:
+                engine.executor.check(group.ansatz)
+                system = self._system(options, len(group.ansatz.qubits), role=group.role)
+                engine.methods(system)
+                known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
+            target = Target(system=known[key][0], observables=known[key][1], precision=group.precision)
+            request = Request(group.ansatz, group.values, target)
+            groups.append((group, with_reference(request) if group.role is Role.STATE else request))
+        return coerced, groups
 
     def _new_engine(self) -> Engine:
         return Engine(self._executor, scheme=self._options.scheme, mitigation=self._options.mitigation)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from math import ceil, expm1, inf
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -18,6 +17,7 @@ from ..algebra.encoding import Encoding
 from ..algebra.operators import Operators
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.system import System
+from ..measurement.bill import Cost as Cost
 from ..measurement.plan import count_distinct
 from ..measurement.target import Target
 from ..schemes.planner import Conditions, Goal
@@ -39,25 +39,6 @@ _SAMPLING_RATE = 5e3
 _LOAD_TIME = 0.1
 # Repeats among more random settings than this are extrapolated.
 _MOST_DRAWS = 2**16
-
-
-@dataclass(frozen=True)
-class Cost:
-    """What `predict_cost` expects.
-
-    Attributes:
-        shots: All shots, those of pilots included.
-        circuits: The different circuits, which a result reports as ``num_settings``.
-        seconds: ``shots / sampling_rate + circuits * load_time``. Queues are not in it, nor is loading a
-            circuit again in a later round.
-    """
-
-    shots: int
-    circuits: int
-    seconds: float
-
-    def __repr__(self) -> str:
-        return f"Cost(shots={self.shots:_}, circuits={self.circuits:_}, seconds={self.seconds:_.1f})"
 
 
 def measurement_time(
@@ -97,7 +78,11 @@ def predict_cost(
     load_time: float = _LOAD_TIME,
     seed: Seed = 0,
 ) -> Cost:
-    """What ``run()`` or ``collect()`` will cost on a device without noise or mitigation. Nothing is run.
+    """What ``run()`` or ``collect()`` would cost on the paper's device, without noise. Nothing is run.
+
+    Its seconds are ``shots / sampling_rate + circuits * load_time``, by default at the rates of Google's
+    Sycamore, which the paper assumes. IBM bills otherwise: `FermionicShadowEstimator.predict_cost` gives the
+    cost on your backend, with its noise and your mitigation.
 
     >>> from qiskit_fermionic_shadows import predict_cost
     >>> predict_cost(order=1, num_modes=8, precision=0.01, scheme="clique-cover").circuits
@@ -121,14 +106,18 @@ def predict_cost(
     precision, chosen, rng = checked_precision(precision), scheme_for(scheme), random_stream(seed)
     if order is None or num_modes is None:
         request = observable_request(observable, mapper, num_particles, real_state)
-        shots, circuits = _observable_cost(
+        shots, circuits, rounds = _observable_cost(
             chosen, request, state_vector(state, request.system), precision, rng
         )
     else:
         system = system_of_modes(num_modes, mapper, num_particles, real_state)
         order = checked_order(order, system.num_modes)
-        shots, circuits = _rdm_cost(chosen, system, order, state_vector(state, system), precision, rng)
-    return Cost(ceil(shots), circuits, ceil(shots) / sampling_rate + circuits * load_time)
+        shots, circuits, rounds = _rdm_cost(
+            chosen, system, order, state_vector(state, system), precision, rng
+        )
+    device = f"{sampling_rate:,g} shots a second and {load_time:g} s a circuit"
+    device = "the paper's Sycamore" if (sampling_rate, load_time) == (_SAMPLING_RATE, _LOAD_TIME) else device
+    return Cost(ceil(shots), circuits, ceil(shots) / sampling_rate + circuits * load_time, rounds, device)
 
 
 def _check_device(sampling_rate: float, load_time: float) -> None:
@@ -144,9 +133,9 @@ def _observable_cost(
     state: Array | None,
     precision: float,
     rng: np.random.Generator,
-) -> tuple[float, int]:
+) -> tuple[float, int, int]:
     parts, encoding = plan_observables(scheme, request, rng), request.system.encoding
-    shots, circuits = 0.0, 0
+    shots, circuits, rounds = 0.0, 0, 0
     for part in parts:
         terms, share = part.request.terms, precision / np.sqrt(len(parts))
         if isinstance(part.settings, Schedule):
@@ -159,10 +148,12 @@ def _observable_cost(
                 fewest_shots(terms.coefficients, share),
             )
             shots, circuits = shots + own, circuits + _circuits(part.settings, own, encoding, rng)
+            rounds += 2
         else:
             rehearsal = rehearse(part.settings, part.request, state, share, rng)
             shots, circuits = shots + rehearsal.shots, circuits + rehearsal.circuits
-    return shots, circuits
+            rounds += rehearsal.rounds
+    return shots, circuits, rounds
 
 
 def _rdm_cost(
@@ -172,12 +163,14 @@ def _rdm_cost(
     state: Array | None,
     precision: float,
     rng: np.random.Generator,
-) -> tuple[float, int]:
+) -> tuple[float, int, int]:
     n, encoding = system.num_modes, system.encoding
     # The first round is sized for the maximally mixed state. Only a noisier state needs another.
     conditions = Conditions(rng=rng)
     schedule = plan_rdm(scheme, Target(system=system, order=order, precision=precision), 0.0, conditions)
-    shots = RdmPlanner(schedule, system, order, Goal(precision=precision), conditions).first_shots(precision)
+    first = shots = RdmPlanner(schedule, system, order, Goal(precision=precision), conditions).first_shots(
+        precision
+    )
     if state is not None:
         products = majorana.all_products(n, order)
         wanted = np.flatnonzero(~system.vanishes(products))[1:]
@@ -190,8 +183,8 @@ def _rdm_cost(
             elements = elements @ sum_rule_projector(system, order, hits)
         worst = schedule_variances(schedule, products[wanted], elements[:, wanted], state, encoding).max()
         shots = max(shots, MARGIN * worst / precision**2)
-    shots = max(shots, schedule.least_shots)
-    return shots, _circuits(schedule, shots, encoding, rng)
+    rounds, shots = 1 + (shots > first), max(shots, schedule.least_shots)
+    return shots, _circuits(schedule, shots, encoding, rng), int(rounds)
 
 
 def _circuits(schedule: Schedule, shots: float, encoding: Encoding, rng: np.random.Generator) -> int:

@@ -23,10 +23,11 @@ _MOST_SHOTS_EACH = 500
 
 @dataclass(frozen=True, eq=False)
 class Rehearsal:
-    """All shots, the distinct settings, and the split that most shots were spent on."""
+    """All shots, the distinct settings, the rounds, and the split that most shots were spent on."""
 
     shots: float
     circuits: int
+    rounds: int
     split: Split
 
 
@@ -50,7 +51,8 @@ def rehearse(
                 (own.shots, own.round.weighting.split) for own in record.rounds() if own.round.weighting
             ]
             _, split = max(weighted, key=lambda spent: spent[0])
-            return Rehearsal(record.shots * (loosened / precision) ** 2, record.num_settings, split)
+            shots = record.shots * (loosened / precision) ** 2
+            return Rehearsal(shots, record.num_settings, len(list(record.rounds())), split)
         loosened *= np.sqrt(2 * excess)
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from math import inf
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..measurement.target import Target
 from ..mitigation.methods import Methods
 from ..mitigation.replay_reader import ReplayReader
 from ..mitigation.table import Choice
+from ..schemes.pacing import Experience, Pace
 from ..schemes.planner import MOST_ROUNDS, Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
 from ..schemes.scheme import ObservableRequest, Scheme
@@ -30,6 +32,7 @@ from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
 from .experiment import Experiment
 from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left, warn_of_obstacle
+from .outlay import Outlay, outlay_of
 from .preparing import preparation_of
 from .progress import Progress
 from .request import Request
@@ -56,6 +59,8 @@ class _Plans:
     known: dict[Hashable, list[Part]]
     #: Whether they are made as in version 0.1.0, for a call in one of its checkpoints.
     is_replay: bool = False
+    #: What earlier RDMs have taught, by their system and order.
+    of_rdms: dict[Hashable, Experience] = field(default_factory=dict)
 
     def parts(self, scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
         key, known = (request.system.key, request.terms.key, request.gate_error), self.known
@@ -64,6 +69,11 @@ class _Plans:
         if len(known) > _KEPT:
             del known[next(iter(known))]
         return known[key]
+
+    def copy(self) -> _Plans:
+        """Plans with which a call can be foreseen without changing these."""
+        known = {key: [part.copy() for part in parts] for key, parts in self.known.items()}
+        return _Plans(known, of_rdms=dict(self.of_rdms))
 
 
 class Engine:
@@ -128,7 +138,7 @@ class Engine:
             if call.journal is not None:
                 call.rng = call.journal.own_stream(call.rng)
             budget = caps.budget(self.executor.tariff.price())
-            experiments = self._prepare(requests, call, budget, caps.one_round)
+            experiments = self._prepare(requests, self._plans_for(call), call.rng, budget, caps.one_round)
             is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
             if not self._has_warned_of_noise:
                 self._has_warned_of_noise = any(warn_of_bias_ahead(own, self.executor) for own in experiments)
@@ -163,13 +173,32 @@ class Engine:
             self.executor.finish(call)
             return Bill(budget.rounds, budget.seconds)
 
-    def _prepare(
-        self, requests: Sequence[Request], call: Call, budget: Budget, one_round: bool
-    ) -> list[Experiment]:
-        """Compile and plan every request, so that what is refused is refused before any shot."""
+    def foresee(self, requests: Sequence[Request], caps: Caps) -> Outlay:
+        """What measuring these states would cost. Nothing is run, and no later call is changed."""
+        with self._lock:
+            budget, rng = Budget(inf, inf, self.executor.tariff.price()), np.random.default_rng(0)
+            experiments = self._prepare(
+                requests, self._plans.copy(), rng, budget, caps.one_round, is_run=False
+            )
+            for experiment in experiments:
+                experiment.next_rounds()
+            return outlay_of(experiments)
+
+    def _plans_for(self, call: Call) -> _Plans:
         # A call in a checkpoint of version 1 was planned from its seed alone, with nothing learned before.
         is_replay = call.journal is not None and call.journal.is_replay
-        plans = _Plans({}, is_replay=True) if is_replay else self._plans
+        return _Plans({}, is_replay=True) if is_replay else self._plans
+
+    def _prepare(
+        self,
+        requests: Sequence[Request],
+        plans: _Plans,
+        rng: np.random.Generator,
+        budget: Budget,
+        one_round: bool,
+        is_run: bool = True,
+    ) -> list[Experiment]:
+        """Compile and plan every request, so that what is refused is refused before any shot."""
         ansatzes = dict.fromkeys(own.ansatz for own in requests if own.target.order or own.target.observables)
         programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
         experiments = []
@@ -182,10 +211,14 @@ class Engine:
                 if not methods.measure_bias:
                     warn_of_obstacle(staging.stage.obstacle)
             price = self.executor.tariff.price(program, methods.stretch)
+            # Where rounds are free, a forecast is made as if they all but were.
+            round_shots = price.round_shots if price.weighs_rounds else float(not is_run)
             conditions = Conditions(
-                rng=call.rng,
+                rng=rng,
                 budget=budget,
-                price=replace(price, weighs_rounds=False) if is_replay else price,
+                price=price,
+                pace=Pace(round_shots, len(requests)) if round_shots and not plans.is_replay else None,
+                may_pilot=is_run,
                 methods=methods,
                 one_round=one_round,
                 preparation=preparation_of(request, program, self.executor, methods),
@@ -209,12 +242,13 @@ class Engine:
         if plans.is_replay:
             conditions = replace(conditions, reader=ReplayReader())
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
+        of_rdms = plans.of_rdms.setdefault((target.system.key, target.order), Experience()) if cover else None
         if not target.observables:
-            return course_for(target, [], cover, conditions)
+            return course_for(target, [], cover, conditions, of_rdms)
         request = ObservableRequest(
             target.system, target.observables, 0.0 if methods.make_gates_harmless else gate_error
         )
-        return course_for(target, plans.parts(self._scheme, request, rng), cover, conditions)
+        return course_for(target, plans.parts(self._scheme, request, rng), cover, conditions, of_rdms)
 
 
 _NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."

@@ -9,6 +9,7 @@ from ..measurement.bill import Bill, Price
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round
 from ..mitigation.methods import Methods
+from ..schemes.planner import Forecast, Planner
 from ..schemes.planning import Course
 from .request import Request
 from .staging import Staging
@@ -30,6 +31,7 @@ class Experiment:
     bill: Bill = field(default_factory=lambda: Bill(0, 0.0))
     # The planners before this one have finished.
     _stage: int = 0
+    _active: list[Planner] = field(default_factory=list)
 
     @property
     def methods(self) -> Methods:
@@ -43,14 +45,23 @@ class Experiment:
     def record(self) -> Record:
         return self.course.record.with_rounds(self.rounds)
 
+    @property
+    def forecasts(self) -> list[Forecast]:
+        """What the planners of the next trip expect."""
+        return [planner.forecast for planner in self._active if planner.forecast is not None]
+
     def next_rounds(self) -> list[Round]:
-        """The rounds of the next trip: one, or with ``one_round`` one of each planner. None ends it."""
+        """The rounds of the next trip: one, or one of each planner that needs no other. None ends it."""
         planners, record = self.course.planners, self.record
-        if self.course.conditions.one_round:
-            return [planned for planner in planners if (planned := planner.next_round(record))]
+        if self.course.are_independent:
+            asked = self._active or planners[self._stage :]
+            planned = [(planner, own) for planner in asked if (own := planner.next_round(record))]
+            self._active, self._stage = [planner for planner, _ in planned], 0 if planned else len(planners)
+            return [own for _, own in planned]
         while self._stage < len(planners):
-            if planned := planners[self._stage].next_round(record):
-                return [planned]
+            self._active = [planners[self._stage]]
+            if own := planners[self._stage].next_round(record):
+                return [own]
             self._stage += 1
         return []
 
@@ -69,7 +80,7 @@ class Experiment:
 
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""
-        self.rounds, self.course = [], replace(self.course, planners=[])
+        self.rounds, self._active, self.course = [], [], replace(self.course, planners=[])
         if self.staging is not None:
             self.staging.release()
 

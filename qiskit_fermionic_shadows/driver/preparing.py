@@ -10,8 +10,8 @@ from ..mitigation.methods import Methods
 from ..schemes.preparation import Preparation
 from .request import Request
 
-# What a remote device that reports no errors is taken to have, for each two-qubit gate; and what every noisy
-# one is taken to have for each readout. Both are typical of superconducting qubits, and only steer the plan.
+# What a remote device that reports no errors is taken to have, for each two-qubit gate and for each
+# readout. Both are typical of superconducting qubits, and only steer the plan.
 _ASSUMED_GATE_ERROR = 0.005
 _READOUT_ERROR = 0.01
 
@@ -23,7 +23,11 @@ def preparation_of(request: Request, program: Program, executor: Executor, metho
     gate_error = _ASSUMED_GATE_ERROR if is_assumed else gate_error
     compiled = program if isinstance(program, Compiled) else None
     if not executor.is_noiseless:
-        faults = _READOUT_ERROR * len(request.ansatz.qubits) + gate_error * (compiled.cost if compiled else 0)
+        misread = (
+            sum(executor.compiler.device.error("measure", q) for q in compiled.qubits) if compiled else 0
+        )
+        faults = misread or _READOUT_ERROR * len(request.ansatz.qubits)
+        faults += gate_error * (compiled.cost if compiled else 0)
     needs_clifford = methods.calibrate_gates and methods.are_named
     return Preparation(
         ansatz=request.ansatz,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import inf
 
 from .._base.limits import check_memory
 from ..circuits.circuit_sets import CircuitSet
@@ -18,6 +19,7 @@ from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
 from .cashier import Cashier
 from .experiment import Experiment
+from .outlay import outlay_of, warn_of_long_call
 from .progress import Progress
 from .trip import RunningRound, all_circuits, run_circuits
 
@@ -57,6 +59,7 @@ class Runner:
                         del waiting[index]
                         yield index
                 if rounds:
+                    self._foresee([waiting[index] for index in dict(rounds)])
                     self._measure(rounds, None)
             if journal is not None:
                 journal.is_cut_short = self.budget.has_cut_short
@@ -64,7 +67,16 @@ class Runner:
             ample = sum(experiment.ample_shots() for experiment in waiting.values())
             further = max(ample, error.shots) + MOST_ROUNDS * error.surplus
             dearest = max((own.price for own in self.experiments), key=lambda price: price.shot_seconds)
-            raise self.budget.refusal(further, dearest.seconds(further, MOST_ROUNDS)) from None
+            likely = outlay_of(waiting.values()).seconds or None
+            raise self.budget.refusal(further, dearest.seconds(further, MOST_ROUNDS), likely) from None
+
+    def _foresee(self, experiments: Sequence[Experiment]) -> None:
+        """Stop a call that is sure to pass a cap, and warn of a long one, before its next trip."""
+        outlay, budget = outlay_of(experiments), self.budget
+        if not budget.spent:
+            budget.check(outlay.least_shots, outlay.least_seconds)
+        if self.executor.is_paid and budget.max_seconds == inf and not budget.has_warned:
+            budget.has_warned = warn_of_long_call(budget.seconds + outlay.seconds)
 
     @property
     def _cashier(self) -> Cashier:

@@ -6,7 +6,7 @@ the device's repetition delay and the circuit's own length.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import nan
 
 JOB_SECONDS = 2.0
@@ -33,6 +33,11 @@ class Price:
         """The shots that cost as much as a job."""
         return self.job_seconds / self.shot_seconds
 
+    @property
+    def round_shots(self) -> float:
+        """The shots that are as bad as a further round. Its wait in the queue counts as one more job."""
+        return 2 * self.job_shots
+
     def seconds(self, shots: float, jobs: int = 1) -> float:
         """The time of these shots, sent in this many jobs."""
         return jobs * self.job_seconds + shots * self.shot_seconds
@@ -47,3 +52,26 @@ class Bill:
 
     def __add__(self, other: Bill) -> Bill:
         return Bill(self.rounds + other.rounds, self.seconds + other.seconds)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a call is expected to take.
+
+    Attributes:
+        shots: All shots, those of pilots and of mitigation included.
+        circuits: The different settings, which a result reports as ``num_settings``.
+        seconds: The time of the ``device``. Queues are not in it.
+        rounds: The waits for the device.
+        device: Whose prices the seconds assume.
+    """
+
+    shots: int
+    circuits: int
+    seconds: float
+    rounds: int = field(default=1, compare=False)
+    device: str = field(default="", compare=False)
+
+    def __repr__(self) -> str:
+        counts = f"shots={self.shots:_}, circuits={self.circuits:_}, seconds={self.seconds:_.1f}"
+        return f"Cost({counts}, rounds={self.rounds}, device={self.device!r})"

@@ -46,6 +46,7 @@ class Budget:
         seconds: What they have cost.
         rounds: The waits so far.
         has_cut_short: Whether a state was left short of its precision, so that a higher cap would go on.
+        has_warned: Whether the user has been told that the call is long.
     """
 
     max_shots: float
@@ -55,6 +56,7 @@ class Budget:
     seconds: float = 0.0
     rounds: int = 0
     has_cut_short: bool = False
+    has_warned: bool = False
 
     @property
     def room(self) -> float:

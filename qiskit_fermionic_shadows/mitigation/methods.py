@@ -127,6 +127,11 @@ class Methods:
         return float(np.prod([method.inflation for method in self.members]))
 
     @property
+    def likely_inflation(self) -> float:
+        """The factor by which they are expected to change it."""
+        return self.inflation
+
+    @property
     def stretch(self) -> float:
         """The factor by which they lengthen the circuits of a round, on average over their shots."""
         return float(np.prod([method.stretch for method in self.members]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ..measurement.settings import Settings, are_same_settings
 from ..measurement.split import Split
 from ..statistics.allowances import UNSEEN_EVENTS
 from .allocation import LEAST_SHOTS, allocate
-from .splits import Grouping, Splitter
+from .splits import Grounds, Grouping, Splitter
 
 # Pilots grow until they make up this part of the shots that they predict.
 _PILOT_SHARE = 0.03
@@ -33,10 +33,12 @@ class FixedGroups(Grouping):
     offsets: Array
     masks: Array
     weights: Array
+    # The variances that the last state had, if there was one.
+    _last: list[Array] = field(default_factory=list)
 
     def splitter(self) -> Splitter:
         split = Split(self.lineup, self.offsets, self.masks, self.weights, np.zeros(0))
-        return _FixedSplitter(replace(split, variances=split.norms))
+        return _FixedSplitter(replace(split, variances=split.norms), self._last)
 
     def known_settings(self) -> Sequence[Settings]:
         return self.lineup
@@ -45,11 +47,15 @@ class FixedGroups(Grouping):
 class _FixedSplitter(Splitter):
     """Learns each fragment's variance, so that shots can follow the standard deviations."""
 
-    def __init__(self, prior: Split):
-        self._prior = prior
+    def __init__(self, prior: Split, last: list[Array]):
+        self._prior, self._last = prior, last
         self._squares = np.zeros_like(prior.variances)
         self._seen = np.zeros((len(prior.variances), 1))
         self._has_split = False
+
+    def look(self, precision: float) -> None:
+        if self._last:
+            self.grounds = Grounds.LAST_STATE
 
     def pilot(self, precision: float) -> list[Plan]:
         needed = allocate(self.split(precision).variances, precision**2)
@@ -65,6 +71,8 @@ class _FixedSplitter(Splitter):
         return float(allocate(self._squares / np.maximum(self._seen, 1), precision**2).sum())
 
     def split(self, precision: float) -> Split:
+        if self.grounds is Grounds.LAST_STATE:
+            return replace(self._prior, variances=self._last[0], share=_FIRST_SHARE)
         variances = (self._squares + UNSEEN_EVENTS * self._prior.variances) / (self._seen + UNSEEN_EVENTS)
         return replace(self._prior, variances=variances, share=1.0 if self._has_split else _FIRST_SHARE)
 
@@ -75,4 +83,5 @@ class _FixedSplitter(Splitter):
         freedom = np.concatenate([block.shots for block in samples])[:, None] - 1
         self._squares += freedom * variances
         self._seen += freedom
-        self._has_split = split is not None
+        self._has_split, self.grounds = split is not None, Grounds.ROUND
+        self._last[:] = [self.split(0.0).variances]

@@ -7,43 +7,36 @@ Only rounds that prove far noisier than predicted have their weight lowered afte
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from math import ceil, inf
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..estimation.fragments import RoundEstimate, combined
 from ..measurement.plan import Plan, apportion, plans_for
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round, Weighting
-from ..measurement.split import Split
-from ..statistics.allowances import allowance, fewest_shots, shots_to_rule_out, unseen_in_means
-from .allocation import LEAST_SHOTS, allocate_above
+from ..statistics.allowances import fewest_shots
+from .allocation import LEAST_SHOTS
 from .borrowing import split_over
-from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, stop_at_cap, warn_if_missed
+from .pacing import Experience, Pace
+from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
 from .scheme import ObservableRequest
+from .sizing import Sizer, shots_to_finish
 from .splits import Grouping, Splitter
+from .standing import Standing
 
 # The constants of this file trade shots against rounds, and change no error bar. The cost in benchmarks.shots
 # and test_rare_outcomes_neither_bias_the_value_nor_break_the_promise chose them.
 
 # Aiming a little below the precision makes it rare that one more round is needed.
 _AIM = 0.95
+# Where the variances have a margin of their own, this only keeps rounding from causing one.
+_AIM_WITH_MARGIN = 0.999
 # A round that is not the last needs this many shots a setting, or there is too little to learn from.
 _SHOTS_TO_LEARN = 6 * LEAST_SHOTS
 # A round that would do this part of the remaining work does all of it.
 _LARGEST_SHARE = 0.5
-# No setting gets so few shots that outcomes it may have missed take more than this part of the variance.
-_MOST_UNSEEN = 0.25
-# Whatever earlier rounds have used up, a round is planned for at least this part of the variance.
-_LEAST_ROOM = 0.05
-# A round that was to use the part s of the remaining variance is too noisy above 2 s + 0.1 of it, or 0.8.
-_NOISY_FACTOR, _NOISY_OFFSET, _NOISY_LIMIT = 2, 0.1, 0.8
-# After a miss, the rounds so far keep at most this weight. Once this many have not sufficed, the predictions
-# are no longer trusted, and they keep less.
-_KEPT, _TRUSTED_ROUNDS, _KEPT_LATER = 0.9, 3, 0.7
 # Under a limit on the shots, pilots take at most this part of them, and there are none unless the limit is
 # this many times the fewest shots.
 _MOST_PILOT_SHARE, _SHOTS_FOR_ROUNDS = 0.25, 20
@@ -52,52 +45,6 @@ _MOST_PILOT_SHARE, _SHOTS_FOR_ROUNDS = 0.25, 20
 # shots is the whole variance, which bounds what mitigation can add.
 _FORECAST_SAFETY, _EIGENSTATE_SAFETY, _MOST_INFLATION = 8, 30, 20
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class _Standing:
-    """Where the weighted rounds so far have led. ``blend`` has a row for each, and a column an observable."""
-
-    estimates: list[RoundEstimate]
-    blend: Array
-
-    @property
-    def left(self) -> Array:
-        """The weight that later rounds have to make up."""
-        left = 1 - self.blend.sum(axis=0)
-        return np.where(left > _ROUNDING, left, 0)
-
-    @property
-    def spent(self) -> Array:
-        """The variance that these rounds bring into the finished estimates."""
-        variances = np.reshape([estimate.variances for estimate in self.estimates], self.blend.shape)
-        return np.asarray(np.sum(self.blend**2 * variances, axis=0))
-
-    @property
-    def variances(self) -> Array:
-        """The variances of the estimates from these rounds alone."""
-        return combined(self.estimates, self.blend / self.blend.sum(axis=0))[1]
-
-    def tempered(self, goal: Array) -> _Standing:
-        """With less weight on the last round where it has used far more than its share of the variance."""
-        before, weight = _Standing(self.estimates[:-1], self.blend[:-1]), self.blend[-1].copy()
-        share = weight / np.maximum(before.left, _ROUNDING)
-        used, room = weight**2 * self.estimates[-1].variances, np.maximum(goal - before.spent, 0)
-        noisy = (weight > 0) & (used > np.minimum(_NOISY_FACTOR * share + _NOISY_OFFSET, _NOISY_LIMIT) * room)
-        weight[noisy] *= np.clip(share[noisy] * room[noisy] / used[noisy], _ROUNDING, 1)
-        return replace(self, blend=np.vstack([before.blend, weight]))
-
-    def reopened(self, missed: Array, goal: Array) -> _Standing:
-        """After the precision was missed, with weights that leave room for one more round."""
-        blend, is_trusted = self.blend, len(self.estimates) <= _TRUSTED_ROUNDS
-        if not is_trusted:
-            # Each round now counts by the variance that it really had.
-            own = np.array([estimate.allowed_variances for estimate in self.estimates])
-            inverse = np.divide(1, own, out=np.ones_like(own), where=own > 0)
-            blend = np.where(missed, inverse / inverse.sum(axis=0), blend)
-        keep = goal / np.maximum(combined(self.estimates, blend)[1], goal)
-        keep = np.where(missed, np.minimum(keep, _KEPT if is_trusted else _KEPT_LATER), 1)
-        return replace(self, blend=keep * blend)
 
 
 class FragmentPlanner(Planner):
@@ -113,11 +60,12 @@ class FragmentPlanner(Planner):
         request: ObservableRequest,
         goal: Goal,
         conditions: Conditions,
+        experience: Experience | None = None,
         cover: Planner | None = None,
     ):
         self._grouping, self._request, self._goal, self._conditions = grouping, request, goal, conditions
-        self._cover = cover
-        self._learned, self._has_asked = 0, False
+        self._cover, self._experience = cover, experience or Experience()
+        self._learned, self._has_asked, self._has_looked = 0, False, False
         # The further shots that the latest forecast or split makes all but sure to do.
         self._ample, self._knows_inflation = inf, False
 
@@ -135,6 +83,14 @@ class FragmentPlanner(Planner):
         limit = self._goal.own_shots
         return self._conditions.one_round or (limit < inf and limit < _SHOTS_FOR_ROUNDS * self.least_shots)
 
+    @cached_property
+    def _sizer(self) -> Sizer | None:
+        """None where rounds are free, or have to be as in version 0.1.0."""
+        pace = Pace(inf) if self._one_round else self._conditions.pace
+        if pace is None or self._request.clifford_only:
+            return None
+        return Sizer(pace, self._experience, self._conditions, self._splitter)
+
     def _precision_within(self, shots: float, variance: float) -> float:
         """The goal's precision, or a looser one if that takes more shots. A variance of 0 is not known."""
         variance = variance or float(self._request.terms.coefficients.power(2).sum(axis=1).max())
@@ -146,34 +102,51 @@ class FragmentPlanner(Planner):
 
     def learn(self, record: Record) -> None:
         for measured in self._own(record)[self._learned :]:
-            if not self._has_asked and not self._one_round:
+            self._begin()
+            if not self._has_asked and not self._one_round and (not self._sizer or _is_pilot(measured)):
                 # The rounds come from a checkpoint. A splitter that is never asked for a pilot expects none.
                 self._pilot(self._precision_within(self._goal.own_shots, 0.0))
             weighting = measured.round.weighting if measured.round.purpose == Purpose.OBSERVABLES else None
             self._splitter.learn(measured.samples, weighting.split if weighting else None)
+            if self._sizer:
+                self._sizer.learn(measured, self._request.system)
             self._learned += 1
+
+    def _begin(self) -> None:
+        if self._sizer and not self._has_looked:
+            self._splitter.look(self._precision_within(self._goal.own_shots, 0.0))
+            self._has_looked = True
 
     def _pilot(self, precision: float) -> list[Plan]:
         self._has_asked = True
         return self._splitter.pilot(precision)
 
+    def _wanted_pilot(self, precision: float) -> list[Plan]:
+        if self._one_round:
+            return []
+        if not self._sizer:
+            return self._pilot(precision)
+        blind = float(self._request.terms.coefficients.power(2).sum(axis=1).max()) / precision**2
+        return self._sizer.pilot(lambda: self._pilot(precision), blind, precision)
+
     def next_round(self, record: Record) -> Round | None:
+        self._begin()
         self.learn(record)
         own, goal, conditions = self._own(record), self._goal, self._conditions
         room = goal.room(own, record, conditions.methods)
         all_shots = room + sum(measured.round.state_shots for measured in own)
         precision = self._precision_within(all_shots, self._splitter.forecast(1.0) if room < inf else 0.0)
-        weighted = [(measured.round.weighting, measured) for measured in own if measured.round.weighting]
+        weighted, self.forecast = [(m.round.weighting, m) for m in own if m.round.weighting], None
         if weighted:
             return self._after(weighted, precision, room)
         if own and room == inf:
             self._ample = _FORECAST_SAFETY * (forecast := self._splitter.forecast(precision))
             conditions.budget.check(forecast)
-        if not self._one_round and (plans := self._pilot(precision)):
+        if conditions.may_pilot and (plans := self._wanted_pilot(precision)):
             pilot = Round(plans=tuple(plans), purpose=Purpose.PILOT, part=goal.part)
             if all_shots - room + pilot.state_shots <= _MOST_PILOT_SHARE * all_shots or room == inf:
                 return pilot
-        standing = _Standing([], np.zeros((0, self._request.terms.num_observables)))
+        standing = Standing([], np.zeros((0, self._request.terms.num_observables)))
         return self._borrowed(record, precision, room) or self._split_round(standing, precision, room)
 
     def _borrowed(self, record: Record, precision: float, room: float) -> Round | None:
@@ -201,8 +174,8 @@ class FragmentPlanner(Planner):
             reader.round_estimate(weighting.split, own.samples, self._request.system)
             for weighting, own in weighted
         ]
-        standing, goal = _Standing(estimates, last.blend), np.maximum((_AIM * (asked or 0)) ** 2, last.aim)
-        was_complete = any(not _Standing([], weighting.blend).left.any() for weighting, _ in weighted)
+        standing, goal = Standing(estimates, last.blend), np.maximum((_AIM * (asked or 0)) ** 2, last.aim)
+        was_complete = any(not Standing([], weighting.blend).left.any() for weighting, _ in weighted)
         if standing.left.any():
             return self._split_round(standing.tempered(goal), precision, room, was_complete)
         if asked is None or (variances := standing.variances).max() <= asked**2:
@@ -214,7 +187,7 @@ class FragmentPlanner(Planner):
         return self._split_round(standing.reopened(variances > asked**2, goal), precision, room, True)
 
     def _split_round(
-        self, standing: _Standing, precision: float, room: float, was_complete: bool = False
+        self, standing: Standing, precision: float, room: float, was_complete: bool = False
     ) -> Round | None:
         """The next round of the splitter's own settings, in at most ``room`` shots."""
         conditions, split = self._conditions, self._splitter.split(precision)
@@ -222,8 +195,12 @@ class FragmentPlanner(Planner):
         # Post-selection takes back a part of what mitigation adds, and only a first round can show how much.
         guess = conditions.methods.inflation ** (1 if self._one_round else 0.5)
         inflation = standing.estimates[-1].inflation if standing.estimates else guess
+        share, doubt = split.share, 1.0
         aim = np.full(len(left), (_AIM * (self._goal.precision or precision)) ** 2)
-        needed = _shots_to_finish(split, left, aim[0], spent, inflation)
+        if self._sizer:
+            aim = np.full(len(left), (_AIM_WITH_MARGIN * (self._goal.precision or precision)) ** 2)
+            inflation, share, doubt = self._sizer.size(split, standing, aim[0])
+        needed = shots_to_finish(split, left, aim[0], spent, inflation)
         if is_limited := self._goal.precision is None or needed.sum() + least > room:
             if was_complete or (standing.estimates and room < least):
                 return None
@@ -238,9 +215,10 @@ class FragmentPlanner(Planner):
         if was_complete and not conditions.budget.allows(whole + least):
             stop_at_cap(conditions.budget, float(np.sqrt(standing.variances.max())) / precision)
             return None
-        conditions.budget.check(whole)
-        share = max(split.share, _SHOTS_TO_LEARN * len(needed) / max(needed.sum(), 1))
+        share = max(share, _SHOTS_TO_LEARN * len(needed) / max(needed.sum(), 1))
         share = share if share < _LARGEST_SHARE and not self._one_round else 1.0
+        self.forecast = Forecast(whole, 1 + (share < 1), len(needed), whole / doubt)
+        conditions.budget.check(whole / doubt)
         shots = needed if is_limited and share == 1 else np.maximum(np.ceil(share * needed), LEAST_SHOTS)
         return Round(
             plans=tuple(plans_for(split.lineup, shots.astype(np.int64))),
@@ -264,12 +242,5 @@ class FragmentPlanner(Planner):
         return methods.with_calibration(ceil(shots)) + MOST_ROUNDS * smallest
 
 
-def _shots_to_finish(split: Split, left: Array, goal: float, spent: Array, inflation: Array | float) -> Array:
-    """Each setting's shots, for one round with the weight ``left`` to bring the variances to the goal."""
-    jumps = split.jumps * left**2
-    least = shots_to_rule_out(jumps.max(axis=1), _MOST_UNSEEN * goal)
-    loads = split.variances * inflation * left**2
-    room = np.maximum(goal - spent, _LEAST_ROOM * goal)
-    shots = allocate_above(loads, room, least)
-    unseen = unseen_in_means(jumps, np.maximum(shots, 2 * LEAST_SHOTS)[:, None]).max(axis=0)
-    return allocate_above(loads, np.maximum(room - allowance(goal, unseen), room / 2), least)
+def _is_pilot(measured: MeasuredRound) -> bool:
+    return measured.round.purpose == Purpose.PILOT

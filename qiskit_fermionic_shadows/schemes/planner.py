@@ -17,6 +17,7 @@ from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Round
 from ..mitigation.methods import Methods
 from ..mitigation.reader import CorrectingReader
+from .pacing import Pace
 from .preparation import Preparation
 
 # A standard error scatters by some percent, so only one this far above the precision counts as a miss.
@@ -37,6 +38,8 @@ class Conditions:
         methods: The mitigation of every round but the pilots.
         reader: How the samples so far become estimates.
         one_round: Whether all shots have to be sent at once.
+        pace: What a further round costs, or None if rounds are free.
+        may_pilot: False for a plan that is only made for its `Forecast`.
         preparation: The state's circuit, and what the device makes of more gates.
     """
 
@@ -46,6 +49,8 @@ class Conditions:
     methods: Methods = field(default_factory=Methods)
     reader: Reader = field(default_factory=CorrectingReader)
     one_round: bool = False
+    pace: Pace | None = None
+    may_pilot: bool = True
     preparation: Preparation = field(default_factory=Preparation)
 
 
@@ -71,12 +76,25 @@ class Goal:
         return left if left == inf else methods.without_calibration(int(left))
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """What a goal is expected to take from its next round on, and the ``least`` shots that it may."""
+
+    shots: float
+    rounds: int
+    circuits: int
+    least: float
+
+
 class Planner(ABC):
     """Plans the rounds of one goal on one state.
 
     All that it knows of earlier rounds it takes from the record, which may hold rounds that it did not plan:
     those of other goals, and those read from a checkpoint.
     """
+
+    #: What it expected when it planned its latest round. None for a pilot.
+    forecast: Forecast | None = None
 
     @abstractmethod
     def next_round(self, record: Record) -> Round | None:

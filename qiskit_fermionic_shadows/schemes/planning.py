@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..mitigation.method import Outlook
 from ..mitigation.methods import Methods
 from .auto import AutoScheme
 from .fragment_planner import FragmentPlanner
+from .pacing import Experience
 from .paper.fgu import fgu_shadow_norm
 from .planner import Conditions, Goal, Planner
 from .schedule_planner import RdmPlanner, TermsPlanner
@@ -35,6 +36,11 @@ class Part:
 
     request: ObservableRequest
     settings: Schedule | Grouping
+    experience: Experience = field(default_factory=Experience)
+
+    def copy(self) -> Part:
+        """One on which a state can be planned without changing this."""
+        return replace(self, settings=self.settings.copy()) if isinstance(self.settings, Grouping) else self
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,8 @@ class Course:
     planners: list[Planner]
     record: Record
     conditions: Conditions
+    #: Whether no planner needs the shots of another, so that their rounds can share each trip.
+    are_independent: bool = False
 
 
 def plan_observables(scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
@@ -89,11 +97,15 @@ def _rdm_shots(target: Target) -> int:
 
 
 def course_for(
-    target: Target, parts: Sequence[Part], cover: Schedule | None, conditions: Conditions
+    target: Target,
+    parts: Sequence[Part],
+    cover: Schedule | None,
+    conditions: Conditions,
+    of_rdms: Experience | None = None,
 ) -> Course:
     """The planners of a target, given the ``parts`` of its observables and the ``cover`` of its RDM.
 
-    What cannot work is refused here, before any shot.
+    ``of_rdms`` is what earlier RDMs have taught. What cannot work is refused here, before any shot.
     """
     system, total = target.system, inf if target.shots is None else target.shots
     conditions = replace(conditions, methods=_suited(conditions.methods, target, parts, cover))
@@ -103,7 +115,8 @@ def course_for(
     if cover is not None and target.order is not None:
         taken = 0 if target.shots is None else _rdm_shots(target)
         goal = Goal(precision=target.precision, total_shots=total)
-        first = [RdmPlanner(cover, system, target.order, replace(goal, own_shots=taken or inf), conditions)]
+        own = replace(goal, own_shots=taken or inf)
+        first = [RdmPlanner(cover, system, target.order, own, conditions, of_rdms)]
         last = [RdmPlanner(cover, system, target.order, goal, conditions)] if parts else []
     planners = list(first)
     limits = [(planner, taken) for planner in first]
@@ -116,19 +129,27 @@ def course_for(
         )
         limit = goal.own_shots
         if isinstance(part.settings, Schedule):
-            planners.append(TermsPlanner(part.settings, part.request.terms, goal, conditions))
+            planners.append(
+                TermsPlanner(part.settings, part.request.terms, goal, conditions, part.experience)
+            )
         elif index == 0 and cover is not None and cover.ensemble is None and not conditions.one_round:
             goal = replace(goal, own_shots=limit + taken)
-            planners = [FragmentPlanner(part.settings, part.request, goal, conditions, cover=first[0])]
+            planners = [
+                FragmentPlanner(part.settings, part.request, goal, conditions, part.experience, first[0])
+            ]
         else:
-            planners.append(FragmentPlanner(part.settings, part.request, goal, conditions))
+            planners.append(FragmentPlanner(part.settings, part.request, goal, conditions, part.experience))
         limits.append((planners[-1], int(min(limit, 2**62))))
     if target.shots is not None:
         _check_shots(target, limits, bool(conditions.methods))
     schedules = [own for own in (cover, *(part.settings for part in parts)) if isinstance(own, Schedule)]
     ensemble = next((own.ensemble for own in schedules if own.ensemble is not None), None)
     record = Record(system, (_series(target, parts),), ensemble, target.order)
-    return Course(planners if conditions.one_round else planners + last, record, conditions)
+    if conditions.one_round:
+        return Course(planners, record, conditions, True)
+    return Course(
+        planners + last, record, conditions, cover is None and total == inf and bool(conditions.pace)
+    )
 
 
 def _suited(methods: Methods, target: Target, parts: Sequence[Part], cover: Schedule | None) -> Methods:

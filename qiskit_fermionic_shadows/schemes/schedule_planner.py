@@ -19,7 +19,8 @@ from ..estimation.pooled import Pool, UnmeasuredError
 from ..measurement.record import Record
 from ..measurement.round import MeasuredRound, Purpose, Round
 from ..statistics.allowances import fewest_shots
-from .planner import MOST_ROUNDS, SAFETY, Conditions, Goal, Planner, stop_at_cap, warn_if_missed
+from .pacing import Correction, Experience
+from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
 from .schedules import Schedule
 
 #: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
@@ -37,6 +38,9 @@ _FIRST_SHARE = 0.02
 _FIRST_SHOTS = (200, 100_000)
 # For the advice in a refusal: mitigation is taken to raise the variance of random readings at most this much.
 _MOST_INFLATION = 4
+# Until a state has shown it, nothing is known of the shots that it needs. Then they are known about as well
+# as a variance that rests on this many rare events.
+_UNTESTED, _EVENTS = Correction(np.ones(1), np.full(1, 10.0)), 200
 
 
 def blind_shots(coefficients: csr_array, rates: Array, precision: float) -> float:
@@ -52,14 +56,19 @@ class SchedulePlanner(Planner):
 
     purpose: Purpose
 
-    def __init__(self, schedule: Schedule, goal: Goal, conditions: Conditions):
+    def __init__(self, schedule: Schedule, goal: Goal, conditions: Conditions, experience: Experience | None):
         self.schedule, self._goal, self._conditions = schedule, goal, conditions
+        self._experience = experience or Experience()
         # The state shots after each round, and the worst ratio of an error to the precision then.
         self._history: list[tuple[int, float]] = []
 
     @abstractmethod
     def first_shots(self, precision: float) -> float:
         """The size of the first round."""
+
+    @abstractmethod
+    def _blind_shots(self, precision: float) -> float:
+        """The shots that a random state needs."""
 
     @abstractmethod
     def _worst_case(self, precision: float) -> float:
@@ -95,6 +104,11 @@ class SchedulePlanner(Planner):
             return None
         shots = min(shots, room)
         conditions.budget.check(shots)
+        likely, rounds_left = self._likely(shots, bool(own))
+        whole, least = (conditions.methods.with_calibration(ceil(min(s, room))) for s in (likely, shots))
+        self.forecast = Forecast(
+            whole, rounds_left, int(schedule.num_settings(ceil(min(likely, room)))), least
+        )
         self._check_size(record.system, shots)
         return Round(
             plans=tuple(schedule.plans(ceil(shots), conditions.rng)),
@@ -102,6 +116,30 @@ class SchedulePlanner(Planner):
             part=goal.part,
             is_random=schedule.ensemble is not None,
             mitigation=conditions.methods.names,
+        )
+
+    def _likely(self, shots: float, has_begun: bool) -> tuple[float, int]:
+        """The shots and the rounds that are expected, from a round of this size on."""
+        precision, conditions = self._goal.precision, self._conditions
+        if precision is None or has_begun or conditions.one_round or self._learned_shots(precision):
+            return shots, 1
+        blind = self._blind_shots(precision) * conditions.methods.inflation
+        return (blind, 2) if blind > shots else (shots, 1 + bool(conditions.methods))
+
+    def _learned_shots(self, precision: float) -> float:
+        """The shots that will do if this state is like the last ones; 0 if that is not known or no use."""
+        pace, correction = self._conditions.pace, self._experience.correction(self.purpose, _UNTESTED)
+        if pace is None or not correction.is_learned:
+            return 0.0
+        return float(self._blind_shots(precision) * correction.factor[0] * pace.margin(correction.spread)[0])
+
+    def _first_round(self, precision: float) -> float:
+        shots, pace = self.first_shots(precision), self._conditions.pace
+        if pace is None or self._conditions.one_round:
+            return shots
+        # Shots that cost less than the job itself are not worth saving.
+        return self._learned_shots(precision) or max(
+            shots, min(self._blind_shots(precision), pace.own_shots / 2)
         )
 
     def _further_shots(
@@ -121,9 +159,12 @@ class SchedulePlanner(Planner):
         except UnmeasuredError:
             excess = inf
         if excess <= 1:
+            if done and excess:
+                ratio = done * excess**2 / max(self._blind_shots(precision), 1e-300)
+                self._experience.note(self.purpose, _UNTESTED, np.array([ratio]), np.array([_EVENTS]))
             return 0
         if not done or excess == inf:
-            return max(self.first_shots(precision), least)
+            return max(self._first_round(precision), least)
         if is_random and any(
             _STALLED_OVER * at <= done and excess > _STALLED * was for at, was in self._history
         ):
@@ -171,8 +212,16 @@ class RdmPlanner(SchedulePlanner):
 
     purpose = Purpose.RDM
 
-    def __init__(self, schedule: Schedule, system: System, order: int, goal: Goal, conditions: Conditions):
-        super().__init__(schedule, goal, conditions)
+    def __init__(
+        self,
+        schedule: Schedule,
+        system: System,
+        order: int,
+        goal: Goal,
+        conditions: Conditions,
+        experience: Experience | None = None,
+    ):
+        super().__init__(schedule, goal, conditions, experience)
         self._system, self._order = system, order
 
     @cached_property
@@ -207,8 +256,10 @@ class TermsPlanner(SchedulePlanner):
 
     purpose = Purpose.OBSERVABLES
 
-    def __init__(self, schedule: Schedule, terms: Terms, goal: Goal, conditions: Conditions):
-        super().__init__(schedule, goal, conditions)
+    def __init__(
+        self, schedule: Schedule, terms: Terms, goal: Goal, conditions: Conditions, experience: Experience
+    ):
+        super().__init__(schedule, goal, conditions, experience)
         self._terms = terms
 
     @cached_property
@@ -219,12 +270,14 @@ class TermsPlanner(SchedulePlanner):
         precision, is_capped = self._goal.precision, self._goal.total_shots < inf
         if self.schedule.ensemble is not None and precision and not is_capped and not record.shots:
             # Random settings add variance on every state, so this much of the blind figure is always needed.
-            blind = blind_shots(self._terms.coefficients, self._rates, precision)
-            self._conditions.budget.check(_FIRST_SHARE * blind)
+            self._conditions.budget.check(_FIRST_SHARE * self._blind_shots(precision))
         return super().next_round(record)
 
+    def _blind_shots(self, precision: float) -> float:
+        return blind_shots(self._terms.coefficients, self._rates, precision)
+
     def first_shots(self, precision: float) -> float:
-        blind = blind_shots(self._terms.coefficients, self._rates, precision)
+        blind = self._blind_shots(precision)
         first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
         if self._conditions.one_round:
             first = MARGIN * blind * (SAFETY * self._repeats) * self._conditions.methods.inflation

@@ -4,16 +4,44 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from enum import Enum, auto
 
+from .._base.arrays import Array
 from ..measurement.plan import Plan, Samples
 from ..measurement.settings import Settings
 from ..measurement.split import Split
 from .preparation import Preparation
 
 
+class Grounds(Enum):
+    """What the variances of a split are predicted from."""
+
+    #: The state is taken to be completely random.
+    NOTHING = auto()
+    #: It is taken to be the lowest state of the main observable.
+    GUESS = auto()
+    #: Its circuit was followed classically.
+    CIRCUIT = auto()
+    #: Shots of the state before it.
+    LAST_STATE = auto()
+    #: Its own shots, of other settings than the split's.
+    PILOT = auto()
+    #: Its own shots, of the split's settings.
+    ROUND = auto()
+
+
 class Splitter(ABC):
     """The plan for one state's observables, round by round. It sees a round's samples only after it has
     split for that round, which keeps every round's estimate unbiased."""
+
+    #: What its next split rests on.
+    grounds = Grounds.NOTHING
+
+    def look(self, precision: float) -> None:  # noqa: B027
+        """Take in what can be known before any shot, so that a pilot may be left out."""
+
+    def imagine(self, occupations: Array) -> None:  # noqa: B027
+        """Plan as if the diagonal setting had given these shots, until it has given some."""
 
     def pilot(self, precision: float) -> list[Plan]:
         """Shots to learn from before the first split. It is asked again until it wants no more."""
@@ -44,6 +72,10 @@ class Splitter(ABC):
 
 class Grouping(ABC):
     """Settings chosen for given observables. It outlives the states that it is used on."""
+
+    def copy(self) -> Grouping:
+        """One with all that this has learned, on which a state can be planned without changing this."""
+        return self
 
     @abstractmethod
     def splitter(self) -> Splitter:

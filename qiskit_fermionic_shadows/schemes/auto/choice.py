@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ from ...measurement.split import Split
 from ..allocation import allocate
 from ..preparation import Preparation
 from ..scheme import ObservableRequest
-from ..splits import Grouping, Splitter
+from ..splits import Grounds, Grouping, Splitter
 from .rotations.belief import Belief
 from .rotations.design import Design, Designer
 from .rotations.evidence import Evidence
@@ -44,9 +45,8 @@ _LEAST_SHOTS_IN_LOOP = 25_000
 _NEAR_PRECISION = 1.4
 # Where the state's phases are unknown, a prediction is rough, and a change of method has to gain this factor.
 _CLEAR_GAIN = 1.15
-# With no second round to make up for it, a prediction is taken to be this much too low; more with noise.
-_ONE_ROUND_MARGIN = 1.1
-_NOISY_MARGIN = 1.5
+# Rotations that won on the last state are not judged again unless they now take this many times the shots.
+_STILL_GOOD = 1.5
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
 
@@ -81,11 +81,10 @@ class ChoosingGrouping(Grouping):
         return self.clifford.splitter()
 
     def splitter_for(self, preparation: Preparation) -> Splitter:
-        # Rotations forgo mirror circuits, which can pay only if they add no gates or most faults are caught.
-        has_remedy = preparation.merged_gates or preparation.counts_particles
-        if preparation.calibrates_gates and preparation.gate_error and not has_remedy:
-            return self.splitter()
         return _ChoosingSplitter(self, preparation)
+
+    def copy(self) -> Grouping:
+        return copy(self)
 
     @cached_property
     def problem(self) -> Problem | None:
@@ -115,16 +114,29 @@ class _ChoosingSplitter(Splitter):
         self._clifford = grouping.clifford.splitter()
         self._rotated: RotatedSplitter | None = None
         self._pilots: list[Sequence[Samples]] = []
-        self._pilot_precision: float | None = None
-        self._is_decided = self._is_doubted = False
+        # The precision for which it was asked to look, or for a pilot.
+        self._precision: float | None = None
+        self._imagined: Array | None = None
+        # Rotations forgo mirror circuits, which can pay only if they add no gates or most faults are caught.
+        has_remedy = preparation.merged_gates or preparation.counts_particles
+        self._is_decided = bool(preparation.calibrates_gates and preparation.gate_error and not has_remedy)
+        self._is_doubted = False
+
+    def look(self, precision: float) -> None:
+        grouping, self._precision = self._grouping, precision
+        self._clifford.look(precision)
+        self._imagined = self._evidence.imagined(lambda: grouping.problem, grouping.latest)
+        if self._imagined is not None:
+            self._clifford.imagine(self._imagined)
+            self.grounds = self._evidence.grounds
 
     def pilot(self, precision: float) -> list[Plan]:
-        self._pilot_precision = precision
+        self._precision = precision
         self._decide_if_firm(precision)
         return [] if self._rotated else self._clifford.pilot(precision)
 
     def forecast(self, precision: float) -> float:
-        if precision == self._pilot_precision:
+        if precision == self._precision:
             self._decide_if_firm(precision)
         return (self._rotated or self._clifford).forecast(precision)
 
@@ -135,14 +147,16 @@ class _ChoosingSplitter(Splitter):
         if not self._is_decided:
             self._decide(precision)
         if self._rotated is not None:
-            split = self._rotated_split(precision)
+            split = self._rotated.split(precision)
             if not self._is_doubted or self._wins(split, precision, 1 / _CLEAR_GAIN):
                 return split
             self._lose()
+            self.grounds = Grounds.PILOT
         return self._clifford.split(precision)
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         self._evidence.add(samples)
+        self.grounds = Grounds.PILOT if split is None else Grounds.ROUND
         if split is None:
             self._pilots.append(samples)
             self._clifford.learn(samples, None)
@@ -169,16 +183,18 @@ class _ChoosingSplitter(Splitter):
             return None
         if self._rotated and np.array_equal(self._rotated.learner.design.frames.rotations, frames.rotations):
             return self._rotated
-        if self._pilot_precision is None or (belief := self._belief()) is None:
+        if self._precision is None or (belief := self._belief()) is None:
             return None
-        designer = self._designer(belief, self._pilot_precision)
+        designer = self._designer(belief, self._precision)
         design = designer.weighted(frames, designer.covariances(frames))
         return None if design is None else self._use(Learner(designer, design, belief.is_firm))
 
     @property
     def _has_problem(self) -> bool:
         problem = self._grouping.problem
-        return problem is not None and (not len(problem.rest) or self._grouping.rest is not None)
+        if problem is None or problem.is_one_excitation:
+            return False
+        return not len(problem.rest) or self._grouping.rest is not None
 
     @property
     def _problem(self) -> Problem:
@@ -203,8 +219,8 @@ class _ChoosingSplitter(Splitter):
         return shots > least and self._can_run
 
     def _clifford_shots(self, precision: float) -> float:
-        """What a plain cover would take: by the pilot, or else on a random state."""
-        if self._pilots:
+        """What a plain cover would take: by the pilot or the look, or else on a random state."""
+        if self._pilots or self._imagined is not None:
             return 2 * self._clifford.forecast(precision)
         return float(self._request.terms.coefficients.power(2).sum(axis=1).max()) / precision**2
 
@@ -221,12 +237,13 @@ class _ChoosingSplitter(Splitter):
             grouping.pause = max(grouping.pause - 1, 0)
         elif memory := self._remembered(precision):
             self._use(Learner(self._designer(memory.belief, precision), memory.design, True, memory.mismatch))
+            self.grounds = Grounds.LAST_STATE
         elif (belief := self._belief()) is not None:
             designer = self._designer(belief, precision)
             if (design := designer.best(grouping.memory.design if grouping.memory else None)) is not None:
-                self._use(Learner(designer, design, belief.is_firm))
+                rotated = self._use(Learner(designer, design, belief.is_firm))
                 handicap = 1.0 if belief.guess.is_coherent else _CLEAR_GAIN
-                if self._wins(self._rotated_split(precision), precision, handicap):
+                if self._is_still_good(design) or self._wins(rotated.split(precision), precision, handicap):
                     grouping.losses = 0
                     return
             self._lose()
@@ -236,11 +253,21 @@ class _ChoosingSplitter(Splitter):
         memory = self._grouping.memory
         if memory is None or abs(np.log(memory.design.precision / precision)) > np.log(_NEAR_PRECISION):
             return None
-        # Another circuit for the same state may have other gates to merge with, and other noise.
+        return memory if self._has_same_gates(memory) and self._is_like(memory) else None
+
+    def _is_like(self, memory: _Memory) -> bool:
+        return self._evidence.is_like(memory.evidence, memory.belief.guess)
+
+    def _has_same_gates(self, memory: _Memory) -> bool:
+        """Another circuit, even for the same state, may have other gates to merge with, and other noise."""
         before, now = memory.evidence.preparation, self._evidence.preparation
-        if now.gate_error and before.ansatz and now.ansatz and not before.ansatz.is_same(now.ansatz):
-            return None
-        return memory if self._evidence.is_like(memory.evidence, memory.belief.guess) else None
+        return not now.gate_error or not before.ansatz or not now.ansatz or before.ansatz.is_same(now.ansatz)
+
+    def _is_still_good(self, design: Design) -> bool:
+        if (memory := self._grouping.memory) is None or not self._has_same_gates(memory):
+            return False
+        before = memory.design
+        return design.shots * design.precision**2 < _STILL_GOOD * before.shots * before.precision**2
 
     def _belief(self) -> Belief | None:
         return self._evidence.belief(self._problem, self._grouping.latest)
@@ -256,8 +283,10 @@ class _ChoosingSplitter(Splitter):
 
     def _use(self, learner: Learner) -> RotatedSplitter:
         rest = self._grouping.rest.splitter() if self._grouping.rest else None
-        if rest is not None and self._pilot_precision is not None:
-            rest.pilot(self._pilot_precision)
+        if rest is not None and self._imagined is not None:
+            rest.imagine(self._imagined)
+        elif rest is not None and self._precision is not None:
+            rest.pilot(self._precision)
             for samples in self._pilots:
                 rest.learn(samples, None)
         self._is_decided, self._rotated = True, RotatedSplitter(learner, rest)
@@ -268,14 +297,6 @@ class _ChoosingSplitter(Splitter):
         self._rotated = grouping.memory = None
         grouping.losses += 1
         grouping.pause = min(2**grouping.losses, _LONGEST_PAUSE)
-
-    def _rotated_split(self, precision: float) -> Split:
-        assert self._rotated is not None
-        split = self._rotated.split(precision)
-        if self._pilot_precision is not None:
-            return split
-        margin = _NOISY_MARGIN if self._evidence.preparation.faults else _ONE_ROUND_MARGIN
-        return replace(split, variances=margin * split.variances)
 
     def _wins(self, split: Split, precision: float, handicap: float) -> bool:
         """Whether a split has less error than Clifford settings would have in the same time."""

@@ -13,7 +13,7 @@ from ...measurement.readings import fragment_moments, occupations_of
 from ...measurement.settings import Matchings, OrbitalRotations, are_same_settings
 from ...measurement.split import Split
 from ..allocation import LEAST_SHOTS
-from ..splits import Grouping, Splitter
+from ..splits import Grounds, Grouping, Splitter
 from .candidates import Candidates
 from .design import Design, Model
 from .refinement import MOST_SHOTS, refined_covariances
@@ -76,13 +76,20 @@ class _AutoSplitter(Splitter):
         self._families = grouping.selector.families
         self._memory = grouping.memory
         self._occupations = np.zeros((0, (self._families.num_modes + 7) // 8), dtype=np.uint8)
-        self._piloted = False
-        self._rough_variance = 0.0
+        self._piloted = self._has_looked = self._is_imagined = False
+        self._rough_variance: float | None = 0.0
         self._selection: Selection | None = None
         self._bits: list[Array] = []
         self._mismatch = 1.0
         self._rounds = 0
         self._precision = np.inf
+
+    def look(self, precision: float) -> None:
+        self._has_looked, self._precision = True, precision
+
+    def imagine(self, occupations: Array) -> None:
+        self._occupations, self._has_looked, self._is_imagined = occupations, True, True
+        self._rough_variance = None
 
     def pilot(self, precision: float) -> list[Plan]:
         shots = self._further_pilot(precision) if self._piloted else self._first_pilot(precision)
@@ -112,11 +119,16 @@ class _AutoSplitter(Splitter):
         return int(wanted) - seen if wanted > _LEAST_GROWTH * seen else 0
 
     def forecast(self, precision: float) -> float:
+        if self._rough_variance is None:
+            self._rough_variance = self._rough()
         # A search for better settings can halve what the plain cover needs.
         return 0.5 * self._rough_variance / precision**2
 
+    def _rough(self) -> float:
+        return self._selector.rough_variance(self._model(unseen=_UNSEEN_IN_FORECAST))
+
     def split(self, precision: float) -> Split:
-        if not self._piloted and self._memory is not None:
+        if not self._piloted and not self._has_looked and self._memory is not None:
             self._occupations = self._memory.occupations
         selection, design = self._selected(self._model(), precision)
         trusted = self._dominance() > _DOMINANT and 1 / _MISMATCH < self._mismatch < _MISMATCH
@@ -125,8 +137,12 @@ class _AutoSplitter(Splitter):
         shares, solution = design.improve(selection.shares + REVIVAL / len(selection.shares), _STEPS)
         self._selection = replace(selection, shares=shares)
         weights, variances = design.weights(shares, solution)
+        if self._is_imagined and design.errors.any():
+            # A failed gate flips about one bit in n, which changes the sign of two parities in n.
+            norms = np.add.reduceat(weights**2, selection.candidates.incidence.offsets[:-1], axis=1).T
+            variances += np.minimum(8 / self._families.num_modes * design.errors, 1)[:, None] * norms
         if not self._piloted:
-            variances *= _ONE_ROUND_MARGIN
+            variances *= 1 if self._has_looked else _ONE_ROUND_MARGIN
             # With no pilot, the next state learns only from this round's shots of the diagonal setting.
             diagonal = selection.candidates.is_diagonal
             variances[diagonal] = np.maximum(
@@ -197,6 +213,8 @@ class _AutoSplitter(Splitter):
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         fresh = occupations_of(samples)
+        if self._is_imagined and len(fresh) >= _FIRST_PILOT:
+            self._occupations, self._is_imagined = fresh[:0], False
         if self._memory is not None and self._piloted and not len(self._occupations) and split is None:
             if are_alike(self._memory.occupations, fresh, self._families.num_modes):
                 self._occupations = self._memory.occupations
@@ -204,10 +222,10 @@ class _AutoSplitter(Splitter):
                 self._memory = None
         self._occupations = np.concatenate([self._occupations, fresh])[-_MOST_OCCUPATIONS:]
         if split is None or not self._adopts(split, samples):
-            self._rough_variance = self._selector.rough_variance(self._model(unseen=_UNSEEN_IN_FORECAST))
+            self._rough_variance, self.grounds = self._rough(), Grounds.PILOT
             return
         assert self._selection is not None
-        self._rounds += 1
+        self._rounds, self.grounds = self._rounds + 1, Grounds.ROUND
         latest = [
             part[-MOST_SHOTS:] for block in samples for part in np.split(block.bits, block.offsets[1:-1])
         ]

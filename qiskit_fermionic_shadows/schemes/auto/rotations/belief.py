@@ -67,16 +67,34 @@ def believed(problem: Problem, prepared: Guess | None, shots: Array) -> Belief:
     return Belief(Guess(lowest.determinants, phases * np.sqrt(odds)).largest(len(odds)), doubt, False)
 
 
-def declared_guess(problem: Problem, system: System) -> Guess | None:
-    """The main observable's lowest state with the declared particle numbers, if there are any."""
-    species = system.species
-    if len(species) == 1 and len(spins := species_of(problem)) == 2:
-        total = species[0][1]
-        species = [(spins[0], total - total // 2), (spins[1], total // 2)]
-    if not species:
-        return None
-    start = np.array([lowest_determinant(problem.hamiltonian, species)])
-    return lowest_state(problem.hamiltonian, start, MOST_DETERMINANTS)
+def declared_guess(problem: Problem, system: System, likely: int | None = None) -> Guess:
+    """The main observable's lowest state with the declared particle numbers.
+
+    With none declared, it has those of a ``likely`` determinant, or else those with the lowest energy.
+    """
+    species, sets = system.species, species_of(problem)
+    if len(species) == 1 and len(sets) == 2:
+        species = _filled(sets, species[0][1])
+    if not species and likely is not None:
+        species = [(own, (likely & int(pack(own)[0])).bit_count()) for own in sets]
+    start = lowest_determinant(problem.hamiltonian, species) if species else _lowest_of_all(problem)
+    return lowest_state(problem.hamiltonian, np.array([start]), MOST_DETERMINANTS)
+
+
+def _filled(sets: list[Array], total: int) -> list[tuple[Array, int]]:
+    """The particles of each set of modes, if they are shared as evenly as can be."""
+    return [(own, (total + len(sets) - 1 - place) // len(sets)) for place, own in enumerate(sets)]
+
+
+def _lowest_of_all(problem: Problem) -> int:
+    """The lowest determinant, once a further particle no longer lowers it."""
+    sets, hamiltonian, best = species_of(problem), problem.hamiltonian, 0
+    for total in range(1, problem.space.modes.size + 1):
+        trial = lowest_determinant(hamiltonian, _filled(sets, total))
+        if np.diff(hamiltonian.diagonal(np.array([best, trial])))[0] >= 0:
+            break
+        best = trial
+    return best
 
 
 def species_of(problem: Problem) -> list[Array]:

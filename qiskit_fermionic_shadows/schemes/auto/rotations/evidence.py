@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from ...._base.arrays import as_words
+from ...._base.arrays import Array, as_words, pack
 from ....algebra.system import System
 from ....measurement.plan import Samples
 from ....measurement.readings import occupations_of
 from ...preparation import Preparation
+from ...splits import Grounds
 from ..splitter import are_alike
 from .belief import MOST_DETERMINANTS, Belief, believed, declared_guess
 from .circuit_state import circuit_state, listed_state
@@ -27,6 +28,7 @@ _NOT_REFUTED = 0.9
 # test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
 _UNCHECKED_BLUR = 0.1
 _MOST_OCCUPATIONS = 2**15
+_IMAGINED_SHOTS = 2**14
 
 
 class Evidence:
@@ -36,6 +38,8 @@ class Evidence:
         self._system, self._preparation = system, preparation
         self.occupations = np.zeros((0, (system.num_modes + 7) // 8), dtype=np.uint8)
         self._beliefs: list[Belief | None] = []
+        #: What the belief rests on, as long as there are no shots.
+        self.grounds = Grounds.NOTHING
 
     def add(self, samples: Sequence[Samples]) -> None:
         self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_OCCUPATIONS:]
@@ -69,11 +73,28 @@ class Evidence:
             return Belief(self.prepared.largest(MOST_DETERMINANTS), faults, True)
         if earlier is not None and len(earlier.occupations):
             belief = believed(problem, None, as_words(earlier.occupations)[:, 0])
-        elif (guess := declared_guess(problem, self._system)) is not None:
-            belief = Belief(guess, faults, True, _UNCHECKED_BLUR)
-        else:
+            if self._allows(belief.guess):
+                self.grounds = Grounds.LAST_STATE
+                return belief
+        likely = None if self._listed is None else int(self._listed.largest(1).determinants[0])
+        if not self._allows(guess := declared_guess(problem, self._system, likely)):
             return None
-        return belief if self._allows(belief.guess) else None
+        self.grounds = Grounds.GUESS
+        return Belief(guess, faults, True, _UNCHECKED_BLUR)
+
+    def imagined(self, problem: Callable[[], Problem | None], earlier: Evidence | None) -> Array | None:
+        """Shots that the diagonal setting is likely to give, or None. The ``problem`` may be slow to make."""
+        if (guess := self.prepared) is not None:
+            self.grounds = Grounds.CIRCUIT
+        elif (known := problem()) is not None:
+            if (belief := self.belief(known, earlier)) is None:
+                return None
+            guess = belief.guess
+        elif earlier is not None and len(earlier.occupations) and self._listed is None:
+            self.grounds = Grounds.LAST_STATE
+        if earlier is not None and self.grounds is Grounds.LAST_STATE:
+            return earlier.occupations
+        return None if guess is None else _shots_of(guess, self._system.num_modes, self._preparation.faults)
 
     def is_like(self, earlier: Evidence, guess: Guess) -> bool:
         """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""
@@ -86,7 +107,20 @@ class Evidence:
             return are_alike(earlier.occupations, self.occupations, self._system.num_modes)
         return self.prepared is not None or self._allows(guess)
 
-    def _allows(self, guess: Guess) -> bool:
+    @cached_property
+    def _listed(self) -> Guess | None:
         ansatz = self._preparation.ansatz
-        listed = listed_state(ansatz, self._system.encoding) if ansatz else None
-        return listed is None or guess.fidelity(listed) > _NOT_REFUTED
+        return listed_state(ansatz, self._system.encoding) if ansatz else None
+
+    def _allows(self, guess: Guess) -> bool:
+        return self._listed is None or guess.fidelity(self._listed) > _NOT_REFUTED
+
+
+def _shots_of(guess: Guess, num_modes: int, faults: float) -> Array:
+    """Shots of the diagonal setting on a guess, where each fault flips one bit."""
+    rng, odds = np.random.default_rng(0), np.cumsum(np.abs(guess.amplitudes) ** 2)
+    evenly = (np.arange(_IMAGINED_SHOTS) + 0.5) / _IMAGINED_SHOTS * odds[-1]
+    shots = rng.permutation(guess.determinants[np.searchsorted(odds, evenly)])
+    if faults:
+        shots ^= pack(rng.random((len(shots), num_modes)) < min(faults / num_modes, 0.5))[:, 0]
+    return np.ascontiguousarray(shots.astype("<i8")[:, None].view(np.uint8)[:, : (num_modes + 7) // 8])

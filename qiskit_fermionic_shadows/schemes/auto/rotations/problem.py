@@ -41,6 +41,8 @@ class Problem:
     observables: Array
     main: int
     rest: Terms
+    #: A single excitation, as in H2 with two orbitals, takes one Clifford setting of a few gates.
+    is_one_excitation: bool
 
     @classmethod
     def of(cls, terms: Terms, system: System) -> Problem | None:
@@ -52,10 +54,6 @@ class Problem:
         rows = [terms.coefficients[[o]] for o in range(terms.num_observables)]
         given = [(terms.products[row.indices], row.data) for row in rows]
         main = int(np.argmax([np.isin(majorana.degrees(products), (2, 4)).sum() for products, _ in given]))
-        flips = majorana.flips(terms.products)
-        if len(unique_rows(flips[flips.any(axis=1)])[0]) == 1:
-            # A single excitation, as in H2 with two orbitals, takes one Clifford setting of a few gates.
-            return None
         best: tuple[float, Space] | None = None
         chief = lifted(*given[main], system.encoding)
         for space in _spaces(*chief, system):
@@ -77,7 +75,9 @@ class Problem:
         owners = np.repeat(np.arange(len(given)), [len(values) for _, values in given])
         products, values = (np.concatenate(part) for part in zip(*given, strict=True))
         rest = Terms.gather(owners, products, values, len(given))
-        return cls(space, observables, main, rest) if observables[main].any() else None
+        flips = majorana.flips(terms.products)
+        is_one_excitation = len(unique_rows(flips[flips.any(axis=1)])[0]) == 1
+        return cls(space, observables, main, rest, is_one_excitation) if observables[main].any() else None
 
     @cached_property
     def action(self) -> Action:

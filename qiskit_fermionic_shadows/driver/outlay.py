@@ -1,0 +1,55 @@
+"""What the states of a call are expected to cost together."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import ceil
+
+from ..execution.packing import MOST_EXECUTIONS
+from .experiment import Experiment
+
+# A month's allowance on IBM's free plan.
+_LONG_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Outlay:
+    """The likely cost of the trips to come, and the least that they may have."""
+
+    shots: float
+    circuits: int
+    rounds: int
+    seconds: float
+    least_shots: float
+    least_seconds: float
+
+
+def outlay_of(experiments: Iterable[Experiment]) -> Outlay:
+    """That of experiments whose next rounds have been planned. Pilots count for nothing."""
+    priced = [(forecast, own.price) for own in experiments for forecast in own.forecasts]
+    shots, rounds = sum(own.shots for own, _ in priced), max((own.rounds for own, _ in priced), default=0)
+    job_seconds = max((price.job_seconds for _, price in priced), default=0.0)
+    jobs = rounds + max(ceil(shots / MOST_EXECUTIONS) - 1, 0)
+    return Outlay(
+        shots=shots,
+        circuits=sum(own.circuits for own, _ in priced),
+        rounds=rounds,
+        seconds=jobs * job_seconds + sum(own.shots * price.shot_seconds for own, price in priced),
+        least_shots=sum(own.least for own, _ in priced),
+        least_seconds=job_seconds + sum(own.least * price.shot_seconds for own, price in priced),
+    )
+
+
+def warn_of_long_call(seconds: float) -> bool:
+    """Warn if a call is expected to take this long on a device that somebody pays for, and say if so."""
+    if seconds > _LONG_SECONDS:
+        warnings.warn(
+            f"This call is predicted to take about {seconds / 60:,.0f} minutes of device time. Cancel it "
+            "if that is too much: twice the standard error takes a quarter of the time. "
+            "estimator.predict_cost() gives the cost beforehand, and max_seconds= caps it and silences this "
+            "warning.",
+            stacklevel=2,
+        )
+    return seconds > _LONG_SECONDS

@@ -1,0 +1,65 @@
+"""The weights of the rounds so far, and how they are lowered where a round proved far too noisy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..estimation.fragments import RoundEstimate, combined
+
+# test_rare_outcomes_neither_bias_the_value_nor_break_the_promise bounds the bias that these constants leave.
+
+# A round that was to use the part s of the remaining variance is too noisy above 2 s + 0.1 of it, or 0.8.
+_NOISY_FACTOR, _NOISY_OFFSET, _NOISY_LIMIT = 2, 0.1, 0.8
+# After a miss, the rounds so far keep at most this weight. Once this many have not sufficed, the predictions
+# are no longer trusted, and they keep less.
+_KEPT, _TRUSTED_ROUNDS, _KEPT_LATER = 0.9, 3, 0.7
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """Where the weighted rounds so far have led. ``blend`` has a row for each, and a column an observable."""
+
+    estimates: list[RoundEstimate]
+    blend: Array
+
+    @property
+    def left(self) -> Array:
+        """The weight that later rounds have to make up."""
+        left = 1 - self.blend.sum(axis=0)
+        return np.where(left > _ROUNDING, left, 0)
+
+    @property
+    def spent(self) -> Array:
+        """The variance that these rounds bring into the finished estimates."""
+        variances = np.reshape([estimate.variances for estimate in self.estimates], self.blend.shape)
+        return np.asarray(np.sum(self.blend**2 * variances, axis=0))
+
+    @property
+    def variances(self) -> Array:
+        """The variances of the estimates from these rounds alone."""
+        return combined(self.estimates, self.blend / self.blend.sum(axis=0))[1]
+
+    def tempered(self, goal: Array) -> Standing:
+        """With less weight on the last round where it has used far more than its share of the variance."""
+        before, weight = Standing(self.estimates[:-1], self.blend[:-1]), self.blend[-1].copy()
+        share = weight / np.maximum(before.left, _ROUNDING)
+        used, room = weight**2 * self.estimates[-1].variances, np.maximum(goal - before.spent, 0)
+        noisy = (weight > 0) & (used > np.minimum(_NOISY_FACTOR * share + _NOISY_OFFSET, _NOISY_LIMIT) * room)
+        weight[noisy] *= np.clip(share[noisy] * room[noisy] / used[noisy], _ROUNDING, 1)
+        return replace(self, blend=np.vstack([before.blend, weight]))
+
+    def reopened(self, missed: Array, goal: Array) -> Standing:
+        """After the precision was missed, with weights that leave room for one more round."""
+        blend, is_trusted = self.blend, len(self.estimates) <= _TRUSTED_ROUNDS
+        if not is_trusted:
+            # Each round now counts by the variance that it really had.
+            own = np.array([estimate.allowed_variances for estimate in self.estimates])
+            inverse = np.divide(1, own, out=np.ones_like(own), where=own > 0)
+            blend = np.where(missed, inverse / inverse.sum(axis=0), blend)
+        keep = goal / np.maximum(combined(self.estimates, blend)[1], goal)
+        keep = np.where(missed, np.minimum(keep, _KEPT if is_trusted else _KEPT_LATER), 1)
+        return replace(self, blend=keep * blend)
