@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import EstimatorV2, Session
-from qiskit_ibm_runtime.fake_provider import FakeKingston
+from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeJakartaV2, FakeKingston, FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 
@@ -204,22 +205,28 @@ def coverage(runs: int = 400) -> None:
 
 def session() -> None:
     """The wall-clock time in a local ``Session`` on a fake backend, at the same true error."""
-    backend = FakeKingston()
-    for state in (states.paired("H2/STO-3G"), states.paired("H2")):
+    # Runtime's estimator simulates every qubit of a fake backend, so these are small ones.
+    for state, backend in (
+        (states.paired("H2/STO-3G"), FakeManilaV2()),
+        (states.paired("H2/STO-3G"), FakeJakartaV2()),
+        (states.paired("H2"), FakeGuadalupeV2()),
+    ):
         compiled = generate_preset_pass_manager(1, backend, seed_transpiler=0).run(state.circuit)
         pub = compiled, state.hamiltonian.apply_layout(compiled.layout)
         groups = len(state.hamiltonian.group_commuting(qubit_wise=True))
         precision = 5 * PRECISION
         shots = (runtime_seconds(state) - JOB_SECONDS) / stand_in().service.shot_seconds / groups / 25
         times = []
-        for make, asked in ((EstimatorV2, shots**-0.5), (FermionicShadowEstimator, precision)):
+        plain = partial(EstimatorV2, options={"resilience_level": 0})
+        for make, asked in ((plain, shots**-0.5), (FermionicShadowEstimator, precision)):
             with Session(backend=backend) as mode, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 start = time.perf_counter()
                 make(mode).run([pub], precision=asked).result()
                 times.append(time.perf_counter() - start)
         print(
-            f"{state.name}: Runtime {times[0]:.1f} s, ours {times[1]:.1f} s, ratio {times[1] / times[0]:.2f}"
+            f"{state.name} on {backend.name}: Runtime {times[0]:.1f} s, ours {times[1]:.1f} s, "
+            f"ratio {times[1] / times[0]:.2f}"
         )
 
 

@@ -18,22 +18,22 @@ _READOUT_ERROR = 0.01
 
 def preparation_of(request: Request, program: Program, executor: Executor, methods: Methods) -> Preparation:
     """What a plan may know of a request's state."""
-    gate_error, faults = executor.gate_error(program), 0.0
+    gate_error, faults, misread = executor.gate_error(program), 0.0, 0.0
     is_assumed = not gate_error and executor.is_remote and not executor.is_noiseless
     gate_error = _ASSUMED_GATE_ERROR if is_assumed else gate_error
     compiled = program if isinstance(program, Compiled) else None
     if not executor.is_noiseless:
-        misread = (
-            sum(executor.compiler.device.error("measure", q) for q in compiled.qubits) if compiled else 0
-        )
-        faults = misread or _READOUT_ERROR * len(request.ansatz.qubits)
-        faults += gate_error * (compiled.cost if compiled else 0)
+        if compiled:
+            misread = sum(executor.compiler.device.error("measure", q) for q in compiled.qubits)
+        misread = misread or _READOUT_ERROR * len(request.ansatz.qubits)
+        faults = misread + gate_error * (compiled.cost if compiled else 0)
     needs_clifford = methods.calibrate_gates and methods.are_named
     return Preparation(
         ansatz=request.ansatz,
         values=request.values,
         gate_error=gate_error,
         faults=faults,
+        misread=misread,
         is_noise_assumed=is_assumed,
         merged_gates=partial(merging_gates, compiled, request.values)
         if compiled and compiled.ending

@@ -27,6 +27,10 @@ from .table import METHODS, Choice
 from .twirling import Twirling
 from .verification import Verification, find_checks
 
+# The part of the faults' variance that post-selection leaves, as measured by benchmarks.bill. Past the last
+# figure, a shot has too many faults for that to hold. All three only size a first round.
+_KEPT_BY_NUMBER, _KEPT_BY_PARITY, _MOST_FAULTS = 0.19, 0.4, 1.5
+
 
 @dataclass(frozen=True)
 class Methods:
@@ -126,10 +130,17 @@ class Methods:
         """The factor by which they are sure to raise the variance for each shot of the state."""
         return float(np.prod([method.inflation for method in self.members]))
 
-    @property
-    def likely_inflation(self) -> float:
-        """The factor by which they are expected to change it."""
-        return self.inflation
+    def likely_inflation(self, faults: float, noise_part: float) -> float:
+        """The factor to expect, where a shot meets these ``faults`` and they cause this part of its variance.
+
+        Post-selection loses the shots with a fault, and with them most of the variance that those bring.
+        """
+        if not self:
+            return 1.0
+        kept = _KEPT_BY_NUMBER if self.count_particles else _KEPT_BY_PARITY if self.rest_on_numbers else None
+        if kept is None:
+            return self.inflation * float(np.exp(min(2 * faults, _MOST_FAULTS)))
+        return self.inflation * (1 - (1 - kept) * noise_part) * float(np.exp(min(faults, _MOST_FAULTS)))
 
     @property
     def stretch(self) -> float:

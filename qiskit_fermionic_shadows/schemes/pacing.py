@@ -17,10 +17,12 @@ import numpy as np
 from .._base.arrays import Array
 from .splits import Grounds
 
-# One standard deviation of the logarithm of a predicted variance, on a device without noise; and what a
-# device's noise, and its mitigation, add to that in quadrature until a round has shown them.
+# One standard deviation of the logarithm of a predicted variance, on a device without noise. Until a round
+# has shown them, faults and their mitigation each add to it in quadrature, by their part of the variance.
 _SPREADS = {Grounds.NOTHING: 0.25, Grounds.GUESS: 0.2, Grounds.PILOT: 0.2, Grounds.CIRCUIT: 0.05}
-_LEAST_SPREAD, _NOISE_SPREAD, _MITIGATION_SPREAD = 0.02, 0.15, 0.15
+_LEAST_SPREAD, _NOISE_SPREAD, _MITIGATION_SPREAD = 0.02, 0.22, 0.17
+# No noise is taken to make up less than this part.
+_LEAST_NOISE_PART = 0.35
 # The same for the change from one state to the next, at first and at least, and how fast it is learned.
 _FIRST_DRIFT, _LEAST_DRIFT, _DRIFT_RATE = 0.08, 0.04, 0.3
 # With a larger spread than this, the states of a loop are too unlike for a plan to count as learned.
@@ -84,17 +86,18 @@ class Experience:
 
 
 def prior_correction(
-    grounds: Grounds, inflation: Array, *, is_noisy: bool, is_mitigated: bool, is_inflation_known: bool
+    grounds: Grounds, inflation: Array, noise_part: float | None, *, is_inflation_guessed: bool
 ) -> Correction:
-    """For a prediction of a kind that no round has tested yet."""
+    """For a prediction of a kind that no round has tested yet. ``noise_part`` is None without noise."""
     spreads = [_SPREADS.get(grounds, _LEAST_SPREAD)]
+    part = max(noise_part or 0.0, _LEAST_NOISE_PART)
     if grounds is Grounds.LAST_STATE:
         spreads.append(_FIRST_DRIFT)
-    elif is_noisy and grounds in (Grounds.GUESS, Grounds.CIRCUIT):
-        spreads.append(_NOISE_SPREAD)
-    if is_mitigated and not is_inflation_known:
-        spreads.append(_MITIGATION_SPREAD)
-    is_learned = is_inflation_known and grounds is Grounds.LAST_STATE
+    elif noise_part is not None and grounds in (Grounds.GUESS, Grounds.CIRCUIT):
+        spreads.append(_NOISE_SPREAD * part)
+    if is_inflation_guessed:
+        spreads.append(_MITIGATION_SPREAD * (part if grounds in (Grounds.GUESS, Grounds.CIRCUIT) else 1))
+    is_learned = grounds is Grounds.LAST_STATE and not is_inflation_guessed
     return Correction(inflation, np.full(len(inflation), np.linalg.norm(spreads)), is_learned)
 
 

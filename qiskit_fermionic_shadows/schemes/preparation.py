@@ -11,6 +11,10 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
 
+#: For the variance, a failed two-qubit gate is worth this many flips of one bit, and this chance that eight
+#: modes come out at random. Both include the one-qubit gates beside it, and were fitted to benchmarks.bill.
+GATE_FLIPS, GATE_SCRAMBLES = 0.8, 0.5
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Preparation:
@@ -21,7 +25,8 @@ class Preparation:
         values: Those of its parameters.
         gate_error: The device's error for each two-qubit gate.
         faults: About how many errors a shot meets in the ansatz and in the readout.
-        is_noise_assumed: Whether those two figures are only typical ones, for a device that reports none.
+        misread: Those of the readout alone.
+        is_noise_assumed: Whether those figures are only typical ones, for a device that reports none.
         merged_gates: For some settings, the two-qubit gates that each adds if it is merged with the Gaussian
             gates that end the ansatz. None if no gates can be merged.
         calibrates_gates: Whether mitigation corrects the gates of Clifford settings, and so merges none.
@@ -33,6 +38,7 @@ class Preparation:
     values: Array = field(default_factory=lambda: np.zeros(0))
     gate_error: float = 0.0
     faults: float = 0.0
+    misread: float = 0.0
     is_noise_assumed: bool = False
     merged_gates: Callable[[SettingCircuits], Array] | None = None
     calibrates_gates: bool = False

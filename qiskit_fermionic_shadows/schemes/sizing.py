@@ -29,9 +29,16 @@ _LEAST_ROOM = 0.05
 # A pilot or a first round takes at least this part of what its job and its wait cost anyway. A pilot takes
 # at most the second part of a blind plan, and a further one is expected to save the third part of the shots.
 _WORTH_SENDING, _MOST_OF_BLIND, _PILOT_GAIN = 0.25, 0.05, 0.05
+# A lesson does this part of the work if the circuit was followed, and never more.
 _MOST_LESSON_SHARE = 0.35
+# What a second or a third lesson may save is uncertain, and counts only this much.
+_LATER_LESSONS = 0.2
+# A mitigated variance comes from batches, and so has at least this relative variance of its own.
+_BATCH_SCATTER = 2 / 1024
 # A measured variance counts as much as the predicted one once it rests on this many rare events.
 _EVENTS_OF_PREDICTION = 20
+# Faults differ so much in their effect that each is worth only this part of such an event.
+_EVENTS_PER_FAULT = 0.05
 # Weights that were fitted to some shots have about this many times their variance on fresh ones.
 _OPTIMISM = 1.04
 # A call is refused for its cost only if it would pass the cap at this many spreads below its forecast.
@@ -52,12 +59,13 @@ def shots_to_finish(split: Split, left: Array, goal: float, spent: Array, inflat
     return allocate_above(loads, np.maximum(room - allowance(goal, unseen), room / 2), least)
 
 
-def _events(split: Split, variances: Array, shots: Array) -> Array:
+def _events(split: Split, variances: Array, shots: Array, faults: float) -> Array:
     """How many rare events a round's sample variance rests on. It scatters by one over the root of that."""
+    least = 1 + _EVENTS_PER_FAULT * min(faults, 1) * shots.sum()
     shots = np.maximum(shots, LEAST_SHOTS)[:, None]
     parts, event = variances / shots, unseen_in_means(split.jumps, shots) / UNSEEN_EVENTS
     total = parts.sum(axis=0)
-    return np.asarray(1 + total / (np.sum(parts / (total + _TINY) * event, axis=0) + _TINY + 1e-9 * total))
+    return np.asarray(least + total / (np.sum(parts / (total + _TINY) * event, axis=0) + _TINY + 1e-9 * total))
 
 
 @dataclass(eq=False)
@@ -71,6 +79,14 @@ class Sizer:
     _last: MeasuredRound | None = None
     # The first split, the kind of its prediction, and what was expected of that kind beforehand.
     _first: tuple[Split, Hashable, Correction] | None = None
+
+    @property
+    def _faults(self) -> float:
+        return self.conditions.preparation.faults
+
+    @property
+    def _batch_scatter(self) -> float:
+        return _BATCH_SCATTER if self.conditions.methods else 0.0
 
     def pilot(self, plans: Callable[[], list[Plan]], blind: float, precision: float) -> list[Plan]:
         """The splitter's pilot if it pays, made large enough to be worth a job."""
@@ -95,10 +111,10 @@ class Sizer:
         if self._first is not None and self._first[0] is weighting.split:
             (split, kind, prior), shots = self._first, _shots_of(measured)
             predicted = 1 / shots @ split.variances + _TINY
-            events = _events(split, split.variances * prior.factor, shots)
+            events = _events(split, split.variances * prior.factor, shots, self._faults)
             # One event more keeps a round in which none came up from predicting none for ever.
             ratios = (estimate.variances / predicted * events + prior.factor) / (events + 1)
-            self.experience.note(kind, prior, ratios, events)
+            self.experience.note(kind, prior, ratios, 1 / (1 / events + self._batch_scatter))
 
     def size(self, split: Split, standing: Standing, goal: float) -> tuple[Array, float, float]:
         """The factor on a split's variances, its round's share of the work, and the doubt in its shots.
@@ -111,7 +127,8 @@ class Sizer:
             return shots_to_finish(split, standing.left, goal, standing.spent, factor)
 
         plain = shots_for(correction.factor)
-        scatter = 1 / _events(split, split.variances * correction.factor, plain)
+        events = _events(split, split.variances * correction.factor, plain, self._faults)
+        scatter = 1 / events + self._batch_scatter
         margin = pace.margin(np.sqrt(correction.spread**2 + scatter))
         least, whole = (
             methods.with_calibration(int(s.sum()) + 1) for s in (plain, shots_for(correction.factor * margin))
@@ -120,25 +137,29 @@ class Sizer:
         if pace.round_shots < inf and len(standing.estimates) < MOST_LESSONS:
             # The scatter of its own variance is there after any smaller round too.
             avoidable = float(whole / least / pace.margin(np.sqrt(scatter)).max())
-            pays = pace.pays_to_learn(least, max(avoidable, 1), self.splitter.grounds)
             is_first, fits = not standing.estimates, self.conditions.budget.allows(whole)
+            worth = least if is_first else _LATER_LESSONS * least
+            pays = pace.pays_to_learn(worth, max(avoidable, 1), self.splitter.grounds)
             if (pays and not correction.is_learned and (is_first or split.share < 1)) or (
                 is_first and not fits
             ):
-                share = LESSON_SHARE if split.share >= LESSON_SHARE else split.share
+                share = _MOST_LESSON_SHARE if self.splitter.grounds is Grounds.CIRCUIT else LESSON_SHARE
+                share = share if split.share >= LESSON_SHARE else split.share
                 share = min(max(share, _WORTH_SENDING * pace.own_shots / least), _MOST_LESSON_SHARE)
                 return correction.factor * USUAL_MARGIN, share, doubt * USUAL_MARGIN
         return correction.factor * margin, 1.0, doubt * whole / least
 
     def _correction(self, split: Split, standing: Standing) -> Correction:
         methods, known = self.conditions.methods, self.experience.inflation
-        grounds = self.splitter.grounds
+        grounds, faults = self.splitter.grounds, self._faults
+        is_guessed = bool(methods) and known is None
+        part = self.splitter.noise_part() if faults and (is_guessed or self._last is None) else None
+        likely = methods.likely_inflation(faults, part or 0.0)
         prior = prior_correction(
             grounds,
-            np.full(split.weights.shape[1], methods.likely_inflation) if known is None else known,
-            is_noisy=bool(self.conditions.preparation.faults),
-            is_mitigated=bool(methods),
-            is_inflation_known=known is not None,
+            np.full(split.weights.shape[1], likely) if known is None else known,
+            part,
+            is_inflation_guessed=is_guessed,
         )
         if (last := self._last) is None:
             kind = grounds, tuple(settings.kind for settings in split.lineup)
@@ -152,11 +173,13 @@ class Sizer:
         deviations = np.sqrt(split.variances.max(axis=1))
         ahead = 1 / (deviations + _LEAST_DEVIATION * deviations.mean() + np.sqrt(_TINY))
         ratios = (ahead @ measured + _TINY) / (ahead @ split.variances + _TINY)
-        events = _events(split, np.maximum(measured, split.variances), shots)
+        events = _events(split, np.maximum(measured, split.variances), shots, self._faults)
         trust, before = events / (events + _EVENTS_OF_PREDICTION), last.round.weighting
         is_refitted = before is not None and not np.array_equal(before.split.weights, split.weights)
         factor = np.maximum(trust * ratios + 1 - trust, ratios) * (_OPTIMISM if is_refitted else 1)
-        return Correction(prior.factor * factor, np.sqrt(prior.spread**2 + 1 / events))
+        # Post-selection leaves fewer rare events for the inflation to rest on.
+        scatter = 1 / (events * np.minimum(prior.factor, 1)) + self._batch_scatter
+        return Correction(prior.factor * factor, np.sqrt(prior.spread**2 + scatter))
 
 
 def _shots_of(measured: MeasuredRound) -> Array:

@@ -40,6 +40,10 @@ class Splitter(ABC):
     def look(self, precision: float) -> None:  # noqa: B027
         """Take in what can be known before any shot, so that a pilot may be left out."""
 
+    def noise_part(self) -> float:
+        """The part of its first split's variance that the device's faults are expected to cause."""
+        return 0.0
+
     def imagine(self, occupations: Array) -> None:  # noqa: B027
         """Plan as if the diagonal setting had given these shots, until it has given some."""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,8 @@ _CLEAR_GAIN = 1.15
 _STILL_GOOD = 1.5
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
+# Imagined shots of the diagonal setting miss this much of what faults do to Clifford settings.
+_UNIMAGINED = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +132,19 @@ class _ChoosingSplitter(Splitter):
             self._clifford.imagine(self._imagined)
             self.grounds = self._evidence.grounds
 
+    def noise_part(self) -> float:
+        if self._rotated is not None:
+            return self._rotated.learner.designer.noise_part(self._rotated.learner.design)
+        return self._clifford_noise_part
+
+    @cached_property
+    def _clifford_noise_part(self) -> float:
+        if not self._evidence.preparation.faults or (shots := self._evidence.imagined_without_noise()) is None:
+            return 0.0
+        (twin := self._grouping.clifford.splitter()).imagine(shots)
+        clean, noisy = twin.forecast(1.0), self._clifford.forecast(1.0)
+        return 1 - clean / noisy if noisy > clean else 0.0
+
     def pilot(self, precision: float) -> list[Plan]:
         self._precision = precision
         self._decide_if_firm(precision)
@@ -152,7 +167,10 @@ class _ChoosingSplitter(Splitter):
                 return split
             self._lose()
             self.grounds = Grounds.PILOT
-        return self._clifford.split(precision)
+        split = self._clifford.split(precision)
+        if self.grounds in (Grounds.GUESS, Grounds.CIRCUIT):
+            return replace(split, variances=(1 + _UNIMAGINED * self.noise_part()) * split.variances)
+        return split
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         self._evidence.add(samples)
@@ -279,7 +297,7 @@ class _ChoosingSplitter(Splitter):
             lineup = [Matchings.diagonal(encoding.num_modes), frames.settings()]
             return setting_errors(lineup, encoding, preparation)
 
-        return Designer(self._problem, belief, precision, self._grouping.load_shots, errors)
+        return Designer(self._problem, belief, precision, self._grouping.load_shots, errors, preparation)
 
     def _use(self, learner: Learner) -> RotatedSplitter:
         rest = self._grouping.rest.splitter() if self._grouping.rest else None

@@ -17,11 +17,12 @@ class Covariance:
 
     That is |(F − ⟨F⟩) ψ|². A row of ``images`` is the amplitude of one determinant in that vector. Only the
     largest have a row: on the others, what arrives from different determinants of ψ is added up without
-    interference, which makes ``rest`` sparse.
+    interference, which makes ``rest`` sparse. The operator's mean is ``means`` · f.
     """
 
     images: Array
     rest: csr_array
+    means: Array
 
     @classmethod
     def of(cls, guess: Guess, action: Action, size: int, most_rows: int) -> Covariance:
@@ -39,7 +40,8 @@ class Covariance:
             rows = np.where(targets == kept[sources], sources, -1)
         inside = rows >= 0
         images = csr_array((values[inside], (rows[inside], operators[inside])), (len(kept), size)).toarray()
-        images[own] -= np.outer(guess.amplitudes, (guess.amplitudes.conj() @ images[own]).real)
+        means = (guess.amplitudes.conj() @ images[own]).real
+        images[own] -= np.outer(guess.amplitudes, means)
         if np.iscomplexobj(images):
             images = np.concatenate([images.real, images.imag])
         paths = sources[~inside] * len(action.flips) + action.families[moves[~inside]]
@@ -48,10 +50,10 @@ class Covariance:
         rest = csr_array((apart.conj().T @ apart).real)
         if not guess.is_coherent:
             diagonal = csr_array(images)
-            return cls(images[:0], rest + diagonal.T @ diagonal)
+            return cls(images[:0], rest + diagonal.T @ diagonal, means)
         if len(images) > size:
             images = np.asarray(np.linalg.qr(images, mode="r"))
-        return cls(images.astype(np.float32), rest)
+        return cls(images.astype(np.float32), rest, means)
 
     def times(self, operators: Array) -> Array:
         """The covariance matrix times columns of coordinates."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,11 @@ from ....measurement.settings import Matchings
 from ....measurement.split import Split
 from ....statistics.allowances import UNSEEN_EVENTS
 from ...allocation import allocate, allocate_above
+from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
 from .belief import MOST_DETERMINANTS, Belief
 from .covariance import Covariance
 from .determinants import Guess
+from .faults import flip_covariances, scramble_covariances
 from .frames import Frames
 from .problem import Problem
 from .search import Search
@@ -119,6 +121,7 @@ class Designer:
         precision: The standard error to reach.
         load_shots: The time to load a circuit, counted in shots.
         errors: For some frames, the chance that a gate of each setting fails.
+        preparation: The device's faults, which explain a part of the belief's doubt.
     """
 
     problem: Problem
@@ -126,6 +129,7 @@ class Designer:
     precision: float
     load_shots: float
     errors: Callable[[Frames], Array]
+    preparation: Preparation = field(default_factory=Preparation)
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -152,7 +156,38 @@ class Designer:
 
     def covariances(self, frames: Frames) -> Array:
         """Those of each setting's readings."""
-        return _among(self._covariance, frames, self._noise(frames))
+        return self._with_noise(self._covariance, frames)
+
+    def _with_noise(self, covariance: Covariance, frames: Frames) -> Array:
+        preparation, space = self.preparation, frames.space
+        if not preparation.faults:
+            return _among(covariance, frames, self._noise(frames))
+        # Shots may have shown fewer faults than were expected. Any further doubt is about the state itself.
+        seen = min(self.belief.doubt / preparation.faults, 1)
+        failed = seen * (preparation.faults - preparation.misread) + self.errors(frames)
+        flips = seen * preparation.misread + GATE_FLIPS * failed
+        scrambled = np.minimum(GATE_SCRAMBLES * failed * 8 / space.modes.size, 1)
+        unknown = min(max(self.belief.doubt - preparation.faults, 0) * 8 / space.modes.size, 1)
+        means = frames.overlaps(covariance.means)
+        return np.asarray(
+            _among(covariance, frames, np.full(len(frames), unknown))
+            + flips[:, None, None] * flip_covariances(space, means)
+            + scrambled[:, None, None] * scramble_covariances(space, means)
+        )
+
+    def _to_fit(self, frames: Frames) -> Array:
+        """The covariances to fit the weights to. Shots that will be dropped are not to shape them."""
+        if self.preparation.counts_particles:
+            return _among(self._covariance, frames, self._noise(frames))
+        return self.covariances(frames)
+
+    def noise_part(self, design: Design) -> float:
+        """The part of a design's shots that the guess itself would not need."""
+        covariances = _among(self._covariance, design.frames, np.zeros(len(design.frames)))
+        clean, noisy = (
+            allocate(own.variances, 1.0).sum() for own in (replace(design, covariances=covariances), design)
+        )
+        return float(1 - clean / noisy) if noisy > clean else 0.0
 
     def weighted(
         self, frames: Frames, covariances: Array, start: tuple[Array, Array] | None = None
@@ -190,17 +225,19 @@ class Designer:
     def best(self, last: Design | None) -> Design | None:
         """The design that takes the least time, of those found. ``last`` was made for another state."""
         design, blur = self._best(last), self.belief.blur
+        if design is not None and self.preparation.counts_particles and self.preparation.faults:
+            design = replace(design, covariances=self.covariances(design.frames))
         if design is None or not blur:
             return design
         # Weights fitted to the blur would leave the guess itself too little variance to be measured.
         mixture = self._covariance_of(replace(self.belief.guess, is_coherent=False))
-        blurred = _among(mixture, design.frames, self._noise(design.frames))
+        blurred = self._with_noise(mixture, design.frames)
         return replace(design, covariances=(1 - blur) * design.covariances + blur * blurred)
 
     def _best(self, last: Design | None) -> Design | None:
         space, observables = self.problem.space, self.problem.observables
         if last is not None:
-            design = self.weighted(last.frames, self.covariances(last.frames), (last.variances, last.norms))
+            design = self.weighted(last.frames, self._to_fit(last.frames), (last.variances, last.norms))
             before = last.shots * (last.precision / self.precision) ** 2
             if design is not None and (design.shots < _DRIFT * before or design.excess < _ENOUGH):
                 return design
@@ -213,7 +250,7 @@ class Designer:
         if 2 * len(factors) <= num_spanning(space):
             # Lattice models and one-body operators have so few factors that these alone may be best.
             frames = Frames(space, np.concatenate([factors, self._extras]))
-            plain = self.weighted(frames, self.covariances(frames))
+            plain = self.weighted(frames, self._to_fit(frames))
             least = np.sum(observables.T * self._covariance.times(observables.T), axis=0).max()
             bound = least / self.precision**2 + self.load_shots * num_spanning(space)
             if plain is not None and (plain.excess < _ENOUGH or self.time(plain) < _DRIFT * bound):
@@ -255,7 +292,7 @@ class Designer:
                 continue
             found = Frames(frames.space, np.concatenate([search.frames.rotations, self._extras]))
             is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
-            design = self.weighted(found, self.covariances(found), (variances, norms) if is_alone else None)
+            design = self.weighted(found, self._to_fit(found), (variances, norms) if is_alone else None)
             if design is None:
                 continue
             best = design if best is None or design.shots < best.shots else best

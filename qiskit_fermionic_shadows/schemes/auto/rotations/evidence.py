@@ -12,7 +12,7 @@ from ...._base.arrays import Array, as_words, pack
 from ....algebra.system import System
 from ....measurement.plan import Samples
 from ....measurement.readings import occupations_of
-from ...preparation import Preparation
+from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
 from ...splits import Grounds
 from ..splitter import are_alike
 from .belief import MOST_DETERMINANTS, Belief, believed, declared_guess
@@ -40,6 +40,7 @@ class Evidence:
         self._beliefs: list[Belief | None] = []
         #: What the belief rests on, as long as there are no shots.
         self.grounds = Grounds.NOTHING
+        self._imagined: Guess | None = None
 
     def add(self, samples: Sequence[Samples]) -> None:
         self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_OCCUPATIONS:]
@@ -50,7 +51,7 @@ class Evidence:
         """As given, but without noise that was only assumed, once the shots all have one particle number."""
         given = self._preparation
         if given.is_noise_assumed and len(np.unique(np.bitwise_count(self.occupations).sum(axis=1))) == 1:
-            return replace(given, gate_error=0.0, faults=0.0)
+            return replace(given, gate_error=0.0, faults=0.0, misread=0.0)
         return given
 
     @cached_property
@@ -94,7 +95,12 @@ class Evidence:
             self.grounds = Grounds.LAST_STATE
         if earlier is not None and self.grounds is Grounds.LAST_STATE:
             return earlier.occupations
-        return None if guess is None else _shots_of(guess, self._system.num_modes, self._preparation.faults)
+        self._imagined = guess
+        return guess and _shots_of(guess, self._system.num_modes, self._preparation)
+
+    def imagined_without_noise(self) -> Array | None:
+        """The same shots as a perfect device would give them, if they came from a guess."""
+        return self._imagined and _shots_of(self._imagined, self._system.num_modes, Preparation())
 
     def is_like(self, earlier: Evidence, guess: Guess) -> bool:
         """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""
@@ -116,11 +122,17 @@ class Evidence:
         return self._listed is None or guess.fidelity(self._listed) > _NOT_REFUTED
 
 
-def _shots_of(guess: Guess, num_modes: int, faults: float) -> Array:
-    """Shots of the diagonal setting on a guess, where each fault flips one bit."""
+def _shots_of(guess: Guess, num_modes: int, preparation: Preparation) -> Array:
+    """Shots of the diagonal setting on a guess, with the faults of its preparation."""
     rng, odds = np.random.default_rng(0), np.cumsum(np.abs(guess.amplitudes) ** 2)
     evenly = (np.arange(_IMAGINED_SHOTS) + 0.5) / _IMAGINED_SHOTS * odds[-1]
     shots = rng.permutation(guess.determinants[np.searchsorted(odds, evenly)])
-    if faults:
-        shots ^= pack(rng.random((len(shots), num_modes)) < min(faults / num_modes, 0.5))[:, 0]
+    if preparation.faults:
+        failed, shape = preparation.faults - preparation.misread, (len(shots), num_modes)
+        is_hit = rng.random(len(shots)) < GATE_SCRAMBLES * failed
+        lost = pack(is_hit[:, None] & (rng.random(shape) < 8 / num_modes))[:, 0]
+        filling = np.bitwise_count(shots).mean() / num_modes
+        shots = shots & ~lost | pack(rng.random(shape) < filling)[:, 0] & lost
+        flips = preparation.misread + GATE_FLIPS * failed
+        shots ^= pack(rng.random(shape) < min(flips / num_modes, 0.5))[:, 0]
     return np.ascontiguousarray(shots.astype("<i8")[:, None].view(np.uint8)[:, : (num_modes + 7) // 8])
