@@ -10,7 +10,6 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import EstimatorV2, Session
-from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeJakartaV2, FakeKingston, FakeManilaV2
+from qiskit_ibm_runtime.fake_provider import FakeJakartaV2, FakeKingston, FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 
@@ -208,8 +207,7 @@ def session() -> None:
     # Runtime's estimator simulates every qubit of a fake backend, so these are small ones.
     for state, backend in (
         (states.paired("H2/STO-3G"), FakeManilaV2()),
-        (states.paired("H2/STO-3G"), FakeJakartaV2()),
-        (states.paired("H2"), FakeGuadalupeV2()),
+        (states.lucj("LiH, 3 orbitals"), FakeJakartaV2()),
     ):
         compiled = generate_preset_pass_manager(1, backend, seed_transpiler=0).run(state.circuit)
         pub = compiled, state.hamiltonian.apply_layout(compiled.layout)
@@ -217,8 +215,7 @@ def session() -> None:
         precision = 5 * PRECISION
         shots = (runtime_seconds(state) - JOB_SECONDS) / stand_in().service.shot_seconds / groups / 25
         times = []
-        plain = partial(EstimatorV2, options={"resilience_level": 0})
-        for make, asked in ((plain, shots**-0.5), (FermionicShadowEstimator, precision)):
+        for make, asked in ((EstimatorV2, shots**-0.5), (FermionicShadowEstimator, precision)):
             with Session(backend=backend) as mode, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 start = time.perf_counter()

@@ -56,6 +56,8 @@ def make_executor(
     is_own = sampler is None
     if is_own:
         backend = AerSimulator() if backend is None else backend
+        if sampler_options is None and checkpoint is None:
+            backend = _outside_noisy_local_session(backend)
         is_ibm = is_runtime(backend, "Session", "IBMBackend")
         if is_ibm or sampler_options is not None or (checkpoint is not None and _is_fake(backend)):
             sampler = _runtime_sampler(backend, sampler_options)
@@ -109,6 +111,21 @@ def _is_fake(backend: Any) -> bool:
     return getattr(getattr(backend, "run", None), "__module__", None) in _FAKES
 
 
+def _outside_noisy_local_session(mode: Any) -> Any:
+    """The simulator of a Session or Batch in local mode, if it has noise; or else ``mode`` itself.
+
+    Local mode would build the noise model again for each job, and simulate each row of a job on its own.
+    """
+    inner = _backend_of(_runtime_sampler(mode, None)) if is_runtime(mode, "Session") else None
+    is_simulator = isinstance(inner, AerSimulator) or _is_fake(inner)
+    return inner if is_simulator and (_noise_model(inner) or _reports_errors(inner)) else mode
+
+
+def _reports_errors(backend: Any) -> bool:
+    target = backend.target
+    return any(getattr(own, "error", None) for name in target for own in target[name].values())
+
+
 def _runtime_sampler(mode: Any, options: Any) -> Any:
     from qiskit_ibm_runtime import SamplerV2
 
@@ -160,9 +177,8 @@ def _simulator(backend: Any, pass_manager: Any) -> Simulator:
     noise = None if model is None else Noise(model)
     if isinstance(backend, AerSimulator):
         return Simulator(backend, device if noise or device.couplings else None, noise, pass_manager)
-    target = backend.target
-    if noise is None and any(getattr(p, "error", None) for name in target for p in target[name].values()):
-        noise = Noise(target, backend.properties() if hasattr(backend, "properties") else None)
+    if noise is None and _reports_errors(backend):
+        noise = Noise(backend.target, backend.properties() if hasattr(backend, "properties") else None)
     options = {name: value for name, value in backend.options.items() if name in ("method", "seed_simulator")}
     return Simulator(AerSimulator(**options), device, noise, pass_manager)
 

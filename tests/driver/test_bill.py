@@ -53,7 +53,7 @@ def test_a_shadow_keeps_its_bill_through_a_file_and_a_sum(tmp_path):
     assert both.device_seconds == pytest.approx(by_formula(backend.service))
 
 
-@pytest.mark.parametrize("cap", [1, 4])
+@pytest.mark.parametrize("cap", [1, 2.5])
 def test_the_cap_on_seconds_is_not_passed_and_its_advice_works(cap):
     backend = silent_backend()
     estimator = FermionicShadowEstimator(backend, max_seconds=cap, seed=1)

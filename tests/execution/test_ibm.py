@@ -22,9 +22,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:The SamplerV2 class is deprecate
 OBSERVABLE = SparsePauliOp(["XX", "ZI"], [1, 0.6])
 
 
-def start(backend=None, **options):
+# So many shots that a smaller round comes first.
+TWO_ROUNDS = 1e-3
+
+
+def start(backend=None, precision=0.03, **options):
     return FermionicShadowEstimator(backend, seed=1, **options).run(
-        [(tangled(2), OBSERVABLE)], precision=0.03
+        [(tangled(2), OBSERVABLE)], precision=precision
     )
 
 
@@ -48,7 +52,7 @@ def test_leaving_the_block_after_the_first_job_gives_the_result(mode, give, capl
     backend, submitted, left = ibm_backend(), threading.Event(), threading.Event()
     backend.service.on_submit = lambda sent: (submitted.set(), left.wait(60))
     with mode(backend) as opened:
-        job = start(**give(opened, backend))
+        job = start(precision=TWO_ROUNDS, **give(opened, backend))
         assert submitted.wait(60)
     left.set()
     assert finish(job) == backend.service.executions
@@ -154,7 +158,7 @@ def test_usage_is_the_sum_of_the_services_figures():
     backend, second, go_on = ibm_backend(), threading.Event(), threading.Event()
     jobs = backend.service.jobs
     backend.service.on_submit = lambda sent: len(jobs) > 1 and (second.set(), go_on.wait(60))
-    job = start(backend)
+    job = start(backend, TWO_ROUNDS)
     assert second.wait(60)
     assert (job.usage(), job.usage(partial=True)) == (0, jobs["job-0"].seconds)
     go_on.set()

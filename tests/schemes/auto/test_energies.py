@@ -137,7 +137,9 @@ def test_the_next_step_needs_little_pilot_and_a_distant_one_is_still_right(round
 
 
 def test_one_round_is_one_round_and_learns_for_the_next_call(rounds):
-    hamiltonian, energy, state = ground_state("H2")
+    # No look at the circuit or at the Hamiltonian finds this state.
+    hamiltonian, state = ground_state("H2")[0], np.eye(16)[0b1010]
+    energy = mean_of(state, hamiltonian)
     estimator, shots = FermionicShadowEstimator(seed=0, one_round=True), []
     for _ in range(2):
         value, std, metadata = measure(estimator, state, hamiltonian, 2e-3)

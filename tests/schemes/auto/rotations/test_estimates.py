@@ -162,7 +162,7 @@ def test_one_round_plans_from_the_circuit_with_nothing_declared():
     hamiltonian, circuit = ground_state("H3")[0], lucj(3, (2, 1), 0, size=1.0)
     state = Statevector(circuit).data
     run = Run(FermionicShadowEstimator(seed=0, one_round=True), (circuit, hamiltonian), 1e-3)
-    assert run.is_rotated
+    assert run.shots < 1.5 * Run(FermionicShadowEstimator(seed=0), (circuit, hamiltonian), 1e-3).shots
     assert len(run.rounds) == 1
     assert 0.5 * 1e-6 < run.true_variance(state) < 1e-6
     assert_agrees(run.estimate, mean(hamiltonian, state))
