@@ -1,7 +1,8 @@
 """Seconds and waits on a stand-in for IBM's service, beside Runtime's estimator.
 
-Run ``python -m benchmarks.bill [peer] [one_round] [loop] [coverage] [session]``. Every call asks for a standard
-error of 2 mHa, and is billed by IBM's formula: 2 s a job, and the repetition delay plus 0.1 ms an execution.
+Run ``python -m benchmarks.bill [peer] [devices] [one_round] [loop] [coverage] [session]``. Every call asks
+for a standard error of 2 mHa, and is billed by IBM's formula: 2 s a job, and the repetition delay plus 0.1 ms
+an execution.
 """
 
 from __future__ import annotations
@@ -10,13 +11,14 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.transpiler import generate_preset_pass_manager
-from qiskit_ibm_runtime import EstimatorV2, Session
+from qiskit_ibm_runtime import EstimatorV2, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider import FakeJakartaV2, FakeKingston, FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
@@ -46,11 +48,9 @@ def measure(
     """A new estimator's first call, on a device with ``scale`` times the noise that it reports."""
     backend, pubs = stand_in(device, scale), [(state.circuit, state.hamiltonian)]
     estimator = FermionicShadowEstimator(backend, seed=seed, default_precision=PRECISION, **options)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        predicted = estimator.predict_cost(pubs).seconds if seed == 0 else np.nan
-        backend.service.bill()
-        data = estimator.run(pubs).result()[0].data
+    predicted = estimator.predict_cost(pubs).seconds if seed == 0 else np.nan
+    backend.service.bill()
+    data = estimator.run(pubs).result()[0].data
     return Run(*backend.service.bill(), predicted, float(data.evs), float(data.stds))
 
 
@@ -103,9 +103,34 @@ def peer(seeds: int = 5) -> None:
             runs = [measure(state, seed, **_declared(state, mitigation)) for seed in range(seeds)]
             ours, rounds = _mean(runs, "seconds"), max(run.waits for run in runs)
             print(
-                f"| {state.name} | {mitigation} | {theirs:.0f} | {ours:.1f} | {theirs / ours:.1f} | {rounds} | "
-                f"{_mean(runs, 'predicted') / ours:.2f} |"
+                f"| {state.name} | {mitigation} | {theirs:.0f} | {ours:.1f} | {theirs / ours:.1f} | "
+                f"{rounds} | {_mean(runs, 'predicted') / ours:.2f} |"
             )
+
+
+def devices(seeds: int = 3) -> None:
+    """The same on other devices, with their own simulated noise and by the estimator's own count."""
+    print(
+        "| State | Device | Mitigation | Seconds | Most rounds | Predicted / billed | One round / default |"
+    )
+    print("| --- " * 7 + "|")
+    for state, name, mitigation in [
+        (states.lucj("H4"), "FakeTorino", None),
+        (states.lucj("H2O"), "FakeBoston", "auto"),
+        (states.lucj("H2O"), "FakeKingston", "full"),
+        (states.lucj("LiH, 3 orbitals"), "FakeNighthawk", "auto"),
+        (states.hardware_efficient(), "FakeFez", None),
+        (states.hubbard(), "FakeSherbrooke", "auto"),
+    ]:
+        backend, pubs = getattr(fake_provider, name)(), [(state.circuit, state.hamiltonian, None, PRECISION)]
+        make = partial(FermionicShadowEstimator, backend, **_declared(state, mitigation))
+        bills = [make(seed=seed).run(pubs).result().metadata for seed in range(seeds)]
+        seconds = np.mean([bill["device_seconds"] for bill in bills])
+        single = make(seed=0, one_round=True).run(pubs).result().metadata["device_seconds"]
+        print(
+            f"| {state.name} | {name} | {mitigation} | {seconds:.0f} | {max(b['rounds'] for b in bills)} | "
+            f"{make().predict_cost(pubs).seconds / seconds:.2f} | {single / seconds:.2f} |"
+        )
 
 
 def one_round(seeds: int = 10) -> None:
@@ -167,9 +192,7 @@ def loop(steps: int = 10) -> None:
         estimator, bills = FermionicShadowEstimator(backend, seed=0, **_declared(state, mitigation)), []
         backend.service.bill()
         for _ in range(steps + 1):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                estimator.run([(circuit, state.hamiltonian, angles)], precision=PRECISION).result()
+            estimator.run([(circuit, state.hamiltonian, angles)], precision=PRECISION).result()
             bills.append(backend.service.bill())
             angles = angles + rng.normal(scale=0.03, size=len(angles))
         _, jobs, seconds = np.sum(bills[1:], axis=0)
@@ -190,11 +213,9 @@ def coverage(runs: int = 400) -> None:
         backend, found = FakeKingston(), []
         for seed in range(runs // calls):
             estimator = FermionicShadowEstimator(backend, seed=seed, default_precision=PRECISION, **options)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                found += [
-                    estimator.run([(state.circuit, state.hamiltonian)]).result()[0].data for _ in range(calls)
-                ]
+            found += [
+                estimator.run([(state.circuit, state.hamiltonian)]).result()[0].data for _ in range(calls)
+            ]
         values, stds = np.array([(own.evs, own.stds) for own in found]).T
         scores = (values - values.mean()) / stds
         print(
@@ -216,8 +237,7 @@ def session() -> None:
         shots = (runtime_seconds(state) - JOB_SECONDS) / stand_in().service.shot_seconds / groups / 25
         times = []
         for make, asked in ((EstimatorV2, shots**-0.5), (FermionicShadowEstimator, precision)):
-            with Session(backend=backend) as mode, warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with Session(backend=backend) as mode:
                 start = time.perf_counter()
                 make(mode).run([pub], precision=asked).result()
                 times.append(time.perf_counter() - start)
@@ -228,5 +248,6 @@ def session() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["peer", "one_round", "loop", "coverage", "session"]:
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["peer", "devices", "one_round", "loop", "coverage", "session"]:
         globals()[part]()

@@ -158,7 +158,7 @@ def test_a_failed_job_is_pickled_with_the_shots_that_arrived():
             return super().run(pubs, shots=shots)
 
     sampler = FailsLater()
-    twin = pickle.loads(pickle.dumps(FermionicShadowEstimator(sampler=sampler).run(PUBS)))
+    twin = pickle.loads(pickle.dumps(FermionicShadowEstimator(sampler=sampler).run([(*PUBS[0][:3], 2e-3)])))
     with pytest.raises(SamplingError, match="out of order") as failure:
         twin.result()
     assert sum(len(part.bits) for part in failure.value.samples) == sampler.shots > 0

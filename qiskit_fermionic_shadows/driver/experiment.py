@@ -54,8 +54,8 @@ class Experiment:
         """The rounds of the next trip: one, or one of each planner that needs no other. None ends it."""
         planners, record = self.course.planners, self.record
         if self.course.are_independent:
-            asked = self._active or planners[self._stage :]
-            planned = [(planner, own) for planner in asked if (own := planner.next_round(record))]
+            self._active = self._active or planners[self._stage :]
+            planned = [(planner, own) for planner in self._active if (own := planner.next_round(record))]
             self._active, self._stage = [planner for planner, _ in planned], 0 if planned else len(planners)
             return [own for _, own in planned]
         while self._stage < len(planners):

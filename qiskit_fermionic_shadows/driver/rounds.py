@@ -67,7 +67,8 @@ class Runner:
             ample = sum(experiment.ample_shots() for experiment in waiting.values())
             further = max(ample, error.shots) + MOST_ROUNDS * error.surplus
             dearest = max((own.price for own in self.experiments), key=lambda price: price.shot_seconds)
-            likely = outlay_of(waiting.values()).seconds or None
+            is_foreseen = all(experiment.forecasts for experiment in waiting.values())
+            likely = outlay_of(waiting.values()).seconds if is_foreseen else None
             raise self.budget.refusal(further, dearest.seconds(further, MOST_ROUNDS), likely) from None
 
     def _foresee(self, experiments: Sequence[Experiment]) -> None:

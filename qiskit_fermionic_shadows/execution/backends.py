@@ -117,8 +117,9 @@ def _outside_noisy_local_session(mode: Any) -> Any:
     Local mode would build the noise model again for each job, and simulate each row of a job on its own.
     """
     inner = _backend_of(_runtime_sampler(mode, None)) if is_runtime(mode, "Session") else None
-    is_simulator = isinstance(inner, AerSimulator) or _is_fake(inner)
-    return inner if is_simulator and (_noise_model(inner) or _reports_errors(inner)) else mode
+    if isinstance(inner, AerSimulator):
+        return inner if _noise_model(inner) else mode
+    return inner if _is_fake(inner) and _reports_errors(inner) else mode
 
 
 def _reports_errors(backend: Any) -> bool:

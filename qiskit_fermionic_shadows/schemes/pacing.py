@@ -74,7 +74,9 @@ class Experience:
 
     def note(self, kind: Hashable, prior: Correction, ratios: Array, events: Array) -> None:
         """Take in measured variances over predicted ones, which rest on this many rare events."""
-        track = self.tracks.get(kind) or _Track(np.log(prior.factor), prior.spread**2, np.full(1, _FIRST_DRIFT**2))
+        track = self.tracks.get(kind) or _Track(
+            np.log(prior.factor), prior.spread**2, np.full(1, _FIRST_DRIFT**2)
+        )
         surprise, noise = np.log(ratios) - track.mean, 1 / events
         drift = track.drift
         if kind in self.tracks:

@@ -65,7 +65,9 @@ def _events(split: Split, variances: Array, shots: Array, faults: float) -> Arra
     shots = np.maximum(shots, LEAST_SHOTS)[:, None]
     parts, event = variances / shots, unseen_in_means(split.jumps, shots) / UNSEEN_EVENTS
     total = parts.sum(axis=0)
-    return np.asarray(least + total / (np.sum(parts / (total + _TINY) * event, axis=0) + _TINY + 1e-9 * total))
+    return np.asarray(
+        least + total / (np.sum(parts / (total + _TINY) * event, axis=0) + _TINY + 1e-9 * total)
+    )
 
 
 @dataclass(eq=False)

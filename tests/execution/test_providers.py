@@ -86,7 +86,7 @@ def test_shots_made_from_counts_are_shuffled():
     backend, circuit = Provider(REPORTS["counts alone"], refuse=fail_later), QuantumCircuit(1)
     circuit.h(0)
     with pytest.raises(SamplingError) as caught:
-        FermionicShadowEstimator(backend).run([(circuit, "Z")], precision=0.005).result()
+        FermionicShadowEstimator(backend).run([(circuit, "Z")], precision=0.001).result()
     bits = caught.value.samples[0].bits[:, 0]
     changes = np.mean(bits[1:] != bits[:-1])
     assert abs(changes - 0.5) < 5 * 0.5 / np.sqrt(len(bits)) < 0.45

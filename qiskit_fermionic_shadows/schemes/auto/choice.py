@@ -139,7 +139,10 @@ class _ChoosingSplitter(Splitter):
 
     @cached_property
     def _clifford_noise_part(self) -> float:
-        if not self._evidence.preparation.faults or (shots := self._evidence.imagined_without_noise()) is None:
+        if (
+            not self._evidence.preparation.faults
+            or (shots := self._evidence.imagined_without_noise()) is None
+        ):
             return 0.0
         (twin := self._grouping.clifford.splitter()).imagine(shots)
         clean, noisy = twin.forecast(1.0), self._clifford.forecast(1.0)

@@ -96,11 +96,11 @@ class Evidence:
         if earlier is not None and self.grounds is Grounds.LAST_STATE:
             return earlier.occupations
         self._imagined = guess
-        return guess and _shots_of(guess, self._system.num_modes, self._preparation)
+        return _shots_of(guess, self._system.num_modes, self._preparation) if guess else None
 
     def imagined_without_noise(self) -> Array | None:
         """The same shots as a perfect device would give them, if they came from a guess."""
-        return self._imagined and _shots_of(self._imagined, self._system.num_modes, Preparation())
+        return _shots_of(self._imagined, self._system.num_modes, Preparation()) if self._imagined else None
 
     def is_like(self, earlier: Evidence, guess: Guess) -> bool:
         """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""

@@ -24,7 +24,7 @@ def flip_covariances(space: Space, means: Array) -> Array:
     weights[first, second] = weights[second, first] = parities.toarray()
     flat = weights[:n].reshape(-1, space.num_readings)
     moments = np.eye(n + 1) + np.moveaxis(weights @ means.T, -1, 0)
-    return 4 / n * np.array([flat.T @ (own @ weights[:n]).reshape(flat.shape) for own in moments])
+    return np.array([4 / n * flat.T @ (own @ weights[:n]).reshape(flat.shape) for own in moments])
 
 
 def scramble_covariances(space: Space, means: Array) -> Array:

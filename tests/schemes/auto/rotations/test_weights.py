@@ -11,7 +11,9 @@ from qiskit_fermionic_shadows.schemes.auto.rotations.belief import Belief
 from qiskit_fermionic_shadows.schemes.auto.rotations.covariance import Covariance
 from qiskit_fermionic_shadows.schemes.auto.rotations.design import Design, Designer
 from qiskit_fermionic_shadows.schemes.auto.rotations.determinants import Guess
+from qiskit_fermionic_shadows.schemes.auto.rotations.faults import flip_covariances, scramble_covariances
 from qiskit_fermionic_shadows.schemes.auto.rotations.frames import Frames
+from qiskit_fermionic_shadows.schemes.auto.rotations.space import Space
 from qiskit_fermionic_shadows.schemes.auto.rotations.starts import factor_rotations, spanning_rotations
 from qiskit_fermionic_shadows.schemes.auto.rotations.weights import exact_weights
 from tests.oracles import ground_state, majorana_product, random_state
@@ -150,3 +152,21 @@ def test_a_small_term_that_breaks_the_symmetry_is_not_taken_for_rounding(scale):
 @pytest.mark.parametrize("labels", [["ZZII", "IIZI"], ["XIII", "ZZII"], ["XXII", "IIXX"], ["XXZZZZ"]])
 def test_observables_that_are_diagonal_or_no_conserving_two_body_operators_are_not_served(labels):
     assert problem_of(SparsePauliOp(labels)) is None
+
+
+@pytest.mark.parametrize("modes", [[[0, 1], [2, 3]], [[0, 1, 2]]])
+def test_what_a_fault_adds_to_the_covariances_is_that_of_its_definition(modes):
+    space, rng = Space(np.array(modes), np.zeros(len(modes[0]), dtype=int), True), np.random.default_rng(0)
+    n, (masks, parities) = space.modes.size, space.parities
+    outcomes, odds = np.arange(2**n), rng.dirichlet(np.ones(2**n))
+    if len(modes) == 2:
+        odds = (odds + odds[outcomes >> 2 | (outcomes & 3) << 2]) / 2
+    readings = (1.0 - 2 * (np.bitwise_count(outcomes[:, None] & masks[:, 0]) & 1)) @ parities
+    means = odds @ readings
+    jumps = [readings[outcomes ^ 1 << bit] - readings for bit in range(n)]
+    flipped = np.mean([(own.T * odds) @ own for own in jumps], axis=0)
+    np.testing.assert_allclose(flip_covariances(space, means[None])[0], flipped, atol=1e-12)
+    ones = np.bitwise_count(outcomes).astype(int)
+    filling = odds @ ones / n
+    scrambled = ((readings - means).T * filling**ones * (1 - filling) ** (n - ones)) @ (readings - means)
+    np.testing.assert_allclose(scramble_covariances(space, means[None])[0], scrambled, atol=1e-12)
