@@ -118,7 +118,7 @@ def devices(seeds: int = 3) -> None:
         (states.lucj("H4"), "FakeTorino", None),
         (states.lucj("H2O"), "FakeBoston", "auto"),
         (states.lucj("H2O"), "FakeKingston", "full"),
-        (states.lucj("LiH, 3 orbitals"), "FakeNighthawk", "auto"),
+        (states.lucj("LiH, 3 orbitals"), "FakeMiami", "auto"),
         (states.hardware_efficient(), "FakeFez", None),
         (states.hubbard(), "FakeSherbrooke", "auto"),
     ]:
