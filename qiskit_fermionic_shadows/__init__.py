@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .statistics.estimate import Estimate as Estimate
     from .storage.checkpoint.reader import SavedJob as SavedJob
     from .storage.checkpoint.reader import read_checkpoint as read_checkpoint
+    from .vqe.solver import ShadowVQE as ShadowVQE
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
 _HOMES = {
@@ -48,6 +49,7 @@ _HOMES = {
     "SavedJob": "storage.checkpoint.reader",
     "ShadowFCISolver": "chemistry.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.eigensolver",
+    "ShadowVQE": "vqe.solver",
     "predict_cost": "analysis.cost",
     "read_checkpoint": "storage.checkpoint.reader",
     "reduce_rdm": "cluster",

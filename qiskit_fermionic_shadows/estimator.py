@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copyreg
+import threading
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
@@ -41,9 +43,9 @@ from .job import ShadowJob
 from .measurement.bill import Cost
 from .measurement.record import Record
 from .measurement.target import Target
-from .mitigation.table import measures_bias
+from .mitigation.table import for_steps, measures_bias
 from .observables import observable_terms, warn_of_other_mapper
-from .options import Options, OptionsHandle
+from .options import Options, OptionsHandle, RoughOptions
 from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows
 from .results import Results
 from .schemes.scheme import Scheme
@@ -146,7 +148,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             sampler_options=sampler_options,
             checkpoint=checkpoint,
         )
-        self._engine = self._new_engine()
+        self._renew_engines()
+        self._adjustments = threading.local()
         self._rng = random_stream(self._executor.seed if seed is None else seed)
         self._process, self._queue = processes.this_process(), processes.JobQueue()
         self._pickled_stream: processes.PickledStream | None = None
@@ -315,15 +318,35 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             groups.append((group, with_reference(request) if group.role is Role.STATE else request))
         return coerced, groups
 
-    def _new_engine(self) -> Engine:
-        return Engine(self._executor, scheme=self._options.scheme, mitigation=self._options.mitigation)
+    def _renew_engines(self) -> None:
+        """The second is for an optimiser's steps, if they take less mitigation than the estimator has."""
+        options = self._options
+        self._engine = Engine(self._executor, scheme=options.scheme, mitigation=options.mitigation)
+        self._step_engine = Engine(
+            self._executor,
+            scheme=options.scheme,
+            mitigation=for_steps(options.mitigation),
+            warns_of_noise=False,
+        )
+
+    @contextmanager
+    def _adjusted(self, caps: Mapping[str, Any], *, is_step: bool) -> Iterator[None]:
+        """Give other caps to the calls that this thread makes meanwhile.
+
+        An optimiser's step also takes just one round, with cheap mitigation.
+        """
+        self._adjustments.current = caps, is_step
+        try:
+            yield
+        finally:
+            del self._adjustments.current
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
         with processes.process_lock():
             self._options = self._options.changed(changes)
             # An optimiser may change these at each step, and should keep its compiled circuits and its plans.
             if set(changes) - {"default_precision", "one_round", "max_shots", "max_seconds"}:
-                self._engine = self._new_engine()
+                self._renew_engines()
 
     def _current(self) -> tuple[Options, Engine]:
         """What a call works with. The first in another process replaces what cannot be inherited."""
@@ -332,8 +355,16 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 forks = here.forks if here.forks != self._process.forks else None
                 self._rng, self._pickled_stream = processes.branched(self._rng, forks), None
                 self._reseed_sampler()
-                self._process, self._queue, self._engine = here, processes.JobQueue(), self._new_engine()
-            return self._options, self._engine
+                self._process, self._queue = here, processes.JobQueue()
+                self._renew_engines()
+            caps, is_step = getattr(self._adjustments, "current", ({}, False))
+            options = replace(self._options, **caps) if caps else self._options
+            if not is_step:
+                return options, self._engine
+            cheap = for_steps(options.mitigation)
+            changes = {"one_round": True, "mitigation": cheap, "reference": None}
+            engine = self._engine if cheap == options.mitigation else self._step_engine
+            return RoughOptions(**{**options.as_arguments(), **changes}), engine
 
     def _reseed_sampler(self) -> None:
         """A StatevectorSampler draws from the generator that it was given, and every process has its copy."""

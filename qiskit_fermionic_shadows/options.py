@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from difflib import get_close_matches
 from numbers import Real
 from os import PathLike
@@ -93,6 +93,14 @@ class Options:
                     f"FermionicShadowEstimator({name}=...)."
                 )
         return Options.checked(**{**self.as_arguments(), **changes})
+
+
+class RoughOptions(Options):
+    """Those of an optimiser's step, for which any standard error near the precision will do."""
+
+    @property
+    def caps(self) -> Caps:
+        return replace(super().caps, is_rough=True)
 
 
 def checked_reference(reference: Any, mitigation: Choice) -> QuantumCircuit | Array | dict[str, float] | None:

@@ -30,6 +30,7 @@ __all__ = [
     "plot_natural_occupations",
     "plot_rdm",
     "plot_schemes",
+    "plot_vqe",
 ]
 
 _PARTS: dict[str, Any] = {"real": np.real, "imag": np.imag, "abs": np.abs}
@@ -125,6 +126,31 @@ def plot_convergence(
         )
     ax.set(xlabel="Shots", ylabel="Error" if values[0].ndim == 0 else "Root-mean-square error")
     ax.legend()
+    return ax
+
+
+def plot_vqe(result: Any, *, exact: float | None = None, ax: Axes | None = None) -> Axes:
+    """The energy after each call of a `ShadowVQE`, with one standard error either way, against the shots.
+
+    Args:
+        result: What ``compute_minimum_eigenvalue`` gave, or a result of qiskit-nature that holds it.
+        exact: A reference value to mark, without the constants that qiskit-nature adds.
+        ax: The axes to draw on. An inset in them enlarges the last two energies.
+    """
+    history = getattr(getattr(result, "raw_result", result), "history", None)
+    if not history:
+        raise TypeError(f"Pass the result of a ShadowVQE, not {type(result).__name__}.")
+    shots, energies, stds = np.array([(own.total_shots, own.energy, own.std) for own in history]).T
+    ax = _axes(ax)
+    inset = ax.inset_axes((0.62, 0.5, 0.34, 0.38), xticks=[], title="last two")
+    inset.ticklabel_format(axis="y", useOffset=False)
+    inset.margins(x=0.2)
+    for axes, part in ((ax, slice(None)), (inset, slice(-2, None))):
+        axes.errorbar(shots[part], energies[part], stds[part], fmt="o-", capsize=3, label="measured")
+        if exact is not None:
+            axes.axhline(exact, color="black", linestyle=":", label="exact")
+    ax.set(xlabel="Shots spent", ylabel="Energy", xlim=(0, None))
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 0.15))
     return ax
 
 

@@ -11,7 +11,7 @@ ROOT = Path(qiskit_fermionic_shadows.__file__).parent
 # A folder imports only from those before it. "" is the package's own files.
 LAYERS = [
     *("_base", "algebra", "statistics", "measurement", "circuits", "estimation", "mitigation", "schemes"),
-    *("storage", "execution", "driver", "rdms", "", "chemistry", "analysis", "plots"),
+    *("storage", "execution", "driver", "rdms", "", "vqe", "chemistry", "analysis", "plots"),
 ]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
@@ -14,6 +15,7 @@ from qiskit_nature.second_q.problems import EigenstateResult
 from .._base.arrays import Array
 from ..rdms.entries import SIGMAS
 from ..shadow import FermionicShadow
+from ..vqe.solver import ShadowVQE
 from .active_space import ActiveHamiltonian
 from .iteration import Iteration
 from .measurement import MeasuredState, Measurement, keeping
@@ -110,13 +112,15 @@ class GroundStateSearch:
                 self.total_shots += shadow.shots
         return shadow
 
-    def _solver(self, start: Array | None, kick: bool) -> MinimumEigensolver:
+    def _solver(self, start: Any, kick: bool) -> MinimumEigensolver:
         """The user's solver, or a copy of it with another initial point."""
         solver = self.measurement.solver
-        if not isinstance(solver, VQE):
+        if not isinstance(solver, VQE | ShadowVQE):
             return solver
         if start is None or len(start) != solver.ansatz.num_parameters:
             start = solver.initial_point
+        if kick and start is None and isinstance(solver, ShadowVQE):
+            start = np.zeros(solver.ansatz.num_parameters)
         if kick and start is not None:
             start = start + np.random.default_rng(0).normal(scale=_KICK, size=len(start))
         if start is not solver.initial_point:

@@ -38,6 +38,7 @@ from .progress import Progress
 from .request import Request
 from .rounds import Runner
 from .staging import Staging
+from .tiny_steps import StepWatch
 
 # How many compiled circuits, and how many plans, are kept.
 _KEPT = 16
@@ -79,14 +80,16 @@ class _Plans:
 class Engine:
     """Plans and runs, one call at a time."""
 
-    def __init__(self, executor: Executor, *, scheme: Scheme, mitigation: Choice):
+    def __init__(
+        self, executor: Executor, *, scheme: Scheme, mitigation: Choice, warns_of_noise: bool = True
+    ):
         self.executor = executor
         self._scheme, self._mitigation = scheme, mitigation
         self._lock = threading.Lock()
         self._programs: list[Program] = []
         self._plans = _Plans({})
         self._declarations = DeclarationCheck()
-        self._has_warned_of_noise = False
+        self._has_warned_of_noise, self._steps = not warns_of_noise, StepWatch()
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
@@ -133,12 +136,13 @@ class Engine:
         # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
         progress = Progress(any(not own.values.size or own.target.order for own in requests))
         with self._lock:
+            self._steps.note(requests)
             self.executor.begin(call)
             stream = _stream_of(call.rng, requests)
             if call.journal is not None:
                 call.rng = call.journal.own_stream(call.rng)
             budget = caps.budget(self.executor.tariff.price())
-            experiments = self._prepare(requests, self._plans_for(call), call.rng, budget, caps.one_round)
+            experiments = self._prepare(requests, self._plans_for(call), call.rng, budget, caps)
             is_checked = self._declarations.before_shots([_declared(own) for own in experiments])
             if not self._has_warned_of_noise:
                 self._has_warned_of_noise = any(warn_of_bias_ahead(own, self.executor) for own in experiments)
@@ -177,9 +181,7 @@ class Engine:
         """What measuring these states would cost. Nothing is run, and no later call is changed."""
         with self._lock:
             budget, rng = Budget(inf, inf, self.executor.tariff.price()), np.random.default_rng(0)
-            experiments = self._prepare(
-                requests, self._plans.copy(), rng, budget, caps.one_round, is_run=False
-            )
+            experiments = self._prepare(requests, self._plans.copy(), rng, budget, caps, is_run=False)
             for experiment in experiments:
                 experiment.next_rounds()
             return outlay_of(experiments)
@@ -195,7 +197,7 @@ class Engine:
         plans: _Plans,
         rng: np.random.Generator,
         budget: Budget,
-        one_round: bool,
+        caps: Caps,
         is_run: bool = True,
     ) -> list[Experiment]:
         """Compile and plan every request, so that what is refused is refused before any shot."""
@@ -220,7 +222,8 @@ class Engine:
                 pace=Pace(round_shots, len(requests)) if round_shots and not plans.is_replay else None,
                 may_pilot=is_run,
                 methods=methods,
-                one_round=one_round,
+                one_round=caps.one_round,
+                is_rough=caps.is_rough,
                 preparation=preparation_of(request, program, self.executor, methods),
             )
             course = self._course(request.target, self.executor.gate_error(program), plans, conditions)

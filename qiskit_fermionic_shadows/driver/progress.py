@@ -9,12 +9,37 @@ from typing import Any
 _QUIET_SECONDS = 2.0
 
 
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class StatusLine:
+    """One line that says how far a long run has come."""
+
+    def __init__(self, title: str):
+        self._title = title
+        self._bar: Any = None
+
+    def show(self, text: str) -> None:
+        """Replace the line."""
+        if self._bar is None and _is_watched():
+            from tqdm import tqdm
+
+            self._bar = tqdm(bar_format=self._title + " [{elapsed}] {desc}", desc=text, leave=False)
+        elif self._bar is not None:
+            self._bar.set_description_str(text)
+
+    def close(self) -> None:
+        """Remove it."""
+        if self._bar is not None:
+            self._bar.close()
+
+
 class Progress:
     """Counts shots, and shows a bar once the work has proved long."""
 
     def __init__(self, wanted: bool):
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._shown_from = time.monotonic() + _QUIET_SECONDS if wanted and watched else float("inf")
+        self._shown_from = time.monotonic() + _QUIET_SECONDS if wanted and _is_watched() else float("inf")
         self._total = self._done = 0
         self._bar: Any = None
 

@@ -21,13 +21,24 @@ class OverBudgetError(Exception):
         self.shots, self.surplus = shots, surplus
 
 
+class CapError(ValueError):
+    """A call was refused for its cost, after it had ``spent`` these shots, ``seconds`` and ``rounds``."""
+
+    spent = rounds = 0
+    seconds = 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Caps:
-    """What the user allows one call: its most ``shots``, its most ``seconds``, and perhaps only one round."""
+    """What the user allows one call: its most ``shots``, its most ``seconds``, and perhaps only one round.
+
+    If it ``is_rough``, that round aims at its precision with no margin, and a miss is no matter.
+    """
 
     shots: int
     seconds: float | None
     one_round: bool
+    is_rough: bool = False
 
     def budget(self, price: Price) -> Budget:
         """That of a call which has not begun."""
@@ -78,11 +89,16 @@ class Budget:
         if not self.allows(further, seconds):
             raise OverBudgetError(further)
 
-    def refusal(self, shots: float, seconds: float, likely: float | None = None) -> ValueError:
+    def refusal(self, shots: float, seconds: float, likely: float | None = None) -> CapError:
         """The error for the user, where these further ``shots`` and ``seconds`` are sure to finish the call.
 
         ``likely`` are the further seconds that it is expected to take, if that is known.
         """
+        error = CapError(self._advice(shots, seconds, likely))
+        error.spent, error.seconds, error.rounds = self.spent, self.seconds, self.rounds
+        return error
+
+    def _advice(self, shots: float, seconds: float, likely: float | None) -> str:
         if self.seconds + seconds > self.max_seconds and (
             self.tighter_cap == "max_seconds" or self.spent + shots <= self.max_shots
         ):
@@ -93,13 +109,13 @@ class Budget:
                 else f"is likely to take {_rounded_up(self.seconds + likely)} seconds, and "
             )
             used = f" It has used {self.seconds:,.1f} seconds." if self.seconds else ""
-            return ValueError(
+            return (
                 f"This request {guess}needs up to {needed} seconds of device time to be sure of finishing, "
                 f"above the cap of {self.max_seconds:,g}.{used} Ask for a looser precision, or raise "
                 f"max_seconds to {needed}: a call stops as soon as it has its precision."
             )
         needed = _rounded_up(self.spent + shots)
-        return ValueError(
+        return (
             f"To be sure of finishing, this request needs about {needed} shots or more, above the cap of "
             f"{self.max_shots:,}. Ask for a looser precision, or raise max_shots to {needed}: a call stops "
             "as soon as it has its precision."

@@ -29,7 +29,9 @@ from .verification import Verification, find_checks
 
 # The part of the faults' variance that post-selection leaves, as measured by benchmarks.bill. Past the last
 # figure, a shot has too many faults for that to hold. All three only size a first round.
-_KEPT_BY_NUMBER, _KEPT_BY_PARITY, _MOST_FAULTS = 0.19, 0.4, 1.5
+_KEPT_BY_NUMBER, _KEPT_BY_PARITY, _MOST_FAULTS = 0.17, 0.4, 1.5
+# For each fault, the logarithm of the variance rises by this where shots are dropped, and where it is undone.
+_LOST, _UNDONE = 1.4, 2.0
 
 
 @dataclass(frozen=True)
@@ -139,8 +141,10 @@ class Methods:
             return 1.0
         kept = _KEPT_BY_NUMBER if self.count_particles else _KEPT_BY_PARITY if self.rest_on_numbers else None
         if kept is None:
-            return self.inflation * float(np.exp(min(2 * faults, _MOST_FAULTS)))
-        return self.inflation * (1 - (1 - kept) * noise_part) * float(np.exp(min(faults, _MOST_FAULTS)))
+            return self.inflation * float(np.exp(min(_UNDONE * faults, _MOST_FAULTS)))
+        return (
+            self.inflation * (1 - (1 - kept) * noise_part) * float(np.exp(min(_LOST * faults, _MOST_FAULTS)))
+        )
 
     @property
     def stretch(self) -> float:

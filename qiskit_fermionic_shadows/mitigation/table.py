@@ -40,6 +40,13 @@ def measures_bias(choice: Choice) -> bool:
     return choice == "full" or (choice != "auto" and any(METHODS[name].measures_bias for name in choice))
 
 
+def for_steps(choice: Choice) -> Choice:
+    """The cheap part of a choice. A bias that is smooth in the parameters hardly moves a minimum."""
+    if isinstance(choice, str):
+        return "auto"
+    return tuple(name for name in choice if not METHODS[name].measures_bias)
+
+
 def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
     """What a user passed as ``mitigation=``. ``is_declared`` says whether ``num_particles`` is given."""
     if mitigation is None:

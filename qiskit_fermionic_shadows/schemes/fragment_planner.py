@@ -86,7 +86,7 @@ class FragmentPlanner(Planner):
     @cached_property
     def _sizer(self) -> Sizer | None:
         """None where rounds are free, or have to be as in version 0.1.0."""
-        pace = Pace(inf) if self._one_round else self._conditions.pace
+        pace = Pace(inf, is_rough=self._conditions.is_rough) if self._one_round else self._conditions.pace
         if pace is None or self._request.clifford_only:
             return None
         return Sizer(pace, self._experience, self._conditions, self._splitter)
@@ -180,7 +180,7 @@ class FragmentPlanner(Planner):
             return self._split_round(standing.tempered(goal), precision, room, was_complete)
         if asked is None or (variances := standing.variances).max() <= asked**2:
             return None
-        if self._conditions.one_round and last.aim.max() <= asked**2:
+        if self._conditions.one_round and not self._conditions.is_rough and last.aim.max() <= asked**2:
             warn_if_missed(float(np.sqrt(variances.max())), asked)
         if self._conditions.one_round or last.aim.max() > asked**2:
             return None

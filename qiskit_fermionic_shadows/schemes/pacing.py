@@ -31,7 +31,7 @@ _MOST_LEARNED_SPREAD = 0.3
 _GAINS = {Grounds.NOTHING: 0.7, Grounds.GUESS: 0.2, Grounds.PILOT: 0.15, Grounds.CIRCUIT: 0.05}
 _LEAST_GAIN = 0.03
 # The chance that a call needs a top-up, and that one which may not have any misses a precision.
-_TOP_UP, _MISS = 0.025, 0.06
+_TOP_UP, _MISS = 0.025, 0.11
 _MOST_MARGIN = 1.8
 #: The margin that is left after a smaller round, as a rule, and the least part of the work that this does.
 USUAL_MARGIN, LESSON_SHARE = 1.06, 0.2
@@ -107,11 +107,12 @@ def prior_correction(
 class Pace:
     """What a further round costs a call, counted in shots, and how many ``states`` share it.
 
-    The cost is infinite if there may be only one round.
+    The cost is infinite if there may be only one round. If that ``is_rough``, it has no margin.
     """
 
     round_shots: float
     states: int = 1
+    is_rough: bool = False
 
     @property
     def own_shots(self) -> float:
@@ -120,7 +121,7 @@ class Pace:
 
     def margin(self, spread: Array) -> Array:
         """The factor on a variance of this spread, for a round that is to be the last."""
-        chance = _MISS if self.round_shots == inf else _TOP_UP / self.states
+        chance = 0.5 if self.is_rough else _MISS if self.round_shots == inf else _TOP_UP / self.states
         return np.asarray(np.minimum(np.exp(-NormalDist().inv_cdf(chance) * spread), _MOST_MARGIN))
 
     def pays_to_learn(self, shots: float, margin: float, grounds: Grounds) -> bool:

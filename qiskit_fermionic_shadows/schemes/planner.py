@@ -38,6 +38,7 @@ class Conditions:
         methods: The mitigation of every round but the pilots.
         reader: How the samples so far become estimates.
         one_round: Whether all shots have to be sent at once.
+        is_rough: Whether that round is to reach the precision only on average.
         pace: What a further round costs, or None if rounds are free.
         may_pilot: False for a plan that is only made for its `Forecast`.
         preparation: The state's circuit, and what the device makes of more gates.
@@ -49,6 +50,7 @@ class Conditions:
     methods: Methods = field(default_factory=Methods)
     reader: Reader = field(default_factory=CorrectingReader)
     one_round: bool = False
+    is_rough: bool = False
     pace: Pace | None = None
     may_pilot: bool = True
     preparation: Preparation = field(default_factory=Preparation)

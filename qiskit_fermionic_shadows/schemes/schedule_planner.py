@@ -95,7 +95,8 @@ class SchedulePlanner(Planner):
         if goal.precision is None:
             shots = 0.0 if own else room
         elif conditions.one_round and own:
-            if min(goal.own_shots, goal.total_shots) > self.first_shots(goal.precision):
+            limit = min(goal.own_shots, goal.total_shots)
+            if not conditions.is_rough and limit > self.first_shots(goal.precision):
                 warn_if_missed(self._largest_error(record), goal.precision)
             return None
         else:

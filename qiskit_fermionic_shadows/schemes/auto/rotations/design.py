@@ -54,6 +54,8 @@ _DRIFT = 1.3
 _COARSE_DETERMINANTS = 24
 # Every setting is planned with this part of an even share, which keeps the equations well conditioned.
 _LEAST_SHARE = 0.02
+# A shot's first failed gate does this many times the usual harm, and further ones less by the second figure.
+_FEW_FAULTS, _SATURATION = 1.2, 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +167,7 @@ class Designer:
         # Shots may have shown fewer faults than were expected. Any further doubt is about the state itself.
         seen = min(self.belief.doubt / preparation.faults, 1)
         failed = seen * (preparation.faults - preparation.misread) + self.errors(frames)
+        failed = failed * _FEW_FAULTS / (1 + _SATURATION * failed)
         flips = seen * preparation.misread + GATE_FLIPS * failed
         scrambled = np.minimum(GATE_SCRAMBLES * failed * 8 / space.modes.size, 1)
         unknown = min(max(self.belief.doubt - preparation.faults, 0) * 8 / space.modes.size, 1)

@@ -1,0 +1,182 @@
+"""A whole VQE: how far above its ansatz's minimum it ends, and what it costs.
+
+Run ``python -m benchmarks.vqe [table] [peers] [others] [device]``. Every point is judged by its exact energy,
+from Qiskit's state vector.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from qiskit import transpile
+from qiskit.primitives import BackendEstimatorV2
+from qiskit.quantum_info import Statevector
+from qiskit_aer import AerSimulator
+from qiskit_algorithms import VQE
+from qiskit_algorithms.optimizers import COBYLA, NFT, SPSA, Optimizer
+from qiskit_algorithms.utils import algorithm_globals
+from qiskit_ibm_runtime.fake_provider import FakeKingston
+from scipy.optimize import minimize
+
+from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
+from qiskit_fermionic_shadows.vqe.pauli_form import pauli_form
+from qiskit_fermionic_shadows.vqe.subspace import MOST_STATES, Subspace
+
+from .ansatzes import CASES, ON_DEVICE, Case
+
+ACCURACY = 1.6e-3
+NAMED = ["H4", "H2", "LiH", "H4 stretched", "LUCJ", "Hardware-efficient"]
+HEADER = (
+    "| Case | Optimiser | Within 1.6 mHa | Above, mHa | Shots | Calls | CPU seconds |\n" + "| --- " * 7 + "|"
+)
+
+
+@cache
+def case_of(name: str) -> Case:
+    return (CASES | ON_DEVICE)[name]()
+
+
+def energy(name: str, point: np.ndarray) -> float:
+    case = case_of(name)
+    gates = transpile(case.circuit.assign_parameters(point), basis_gates=["u", "cx"], optimization_level=0)
+    return float(Statevector(gates).expectation_value(case.hamiltonian).real)
+
+
+@cache
+def minimum(name: str) -> float:
+    """The lowest of ten searches without noise, from the start and from points around it."""
+    case, rng = case_of(name), np.random.default_rng(0)
+    form, size = pauli_form(case.circuit, case.hamiltonian), len(case.start)
+    whole = Subspace.of(form, case.start, np.ones(size, dtype=bool), MOST_STATES)
+
+    def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+        [value], [gradient] = whole.slopes(point[None])
+        return value, gradient
+
+    starts = case.start + np.linspace(0, 0.3, 10)[:, None] * rng.normal(size=(10, size))
+    found = [minimize(value_and_gradient, start, jac=True, options={"maxiter": 400}) for start in starts]
+    return energy(name, min(found, key=lambda own: own.fun).x)
+
+
+def row(name: str, label: str, run: Callable[[Case, int], tuple[np.ndarray, int, int]], seeds: int) -> None:
+    """Medians over the seeds."""
+    case, lowest, start = case_of(name), minimum(name), time.process_time()
+    points, shots, calls = zip(*(run(case, seed) for seed in range(seeds)), strict=True)
+    seconds = (time.process_time() - start) / seeds
+    above = np.array([energy(name, point) - lowest for point in points])
+    print(
+        f"| {name} | {label} | {np.sum(above < ACCURACY)} of {seeds} | {1e3 * np.median(above):.1f} | "
+        f"{np.median(shots):.1e} | {np.median(calls):.0f} | {seconds:.0f} |",
+        flush=True,
+    )
+
+
+def ours(name: str, seeds: int = 10, **options: bool) -> None:
+    converged = []
+
+    def run(case: Case, seed: int) -> tuple[np.ndarray, int, int]:
+        estimator = FermionicShadowEstimator(mapper=case.mapper, seed=seed)
+        vqe = ShadowVQE(estimator, case.circuit, initial_point=case.start, **options)
+        result = vqe.compute_minimum_eigenvalue(case.hamiltonian)
+        converged.append(result.converged)
+        return result.optimal_point, result.total_shots, len(result.history)
+
+    row(name, "ShadowVQE" + "".join(f", `{key}={value}`" for key, value in options.items()), run, seeds)
+    if not all(converged):
+        print(f"  {sum(converged)} of {seeds} said that they had converged")
+
+
+def table() -> None:
+    """Nothing is declared but the mapper."""
+    print(HEADER)
+    for name in NAMED:
+        ours(name)
+
+
+def others() -> None:
+    """Other ansätze and starts, and the search with no classical look at the curvature."""
+    print(HEADER)
+    for name in CASES:
+        if name not in NAMED and name != "LUCJ, H4, 2 layers":
+            ours(name, 5)
+    for name in ("H4", "H2", "H4 stretched", "Hardware-efficient"):
+        ours(name, 5, guess_curvature=False)
+
+
+# Each optimiser for a number of parameters, and the precision of its energies. It sees the parameters in the
+# units in which a single rotation has the period 2π, as NFT needs. The settings are the best of a grid on H4.
+PEERS: dict[str, tuple[Callable[[int], Optimizer], float]] = {
+    "COBYLA": (lambda size: COBYLA(maxiter=10 * size, rhobeg=0.2, tol=0.01), 1e-3),
+    "SPSA": (lambda size: SPSA(6 * size, learning_rate=2 / size, perturbation=0.07, last_avg=2 * size), 5e-3),
+    "NFT": (lambda size: NFT(maxiter=3 * size, maxfev=10**6), 5e-3),
+}
+
+
+def stock(optimizer: str, on_backend_estimator: bool) -> Callable[[Case, int], tuple[np.ndarray, int, int]]:
+    """Qiskit's VQE. Its own estimator takes 4,096 shots for each group of terms, which is its default."""
+    make, precision = PEERS[optimizer]
+
+    def run(case: Case, seed: int) -> tuple[np.ndarray, int, int]:
+        units, circuit, spent = pauli_form(case.circuit, case.hamiltonian).scales / 2, case.circuit, []
+        estimator = FermionicShadowEstimator(mapper=case.mapper, seed=seed, default_precision=precision)
+        if on_backend_estimator:
+            estimator = BackendEstimatorV2(backend=AerSimulator())
+            circuit = transpile(circuit, basis_gates=["rz", "sx", "x", "cx"], optimization_level=1)
+        each = 4096 * len(case.hamiltonian.group_commuting(qubit_wise=True))
+
+        def scaled(fun: Callable, x0: np.ndarray, **_: object) -> object:
+            algorithm_globals.random_seed = seed
+            result = make(len(x0)).minimize(lambda x: fun(x * units), x0 / units)
+            result.x = result.x * units
+            return result
+
+        def count(_: int, __: object, ___: float, metadata: dict) -> None:
+            spent.append(metadata.get("total_shots", each))
+
+        vqe = VQE(estimator, circuit, scaled, initial_point=case.start, callback=count)
+        return vqe.compute_minimum_eigenvalue(case.hamiltonian).optimal_point, sum(spent), len(spent)
+
+    return run
+
+
+def peers(names: list[str] = NAMED, seeds: int = 10) -> None:
+    """Fewer seeds where one takes minutes."""
+    print(HEADER)
+    for name in names:
+        for optimizer in PEERS:
+            row(name, optimizer, stock(optimizer, False), 1 if name == "LiH" else seeds)
+        if name != "LiH":
+            row(name, "NFT on `BackendEstimatorV2`", stock("NFT", True), 1)
+
+
+def device(seeds: int = 3) -> None:
+    """From Hartree-Fock, on FakeKingston with ``mitigation="full"``."""
+    print(
+        "| Case | State above, mHa | Energy above, mHa | Its errors, mHa | Shots | Seconds | Waits | Converged |"
+    )
+    print("| --- " * 8 + "|")
+    for name in ON_DEVICE:
+        case, lowest = case_of(name), minimum(name)
+        for seed in range(seeds):
+            estimator = FermionicShadowEstimator(
+                FakeKingston(), case.mapper, num_particles=case.num_particles, mitigation="full", seed=seed
+            )
+            result = ShadowVQE(estimator, case.circuit).compute_minimum_eigenvalue(case.hamiltonian)
+            above = 1e3 * (np.array([energy(name, result.optimal_point), result.eigenvalue]) - lowest)
+            print(
+                f"| {name} | {above[0]:.1f} | {above[1]:.1f} | {1e3 * result.eigenvalue_std:.1f} and "
+                f"{1e3 * result.eigenvalue_systematic_error:.1f} | {result.total_shots:.1e} | "
+                f"{result.device_seconds:,.0f} | {result.rounds} | {result.converged} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["table", "peers", "others", "device"]:
+        globals()[part]()

@@ -1,0 +1,1 @@
+"""Minimising an energy on shots: `ShadowVQE`."""
