@@ -112,8 +112,8 @@ def others() -> None:
 # units in which a single rotation has the period 2π, as NFT needs. The settings are the best of a grid on H4.
 PEERS: dict[str, tuple[Callable[[int], Optimizer], float]] = {
     "COBYLA": (lambda size: COBYLA(maxiter=10 * size, rhobeg=0.2, tol=0.01), 1e-3),
-    "SPSA": (lambda size: SPSA(6 * size, learning_rate=2 / size, perturbation=0.07, last_avg=2 * size), 5e-3),
-    "NFT": (lambda size: NFT(maxiter=3 * size, maxfev=10**6), 5e-3),
+    "SPSA": (lambda size: SPSA(6 * size, learning_rate=1 / size, perturbation=0.07, last_avg=2 * size), 5e-3),
+    "NFT": (lambda size: NFT(maxiter=2 * size, maxfev=10**6), 7e-3),
 }
 
 
@@ -147,7 +147,7 @@ def stock(optimizer: str, on_backend_estimator: bool) -> Callable[[Case, int], t
 def peers(names: list[str] = NAMED, seeds: int = 10) -> None:
     """Fewer seeds where one takes minutes."""
     print(HEADER)
-    for name in names:
+    for name in sorted(names, key="LiH".__eq__):
         for optimizer in PEERS:
             row(name, optimizer, stock(optimizer, False), 1 if name == "LiH" else seeds)
         if name != "LiH":
@@ -157,7 +157,7 @@ def peers(names: list[str] = NAMED, seeds: int = 10) -> None:
 def device(seeds: int = 3) -> None:
     """From Hartree-Fock, on FakeKingston with ``mitigation="full"``."""
     print(
-        "| Case | State above, mHa | Energy above, mHa | Its errors, mHa | Shots | Seconds | Waits | Converged |"
+        "| Case | State above, mHa | Energy above, mHa | Errors, mHa | Shots | Seconds | Waits | Converged |"
     )
     print("| --- " * 8 + "|")
     for name in ON_DEVICE:
