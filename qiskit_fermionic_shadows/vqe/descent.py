@@ -33,15 +33,17 @@ _SIGMAS = 3
 _WORTH_TRYING = 0.5
 # Without a look, parameters that start at 0 are moved by about this much, unless each excites something else.
 _JITTER = 0.15
-# The search gives up after this many surveys in a row that prove no progress.
-_PATIENCE = 6
+# The search gives up after this many surveys in a row that lower neither the energy nor, by the second
+# figure, the bound on what is left.
+_PATIENCE, _CLOSER = 6, 0.6
 # Each of those but the first lowers the loss by this factor, down to the second.
 _TIGHTER, _TIGHTEST = 0.7, 0.3
 # Parameter values are rounded to this many decimals, so that a checkpoint knows a call again.
 _DECIMALS = 6
 
-#: Gives the energies at rows of parameter values, and their standard errors, for these precisions.
-Measure = Callable[[Array, Array], tuple[Array, Array]]
+#: Gives the energies at rows of parameter values, and their standard errors, for these precisions. To keep a
+#: cap, it may make them coarser by at most the last argument.
+Measure = Callable[[Array, Array, float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,7 @@ class Descent:
         self._best: tuple[Survey, Landscape, Step] | None = None
         self._valley: tuple[Array, float] | None = None
         self._trusts_valleys, self._lowest, self._idle = True, np.inf, 0
-        self.is_converged = False
+        self._least_left, self.is_converged = np.inf, False
 
     @property
     def point(self) -> Array:
@@ -103,8 +105,11 @@ class Descent:
             return self._try_valley(measure, *self._valley)
         guide = self._guide()
         frame = guide.frame()
-        stencil = stencil_for(self._center, frame, self._loss(guide, frame))
-        survey = Survey(stencil, *measure(self._values(stencil.points), stencil.precisions))
+        loss, gain = self._loss_and_gain(guide, frame)
+        stencil = stencil_for(self._center, frame, loss)
+        # With more noise than this, a step would lose what it gains.
+        slack = max(float(np.sqrt(gain / (2 * loss))), 1)
+        survey = Survey(stencil, *measure(self._values(stencil.points), stencil.precisions, slack))
         landscape = guide.landscape(survey)
         if isinstance(guide, LookGuide) and guide.misfit > MOST_MISFIT:
             self._most_states = 0
@@ -115,6 +120,8 @@ class Descent:
                 self._most_states = 0
         step = landscape.best_step(self._radius, self._accuracy)
         self._best, self._center = (survey, landscape, step), survey.stencil.center + step.move
+        if step.most < _CLOSER * self._least_left:
+            self._least_left, self._idle = step.most, 0
         if step.most <= self._accuracy and not is_refuted:
             self._finish()
         left = float(step.gain + step.most)
@@ -131,7 +138,7 @@ class Descent:
         if self._is_free is None and (look := self._look()) is not None:
             return look
         form = self._form
-        are_independent = form is not None and form.are_independent
+        are_independent = len(self._center) == 1 or (form is not None and form.are_independent)
         if self._is_free is None:
             if not are_independent:
                 # Such a start is often a saddle or a plateau, which shifts of single parameters cannot leave.
@@ -142,19 +149,20 @@ class Descent:
             self._slopes, self._center, self._is_free, _FIRST_CURVATURE * self._norm, are_independent
         )
 
-    def _loss(self, guide: Guide, frame: Frame) -> float:
-        """How far above the minimum the noise of the next survey may leave its step."""
+    def _loss_and_gain(self, guide: Guide, frame: Frame) -> tuple[float, float]:
+        """How far above the minimum the next survey's noise may leave its step, and what that may gain."""
         count = max(len(frame.shifts), 1)
         least = guide.relied_on * _OF_ACCURACY * self._accuracy * count / float(chi2.ppf(SURE, count))
-        if self._best is None:
-            look = guide if isinstance(guide, LookGuide) else None
-            gain = look.within(self._radius, least) if look else _FIRST_GAIN * self._norm
-            return float(np.clip(_OF_GAIN * gain, least, _COARSEST * least))
-        _, _, step = self._best
-        if self._idle > 1 and step.likely < 3 * self._accuracy:
+        if self._best is not None:
+            gain = self._best[2].likely
+        elif isinstance(guide, LookGuide):
+            gain = guide.within(self._radius, least)
+        else:
+            gain = _FIRST_GAIN * self._norm
+        if self._idle > 1 and gain < 3 * self._accuracy:
             # Only the proof is missing.
-            return least * max(_TIGHTER ** max(self._idle - 1, 0), _TIGHTEST)
-        return float(np.clip(_OF_GAIN * step.likely, least, _COARSEST * least))
+            return least * max(_TIGHTER ** (self._idle - 1), _TIGHTEST), gain
+        return float(np.clip(_OF_GAIN * gain, least, _COARSEST * least)), max(gain, 0)
 
     def _judge(self, survey: Survey) -> bool:
         """Adapt the radius to how well the last step kept its promise, and say whether it went uphill."""
@@ -183,10 +191,10 @@ class Descent:
 
     def _try_valley(self, measure: Measure, floor: Array, gain: float) -> Advance:
         points, self._valley = np.array([self._center, floor]), None
-        energies, stds = measure(self._values(points), rounded(np.full(2, gain / 6)))
+        energies, stds = measure(self._values(points), rounded(np.full(2, gain / 6)), 1)
         if is_lower := bool(energies[0] - energies[1] > gain / 2):
             self._center, self._best, self._lowest = floor, None, energies[1]
-            self._radius, self._idle = _FIRST_RADIUS, 0
+            self._radius, self._idle, self._least_left = _FIRST_RADIUS, 0, np.inf
         else:
             self._trusts_valleys, self.is_converged = False, True
         place, left = int(is_lower), np.nan if is_lower else self._accuracy

@@ -20,9 +20,7 @@ from ..measurement.budget import CapError
 from .stencil import rounded
 
 # This many times the last energy's predicted cost is kept back, but at most this part of a cap.
-_RESERVE, _MOST_RESERVED = 1.5, 0.4
-# A survey that the cap would make more than this many times coarser is not worth running.
-_MOST_COARSENING = 2.0
+_RESERVE, _MOST_RESERVED = 1.5, 0.3
 # A call is made to fit this part of what is left.
 _FIT = 0.85
 _MOST_FITTINGS = 6
@@ -70,11 +68,14 @@ class Meter:
                 min(_RESERVE * cost.seconds, max(_MOST_RESERVED * self.max_seconds, 3 * JOB_SECONDS)),
             )
 
-    def survey(self, points: Array, precisions: Array) -> tuple[Array, Array]:
-        """The energies at rows of parameter values and their errors, from one job; or a `CapError`."""
+    def survey(self, points: Array, precisions: Array, slack: float) -> tuple[Array, Array]:
+        """The energies at rows of parameter values and their errors, from one job.
+
+        A cap may make them up to ``slack`` times coarser. Beyond that it raises a `CapError`.
+        """
         levels = [np.flatnonzero(precisions == own) for own in dict.fromkeys(precisions.tolist())]
         pubs = [(self.ansatz, self.operator, points[rows], precisions[rows[0]]) for rows in levels]
-        results = self._run(pubs, is_step=True)
+        results = self._run(pubs, slack, is_step=True)
         order = np.argsort(np.concatenate(levels))
         energies = np.concatenate([np.ravel(own.data.evs) for own in results])[order]
         stds = np.concatenate([np.ravel(standard_errors(own)) for own in results])[order]
@@ -85,11 +86,11 @@ class Meter:
     def final(self, pubs: Sequence[Any]) -> list[PubResult]:
         """The results of the last call, with all that the estimator was given, and coarser if caps demand."""
         self._reserve, self.evaluations = (0.0, 0.0), self.evaluations + 1
-        return self._run(pubs, is_step=False)
+        return self._run(pubs, inf, is_step=False)
 
-    def _run(self, pubs: Sequence[Any], *, is_step: bool) -> list[PubResult]:
+    def _run(self, pubs: Sequence[Any], slack: float, *, is_step: bool) -> list[PubResult]:
         with self._adjusted(is_step):
-            job = self.estimator.run(self._fitted(pubs, _MOST_COARSENING if is_step else inf))
+            job = self.estimator.run(self._fitted(pubs, slack))
         try:
             result = job.result()
         except CapError as error:

@@ -19,6 +19,8 @@ USUAL_SHIFT = 0.35
 _STEPS = 3
 # No energy is coarser than this part of its own rise, or its curvature would be lost in the noise.
 _OF_RISE = 0.15
+# The center is never coarser than this many times the loss.
+_OF_LOSS = 4
 # A flat direction loses as much as one with a curvature of this many times the loss over the reach squared.
 _FLAT_LOSS = 0.4
 
@@ -87,7 +89,7 @@ def stencil_for(center: Array, frame: Frame, loss: float) -> Stencil:
     rises = np.abs(frame.hessian.diagonal()) * frame.shifts**2 / 2
     sides = np.minimum(np.sqrt(2 * variances) * frame.shifts, np.maximum(_OF_RISE * rises, loss))
     # The center has the least variance, enters every curvature, and shows whether the last step was good.
-    precisions = np.concatenate([[max(min(sides.min(initial=loss), 2 * loss), loss / 2)], sides, sides])
+    precisions = np.concatenate([[max(sides.min(initial=_OF_LOSS * loss), loss)], sides, sides])
     return Stencil(center, frame, rounded(precisions))
 
 

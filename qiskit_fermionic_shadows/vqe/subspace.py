@@ -17,6 +17,8 @@ from .pauli_form import Layer, PauliForm
 #: The most basis states; and the most of them times the layers, which keeps a gradient within 0.1 s.
 MOST_STATES, _MOST_WORK = 2**12, 2**21
 _WIDEST = 62
+# No more states than this are held at once, where that can be helped.
+_MOST_POINTS = 256
 # The states are chosen as if every parameter's layer moved at least this much of the weight.
 _LEAST_MOVED = 0.01
 # A circuit is not followed if it would leave this much of its weight outside the states, or if the second
@@ -80,6 +82,9 @@ class Subspace:
 
     def moments(self, points: Array) -> tuple[Array, Array]:
         """The operator's mean and its variance at each point."""
+        if len(points) > _MOST_POINTS:
+            means, variances = zip(*map(self.moments, np.array_split(points, 2)), strict=True)
+            return np.concatenate(means), np.concatenate(variances)
         states = self.states(points)
         images = self.operator @ states
         means = np.sum(states.conj() * images, axis=0).real
