@@ -131,6 +131,7 @@ def first_uses() -> dict[str, Job]:
             "calls", hydrogen, 5e-3, "FakeTorino", mitigation="auto", num_particles=(1, 1)
         ),
         "A refusal, after LiH's pilot": job("refusal", lithium, 1e-4, 1_000_000),
+        "`ShadowVQE` for H4": job("vqe", *uccsd("H4")),
     }
 
 
@@ -152,6 +153,9 @@ def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
             continue
         cells = []
         for copy in (ours, release):
+            if copy is release and work[0] == "vqe":
+                cells += [""] * 3
+                continue
             cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
             cells += [f"{cold:.1f}", f"{warm:.1f}", f"{cold / warm:.1f}"]
         row(name, *cells)

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 from qiskit import transpile
@@ -106,6 +107,9 @@ def others() -> None:
             ours(name, 5)
     for name in ("H4", "H2", "H4 stretched", "Hardware-efficient"):
         ours(name, 5, guess_curvature=False)
+    print("With a look that keeps 45 of the 69 basis states that LiH reaches:")
+    with patch("qiskit_fermionic_shadows.vqe.solver.MOST_STATES", 45):
+        ours("LiH", 3)
 
 
 # Each optimiser for a number of parameters, and the precision of its energies. It sees the parameters in the

@@ -68,6 +68,14 @@ def refusal(pub: tuple, precision: float, max_shots: int) -> dict:
     raise AssertionError("The call was not refused.")
 
 
+def vqe(ansatz: object, hamiltonian: object) -> dict:
+    """A whole optimisation. Release 0.1.0 does not have it."""
+    from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
+
+    ShadowVQE(FermionicShadowEstimator(seed=0), ansatz).compute_minimum_eigenvalue(hamiltonian)
+    return {}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, arguments, options = pickle.loads(Path(sys.argv[1]).read_bytes())
