@@ -14,7 +14,7 @@ INSTALL := -m pip install --quiet --disable-pip-version-check
 .PHONY: help demo test lint docs notebooks oldest packaging
 
 help:
-	@echo "make demo       VQE for H2, then the energy and 2-RDM of LiH"
+	@echo "make demo       VQE for H4, then the energy and 2-RDM of LiH"
 	@echo "make test       the tests, with every example and notebook"
 	@echo "make lint       ruff and mypy"
 	@echo "make docs       the manual, in site/"

@@ -18,8 +18,10 @@ nav:
       - first-steps.md
       - notebooks.md
   - How-to guides:
+      - vqe.md
       - chemistry.md
       - hardware.md
+      - bill.md
       - mitigation.md
       - checkpoints.md
       - saving.md
@@ -33,10 +35,13 @@ nav:
       - planning.md
       - error-bars.md
       - mitigation-methods.md
+      - vqe-method.md
       - architecture.md
   - Measured figures:
       - shots.md
       - mitigation-figures.md
+      - bill-figures.md
+      - vqe-figures.md
       - speed.md
       - paper.md
   - Reference:

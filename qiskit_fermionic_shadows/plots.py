@@ -150,6 +150,7 @@ def plot_vqe(result: Any, *, exact: float | None = None, ax: Axes | None = None)
         if exact is not None:
             axes.axhline(exact, color="black", linestyle=":", label="exact")
     ax.set(xlabel="Shots spent", ylabel="Energy", xlim=(0, None))
+    ax.ticklabel_format(axis="x", scilimits=(0, 3), useMathText=True)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 0.15))
     return ax
 

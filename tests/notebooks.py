@@ -24,7 +24,9 @@ def executed(path):
 
 def _is_progress_bar(output):
     lines = output.text.splitlines() if output.get("name") == "stderr" else None
-    return lines is not None and all(line.startswith("Measuring") or not line.strip() for line in lines)
+    return lines is not None and all(
+        line.startswith(("Measuring", "ShadowVQE [")) or not line.strip() for line in lines
+    )
 
 
 if __name__ == "__main__":

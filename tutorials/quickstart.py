@@ -1,4 +1,4 @@
-"""VQE for H2, then the energy and the 2-RDM of LiH, measured on Aer with fermionic shadows.
+"""VQE for H4, then the energy and the 2-RDM of LiH, measured on Aer with fermionic shadows.
 
 Run it with ``make demo``. The exact values come from state vectors, which the estimator never sees.
 """
@@ -8,9 +8,6 @@ from itertools import combinations, product
 import numpy as np
 from qiskit import transpile
 from qiskit.quantum_info import Statevector
-from qiskit_algorithms import VQE
-from qiskit_algorithms.gradients import FiniteDiffEstimatorGradient
-from qiskit_algorithms.optimizers import GradientDescent
 from qiskit_nature.second_q.algorithms import GroundStateEigensolver
 from qiskit_nature.second_q.circuit.library import UCC, HartreeFock
 from qiskit_nature.second_q.drivers import PySCFDriver
@@ -18,28 +15,26 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
 
 MAPPER = JordanWignerMapper()
 
 
-def vqe_for_h2():
-    """qiskit-nature's usual recipe. Only the line that makes the estimator is new."""
-    print("H2 in STO-3G, 4 qubits: VQE with UCCSD (a first run also compiles the kernels)", flush=True)
-    problem = PySCFDriver(atom="H 0 0 0; H 0 0 0.735", basis="sto3g").run()
+def vqe_for_h4():
+    """qiskit-nature's usual recipe. Only the line that makes the VQE is new."""
+    print("H4 in STO-3G, 8 qubits: ShadowVQE with UCCSD, 26 parameters, from Hartree-Fock", flush=True)
+    problem = PySCFDriver(atom="H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3", basis="sto3g").run()
     ansatz = ucc(problem, "sd")
 
-    estimator = FermionicShadowEstimator(mapper=MAPPER, default_precision=1e-3, seed=1)
-
-    # Wide central differences stand well above the shot noise.
-    gradient = FiniteDiffEstimatorGradient(estimator, epsilon=0.1)
-    optimizer = GradientDescent(maxiter=4, learning_rate=0.25)
-    vqe = VQE(estimator, ansatz, optimizer, gradient=gradient, initial_point=np.zeros(ansatz.num_parameters))
-    result = GroundStateEigensolver(MAPPER, vqe).solve(problem)
+    vqe = ShadowVQE(FermionicShadowEstimator(mapper=MAPPER, seed=1), ansatz, accuracy=1.6e-3)
+    found = GroundStateEigensolver(MAPPER, vqe).solve(problem).raw_result
 
     hamiltonian, nuclear = MAPPER.map(problem.hamiltonian.second_q_op()), problem.nuclear_repulsion_energy
-    circuit = ansatz.assign_parameters(result.raw_result.optimal_point)
-    print_energy(estimator, circuit, hamiltonian, nuclear)
+    for call, entry in enumerate(found.history, start=1):
+        energy = f"{entry.energy + nuclear:.5f} +/- {entry.std:.5f} Ha"
+        print(f"  call {call}              {energy}, {entry.total_shots:,} shots so far")
+    state = exact_state(ansatz.assign_parameters(found.optimal_point))
+    print(f"  exact, same state   {state.expectation_value(hamiltonian).real + nuclear:.5f}")
     print(f"  full CI             {np.linalg.eigvalsh(hamiltonian.to_matrix())[0] + nuclear:.5f}")
     print(f"  Hartree-Fock        {problem.reference_energy:.5f}")
 
@@ -117,5 +112,5 @@ def exact_two_body_rdm(circuit):
 
 
 if __name__ == "__main__":
-    vqe_for_h2()
+    vqe_for_h4()
     energy_and_rdm_of_lih()
