@@ -37,6 +37,7 @@ from .circuits.roles import Role
 from .driver.engine import Engine, Finished
 from .driver.identity import call_identity
 from .driver.request import Referrer, Request
+from .driver.tiny_steps import StepWatch
 from .execution.backends import make_executor
 from .execution.executor import Call
 from .job import ShadowJob
@@ -149,7 +150,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             checkpoint=checkpoint,
         )
         self._renew_engines()
-        self._adjustments = threading.local()
+        self._adjustments, self._steps = threading.local(), StepWatch()
         self._rng = random_stream(self._executor.seed if seed is None else seed)
         self._process, self._queue = processes.this_process(), processes.JobQueue()
         self._pickled_stream: processes.PickledStream | None = None
@@ -203,6 +204,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         coerced, groups = self._grouped(pubs, precision, options, engine)
         requests = [request for _, request in groups]
         engine.check_affordable(requests, options.caps)
+        if not hasattr(self._adjustments, "current"):
+            self._steps.note(requests)
         call = self._new_call(options, requests, is_run=True)
         results = Results(
             coerced,

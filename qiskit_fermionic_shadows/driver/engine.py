@@ -38,7 +38,6 @@ from .progress import Progress
 from .request import Request
 from .rounds import Runner
 from .staging import Staging
-from .tiny_steps import StepWatch
 
 # How many compiled circuits, and how many plans, are kept.
 _KEPT = 16
@@ -89,7 +88,7 @@ class Engine:
         self._programs: list[Program] = []
         self._plans = _Plans({})
         self._declarations = DeclarationCheck()
-        self._has_warned_of_noise, self._steps = not warns_of_noise, StepWatch()
+        self._has_warned_of_noise = not warns_of_noise
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
@@ -136,7 +135,6 @@ class Engine:
         # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
         progress = Progress(any(not own.values.size or own.target.order for own in requests))
         with self._lock:
-            self._steps.note(requests)
             self.executor.begin(call)
             stream = _stream_of(call.rng, requests)
             if call.journal is not None:

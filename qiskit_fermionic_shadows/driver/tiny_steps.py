@@ -33,7 +33,7 @@ class StepWatch:
         for request in requests:
             if self._has_warned or not request.values.size:
                 continue
-            if step := max((_tiny_step(other, request) for other in self._recent), default=0.0):
+            if step := max((_tiny_step(other, request) for other in list(self._recent)), default=0.0):
                 self._has_warned = True
                 warnings.warn(
                     f"Two energies were asked for at parameter values only {step:.1g} apart. At a precision "
@@ -57,4 +57,5 @@ def _tiny_step(before: Request, after: Request) -> float:
     is_difference = len(steps) > 1 and np.count_nonzero(steps > _ROUNDING) == 1
     norm = np.sqrt(terms.coefficients.power(2).sum(axis=1).max())
     is_noise = step * norm < (_OF_PRECISION if is_difference else _OF_PRECISION_IN_ANY) * precision
-    return step if is_noise and before.ansatz.is_same(after.ansatz) else 0.0
+    is_same = is_noise and before.target.observables and before.target.observables.key == terms.key
+    return step if is_same and before.ansatz.is_same(after.ansatz) else 0.0

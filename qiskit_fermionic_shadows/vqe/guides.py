@@ -32,8 +32,9 @@ _SHRINKING, _MOST_SHRINKING = 0.3, 0.9
 MOST_MISFIT = 0.4
 # The part of a promised gain that is doubted, with a look and without.
 _LOOK_DOUBT, _DATA_DOUBT = 0.08, 0.25
-# A valley is looked for from this far beside a point, this many times, and this far along.
-_NUDGE, _TRIES, _FURTHEST = 0.05, 3, np.pi
+# A valley is looked for from these distances beside a point, and this far along. It counts if it is lower by
+# this part of the accuracy.
+_NUDGES, _FURTHEST, _CLEARLY = (0.05, 0.15, 0.4, 0.4), np.pi, 0.25
 # Without a look: the steps that are remembered, and the least curvature relative to the mean.
 _MEMORY, _LEAST_CURVATURE = 12, 0.05
 # Excitations hardly interact near a determinant. By the turns from there, this part of the curvatures is
@@ -147,11 +148,14 @@ class LookGuide(Guide):
 
     def valley(self, unit: float) -> tuple[Array, float]:
         """A move that no slope need reveal, off a saddle or along a bent valley, and what it may gain."""
-        nudges = np.random.default_rng(0).normal(scale=_NUDGE, size=(_TRIES, len(self.center)))
-        moves = [
-            lowest(self.change, nudge * self.is_free, _FURTHEST * self.is_free, unit) for nudge in nudges
-        ]
-        return max(((move, -self.change(move)[0]) for move in moves), key=lambda found: found[1])
+        rng, best = np.random.default_rng(0), (0 * self.center, 0.0)
+        for size in _NUDGES:
+            nudge = rng.normal(scale=size, size=len(self.center)) * self.is_free
+            move = lowest(self.change, nudge, _FURTHEST * self.is_free, unit)
+            # A further one has to be clearly lower than a nearer one.
+            if (gain := -self.change(move)[0]) > best[1] + _CLEARLY * unit:
+                best = move, gain
+        return best
 
 
 @dataclass(eq=False)

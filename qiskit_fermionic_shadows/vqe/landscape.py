@@ -17,7 +17,7 @@ SURE = 0.95
 _DRAWS = 400
 # A slope of this many standard errors moves a flat direction by the reach: in a bold and a cautious step.
 _CAUTIONS = 2, 8
-_MOST_EVALUATIONS = 150
+_MOST_EVALUATIONS, _FIRST_STEP = 150, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +83,14 @@ def lowest(
     function: Callable[[Array], tuple[float, Array]], start: Array, limits: Array, unit: float
 ) -> Array:
     """A local minimum within ± ``limits``, of a function and its gradient, to well below ``unit``."""
+    # The first step is as long as the gradient. A long one would end at the limits, where angles may repeat.
+    scale = max(float(np.linalg.norm(function(start)[1])) / _FIRST_STEP, unit)
 
     def scaled(point: Array) -> tuple[float, Array]:
         value, gradient = function(point)
-        return value / unit, gradient / unit
+        return value / scale, gradient / scale
 
-    options: Any = {"maxfun": _MOST_EVALUATIONS, "maxcor": 40, "ftol": 1e-9, "gtol": 1e-3}
+    options: Any = {"maxfun": _MOST_EVALUATIONS, "maxcor": 40, "ftol": 1e-12, "gtol": 1e-3 * unit / scale}
     bounds = list(zip(-limits, limits, strict=True))
     return np.asarray(minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
 

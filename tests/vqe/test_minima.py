@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto, mcscf, scf
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import efficient_su2
+from qiskit.circuit.library import efficient_su2, excitation_preserving
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp
@@ -65,6 +65,15 @@ def test_a_redundant_ansatz_reaches_a_complex_ground_state(start):
     vqe = ShadowVQE(FermionicShadowEstimator(seed=0), ansatz, initial_point=point)
     lowest = np.linalg.eigvalsh(hamiltonian.to_matrix())[0]
     assert_reaches(vqe.compute_minimum_eigenvalue(hamiltonian), ansatz, hamiltonian, lowest)
+
+
+def test_a_plateau_that_no_curvature_leads_off_is_left():
+    mapper = JordanWignerMapper()
+    ansatz = HartreeFock(2, (1, 1), mapper).compose(excitation_preserving(4, reps=2))
+    result = ShadowVQE(FermionicShadowEstimator(seed=0), ansatz).compute_minimum_eigenvalue(
+        on_qubits(H2, mapper)
+    )
+    assert_reaches(result, ansatz, on_qubits(H2, mapper), fci_solution(H2).energy)
 
 
 @pytest.mark.parametrize("is_laid_out", [False, True])
