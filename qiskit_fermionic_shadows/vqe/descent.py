@@ -31,6 +31,9 @@ _FIRST_RADIUS, _MOST_RADIUS = 0.45, 1.5
 _SIGMAS = 3
 # The floor of a valley is measured if it may lie this part of the accuracy lower.
 _WORTH_TRYING = 0.5
+# Both ends are then measured to this part of their expected difference, which has to show at this many
+# standard errors.
+_OF_VALLEY, _SIGMAS_LOWER = 0.12, 2
 # Without a look, parameters that start at 0 are moved by about this much, unless each excites something else.
 _JITTER = 0.15
 # The search gives up after this many surveys in a row that lower neither the energy nor, by the second
@@ -191,8 +194,8 @@ class Descent:
 
     def _try_valley(self, measure: Measure, floor: Array, gain: float) -> Advance:
         points, self._valley = np.array([self._center, floor]), None
-        energies, stds = measure(self._values(points), rounded(np.full(2, gain / 6)), 1)
-        if is_lower := bool(energies[0] - energies[1] > gain / 2):
+        energies, stds = measure(self._values(points), rounded(np.full(2, _OF_VALLEY * gain)), 1)
+        if is_lower := bool(energies[0] - energies[1] > _SIGMAS_LOWER * np.hypot(*stds)):
             self._center, self._best, self._lowest = floor, None, energies[1]
             self._radius, self._idle, self._least_left = _FIRST_RADIUS, 0, np.inf
         else:
