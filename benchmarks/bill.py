@@ -14,9 +14,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import ffsim
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import efficient_su2
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_ibm_runtime import EstimatorV2, Session, fake_provider
 from qiskit_ibm_runtime.fake_provider import FakeJakartaV2, FakeKingston, FakeManilaV2
@@ -135,8 +137,10 @@ def devices(seeds: int = 3) -> None:
 
 def one_round(seeds: int = 10) -> None:
     """``one_round=True`` against the default, with nothing declared unless mitigation needs it."""
-    print("| State | Mitigation | Default, s | One round, s | Ratio | Precision met |")
-    print("| --- " * 6 + "|")
+    print(
+        "| State | Mitigation | Default, s | One round, s | Ratio | Precision met | Worst error / precision |"
+    )
+    print("| --- " * 7 + "|")
     cases = [states.paired("H2/STO-3G"), *map(states.lucj, ("H2", "H2O", "H4 stretched"))]
     for state in cases:
         for mitigation in (None, "auto"):
@@ -147,22 +151,39 @@ def one_round(seeds: int = 10) -> None:
                 state.name, mitigation, default, _mean(runs, "seconds"), [run.std for run in runs]
             )
     # No noise can be simulated at these sizes. The circuit is a list of amplitudes, which no look follows.
-    for name in ("H4 stretched", "H2O", "H8", "N2"):
-        pub, seconds, stds = (preparation(molecule(name).state), molecule(name).hamiltonian), [], []
-        for seed, is_one in enumerate([False] + [True] * (seeds if name in ("H4 stretched", "H2O") else 3)):
+    pubs = {
+        f"{name}, exact": (preparation(molecule(name).state), molecule(name).hamiltonian)
+        for name in ("H4 stretched", "H2O", "H8", "N2")
+    }
+    # These spread too far to be followed. The first is wrongly taken to be near the ground state.
+    wide = efficient_su2(16, reps=2, entanglement="linear")
+    angles = np.random.default_rng(0).normal(size=wide.num_parameters)
+    pubs["N2, UCJ at random"] = _random_ucj(10, (7, 7)), molecule("N2").hamiltonian
+    pubs["H8, hardware-efficient at random"] = wide.assign_parameters(angles), molecule("H8").hamiltonian
+    for name, pub in pubs.items():
+        seconds, stds, precision = [], [], PRECISION * (10 if "random" in name else 1)
+        for seed, is_one in enumerate([False] + [True] * (seeds if pub[0].num_qubits < 16 else 3)):
             result = (
-                FermionicShadowEstimator(seed=seed, one_round=is_one).run([pub], precision=PRECISION).result()
+                FermionicShadowEstimator(seed=seed, one_round=is_one).run([pub], precision=precision).result()
             )
             seconds.append(result.metadata["device_seconds"])
-            stds.append(float(result[0].data.stds))
-        _print_one_round(f"{name}, exact, no noise", None, seconds[0], float(np.mean(seconds[1:])), stds[1:])
+            stds.append(float(result[0].data.stds) * PRECISION / precision)
+        _print_one_round(f"{name}, no noise", None, seconds[0], float(np.mean(seconds[1:])), stds[1:])
+
+
+def _random_ucj(size: int, numbers: tuple[int, int]) -> QuantumCircuit:
+    circuit, operator = QuantumCircuit(2 * size), ffsim.random.random_ucj_op_spin_balanced(size, seed=0)
+    circuit.append(ffsim.qiskit.PrepareHartreeFockJW(size, numbers), circuit.qubits)
+    circuit.append(ffsim.qiskit.UCJOpSpinBalancedJW(operator), circuit.qubits)
+    return circuit
 
 
 def _print_one_round(
     name: str, mitigation: str | None, default: float, own: float, stds: list[float]
 ) -> None:
     met = f"{sum(std <= PRECISION for std in stds)} of {len(stds)}"
-    print(f"| {name} | {mitigation} | {default:.1f} | {own:.1f} | {own / default:.2f} | {met} |")
+    ratio, worst = own / default, max(stds) / PRECISION
+    print(f"| {name} | {mitigation} | {default:.1f} | {own:.1f} | {ratio:.2f} | {met} | {worst:.2f} |")
 
 
 def _with_parameters(circuit: QuantumCircuit) -> tuple[QuantumCircuit, np.ndarray]:

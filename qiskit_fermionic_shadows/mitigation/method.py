@@ -10,6 +10,7 @@ from .._base.arrays import Array
 from ..algebra.system import System
 from ..circuits.circuit_sets import CircuitSet, Executed, PlanOrder
 from ..estimation.products import ProductEstimates
+from ..measurement.plan import Plan
 from ..measurement.settings import Settings
 from .calibration import ArrayReader, Calibration, Echo, Measured
 from .stage import Stage
@@ -129,6 +130,10 @@ class Mitigation:
     def most_shots(self, state_shots: int) -> int:
         """The most shots that it adds to a round of this size."""
         return 0
+
+    def likely_shots(self, plans: Sequence[Plan]) -> int:
+        """Those that it is expected to add to a round of these plans."""
+        return self.most_shots(sum(plan.total_shots for plan in plans))
 
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         """The circuits that it adds to a round whose own circuits are ``state``."""

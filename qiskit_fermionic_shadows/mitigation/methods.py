@@ -11,7 +11,7 @@ from .._base.arrays import Array, as_words
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder
 from ..estimation.declarations import contradiction
-from ..measurement.plan import FURTHER_SHOTS, Samples
+from ..measurement.plan import FURTHER_SHOTS, Plan, Samples
 from ..measurement.record import Record
 from .calibration import ArrayReader, Calibration, Measured, require
 from .extrapolation import Extrapolation
@@ -132,7 +132,7 @@ class Methods:
         """The factor by which they are sure to raise the variance for each shot of the state."""
         return float(np.prod([method.inflation for method in self.members]))
 
-    def likely_inflation(self, faults: float, noise_part: float) -> float:
+    def likely_inflation(self, faults: float, noise_part: float, system: System) -> float:
         """The factor to expect, where a shot meets these ``faults`` and they cause this part of its variance.
 
         Post-selection loses the shots with a fault, and with them most of the variance that those bring.
@@ -142,6 +142,9 @@ class Methods:
         kept = _KEPT_BY_NUMBER if self.count_particles else _KEPT_BY_PARITY if self.rest_on_numbers else None
         if kept is None:
             return self.inflation * float(np.exp(min(_UNDONE * faults, _MOST_FAULTS)))
+        # A fault keeps the numbers most often at half filling.
+        filling = sum(system.num_particles or ()) / system.num_modes
+        kept *= 4 * filling * (1 - filling)
         return (
             self.inflation * (1 - (1 - kept) * noise_part) * float(np.exp(min(_LOST * faults, _MOST_FAULTS)))
         )
@@ -164,6 +167,10 @@ class Methods:
     def with_calibration(self, state_shots: int) -> int:
         """The most shots that a round of this size takes in all."""
         return state_shots + sum(method.most_shots(state_shots) for method in self.members)
+
+    def likely_shots(self, plans: Sequence[Plan]) -> int:
+        """The shots that a round of these plans is expected to take in all."""
+        return sum(plan.total_shots for plan in plans) + sum(own.likely_shots(plans) for own in self.members)
 
     def without_calibration(self, total: int) -> int:
         """The size of the largest round that takes at most ``total`` shots in all."""

@@ -15,6 +15,7 @@ from .._base.arrays import Array, pack, unpack
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed
 from ..circuits.gates import SettingCircuits, X
+from ..measurement.plan import Plan
 from .calibration import ArrayReader, Calibration, require
 from .method import ExecutedPlan, Mitigation
 from .sums import MOST_MISREAD
@@ -36,6 +37,9 @@ class Readout(Mitigation):
 
     def most_shots(self, state_shots: int) -> int:
         return 2 * _shots_of_each(state_shots)
+
+    def likely_shots(self, plans: Sequence[Plan]) -> int:
+        return int((1 - _HELD_BACK) * super().likely_shots(plans))
 
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         shots = _shots_of_each(sum(int(circuits.shots.sum()) for circuits in state))

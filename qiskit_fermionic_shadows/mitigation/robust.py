@@ -11,7 +11,8 @@ from .._base.arrays import Array, as_words, offsets_of, unpack
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet
 from ..estimation.products import ProductEstimates
-from ..measurement.settings import OrbitalRotations
+from ..measurement.plan import Plan
+from ..measurement.settings import Matchings, OrbitalRotations, PauliBases
 from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
 from .corrections import LEAST_SIGNAL, divided
 from .method import ExecutedPlan, Mitigation, Outlook, Summed
@@ -51,6 +52,14 @@ class Robust(Mitigation):
 
     def most_shots(self, state_shots: int) -> int:
         return max(_LEAST_SHOTS, int(_SHARE * state_shots))
+
+    def likely_shots(self, plans: Sequence[Plan]) -> int:
+        gated = [
+            plan.shots[~own.is_diagonal()] if isinstance(own := plan.settings, Matchings) else plan.shots
+            for plan in plans
+            if not isinstance(plan.settings, OrbitalRotations | PauliBases)
+        ]
+        return int(_SHARE * sum(shots.sum() for shots in gated))
 
     def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         # Noise does more to a rotation than damp each term. "auto" takes one only where it needs no mirror.

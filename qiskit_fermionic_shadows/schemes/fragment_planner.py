@@ -89,7 +89,7 @@ class FragmentPlanner(Planner):
         pace = Pace(inf, is_rough=self._conditions.is_rough) if self._one_round else self._conditions.pace
         if pace is None or self._request.clifford_only:
             return None
-        return Sizer(pace, self._experience, self._conditions, self._splitter)
+        return Sizer(pace, self._experience, self._conditions, self._splitter, self._request.system)
 
     def _precision_within(self, shots: float, variance: float) -> float:
         """The goal's precision, or a looser one if that takes more shots. A variance of 0 is not known."""
@@ -109,7 +109,7 @@ class FragmentPlanner(Planner):
             weighting = measured.round.weighting if measured.round.purpose == Purpose.OBSERVABLES else None
             self._splitter.learn(measured.samples, weighting.split if weighting else None)
             if self._sizer:
-                self._sizer.learn(measured, self._request.system)
+                self._sizer.learn(measured)
             self._learned += 1
 
     def _begin(self) -> None:
@@ -217,8 +217,9 @@ class FragmentPlanner(Planner):
             return None
         share = max(share, _SHOTS_TO_LEARN * len(needed) / max(needed.sum(), 1))
         share = share if share < _LARGEST_SHARE and not self._one_round else 1.0
-        self.forecast = Forecast(whole, 1 + (share < 1), len(needed), whole / doubt)
         conditions.budget.check(whole / doubt)
+        likely = conditions.methods.likely_shots(plans_for(split.lineup, np.ceil(needed).astype(np.int64)))
+        self.forecast = Forecast(likely, 1 + (share < 1), len(needed), likely / doubt)
         shots = needed if is_limited and share == 1 else np.maximum(np.ceil(share * needed), LEAST_SHOTS)
         return Round(
             plans=tuple(plans_for(split.lineup, shots.astype(np.int64))),

@@ -78,6 +78,7 @@ class Sizer:
     experience: Experience
     conditions: Conditions
     splitter: Splitter
+    system: System
     _last: MeasuredRound | None = None
     # The first split, the kind of its prediction, and what was expected of that kind beforehand.
     _first: tuple[Split, Hashable, Correction] | None = None
@@ -103,12 +104,12 @@ class Sizer:
         )
         return [replace(plan, shots=plan.shots * max(int(growth), 1)) for plan in wanted]
 
-    def learn(self, measured: MeasuredRound, system: System) -> None:
+    def learn(self, measured: MeasuredRound) -> None:
         """Take in a round, and keep for later states how well it was predicted."""
         self._last, weighting = measured, measured.round.weighting
         if weighting is None:
             return
-        estimate = self.conditions.reader.round_estimate(weighting.split, measured.samples, system)
+        estimate = self.conditions.reader.round_estimate(weighting.split, measured.samples, self.system)
         self.experience.inflation = estimate.inflation
         if self._first is not None and self._first[0] is weighting.split:
             (split, kind, prior), shots = self._first, _shots_of(measured)
@@ -156,7 +157,7 @@ class Sizer:
         grounds, faults = self.splitter.grounds, self._faults
         is_guessed = bool(methods) and known is None
         part = self.splitter.noise_part() if faults and (is_guessed or self._last is None) else None
-        likely = methods.likely_inflation(faults, part or 0.0)
+        likely = methods.likely_inflation(faults, part or 0.0, self.system)
         prior = prior_correction(
             grounds,
             np.full(split.weights.shape[1], likely) if known is None else known,

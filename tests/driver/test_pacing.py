@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 import pytest
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime import Batch, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, predict_cost
+from qiskit_fermionic_shadows.schemes.auto.rotations import circuit_state
 from tests.driver.test_bill import by_formula, pair, silent_backend
 from tests.oracles import assert_agrees, ground_state, preparation
 from tests.schemes.auto.rotations.cases import lucj
@@ -116,6 +118,18 @@ def test_one_round_costs_little_more_with_nothing_declared(how):
         assert result.metadata["rounds"] == 1
         assert result.metadata["device_seconds"] < 1.5 * default.metadata["device_seconds"]
         assert result[0].data.stds < 1.1 * 2e-3
+
+
+def test_one_round_does_not_take_a_scrambled_state_for_the_ground_state(monkeypatch):
+    # With room for so few amplitudes, this circuit cannot be followed.
+    monkeypatch.setattr(circuit_state, "_MOST_AMPLITUDES", 4)
+    hamiltonian, circuit = ground_state("H4")[0], efficient_su2(8, reps=1)
+    circuit = circuit.assign_parameters(np.random.default_rng(0).normal(size=circuit.num_parameters))
+    [result] = (
+        FermionicShadowEstimator(seed=0, one_round=True).run([(circuit, hamiltonian, None, 5e-3)]).result()
+    )
+    assert result.data.stds < 1.1 * 5e-3
+    assert_agrees((result.data.evs, result.data.stds), mean(hamiltonian, Statevector(circuit).data))
 
 
 def test_error_bars_cover_when_rounds_are_paced():

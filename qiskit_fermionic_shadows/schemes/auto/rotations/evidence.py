@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ...._base.arrays import Array, as_words, pack
 from ....algebra.system import System
+from ....circuits.ansatz import Ansatz
+from ....circuits.conservation import conserved_numbers
 from ....measurement.plan import Samples
 from ....measurement.readings import occupations_of
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
@@ -29,6 +32,8 @@ _NOT_REFUTED = 0.9
 _UNCHECKED_BLUR = 0.1
 _MOST_OCCUPATIONS = 2**15
 _IMAGINED_SHOTS = 2**14
+# The particle numbers that a circuit's gates prove, for as long as its states are being planned.
+_PROVED: WeakKeyDictionary[Ansatz, tuple[int, ...] | None] = WeakKeyDictionary()
 
 
 class Evidence:
@@ -78,7 +83,16 @@ class Evidence:
                 self.grounds = Grounds.LAST_STATE
                 return belief
         likely = None if self._listed is None else int(self._listed.largest(1).determinants[0])
-        if not self._allows(guess := declared_guess(problem, self._system, likely)):
+        system, ansatz = self._system, self._preparation.ansatz
+        if system.num_particles is None and ansatz and likely is None:
+            # A circuit that spreads its state over many particle numbers is nowhere near a lowest state.
+            if ansatz not in _PROVED:
+                bound = ansatz.circuit.assign_parameters(self._preparation.values.tolist())
+                _PROVED[ansatz] = conserved_numbers(replace(ansatz, circuit=bound), system.encoding, True)
+            if _PROVED[ansatz] is None:
+                return None
+            system = replace(system, num_particles=_PROVED[ansatz])
+        if not self._allows(guess := declared_guess(problem, system, likely)):
             return None
         self.grounds = Grounds.GUESS
         return Belief(guess, faults, True, _UNCHECKED_BLUR)
