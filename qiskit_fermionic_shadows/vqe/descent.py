@@ -10,9 +10,9 @@ from scipy.stats import chi2
 
 from .._base.arrays import Array
 from .guides import MOST_MISFIT, DataGuide, Guide, LookGuide, Slopes
-from .landscape import SURE, Landscape, Step
+from .landscape import SURE, Landscape, Stride
 from .pauli_form import PauliForm
-from .stencil import Frame, Survey, rounded, stencil_for
+from .stencil import Bearings, Survey, rounded, stencil_for
 from .subspace import MOST_STATES, Subspace
 
 # The constants of this file trade shots against calls. benchmarks.vqe chose them.
@@ -25,8 +25,8 @@ _COARSEST = 8
 # Without a look, the first survey expects this part of the operator's norm to be left, and curvatures of
 # this many times the norm.
 _FIRST_GAIN, _FIRST_CURVATURE = 0.1, 1.5
-# The turns by which a step may change a parameter: at first, and at most.
-_FIRST_RADIUS, _MOST_RADIUS = 0.45, 1.5
+# The turns by which a step may change a parameter: at least, at first, and at most.
+_LEAST_RADIUS, _FIRST_RADIUS, _MOST_RADIUS = 0.05, 0.45, 1.5
 # Two energies differ if they are this many standard errors apart.
 _SIGMAS = 3
 # The floor of a valley is measured if it may lie this part of the accuracy lower.
@@ -84,7 +84,7 @@ class Descent:
         self._radius, self._slopes = _FIRST_RADIUS, Slopes()
         self._is_free: Array | None = None
         # The last survey whose center was not refuted, its landscape, and the step from there.
-        self._best: tuple[Survey, Landscape, Step] | None = None
+        self._best: tuple[Survey, Landscape, Stride] | None = None
         self._valley: tuple[Array, float] | None = None
         self._trusts_valleys, self._lowest, self._idle = True, np.inf, 0
         self._least_left, self.is_converged = np.inf, False
@@ -107,25 +107,28 @@ class Descent:
         if self._valley is not None:
             return self._try_valley(measure, *self._valley)
         guide = self._guide()
-        frame = guide.frame()
-        loss, gain = self._loss_and_gain(guide, frame)
-        stencil = stencil_for(self._center, frame, loss)
+        bearings = guide.bearings()
+        loss, gain = self._loss_and_gain(guide, bearings)
+        stencil = stencil_for(self._center, bearings, loss)
         # With more noise than this, a step would lose what it gains.
         slack = max(float(np.sqrt(gain / (2 * loss))), 1)
         survey = Survey(stencil, *measure(self._values(stencil.points), stencil.precisions, slack))
         landscape = guide.landscape(survey)
-        if isinstance(guide, LookGuide) and guide.misfit > MOST_MISFIT:
-            self._most_states = 0
-        is_refuted = self._judge(survey)
+        rise = self._judge(survey)
+        step = landscape.best_step(self._radius, self._accuracy)
+        # A rise that the slopes here offer no way back from is the device's drift.
+        is_refuted = 0 < rise < 2 * (step.gain + step.likely)
         if is_refuted and self._best is not None:
             survey, landscape, _ = self._best
-            if isinstance(guide, LookGuide) and not guide.subspace.is_complete:
-                self._most_states = 0
-        step = landscape.best_step(self._radius, self._accuracy)
+            step = landscape.best_step(self._radius, self._accuracy)
+        is_misled = isinstance(guide, LookGuide) and (
+            guide.misfit > MOST_MISFIT or (is_refuted and not guide.subspace.is_complete)
+        )
+        self._most_states = 0 if is_misled else self._most_states
         self._best, self._center = (survey, landscape, step), survey.stencil.center + step.move
         if step.most < _CLOSER * self._least_left:
             self._least_left, self._idle = step.most, 0
-        if step.most <= self._accuracy and not is_refuted:
+        if step.most <= self._accuracy and not is_refuted and not is_misled:
             self._finish()
         left = float(step.gain + step.most)
         return Advance(self._values(survey.stencil.center), survey.energies[0], survey.stds[0], left)
@@ -152,9 +155,9 @@ class Descent:
             self._slopes, self._center, self._is_free, _FIRST_CURVATURE * self._norm, are_independent
         )
 
-    def _loss_and_gain(self, guide: Guide, frame: Frame) -> tuple[float, float]:
+    def _loss_and_gain(self, guide: Guide, bearings: Bearings) -> tuple[float, float]:
         """How far above the minimum the next survey's noise may leave its step, and what that may gain."""
-        count = max(len(frame.shifts), 1)
+        count = max(len(bearings.shifts), 1)
         least = guide.relied_on * _OF_ACCURACY * self._accuracy * count / float(chi2.ppf(SURE, count))
         if self._best is not None:
             gain = self._best[2].likely
@@ -167,20 +170,20 @@ class Descent:
             return least * max(_TIGHTER ** (self._idle - 1), _TIGHTEST), gain
         return float(np.clip(_OF_GAIN * gain, least, _COARSEST * least)), max(gain, 0)
 
-    def _judge(self, survey: Survey) -> bool:
-        """Adapt the radius to how well the last step kept its promise, and say whether it went uphill."""
+    def _judge(self, survey: Survey) -> float:
+        """Adapt the radius to how well the last step kept its promise. If it went uphill, give the rise."""
         energy, std = survey.energies[0], survey.stds[0]
         self._idle = 0 if energy + _SIGMAS * std < self._lowest else self._idle + 1
         self._lowest = self._lowest if self._idle else energy
         if self._best is None:
-            return False
+            return 0.0
         before, _, step = self._best
         gain, noise = before.energies[0] - energy, _SIGMAS * np.hypot(std, before.stds[0])
         if gain + noise + step.likely < step.gain / 4 or gain < -noise - step.likely / 2:
-            self._radius = np.abs(step.move).max() / 2
+            self._radius = max(np.abs(step.move).max() / 2, _LEAST_RADIUS)
         elif gain + noise > step.gain * 3 / 4:
             self._radius = min(1.5 * self._radius, _MOST_RADIUS)
-        return bool(gain < -noise - step.likely / 2)
+        return float(-gain) if gain < -noise - step.likely / 2 else 0.0
 
     def _finish(self) -> None:
         """No slope is left. That is the end, unless the look sees a lower point that slopes cannot show."""

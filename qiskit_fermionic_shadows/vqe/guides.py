@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .landscape import Landscape, lowest
-from .stencil import REACH, USUAL_SHIFT, Frame, Survey
+from .stencil import REACH, USUAL_SHIFT, Bearings, Survey
 from .subspace import Subspace
 
 _SHIFTS = np.array([0.1, 0.15, 0.22, 0.3, 0.4, 0.55, 0.75])
@@ -51,12 +51,12 @@ class Guide(ABC):
         return 1.0
 
     @abstractmethod
-    def frame(self) -> Frame:
+    def bearings(self) -> Bearings:
         """The directions to survey."""
 
     @abstractmethod
     def landscape(self, survey: Survey) -> Landscape:
-        """The model that follows from the survey of that frame."""
+        """The model that follows from the survey along those bearings."""
 
 
 @dataclass(eq=False)
@@ -86,7 +86,7 @@ class LookGuide(Guide):
     def _energy(self) -> float:
         return float(self.subspace.moments((self.center * self.scales)[None])[0][0])
 
-    def frame(self) -> Frame:
+    def bearings(self) -> Bearings:
         """The axes of the Hessian. Along a soft one the state stays near an eigenstate, and is cheap."""
         basis = np.eye(len(self.center))[:, self.is_free]
         sides = (self.center + _DIFFERENCE * np.vstack([basis.T, -basis.T])) * self.scales
@@ -107,7 +107,7 @@ class LookGuide(Guide):
         costs = variances + _LEAST_VARIANCE * typical**2 + 1e-300
         is_allowed = (_SHIFTS[:, None] <= _LONGEST_SHIFT) | (sizes < _FLAT * sizes.max(initial=0))
         best = np.where(is_allowed, costs / _SHIFTS[:, None] ** 2, np.inf).argmin(axis=0)
-        return Frame(directions, _SHIFTS[best], np.diag(curvatures), costs[best, np.arange(len(best))])
+        return Bearings(directions, _SHIFTS[best], np.diag(curvatures), costs[best, np.arange(len(best))])
 
     def _moving(self, sides: Array) -> Array:
         """Orthonormal combinations of the free parameters that change the state, and not only its phase."""
@@ -121,7 +121,7 @@ class LookGuide(Guide):
         return np.asarray(axes[:, speeds > _REDUNDANT**2])
 
     def landscape(self, survey: Survey) -> Landscape:
-        frame, (slope_stds, curvature_stds) = survey.stencil.frame, survey.errors
+        bearings, (slope_stds, curvature_stds) = survey.stencil.bearings, survey.errors
         slopes, curvatures = survey.differences(survey.energies)
         own_slopes, own = survey.differences(self.subspace.moments(survey.stencil.points * self.scales)[0])
         weights = 1 / (curvature_stds**2 + (_LOOK_DOUBT * own) ** 2)
@@ -133,14 +133,14 @@ class LookGuide(Guide):
         tilts = slopes - factor * own_slopes
 
         def change(move: Array) -> tuple[float, Array]:
-            (value, gradient), along = self.change(move), move @ frame.directions
+            (value, gradient), along = self.change(move), move @ bearings.directions
             value = factor * value + along @ (tilts + off * along / 2)
-            return value, factor * gradient + frame.directions @ (tilts + off * along)
+            return value, factor * gradient + bearings.directions @ (tilts + off * along)
 
-        hessian = factor * frame.hessian + np.diag(off)
+        hessian = factor * bearings.hessian + np.diag(off)
         doubt, hidden = _LOOK_DOUBT + self.misfit, _hidden(curvatures, curvature_stds)
         least = (1 - self.misfit) * hessian
-        return Landscape(change, frame.directions, slope_stds, hessian, least, self.is_free, doubt, hidden)
+        return Landscape(change, bearings.directions, slope_stds, hessian, least, self.is_free, doubt, hidden)
 
     def within(self, radius: float, unit: float) -> float:
         """What the look expects a move of at most this radius to gain."""
@@ -190,16 +190,16 @@ class DataGuide(Guide):
         distance = np.linalg.norm(self.center) if self.are_independent else 0.0
         return float(np.interp(distance, _DISTANCES, _RELIED_ON))
 
-    def frame(self) -> Frame:
+    def bearings(self) -> Bearings:
         directions, hessian = np.eye(len(self.is_free))[:, self.is_free], self.slopes.hessian
         if hessian is None:
             hessian = self.rough_curvature * np.eye(directions.shape[1])
         sizes = hessian.diagonal() ** 2
         costs = sizes * np.sin(2 * USUAL_SHIFT) ** 2 / 16 + _LEAST_VARIANCE * np.median(sizes)
-        return Frame(directions, np.full(len(sizes), USUAL_SHIFT), hessian, costs)
+        return Bearings(directions, np.full(len(sizes), USUAL_SHIFT), hessian, costs)
 
     def landscape(self, survey: Survey) -> Landscape:
-        directions, seen = survey.stencil.frame.directions, self.slopes.seen
+        directions, seen = survey.stencil.bearings.directions, self.slopes.seen
         # Along one parameter the energy is a sinusoid, or nearly.
         factors = 2 * USUAL_SHIFT / np.sin(2 * USUAL_SHIFT), (USUAL_SHIFT / np.sin(USUAL_SHIFT)) ** 2
         (slopes, curvatures), (stds, curvature_stds) = (

@@ -21,7 +21,7 @@ _MOST_EVALUATIONS, _FIRST_STEP = 150, 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Stride:
     """A ``move``, the ``gain`` that it promises, and what is ``likely`` left after it or at the ``most``."""
 
     move: Array
@@ -54,12 +54,12 @@ class Landscape:
     doubt: float
     hidden: float = 0.0
 
-    def best_step(self, radius: float, accuracy: float) -> Step:
+    def best_step(self, radius: float, accuracy: float) -> Stride:
         """The best move of at most ``radius`` in each parameter, or a shorter one that is enough."""
         bold, cautious = (self._step(radius, caution) for caution in _CAUTIONS)
         return cautious if cautious.most <= min(accuracy, bold.most) else bold
 
-    def _step(self, radius: float, caution: float) -> Step:
+    def _step(self, radius: float, caution: float) -> Stride:
         """It is damped by the slopes' errors, so that noise does not drive it along a flat direction."""
         size, directions = len(self.is_free), self.directions
         dampings = caution * self.slope_stds / REACH
@@ -76,7 +76,7 @@ class Landscape:
         slopes = gradient @ directions + noise * self.slope_stds
         unsure = self.doubt * max(-change, 0) + self.hidden
         likely, most = (_gains(slopes, own) + unsure for own in (self.hessian, self.least_hessian))
-        return Step(move, float(-change), float(np.median(likely)), float(np.quantile(most, SURE)))
+        return Stride(move, float(-change), float(np.median(likely)), float(np.quantile(most, SURE)))
 
 
 def lowest(

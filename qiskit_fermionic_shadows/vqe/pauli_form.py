@@ -29,17 +29,17 @@ _ROUNDING = 1e-9
 _FAINT = 1e-7
 
 
-class Pauli(NamedTuple):
+class PauliString(NamedTuple):
     """The operator i^power X^x Z^z, with a bit of ``x`` and of ``z`` for each qubit."""
 
     x: int
     z: int
     power: int = 0
 
-    def times(self, other: Pauli, power: int = 0) -> Pauli:
+    def times(self, other: PauliString, power: int = 0) -> PauliString:
         """i^power times this string, times the other."""
         power += self.power + other.power + 2 * (self.z & other.x).bit_count()
-        return Pauli(self.x ^ other.x, self.z ^ other.z, power % 4)
+        return PauliString(self.x ^ other.x, self.z ^ other.z, power % 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Layer:
     """
 
     parameters: tuple[int, ...]
-    paulis: list[Pauli] = field(default_factory=list)
+    paulis: list[PauliString] = field(default_factory=list)
     rates: list[list[float]] = field(default_factory=list)
 
     @property
@@ -66,7 +66,7 @@ class PauliForm:
     num_qubits: int
     num_parameters: int
     layers: list[Layer]
-    terms: list[Pauli]
+    terms: list[PauliString]
     coefficients: Array
 
     @cached_property
@@ -130,7 +130,7 @@ def pauli_form(circuit: QuantumCircuit, operator: SparsePauliOp) -> PauliForm | 
         gates = transpile(gates, basis_gates=[*_TURNS, "h", "cx"], optimization_level=0)
     except (QiskitError, ValueError):
         return None
-    frame, layers = _Frame(len(wires)), list[Layer]()
+    frame, layers = _CliffordFrame(len(wires)), list[Layer]()
     for pauli, angle in frame.rotations(gates):
         if (linear := _linear(angle, places)) is None:
             return None
@@ -172,14 +172,14 @@ def _constant(angle: ParameterExpression | float) -> float:
         return np.nan
 
 
-class _Frame:
+class _CliffordFrame:
     """The Clifford gates so far, C, as the strings C† X C and C† Z C of each qubit."""
 
     def __init__(self, num_qubits: int):
-        self._x = [Pauli(1 << qubit, 0) for qubit in range(num_qubits)]
-        self._z = [Pauli(0, 1 << qubit) for qubit in range(num_qubits)]
+        self._x = [PauliString(1 << qubit, 0) for qubit in range(num_qubits)]
+        self._z = [PauliString(0, 1 << qubit) for qubit in range(num_qubits)]
 
-    def rotations(self, circuit: QuantumCircuit) -> Iterator[tuple[Pauli, ParameterExpression | float]]:
+    def rotations(self, circuit: QuantumCircuit) -> Iterator[tuple[PauliString, ParameterExpression | float]]:
         """Take in the circuit's Clifford gates, and give the axis and the angle of each other gate."""
         index, x, z = {qubit: q for q, qubit in enumerate(circuit.qubits)}, self._x, self._z
         for step in circuit.data:
@@ -202,15 +202,15 @@ class _Frame:
                 elif not is_clifford:
                     yield self._axis(q, _TURNS[name]), _constant(angle)
 
-    def before(self, x: Array, z: Array) -> Pauli:
+    def before(self, x: Array, z: Array) -> PauliString:
         """C† P C, for the Hermitian string P with these bits."""
-        result = Pauli(0, 0, int(np.count_nonzero(x & z)) % 4)
+        result = PauliString(0, 0, int(np.count_nonzero(x & z)) % 4)
         for images, bits in ((self._x, x), (self._z, z)):
             for qubit in np.flatnonzero(bits):
                 result = result.times(images[qubit])
         return result
 
-    def _axis(self, qubit: int, axis: str) -> Pauli:
+    def _axis(self, qubit: int, axis: str) -> PauliString:
         x, z = self._x[qubit], self._z[qubit]
         return x if axis == "X" else z if axis == "Z" else x.times(z, 1)
 

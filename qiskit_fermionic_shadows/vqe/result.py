@@ -11,7 +11,7 @@ from .._base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration:
+class HistoryEntry:
     """One call of the estimator, and where the search stood then.
 
     Attributes:
@@ -52,7 +52,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         self.converged, self.message = False, ""
         self.total_shots = self.rounds = 0
         self.device_seconds = 0.0
-        self.history: list[Iteration] = []
+        self.history: list[HistoryEntry] = []
 
     def __str__(self) -> str:
         return (

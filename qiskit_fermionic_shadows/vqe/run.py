@@ -18,10 +18,10 @@ from ..estimator import FermionicShadowEstimator
 from ..measurement.budget import CapError
 from ..mitigation.table import for_steps
 from .descent import Descent
+from .inputs import Inputs
 from .meter import Meter, standard_errors
 from .pauli_form import pauli_form
-from .problem import Problem
-from .result import Iteration, ShadowVQEResult
+from .result import HistoryEntry, ShadowVQEResult
 from .subspace import MOST_STATES
 
 _LOG = logging.getLogger(__name__)
@@ -43,22 +43,22 @@ class Run:
     def __init__(
         self,
         meter: Meter,
-        problem: Problem,
+        inputs: Inputs,
         accuracy: float,
         callback: Callback | None,
         guess_curvature: bool,
     ):
-        self._meter, self._problem, self._accuracy, self._callback = meter, problem, accuracy, callback
+        self._meter, self._inputs, self._accuracy, self._callback = meter, inputs, accuracy, callback
         self._began, estimator = time.monotonic(), meter.estimator
-        ansatz, operator = problem.ansatz, problem.operator
+        ansatz, operator = inputs.ansatz, inputs.operator
         most_states = MOST_STATES if guess_curvature else 0
         self._descent = Descent(
-            pauli_form(ansatz, operator), problem.start, accuracy, problem.norm, most_states
+            pauli_form(ansatz, operator), inputs.start, accuracy, inputs.norm, most_states
         )
         options = estimator.options if isinstance(estimator, FermionicShadowEstimator) else None
         self._extrapolates = options is not None and for_steps(options.mitigation) != options.mitigation
         self._systematic_error, self._is_converged = nan, False
-        self.history: list[Iteration] = []
+        self.history: list[HistoryEntry] = []
         self.message, self.status = "", StatusLine("ShadowVQE")
 
     def descend(self) -> None:
@@ -70,7 +70,7 @@ class Run:
             # Whatever would refuse the last call does so now, before any shot.
             meter.estimator.predict_cost(pubs)
         meter.keep_back(pubs)
-        while self._problem.norm and not descent.is_converged:
+        while self._inputs.norm and not descent.is_converged:
             if descent.is_stalled or len(self.history) == _MOST_ITERATIONS:
                 trend = "no longer falls" if descent.is_stalled else "still falls"
                 self.message = (
@@ -90,11 +90,11 @@ class Run:
         self.message = f"Less than {accuracy:g} is left to gain."
 
     def _final_pubs(self, precision: float) -> list[Any]:
-        problem, point = self._problem, self._descent.point
-        pubs: list[Any] = [(problem.ansatz, problem.operator, point, precision)]
-        if others := [own for own in problem.others.values() if own is not None and own.coeffs.any()]:
+        inputs, point = self._inputs, self._descent.point
+        pubs: list[Any] = [(inputs.ansatz, inputs.operator, point, precision)]
+        if others := [own for own in inputs.others.values() if own is not None and own.coeffs.any()]:
             default = getattr(self._meter.estimator, "default_precision", None)
-            pubs.append((problem.ansatz, others, point, default))
+            pubs.append((inputs.ansatz, others, point, default))
         return pubs
 
     def measure_final(self) -> dict[Any, tuple[float, dict[str, Any]]] | None:
@@ -109,9 +109,9 @@ class Run:
                 raise
             self.message = f"{NOT_MEASURED} {error}"
             return None
-        value, std = float(energy.data.evs), float(standard_errors(energy)) * bool(self._problem.norm)
+        value, std = float(energy.data.evs), float(standard_errors(energy)) * bool(self._inputs.norm)
         self._systematic_error = float(getattr(energy.data, "systematic_errors", nan))
-        self._is_converged = self._descent.is_converged or not self._problem.norm
+        self._is_converged = self._descent.is_converged or not self._inputs.norm
         if self._is_converged and self.history and not self._extrapolates:
             last = self.history[-1]
             if value - last.energy > accuracy + _SIGMAS * np.hypot(std, last.std):
@@ -126,9 +126,9 @@ class Run:
         return self._others(rest[0] if rest else None)
 
     def _others(self, result: PubResult | None) -> dict[Any, tuple[float, dict[str, Any]]]:
-        found = {key: (0.0, {"std": 0.0}) for key in self._problem.others}
+        found = {key: (0.0, {"std": 0.0}) for key in self._inputs.others}
         if result is not None:
-            keys = [key for key, own in self._problem.others.items() if own is not None and own.coeffs.any()]
+            keys = [key for key, own in self._inputs.others.items() if own is not None and own.coeffs.any()]
             for key, value, std in zip(keys, result.data.evs, result.data.stds, strict=True):
                 found[key] = float(value), {**result.metadata, "std": float(std)}
         return found
@@ -136,7 +136,7 @@ class Run:
     def _note(self, point: Array, energy: float, std: float, left: float) -> None:
         meter = self._meter
         self.history.append(
-            entry := Iteration(point, float(energy), float(std), left, meter.shots, meter.seconds)
+            entry := HistoryEntry(point, float(energy), float(std), left, meter.shots, meter.seconds)
         )
         text = f"call {len(self.history)}: {energy:.6f} ± {std:.6f}, {meter.shots:,} shots"
         text += "" if np.isnan(left) else f", at most {left:.2g} left"
@@ -153,8 +153,8 @@ class Run:
         # A point that was not measured is one step from the last that was, and so within its bound.
         result.eigenvalue_std = float(np.hypot(last.std, np.nan_to_num(last.left)))
         result.eigenvalue_systematic_error = self._systematic_error
-        result.optimal_circuit, result.optimal_point = self._problem.ansatz, point
-        result.optimal_parameters = dict(zip(self._problem.ansatz.parameters, point.tolist(), strict=True))
+        result.optimal_circuit, result.optimal_point = self._inputs.ansatz, point
+        result.optimal_parameters = dict(zip(self._inputs.ansatz.parameters, point.tolist(), strict=True))
         result.converged, result.message, result.history = (
             self._is_converged,
             self.message,

@@ -14,8 +14,8 @@ from qiskit_algorithms import MinimumEigensolver, VariationalAlgorithm
 
 from .._base.limits import checked_count, checked_flag, checked_precision, checked_seconds
 from ..estimator import FermionicShadowEstimator
+from .inputs import Inputs, check_ansatz
 from .meter import Meter
-from .problem import Problem, check_ansatz
 from .result import ShadowVQEResult
 from .run import NOT_MEASURED, Callback, Run
 
@@ -101,10 +101,11 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
             operator has its value, and a dict with its ``"std"``.
         """
         self._check_options()
-        problem = Problem.checked(self.ansatz, operator, self.initial_point, aux_operators)
+        self.last_result = None
+        inputs = Inputs.checked(self.ansatz, operator, self.initial_point, aux_operators)
         caps = self.max_shots or inf, self.max_seconds or inf
-        meter = Meter(self.estimator, problem.ansatz, problem.operator, *caps)
-        run = Run(meter, problem, self.accuracy, self.callback, self.guess_curvature)
+        meter = Meter(self.estimator, inputs.ansatz, inputs.operator, *caps)
+        run = Run(meter, inputs, self.accuracy, self.callback, self.guess_curvature)
         try:
             run.descend()
             others = run.measure_final()

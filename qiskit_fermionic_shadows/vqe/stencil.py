@@ -26,7 +26,7 @@ _FLAT_LOSS = 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Bearings:
     """Orthonormal ``directions``, as columns, and what is expected along them.
 
     Attributes:
@@ -44,15 +44,15 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
-    """The ``center``, then all points ahead of it in a ``frame``, then all behind; and their precisions."""
+    """The ``center``, all points ahead of it along the ``bearings``, and all behind, with precisions."""
 
     center: Array
-    frame: Frame
+    bearings: Bearings
     precisions: Array
 
     @property
     def points(self) -> Array:
-        moves = (self.frame.directions * self.frame.shifts).T
+        moves = (self.bearings.directions * self.bearings.shifts).T
         return np.asarray(self.center + np.vstack([np.zeros(len(self.center)), moves, -moves]))
 
 
@@ -66,31 +66,31 @@ class Survey:
 
     def differences(self, energies: Array) -> tuple[Array, Array]:
         """The slopes and the curvatures that any energies at these points give."""
-        ahead, behind, shifts = *energies[1:].reshape(2, -1), self.stencil.frame.shifts
+        ahead, behind, shifts = *energies[1:].reshape(2, -1), self.stencil.bearings.shifts
         return (ahead - behind) / (2 * shifts), (ahead + behind - 2 * energies[0]) / shifts**2
 
     @property
     def errors(self) -> tuple[Array, Array]:
         """The standard errors of those differences, for the measured energies."""
-        sides, shifts = np.hypot(*self.stds[1:].reshape(2, -1)), self.stencil.frame.shifts
+        sides, shifts = np.hypot(*self.stds[1:].reshape(2, -1)), self.stencil.bearings.shifts
         return sides / (2 * shifts), np.hypot(sides, 2 * self.stds[0]) / shifts**2
 
 
-def stencil_for(center: Array, frame: Frame, loss: float) -> Stencil:
+def stencil_for(center: Array, bearings: Bearings, loss: float) -> Stencil:
     """The cheapest precisions after which a step ends about ``loss`` above the minimum.
 
     An error δg of the slopes costs δg H⁻¹ δg / 2, and the shots of a slope go as 1 / δg². So each variance is
     best in proportion to the root of its cost over its element of H⁻¹.
     """
-    curvatures, axes = np.linalg.eigh(frame.hessian)
+    curvatures, axes = np.linalg.eigh(bearings.hessian)
     softness = axes**2 @ (1 / (np.abs(curvatures) + _FLAT_LOSS * loss / REACH**2))
-    costs = frame.costs / frame.shifts**2
+    costs = bearings.costs / bearings.shifts**2
     variances = 2 * loss * np.sqrt(costs / softness) / max(np.sqrt(costs * softness).sum(), 1e-300)
-    rises = np.abs(frame.hessian.diagonal()) * frame.shifts**2 / 2
-    sides = np.minimum(np.sqrt(2 * variances) * frame.shifts, np.maximum(_OF_RISE * rises, loss))
+    rises = np.abs(bearings.hessian.diagonal()) * bearings.shifts**2 / 2
+    sides = np.minimum(np.sqrt(2 * variances) * bearings.shifts, np.maximum(_OF_RISE * rises, loss))
     # The center has the least variance, enters every curvature, and shows whether the last step was good.
     precisions = np.concatenate([[max(sides.min(initial=_OF_LOSS * loss), loss)], sides, sides])
-    return Stencil(center, frame, rounded(precisions))
+    return Stencil(center, bearings, rounded(precisions))
 
 
 def rounded(precisions: Array) -> Array:

@@ -131,6 +131,19 @@ def test_a_device_that_drifts_is_not_said_to_have_converged():
         assert not solve(Drifting(seed=0)).converged
 
 
+def test_a_jump_of_the_device_between_two_steps_does_not_hold_the_search_back():
+    calls = []
+
+    class Jumping(FermionicShadowEstimator):
+        def run(self, pubs, *, precision=None):
+            shift = SparsePauliOp("IIII", 0.5 * bool(calls))
+            return super().run([(pub[0], pub[1] + shift, *pub[2:]) for pub in pubs])
+
+    result = solve(Jumping(seed=0), initial_point=[0.4], callback=lambda *given: calls.append(given))
+    assert result.converged
+    assert ENERGY(result.optimal_point) - LOWEST < 2 * 3e-3
+
+
 @pytest.mark.parametrize("kind", [list, dict])
 def test_auxiliary_operators_come_back_as_they_were_given(kind):
     operators = {"z": SparsePauliOp("IIIZ"), "zero": 0, "none": None, "empty": SparsePauliOp("XXXX", 0)}

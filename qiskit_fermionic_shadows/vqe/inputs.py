@@ -17,7 +17,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Inputs:
     """A private copy of the ``ansatz``, the ``operator`` on its qubits, and the ``start``.
 
     ``others`` are the auxiliary operators by their keys or places. One that was given as 0 is None.
@@ -35,7 +35,7 @@ class Problem:
         operator: Any,
         start: Any,
         others: Mapping[str, Any] | Sequence[Any] | None,
-    ) -> Problem:
+    ) -> Inputs:
         """From the arguments as a user gives them."""
         check_ansatz(ansatz)
         if not ansatz.num_parameters:
