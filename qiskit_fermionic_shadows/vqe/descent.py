@@ -19,7 +19,7 @@ from .subspace import MOST_STATES, Subspace
 
 # A survey is precise enough for its step to miss this part of what is likely left to gain. The last one's
 # noise takes up the second part of the accuracy.
-_OF_GAIN, _OF_ACCURACY = 0.05, 0.7
+_OF_GAIN, _OF_ACCURACY = 0.05, 0.6
 # No survey has more than this many times the loss of the last. Noise could throw it into another basin.
 _COARSEST = 8
 # Without a look, the first survey expects this part of the operator's norm to be left, and curvatures of

@@ -24,6 +24,8 @@ _LEAST_VARIANCE = 0.02
 _DIFFERENCE = 1e-4
 # A direction is redundant if a turn along it moves the state by less than this.
 _REDUNDANT = 1e-4
+# A difference is taken to show at least this part of a slope. The second part of the rest is in doubt.
+_LEAST_SHOWN, _OF_SHORTFALL = 0.6, 0.2
 # A measured curvature counts where it is this many standard errors from the expected one.
 _SIGMAS = 2.5
 # A device's noise may shrink all curvatures by about this part, and by at most the second.
@@ -89,11 +91,11 @@ class LookGuide(Guide):
     def bearings(self) -> Bearings:
         """The axes of the Hessian. Along a soft one the state stays near an eigenstate, and is cheap."""
         basis = np.eye(len(self.center))[:, self.is_free]
-        sides = (self.center + _DIFFERENCE * np.vstack([basis.T, -basis.T])) * self.scales
-        ahead, behind = np.split(self.subspace.slopes(sides)[1] * self.scales @ basis, 2)
+        ahead, behind = np.split(self.subspace.slopes(self._sides)[1] * self.scales @ basis, 2)
         hessian = (ahead - behind) / (2 * _DIFFERENCE)
         if self.subspace.is_complete:
-            moving = self._moving(sides)
+            speeds, moving = np.linalg.eigh(self._metric)
+            moving = moving[:, speeds > _REDUNDANT**2]
             basis, hessian = basis @ moving, moving.T @ hessian @ moving
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         directions = basis @ axes
@@ -109,16 +111,20 @@ class LookGuide(Guide):
         best = np.where(is_allowed, costs / _SHIFTS[:, None] ** 2, np.inf).argmin(axis=0)
         return Bearings(directions, _SHIFTS[best], np.diag(curvatures), costs[best, np.arange(len(best))])
 
-    def _moving(self, sides: Array) -> Array:
-        """Orthonormal combinations of the free parameters that change the state, and not only its phase."""
-        ahead, behind = np.split(self.subspace.states(sides), 2, axis=1)
-        tangents, state = (
-            (ahead - behind) / (2 * _DIFFERENCE),
-            self.subspace.states((self.center * self.scales)[None]),
-        )
+    @cached_property
+    def _sides(self) -> Array:
+        """Parameter values just ahead of the center along each free parameter, and then just behind."""
+        steps = _DIFFERENCE * np.eye(len(self.center))[self.is_free]
+        return np.asarray((self.center + np.vstack([steps, -steps])) * self.scales)
+
+    @cached_property
+    def _metric(self) -> Array:
+        """Among the free parameters, the squared angle by which a move turns the state, phase aside."""
+        ahead, behind = np.split(self.subspace.states(self._sides), 2, axis=1)
+        state = self.subspace.states((self.center * self.scales)[None])
+        tangents = (ahead - behind) / (2 * _DIFFERENCE)
         tangents -= state @ (state.conj().T @ tangents)
-        speeds, axes = np.linalg.eigh((tangents.conj().T @ tangents).real)
-        return np.asarray(axes[:, speeds > _REDUNDANT**2])
+        return np.asarray((tangents.conj().T @ tangents).real)
 
     def landscape(self, survey: Survey) -> Landscape:
         bearings, (slope_stds, curvature_stds) = survey.stencil.bearings, survey.errors
@@ -130,7 +136,12 @@ class LookGuide(Guide):
         off = curvatures - factor * own
         off = np.sign(off) * np.maximum(np.abs(off) - _SIGMAS * curvature_stds, 0)
         self.misfit = float(np.abs(off).sum() / (np.abs(curvatures).sum() + 1e-300))
-        tilts = slopes - factor * own_slopes
+        # A difference shows a sinusoid's slope only in part, and so too what the look's slope lacks.
+        free = bearings.directions[self.is_free]
+        turned = bearings.shifts * np.sqrt(np.maximum(np.sum(free * (self._metric @ free), axis=0), 0))
+        shown = np.maximum(np.sinc(2 * turned / np.pi), _LEAST_SHOWN)
+        tilts = (slopes - factor * own_slopes) / shown
+        slope_stds = np.hypot(slope_stds / shown, _OF_SHORTFALL * (1 - shown) * tilts)
 
         def change(move: Array) -> tuple[float, Array]:
             (value, gradient), along = self.change(move), move @ bearings.directions
