@@ -94,13 +94,19 @@ def _declared(state: states.State, mitigation: str | None) -> dict[str, Any]:
     return {"mitigation": mitigation, "num_particles": state.num_particles} if mitigation else {}
 
 
+def _transpiled(state: states.State) -> states.State:
+    circuit = generate_preset_pass_manager(3, stand_in(), seed_transpiler=0).run(state.circuit)
+    hamiltonian = state.hamiltonian.apply_layout(circuit.layout)
+    return states.State(f"{state.name}, transpiled", circuit, hamiltonian, state.num_particles)
+
+
 def peer(seeds: int = 5) -> None:
     """The default against Runtime's estimator, and against its own prediction."""
     print("| State | Mitigation | Runtime, s | Ours, s | Ratio | Most rounds | Predicted / billed |")
     print("| --- " * 7 + "|")
     cases = [states.paired("H2/STO-3G"), states.paired("H2"), *map(states.lucj, ("H2", "H4", "H2O"))]
-    for state in cases:
-        theirs = runtime_seconds(state)
+    peers = [(state, runtime_seconds(state)) for state in cases]
+    for state, theirs in [*peers, (_transpiled(cases[2]), peers[2][1])]:
         for mitigation in (None, "auto"):
             runs = [measure(state, seed, **_declared(state, mitigation)) for seed in range(seeds)]
             ours, rounds = _mean(runs, "seconds"), max(run.waits for run in runs)

@@ -29,8 +29,9 @@ _LEAST_ROOM = 0.05
 # A pilot or a first round takes at least this part of what its job and its wait cost anyway. A pilot takes
 # at most the second part of a blind plan, and a further one is expected to save the third part of the shots.
 _WORTH_SENDING, _MOST_OF_BLIND, _PILOT_GAIN = 0.25, 0.05, 0.05
-# A lesson does this part of the work if the circuit was followed, and never more.
-_MOST_LESSON_SHARE = 0.35
+# If the circuit was followed, a lesson does this part of the work, or the second where the split has much to
+# learn. No lesson does more.
+_MOST_LESSON_SHARE, _LEAST_LESSON_SHARE = 0.35, 0.12
 # What a second or a third lesson may save is uncertain, and counts only this much.
 _LATER_LESSONS = 0.2
 # A mitigated variance comes from batches, and so has at least this relative variance of its own.
@@ -146,8 +147,11 @@ class Sizer:
             if (pays and not correction.is_learned and (is_first or split.share < 1)) or (
                 is_first and not fits
             ):
-                share = _MOST_LESSON_SHARE if self.splitter.grounds is Grounds.CIRCUIT else LESSON_SHARE
-                share = share if split.share >= LESSON_SHARE else split.share
+                is_followed = self.splitter.grounds is Grounds.CIRCUIT
+                if split.share >= LESSON_SHARE:
+                    share = _MOST_LESSON_SHARE if is_followed else LESSON_SHARE
+                else:
+                    share = max(split.share, _LEAST_LESSON_SHARE * is_followed)
                 share = min(max(share, _WORTH_SENDING * pace.own_shots / least), _MOST_LESSON_SHARE)
                 return correction.factor * USUAL_MARGIN, share, doubt * USUAL_MARGIN
         return correction.factor * margin, 1.0, doubt * whole / least

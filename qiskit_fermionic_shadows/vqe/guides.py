@@ -39,9 +39,9 @@ _LOOK_DOUBT, _DATA_DOUBT = 0.08, 0.25
 _NUDGES, _FURTHEST, _CLEARLY = (0.05, 0.15, 0.4, 0.4), np.pi, 0.25
 # Without a look: the steps that are remembered, and the least curvature relative to the mean.
 _MEMORY, _LEAST_CURVATURE = 12, 0.05
-# Excitations hardly interact near a determinant. By the turns from there, this part of the curvatures is
-# relied on.
-_DISTANCES, _RELIED_ON = (0.3, 0.7), (0.5, 0.3)
+# Excitations hardly interact as long as none has turned the state further than this. Then the second part of
+# the curvatures is relied on.
+_WEAK, _RELIED_ON = 0.3, 0.5
 
 
 class Guide(ABC):
@@ -198,8 +198,7 @@ class DataGuide(Guide):
 
     @property
     def relied_on(self) -> float:
-        distance = np.linalg.norm(self.center) if self.are_independent else 0.0
-        return float(np.interp(distance, _DISTANCES, _RELIED_ON))
+        return _RELIED_ON
 
     def bearings(self) -> Bearings:
         directions, hessian = np.eye(len(self.is_free))[:, self.is_free], self.slopes.hessian
@@ -230,7 +229,9 @@ class DataGuide(Guide):
             along = move @ directions
             return along @ (slopes + hessian @ along / 2), directions @ (slopes + hessian @ along)
 
-        least, hidden = self.relied_on * self.are_independent * hessian, _hidden(curvatures, curvature_stds)
+        is_weak = self.are_independent and np.abs(self.center).max() < _WEAK
+        least = _RELIED_ON * (is_weak or len(slopes) == 1) * hessian
+        hidden = _hidden(curvatures, curvature_stds)
         return Landscape(change, directions, stds, hessian, least, self.is_free, _DATA_DOUBT, hidden)
 
 
