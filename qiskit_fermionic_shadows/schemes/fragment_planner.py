@@ -217,9 +217,9 @@ class FragmentPlanner(Planner):
             return None
         share = max(share, _SHOTS_TO_LEARN * len(needed) / max(needed.sum(), 1))
         share = share if share < _LARGEST_SHARE and not self._one_round else 1.0
-        conditions.budget.check(whole / doubt)
         likely = conditions.methods.likely_shots(plans_for(split.lineup, np.ceil(needed).astype(np.int64)))
         self.forecast = Forecast(likely, 1 + (share < 1), len(needed), likely / doubt)
+        conditions.budget.check(whole / doubt)
         shots = needed if is_limited and share == 1 else np.maximum(np.ceil(share * needed), LEAST_SHOTS)
         return Round(
             plans=tuple(plans_for(split.lineup, shots.astype(np.int64))),
