@@ -59,6 +59,11 @@ class Terms:
         return len(self.products)
 
     @property
+    def largest_square(self) -> float:
+        """The largest sum of an observable's squared coefficients: its variance on a random state."""
+        return float(self.coefficients.power(2).sum(axis=1).max())
+
+    @property
     def num_observables(self) -> int:
         return len(self.constants)
 

@@ -143,6 +143,10 @@ class Device:
         properties = self.target[name].get(qubits) if name in self.gates else None
         return float(getattr(properties, "error", None) or 0.0)
 
+    def misread(self, qubits: Sequence[int]) -> float:
+        """The expected number of wrong bits when these qubits are measured, or 0 if it is not known."""
+        return sum(self.error("measure", qubit) for qubit in qubits)
+
     def are_coupled(self, first: int, second: int) -> bool:
         """Whether a two-qubit gate that works joins these qubits."""
         pair = (min(first, second), max(first, second))

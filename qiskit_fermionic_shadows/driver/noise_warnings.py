@@ -31,7 +31,7 @@ def warn_of_bias_ahead(experiment: Experiment, executor: Executor) -> bool:
         return False
     faults = expected_faults(program, executor.gate_error(program))
     if not methods.correct_readout:
-        faults += sum(executor.compiler.device.error("measure", qubit) for qubit in program.qubits)
+        faults += executor.compiler.device.misread(program.qubits)
     excess = (
         (_SELECTED_BIAS if methods.rest_on_numbers else _RAW_BIAS) * min(faults, 1) / tolerance_of(target)
     )

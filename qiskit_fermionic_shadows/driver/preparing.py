@@ -24,7 +24,7 @@ def preparation_of(request: Request, program: Program, executor: Executor, metho
     compiled = program if isinstance(program, Compiled) else None
     if not executor.is_noiseless:
         if compiled:
-            misread = sum(executor.compiler.device.error("measure", q) for q in compiled.qubits)
+            misread = executor.compiler.device.misread(compiled.qubits)
         misread = misread or _READOUT_ERROR * len(request.ansatz.qubits)
         faults = misread + gate_error * (compiled.cost if compiled else 0)
     needs_clifford = methods.calibrate_gates and methods.are_named

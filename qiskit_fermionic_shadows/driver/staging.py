@@ -39,7 +39,7 @@ def tolerance_of(target: Target) -> float:
     """The standard error that is wanted, over the norm of the largest observable's coefficients."""
     sizes = [_ELEMENT_SIZE] * bool(target.order)
     if target.observables:
-        sizes.append(float(np.sqrt(target.observables.coefficients.power(2).sum(axis=1).max())))
+        sizes.append(float(np.sqrt(target.observables.largest_square)))
     reachable = np.sqrt(_SHOTS_PER_READING / target.shots) if target.shots else 0.0
     return float(max((target.precision or 0.0) / max(*sizes, 1e-300), reachable))
 

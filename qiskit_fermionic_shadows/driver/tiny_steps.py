@@ -55,7 +55,7 @@ def _tiny_step(before: Request, after: Request) -> float:
     if not _ROUNDING < (step := float(steps.max())) < _LONGEST:
         return 0.0
     is_difference = len(steps) > 1 and np.count_nonzero(steps > _ROUNDING) == 1
-    norm = np.sqrt(terms.coefficients.power(2).sum(axis=1).max())
+    norm = np.sqrt(terms.largest_square)
     is_noise = step * norm < (_OF_PRECISION if is_difference else _OF_PRECISION_IN_ANY) * precision
     is_same = is_noise and before.target.observables and before.target.observables.key == terms.key
     return step if is_same and before.ansatz.is_same(after.ansatz) else 0.0

@@ -93,7 +93,7 @@ class FragmentPlanner(Planner):
 
     def _precision_within(self, shots: float, variance: float) -> float:
         """The goal's precision, or a looser one if that takes more shots. A variance of 0 is not known."""
-        variance = variance or float(self._request.terms.coefficients.power(2).sum(axis=1).max())
+        variance = variance or self._request.terms.largest_square
         return max(self._goal.precision or 0.0, float(np.sqrt(variance / max(shots, 1))))
 
     def _own(self, record: Record) -> list[MeasuredRound]:
@@ -126,7 +126,7 @@ class FragmentPlanner(Planner):
             return []
         if not self._sizer:
             return self._pilot(precision)
-        blind = float(self._request.terms.coefficients.power(2).sum(axis=1).max()) / precision**2
+        blind = self._request.terms.largest_square / precision**2
         return self._sizer.pilot(lambda: self._pilot(precision), blind, precision)
 
     def next_round(self, record: Record) -> Round | None:

@@ -13,7 +13,7 @@ from .guides import MOST_MISFIT, DataGuide, Guide, LookGuide, Slopes
 from .landscape import SURE, Landscape, Stride
 from .pauli_form import PauliForm
 from .stencil import Bearings, Survey, rounded, stencil_for
-from .subspace import MOST_STATES, Subspace
+from .subspace import Subspace
 
 # The constants of this file trade shots against calls. benchmarks.vqe chose them.
 
@@ -76,7 +76,7 @@ class Descent:
         start: Array,
         accuracy: float,
         norm: float,
-        most_states: int = MOST_STATES,
+        most_states: int,
     ):
         self._form, self._accuracy, self._norm, self._most_states = form, accuracy, norm, most_states
         self._scales = form.scales if form else np.ones(len(start))

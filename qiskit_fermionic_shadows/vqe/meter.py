@@ -59,9 +59,12 @@ class Meter:
     def _is_capped(self) -> bool:
         return min(self.max_shots, self.max_seconds) < inf
 
-    def keep_back(self, pubs: Sequence[Any]) -> None:
-        """Leave enough under the caps for this last call."""
-        if self._is_capped:
+    def keep_back(self, pubs: Sequence[Any], *, must_plan: bool) -> None:
+        """Leave enough under the caps for this last call.
+
+        With ``must_plan`` it is planned even without a cap, so that whatever would refuse it does so now.
+        """
+        if self._is_capped or must_plan:
             cost = self.estimator.predict_cost(pubs)
             self._reserve = (
                 min(_RESERVE * cost.shots, _MOST_RESERVED * self.max_shots),
@@ -109,9 +112,8 @@ class Meter:
 
     @property
     def _left(self) -> tuple[float, float]:
-        return self.max_shots - self.shots - self._reserve[
-            0
-        ], self.max_seconds - self.seconds - self._reserve[1]
+        kept_shots, kept_seconds = self._reserve
+        return self.max_shots - self.shots - kept_shots, self.max_seconds - self.seconds - kept_seconds
 
     def _adjusted(self, is_step: bool) -> AbstractContextManager[None]:
         if not isinstance(self.estimator, FermionicShadowEstimator):

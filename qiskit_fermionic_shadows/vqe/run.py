@@ -65,11 +65,7 @@ class Run:
         """Step until little is left, no progress is made, or a cap is reached."""
         descent, meter, accuracy = self._descent, self._meter, self._accuracy
         self.status.show("call 1")
-        pubs = self._final_pubs(accuracy)
-        if self._extrapolates:
-            # Whatever would refuse the last call does so now, before any shot.
-            meter.estimator.predict_cost(pubs)
-        meter.keep_back(pubs)
+        meter.keep_back(self._final_pubs(accuracy), must_plan=self._extrapolates)
         while self._inputs.norm and not descent.is_converged:
             if descent.is_stalled or len(self.history) == _MOST_ITERATIONS:
                 trend = "no longer falls" if descent.is_stalled else "still falls"

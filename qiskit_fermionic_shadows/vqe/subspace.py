@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array
+from .._base.arrays import Array, parities
 from .pauli_form import Layer, PauliForm
 
 #: The most basis states; and the most of them times the layers, which keeps a gradient within 0.1 s.
@@ -107,7 +107,7 @@ def _rates(layer: Layer, states: Array) -> Array:
     """For each state, the constant and the rates of the angle by which the layer turns it."""
     masks = np.array([pauli.z for pauli in layer.paulis])
     signs = np.array([1 - (pauli.power & 2) for pauli in layer.paulis])
-    rates = (signs * (1.0 - 2 * (np.bitwise_count(states[:, None] & masks) & 1))) @ np.array(layer.rates)
+    rates = (signs * (1.0 - 2 * parities(states[:, None], masks[:, None]))) @ np.array(layer.rates)
     return np.asarray(np.where(np.abs(rates) > _ROUNDING, rates, 0))
 
 
@@ -177,7 +177,7 @@ def _operator(form: PauliForm, states: Array) -> csr_array:
     parts: list[tuple[Array, Array, Array]] = [(np.zeros(1, dtype=complex), states[:1], states[:1])]
     for flips, places in by_flips.items():
         rows, partners = _pairs(states, flips)
-        signs = 1.0 - 2 * (np.bitwise_count(states[partners, None] & masks[places]) & 1)
+        signs = 1.0 - 2 * parities(states[partners, None], masks[places, None])
         parts.append((signs @ sizes[places], rows, partners))
     entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return csr_array((entries, (rows, columns)), shape=(len(states),) * 2)

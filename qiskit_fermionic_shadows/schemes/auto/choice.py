@@ -243,7 +243,7 @@ class _ChoosingSplitter(Splitter):
         """What a plain cover would take: by the pilot or the look, or else on a random state."""
         if self._pilots or self._imagined is not None:
             return 2 * self._clifford.forecast(precision)
-        return float(self._request.terms.coefficients.power(2).sum(axis=1).max()) / precision**2
+        return self._request.terms.largest_square / precision**2
 
     def _decide_if_firm(self, precision: float) -> None:
         """Decide after a pilot, unless a longer one would tell more."""
@@ -274,10 +274,8 @@ class _ChoosingSplitter(Splitter):
         memory = self._grouping.memory
         if memory is None or abs(np.log(memory.design.precision / precision)) > np.log(_NEAR_PRECISION):
             return None
-        return memory if self._has_same_gates(memory) and self._is_like(memory) else None
-
-    def _is_like(self, memory: _Memory) -> bool:
-        return self._evidence.is_like(memory.evidence, memory.belief.guess)
+        serves = self._has_same_gates(memory) and self._evidence.is_like(memory.evidence, memory.belief.guess)
+        return memory if serves else None
 
     def _has_same_gates(self, memory: _Memory) -> bool:
         """Another circuit, even for the same state, may have other gates to merge with, and other noise."""
