@@ -56,7 +56,7 @@ def combinations_of(planned: Terms, wanted: Terms) -> tuple[Array, Array, Array]
 
 
 def _are_equal(first: Terms, second: Terms) -> bool:
-    return (
+    return first is second or (
         first.num_observables == second.num_observables
         and np.array_equal(first.products, second.products)
         and not (first.coefficients - second.coefficients).count_nonzero()

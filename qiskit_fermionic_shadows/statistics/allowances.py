@@ -10,8 +10,6 @@ All such allowances are here. docs/error-bars.md describes their effect.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -83,9 +81,10 @@ def fewest_shots(coefficients: csr_array, precision: float) -> float:
     """The shots that sums of ±1 readings need on any state and with any settings."""
     if not coefficients.nnz:
         return 0.0
-    sizes: Any = abs(coefficients) / precision
-    largest = np.sqrt(_FLIPPED_TOGETHER) * sizes.max(axis=1).toarray().ravel()
-    return float(np.sqrt(_UNSEEN_VARIANCE) * np.minimum(np.sqrt(sizes.power(2).sum(axis=1)), largest).max())
+    sizes, starts = np.abs(coefficients.data) / precision, np.unique(coefficients.indptr)[:-1]
+    largest = np.sqrt(_FLIPPED_TOGETHER) * np.maximum.reduceat(sizes, starts)
+    norms = np.sqrt(np.add.reduceat(sizes**2, starts))
+    return float(np.sqrt(_UNSEEN_VARIANCE) * np.minimum(norms, largest).max())
 
 
 def unseen_in_terms(ceilings: Array, counts: Array) -> tuple[Array, Array]:
