@@ -5,7 +5,7 @@ from __future__ import annotations
 import copyreg
 import threading
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from math import ceil
@@ -155,6 +155,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         self._process, self._queue = processes.this_process(), processes.JobQueue()
         self._pickled_stream: processes.PickledStream | None = None
         self._encodings: dict[tuple[int, int | None], Encoding] = {}
+        # An optimiser asks for the same observables in every call.
+        self._latest_terms: dict[Hashable, Terms] = {}
 
     @property
     def options(self) -> OptionsHandle:
@@ -205,7 +207,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         requests = [request for _, request in groups]
         engine.check_affordable(requests, options.caps)
         if not hasattr(self._adjustments, "current"):
-            self._steps.note(requests)
+            self._steps.note(requests, is_gradient=any(own.role is Role.SHIFTED for own, _ in groups))
         call = self._new_call(options, requests, is_run=True)
         results = Results(
             coerced,
@@ -309,16 +311,22 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         coerced = coerce_pubs(pubs, precision, self._encoding)
         keep_idle = options.mapper is not None or options.num_particles is not None
         groups, with_reference = [], Referrer(options.reference)
-        known: dict[tuple[Ansatz, Role, bytes], tuple[System, Terms]] = {}
+        systems: dict[tuple[Ansatz, Role], System] = {}
+        terms, before = dict[Hashable, Terms](), self._latest_terms
         for group in group_pubs(coerced, keep_idle):
-            if (key := (group.ansatz, group.role, group.key)) not in known:
+            qubits = group.ansatz.qubits
+            if (system := systems.get((group.ansatz, group.role))) is None:
                 engine.executor.check(group.ansatz)
-                system = self._system(options, len(group.ansatz.qubits), role=group.role)
+                system = systems[group.ansatz, group.role] = self._system(
+                    options, len(qubits), role=group.role
+                )
                 engine.methods(system)
-                known[key] = system, qubit_terms(group.observables, group.ansatz.qubits, system.encoding)
-            target = Target(system=known[key][0], observables=known[key][1], precision=group.precision)
+            if (key := (group.key, qubits, system.encoding.key)) not in terms:
+                terms[key] = before.get(key) or qubit_terms(group.observables, qubits, system.encoding)
+            target = Target(system=system, observables=terms[key], precision=group.precision)
             request = Request(group.ansatz, group.values, target)
             groups.append((group, with_reference(request) if group.role is Role.STATE else request))
+        self._latest_terms = terms
         return coerced, groups
 
     def _renew_engines(self) -> None:

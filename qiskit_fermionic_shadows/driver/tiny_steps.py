@@ -26,15 +26,19 @@ class StepWatch:
     """Remembers the last few states, and warns once."""
 
     _recent: deque[Request] = field(default_factory=lambda: deque(maxlen=_KEPT))
-    _has_warned: bool = False
+    _is_silent: bool = False
 
-    def note(self, requests: Sequence[Request]) -> None:
-        """Warn if one of these states is all but the same as another."""
+    def note(self, requests: Sequence[Request], *, is_gradient: bool) -> None:
+        """Warn if one of these states is all but the same as another.
+
+        An optimiser that has a gradient takes no differences. Its tiny steps are those of a line search.
+        """
+        self._is_silent |= is_gradient
         for request in requests:
-            if self._has_warned or not request.values.size:
+            if self._is_silent or not request.values.size:
                 continue
             if step := max((_tiny_step(other, request) for other in list(self._recent)), default=0.0):
-                self._has_warned = True
+                self._is_silent = True
                 warnings.warn(
                     f"Two energies were asked for at parameter values only {step:.1g} apart. At a precision "
                     f"of {request.target.precision:.2g} their difference is pure noise, so an optimiser that "
