@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -58,7 +59,9 @@ def spans(sizes: Array, most: int) -> Iterator[slice]:
 
 def unique_rows(rows: Array) -> tuple[Array, Array]:
     """The position of the first copy of each distinct row, and which of those each row equals."""
-    flat = np.ascontiguousarray(rows).reshape(len(rows), int(np.prod(rows.shape[1:]))).view(np.uint8)
+    if len(rows) == 1:
+        return np.zeros(1, dtype=np.intp), np.zeros(1, dtype=np.intp)
+    flat = np.ascontiguousarray(rows).reshape(len(rows), prod(rows.shape[1:])).view(np.uint8)
     keys = as_words(flat)[:, 0] if flat.shape[1] <= 8 else flat.view(f"V{flat.shape[1]}")[:, 0]
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return first, inverse
@@ -67,7 +70,7 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
 def offsets_of(counts: Array) -> Array:
     """Where each run starts when runs of these lengths are laid end to end, and where the last one ends."""
     offsets = np.zeros(len(counts) + 1, dtype=np.int64)
-    np.cumsum(counts, out=offsets[1:])
+    np.asarray(counts).cumsum(out=offsets[1:])
     return offsets
 
 

@@ -53,15 +53,16 @@ class Terms:
         coefficients.data[np.abs(coefficients.data) <= rounding] = 0
         coefficients.eliminate_zeros()
         used = np.bincount(coefficients.indices, minlength=len(first)) > 0
-        return cls(products[first], coefficients, constants).select(used)
+        return cls(products[first][used], coefficients[:, used], constants)
 
     def __len__(self) -> int:
         return len(self.products)
 
-    @property
+    @cached_property
     def largest_square(self) -> float:
         """The largest sum of an observable's squared coefficients: its variance on a random state."""
-        return float(self.coefficients.power(2).sum(axis=1).max())
+        squares, starts = np.abs(self.coefficients.data) ** 2, np.unique(self.coefficients.indptr)[:-1]
+        return float(np.add.reduceat(squares, starts).max(initial=0))
 
     @property
     def num_observables(self) -> int:
@@ -81,6 +82,8 @@ class Terms:
 
     def select(self, keep: Array) -> Terms:
         """The same observables with only some of the products."""
+        if keep.dtype == bool and keep.all():
+            return self
         return Terms(self.products[keep], self.coefficients[:, keep], self.constants)
 
     def places_of(self, products: Array) -> Array:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array, offsets_of, runs, unique_rows
 from ..algebra.encoding import Encoding
 from ..measurement.plan import Plan
+from ..measurement.settings import Settings
 from .compile import compile_settings
 from .gates import SettingCircuits
 
@@ -18,6 +20,8 @@ from .gates import SettingCircuits
 STATE = "state"
 # Settings are compiled in sets whose gate tables have about this many slots, which bounds the memory.
 _GATE_SLOTS = 2**23
+# Rounds and states come back to the same settings, so this many sets are kept, of up to this many slots.
+_KEPT_SETS, _KEPT_SLOTS = 32, 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,11 +90,25 @@ def state_circuits(plan: Plan, index: int, encoding: Encoding) -> Iterator[Circu
         settings = first[start : start + step]
         yield CircuitSet(
             purpose=STATE,
-            measurements=compile_settings(plan.settings[settings], encoding),
+            measurements=_compiled(plan.settings[settings], encoding),
             shots=shots[start : start + step],
             plan=index,
             settings=settings,
         )
+
+
+def _compiled(settings: Settings, encoding: Encoding) -> SettingCircuits:
+    if 4 * encoding.num_modes**2 * len(settings) > _KEPT_SLOTS:
+        return compile_settings(settings, encoding)
+    table = settings.table
+    return _kept(type(settings), table.tobytes(), table.dtype, table.shape, encoding)
+
+
+@lru_cache(maxsize=_KEPT_SETS)
+def _kept(
+    kind: type[Settings], table: bytes, dtype: np.dtype[Any], shape: tuple[int, ...], encoding: Encoding
+) -> SettingCircuits:
+    return compile_settings(kind(np.frombuffer(table, dtype).reshape(shape).copy()), encoding)
 
 
 class PlanOrder:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -124,6 +125,7 @@ def _shared(gates: Array, used: Array) -> Layer:
     return np.broadcast_to(gates.astype(np.int16), (*shape, 3)), np.broadcast_to(used, shape)
 
 
+@lru_cache(maxsize=8)
 def jordan_wigner_decoder(encoding: Encoding) -> Array | None:
     """CX gates after which the modes lie on ``encoding.line`` as under Jordan-Wigner, up to signs.
 

@@ -18,6 +18,8 @@ from .._base.compiled import kernel
 H, S, SDG, X, RZ, CX, CZ, RXX, FSWAP = range(9)
 # Shots are decoded about this many bits at a time, which stay in the cache.
 _ENTRIES = 2**15
+# With this many shots for each possible outcome, it pays to decode the outcomes and to look the shots up.
+_SHOTS_PER_OUTCOME = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,20 @@ def put(gates: Array, count: int, code: int, first: int, second: int) -> int:
 
 def decode(measured: Array, offsets: Array, masks: Array, flips: Array) -> Array:
     """Turn rows of measured words into the settings' own bits, as packed bytes."""
+    outcomes = 2 ** int(masks.max(initial=0)).bit_length()
+    if (
+        masks.shape[2] > 1
+        or masks.min(initial=0) < 0
+        or _SHOTS_PER_OUTCOME * outcomes * len(masks) > len(measured)
+    ):
+        return _decode_each(measured, offsets, masks, flips)
+    every = np.tile(np.arange(outcomes), len(masks))[:, None]
+    table = _decode_each(every, outcomes * np.arange(len(masks) + 1), masks, flips)
+    rows = np.repeat(outcomes * np.arange(len(masks)), np.diff(offsets)) + (measured[:, 0] & outcomes - 1)
+    return np.asarray(table.take(rows, axis=0))
+
+
+def _decode_each(measured: Array, offsets: Array, masks: Array, flips: Array) -> Array:
     bits = np.empty((len(measured), (masks.shape[1] + 7) >> 3), dtype=np.uint8)
     owners, step = np.repeat(np.arange(len(masks)), np.diff(offsets)), max(1, _ENTRIES // masks.shape[1])
     for start in range(0, len(measured), step):

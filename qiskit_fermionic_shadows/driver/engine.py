@@ -10,6 +10,7 @@ from math import inf
 
 import numpy as np
 
+from .._base.limits import DEFAULT_MAX_SHOTS
 from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
 from ..estimation.declarations import check_record
@@ -24,9 +25,11 @@ from ..measurement.target import Target
 from ..mitigation.methods import Methods
 from ..mitigation.replay_reader import ReplayReader
 from ..mitigation.table import Choice
+from ..schemes.auto import AutoScheme
 from ..schemes.pacing import Experience, Pace
 from ..schemes.planner import MOST_ROUNDS, Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
+from ..schemes.quick import QuickScheme, is_small
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..statistics.allowances import fewest_shots
 from .declared import DeclarationCheck, DeclaredState
@@ -63,7 +66,7 @@ class _Plans:
     of_rdms: dict[Hashable, Experience] = field(default_factory=dict)
 
     def parts(self, scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
-        key, known = (request.system.key, request.terms.key, request.gate_error), self.known
+        key, known = (type(scheme), request.system.key, request.terms.key, request.gate_error), self.known
         request = replace(request, clifford_only=self.is_replay)
         known[key] = known.pop(key) if key in known else plan_observables(scheme, request, rng)
         if len(known) > _KEPT:
@@ -249,7 +252,18 @@ class Engine:
         request = ObservableRequest(
             target.system, target.observables, 0.0 if methods.make_gates_harmless else gate_error
         )
-        return course_for(target, plans.parts(self._scheme, request, rng), cover, conditions, of_rdms)
+        scheme = QuickScheme() if self._is_quick(target, conditions) else self._scheme
+        return course_for(target, plans.parts(scheme, request, rng), cover, conditions, of_rdms)
+
+    def _is_quick(self, target: Target, conditions: Conditions) -> bool:
+        """Whether time matters more than shots. It does not for a user who has shown an interest in those."""
+        return (
+            self.executor.has_free_shots
+            and self._scheme == AutoScheme()
+            and not (conditions.methods or conditions.one_round or conditions.pace)
+            and (conditions.budget.max_shots, conditions.budget.max_seconds) == (DEFAULT_MAX_SHOTS, inf)
+            and is_small(target)
+        )
 
 
 _NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."

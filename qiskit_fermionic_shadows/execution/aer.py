@@ -21,11 +21,15 @@ _BYTES_TOGETHER = 2**27
 _CIRCUITS_TOGETHER = 128
 
 
-def run_aer(backend: Any, circuits: Sequence[QuantumCircuit], shots: int, call: Call, **options: Any) -> Any:
-    """One run, with a seed far from all others."""
+def next_seed(call: Call) -> int:
+    """That of the next run, far from all others."""
     call.check()
-    seed = int(call.rng.integers(2**62))
-    result = backend.run(list(circuits), shots=shots, seed_simulator=seed, **options).result()
+    return int(call.rng.integers(2**62))
+
+
+def run_aer(backend: Any, circuits: Sequence[QuantumCircuit], shots: int, call: Call, **options: Any) -> Any:
+    """One run, with a seed of its own."""
+    result = backend.run(list(circuits), shots=shots, seed_simulator=next_seed(call), **options).result()
     if not result.success:
         raise RuntimeError(f"Aer could not simulate the circuit: {result.status}")
     return result

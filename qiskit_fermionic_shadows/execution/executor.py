@@ -112,6 +112,8 @@ class Executor(ABC):
     is_remote: bool = True
     #: Whether it is known to be free of noise.
     is_noiseless: bool = False
+    #: Whether it is an ideal simulation that stands for no device, so that shots cost only classical time.
+    has_free_shots: bool = False
     #: Whether it keeps a checkpoint, from which calls can be resumed.
     is_resumable: bool = False
     #: The seed that the user gave the simulator, if any.

@@ -32,6 +32,12 @@ def gates_of_method(method: str) -> frozenset[str]:
     return frozenset([*AerSimulator(method=method).configuration().basis_gates, "barrier"])
 
 
+@cache
+def most_qubits(method: str) -> int:
+    """The most qubits that one of Aer's methods can hold in this machine's memory."""
+    return int(AerSimulator(method=method).configuration().n_qubits)
+
+
 def for_aer(circuit: QuantumCircuit, *, keep_gates: bool) -> QuantumCircuit:
     """The circuit in instructions that Aer runs, or a ``ValueError`` that names one that it cannot.
 

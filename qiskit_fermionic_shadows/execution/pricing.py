@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -66,12 +67,18 @@ class Tariff:
             return 0.0
         if program not in self._lengths:
             # A setting is about one layer of two-qubit gates deep for each qubit.
-            length = len(program.qubits) * self._typical("cz", "ecr", "cx") + self._typical("measure")
+            layer, readout = self._typical_durations
+            length = len(program.qubits) * layer + readout
             # Control flow, and gates without a duration, leave the ansatz's length unknown.
             with suppress(QiskitError):
                 length += program.circuit.estimate_duration(self.target, "s")
             self._lengths[program] = length
         return self._lengths[program]
+
+    @cached_property
+    def _typical_durations(self) -> tuple[float, float]:
+        """Those of a two-qubit gate and of a measurement."""
+        return self._typical("cz", "ecr", "cx"), self._typical("measure")
 
     def _typical(self, *names: str) -> float:
         assert self.target is not None

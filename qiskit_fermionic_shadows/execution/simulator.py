@@ -21,15 +21,16 @@ from ..circuits.gates import RZ, SettingCircuits
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.vendor import purified
-from .aer import run_aer, sample_density, sample_whole
+from .aer import next_seed, run_aer, sample_density, sample_whole
 from .basis_states import basis_bits, coupled_groups, sample_basis_state
 from .costs import density_cost, transfer_cost, whole_cost
 from .distributions import Distributions, draw
 from .executor import Call, Executor, Outcome, Program, Task
-from .forms import Simulated, for_aer, gates_of_method
+from .forms import Simulated, for_aer, gates_of_method, most_qubits
 from .noise import Excerpt, Noise
 from .pricing import Tariff
 from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
+from .small_states import small_state
 from .stabilizer import sample_stabilizer
 from .statevector import sample_statevector
 from .transfer import NoTransferMatrixError
@@ -64,11 +65,13 @@ class Simulator(Executor):
         )
         self._is_exact = not truncates and self._method != "extended_stabilizer"
         self.is_noiseless = noise is None and self._is_exact
+        self.has_free_shots = self.is_noiseless and device is None
         self.seed = options.seed_simulator
         # The states of the latest parameter values, which later rounds and calibrations come back to.
         self._states: dict[tuple[Any, ...], Any] = {}
         # A subclass with a run() of its own may change what circuits do.
-        is_plain = self._is_exact and self._method != "stabilizer" and type(backend).run is AerSimulator.run
+        self._is_stock = type(backend).run is AerSimulator.run
+        is_plain = self._is_exact and self._method != "stabilizer" and self._is_stock
         self._distributions = Distributions(noise) if noise is not None and is_plain else None
         self._calibrates_gates = False
         self._checked: list[Simulated] = []
@@ -88,7 +91,7 @@ class Simulator(Executor):
         """The most qubits that the method can hold of a state that is not Clifford."""
         if self._method in ("matrix_product_state", "extended_stabilizer", "tensor_network"):
             return np.inf
-        return 0 if self._method == "stabilizer" else int(AerSimulator(method=self._method).num_qubits)
+        return 0 if self._method == "stabilizer" else most_qubits(self._method)
 
     def _check_size(self, program: Simulated, wires: tuple[int, ...], values: Array | None) -> None:
         if len(wires) <= self._widest or (
@@ -206,6 +209,10 @@ class Simulator(Executor):
             if not is_pure:
                 return purified(self._density(program, values, program.qubits, call))
             circuit = program.bind(program.form(wires, "statevector"), values)
+            if self._is_stock and (state := small_state(circuit)) is not None:
+                # The shots that follow are the same whichever way the state was computed.
+                next_seed(call)
+                return state
             state = self._saved(circuit, SaveStatevector(n), range(n), call, method="statevector")
             return np.asarray(state, dtype=complex)
 
@@ -328,7 +335,7 @@ class Simulator(Executor):
     @cached_property
     def _widest_paulis(self) -> int:
         # Aer's limit is the density matrix that fills this machine's memory. One qubit less leaves room.
-        fitting = int(AerSimulator(method="density_matrix").num_qubits) - 1
+        fitting = most_qubits("density_matrix") - 1
         # Whoever chose matrix product states did so to save memory.
         return min(fitting, _WIDEST_DENSITY if self._method == "matrix_product_state" else _WIDEST_PAULIS)
 

@@ -66,6 +66,8 @@ class Samples(Plan):
 
 def plans_for(lineup: Sequence[Settings], shots: Array) -> list[Plan]:
     """Plans that give the settings of a lineup these shots; zero leaves one out."""
+    if len(lineup) == 1 and len(shots) and shots.all():
+        return [Plan(lineup[0], shots.copy())]
     parts = np.split(shots, np.cumsum([len(settings) for settings in lineup])[:-1])
     return [
         Plan(settings[part > 0], part[part > 0])

@@ -53,6 +53,9 @@ def _distinct(words: Array) -> tuple[Array, Array]:
     """Each outcome once, and its number of shots."""
     if words.shape[1] > 1:
         return words, np.ones(len(words))
+    if words.view(np.uint64).max() < len(words):
+        counts = np.bincount(words[:, 0])
+        return counts.nonzero()[0][:, None], counts[counts > 0].astype(float)
     outcomes, counts = np.unique(words[:, 0], return_counts=True)
     return outcomes[:, None], counts.astype(float)
 

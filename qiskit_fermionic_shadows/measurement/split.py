@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,12 @@ class Split:
     weights: Array
     variances: Array
     share: float = 1.0
+
+    def with_variances(self, variances: Array) -> Split:
+        """The same fragments, with another prediction."""
+        other = replace(self, variances=variances)
+        vars(other).update(norms=self.norms, jumps=self.jumps)
+        return other
 
     def of_combinations(self, combinations: Array) -> Split:
         """The split of other observables, each a column's combination of these. It predicts no variance."""

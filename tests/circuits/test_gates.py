@@ -94,3 +94,14 @@ def test_decoding_is_an_affine_map_of_the_measured_bits(width, seed):
     found = gates.decode(words(measured), np.array([0, 2, 5]), np.array([*map(words, matrices)]), flips)
     expected = [(matrices[m] @ row + flips[m]) % 2 for m, row in zip([0, 0, 1, 1, 1], measured, strict=True)]
     np.testing.assert_array_equal(found, np.packbits(expected, axis=1, bitorder="little"))
+
+
+@given(st.sampled_from([1, 3, 9]), seeds)
+def test_many_shots_of_few_qubits_are_decoded_alike(width, seed):
+    rng, shots = np.random.default_rng(seed), [5000, 0, 3000]
+    measured, matrices = rng.integers(2, size=(sum(shots), width)), rng.integers(2, size=(3, width, width))
+    flips, owners = rng.integers(2, size=(3, width), dtype=np.uint8), np.repeat(range(3), shots)
+    powers = 2 ** np.arange(width)[:, None]
+    found = gates.decode(measured @ powers, np.cumsum([0, *shots]), matrices @ powers, flips)
+    expected = (np.einsum("sij,sj->si", matrices[owners], measured) + flips[owners]) % 2
+    np.testing.assert_array_equal(found, np.packbits(expected, axis=1, bitorder="little"))

@@ -54,10 +54,20 @@ def test_every_standard_gate_acts_as_in_a_statevector():
         if isinstance(gate, Gate):
             bound = gate.base_class(*rng.normal(size=len(gate.params))) if gate.params else gate
             circuit.append(bound, rng.permutation(5)[: gate.num_qubits].tolist())
-    for backend in (None, AerSimulator(method="matrix_product_state")):
+    for backend in (None, CountingAer(), AerSimulator(method="matrix_product_state")):
         assert_gives(
             FermionicShadowEstimator(backend, seed=1), circuit, Statevector(circuit), precision=0.002
         )
+
+
+def test_a_small_state_gives_the_same_shots_with_aer_and_without():
+    counting = CountingAer()
+    ours, aers = (
+        FermionicShadowEstimator(backend, seed=1).collect(tangled(), shots=2000).rdm(2).value
+        for backend in (None, counting)
+    )
+    assert counting.seen
+    np.testing.assert_array_equal(ours, aers)
 
 
 class MatrixOnly(Gate):
