@@ -74,12 +74,17 @@ class Copy:
         return self.run(work)
 
 
+def geometry(name: str) -> str:
+    """That of one of `MOLECULES`, or of a chain such as "H12"."""
+    count = int(name[1:]) if name[1:].isdecimal() else 0
+    return "; ".join(f"H 0 0 {i}" for i in range(count)) or MOLECULES[name][0]
+
+
 @cache
 def hamiltonian_of(name: str) -> tuple[SparsePauliOp, tuple[int, int]]:
     """One of `MOLECULES`, or a chain such as "H12", under Jordan-Wigner; and its particle numbers."""
-    count = int(name[1:]) if name[1:].isdecimal() else 0
-    atom = "; ".join(f"H 0 0 {i}" for i in range(count)) or MOLECULES[name][0]
-    problem = PySCFDriver(atom=atom, basis="sto3g", spin=count % 2).run()
+    spin = int(name[1:]) % 2 if name[1:].isdecimal() else 0
+    problem = PySCFDriver(atom=geometry(name), basis="sto3g", spin=spin).run()
     terms = fermionic_terms(problem.hamiltonian.second_q_op(), problem.num_spin_orbitals)
     x, z, signs = Encoding.jordan_wigner(problem.num_spin_orbitals).to_paulis(terms.products)
     operator = SparsePauliOp(PauliList.from_symplectic(z, x), signs * terms.coefficients.toarray()[0].real)
@@ -122,16 +127,22 @@ def first_uses() -> dict[str, Job]:
     circuit.x([0, 2])
     [[lithium]], [[water]] = steps("LiH", 1), steps("H2O", 1)
     bound, hydrogen = lithium[0].assign_parameters(lithium[2]), [[(circuit, hamiltonian_of("H2")[0])]]
+    chain = uccsd("H4")[0]
+    chain = chain.assign_parameters(np.full(chain.num_parameters, 0.05)).decompose()
     return {
         "An energy and a 2-RDM of 4 modes": job("example", hydrogen[0][0]),
         "The energy of LiH": job("calls", [[lithium]], PRECISION),
         "The energy of H2O": job("calls", [[water]], PRECISION),
         "The 2-RDM of LiH": job("rdm", bound, 1_000_000),
-        "H2 on `FakeTorino`, mitigated": job(
-            "calls", hydrogen, 5e-3, "FakeTorino", mitigation="auto", num_particles=(1, 1)
-        ),
+        **{f"The {order}-RDM of H4": job("rdm", chain, 200_000, order) for order in (2, 3, 4)},
+        **{
+            f'H2 on `FakeTorino`, mitigation "{kind}"': job(
+                "calls", hydrogen, 5e-3, "FakeTorino", mitigation=kind, num_particles=(1, 1)
+            )
+            for kind in ("auto", "full")
+        },
         "A refusal, after LiH's pilot": job("refusal", lithium, 1e-4, 1_000_000),
-        "`ShadowVQE` for H4": job("vqe", *uccsd("H4")),
+        **{f"`ShadowVQE` for {name}": job("vqe", geometry(name)) for name in ("H2", "H4", "LiH")},
     }
 
 
@@ -153,7 +164,7 @@ def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
             continue
         cells = []
         for copy in (ours, release):
-            if copy is release and work[0] == "vqe":
+            if copy is release and (work[0] == "vqe" or work[2].get("mitigation") == "full"):
                 cells += [""] * 3
                 continue
             cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
@@ -212,8 +223,11 @@ def states(ours: Copy, release: Copy, chosen: list[str]) -> None:
 
 
 def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
-    """Forty small pubs in the first call of a process, at the default precision."""
-    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "0.1.0 (s)")
+    """Forty small pubs as the first work of a process, at the default precision. Each is the least of three.
+
+    The shots of the search are ours with a cap, which turns the quick plans of an ideal simulator off.
+    """
+    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "0.1.0 (s)", "Shots", "With the search")
     rng = np.random.default_rng(0)
 
     def circuit(width: int) -> QuantumCircuit:
@@ -223,16 +237,29 @@ def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
     def observable(width: int, terms: int) -> SparsePauliOp:
         return SparsePauliOp(random_pauli_list(width, terms, seed=rng, phase=False), rng.normal(size=terms))
 
+    def least_seconds(copy: Copy, work: Job) -> float:
+        return min(sum(copy.run(work)["seconds"]) for _ in range(3))
+
+    parity, energy, state = SparsePauliOp("ZZ"), hamiltonian_of("H2")[0], circuit(4)
+    two, four = (efficient_su2(width, reps=1) for width in (2, 4))
     cases = {
-        "2 qubits, ZZ": [(circuit(2), SparsePauliOp("ZZ")) for _ in range(40)],
-        "4 qubits, H2's energy": [(circuit(4), hamiltonian_of("H2")[0]) for _ in range(40)],
-        "2 qubits, 3 new terms each": [(circuit(2), observable(2, 3)) for _ in range(40)],
-        "4 qubits, 5 new terms each": [(circuit(4), observable(4, 5)) for _ in range(40)],
+        "2 qubits, ZZ": [[(circuit(2), parity) for _ in range(40)]],
+        "4 qubits, H2's energy": [[(circuit(4), energy) for _ in range(40)]],
+        "2 qubits, 3 new terms each": [[(circuit(2), observable(2, 3)) for _ in range(40)]],
+        "4 qubits, 5 new terms each": [[(circuit(4), observable(4, 5)) for _ in range(40)]],
+        "One state, 5 new terms each": [[(state, observable(4, 5)) for _ in range(40)]],
+        "One pub with 40 parameter sets, ZZ": [[(two, parity, rng.normal(size=(40, 8)))]],
+        "40 calls, ZZ": [[(two, parity, rng.normal(size=8))] for _ in range(40)],
+        "40 calls, H2's energy": [[(four, energy, rng.normal(size=16))] for _ in range(40)],
     }
-    for name, pubs in cases.items():
-        mine, theirs = (copy.warm(job("calls", [pubs], 1 / 64))["seconds"][0] for copy in (ours, release))
-        peer = ours.warm(job("peer_calls", [pubs], 1 / 64))["seconds"][0]
-        row(name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}", f"{theirs:.2f}")
+    for name, lists in cases.items():
+        if chosen and not any(word in name for word in chosen):
+            continue
+        work, searching = job("calls", lists, 1 / 64), job("calls", lists, 1 / 64, max_shots=10**8)
+        mine, peer = (least_seconds(ours, own) for own in (work, job("peer_calls", lists, 1 / 64)))
+        theirs = sum(release.warm(work)["seconds"])
+        shots = (f"{sum(ours.run(own)['shots']):,}" for own in (work, searching))
+        row(name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}", f"{theirs:.2f}", *shots)
 
 
 TABLES = {table.__name__: table for table in (first, later, growth, states, tiny)}

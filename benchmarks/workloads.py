@@ -48,10 +48,10 @@ def peer_calls(pub_lists: list, precision: float) -> dict:
     return {"seconds": seconds}
 
 
-def rdm(circuit: object, shots: int, **options: object) -> dict:
+def rdm(circuit: object, shots: int, order: int = 2, **options: object) -> dict:
     from qiskit_fermionic_shadows import FermionicShadowEstimator
 
-    FermionicShadowEstimator(seed=0, **options).collect(circuit, order=2, shots=shots).rdm(2)
+    FermionicShadowEstimator(seed=0, **options).collect(circuit, order=order, shots=shots).rdm(order)
     return {}
 
 
@@ -68,11 +68,19 @@ def refusal(pub: tuple, precision: float, max_shots: int) -> dict:
     raise AssertionError("The call was not refused.")
 
 
-def vqe(ansatz: object, hamiltonian: object) -> dict:
-    """A whole optimisation. Release 0.1.0 does not have it."""
+def vqe(atom: str) -> dict:
+    """From a geometry to the lowest energy of UCCSD. Release 0.1.0 does not have ``ShadowVQE``."""
+    from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+    from qiskit_nature.second_q.drivers import PySCFDriver
+    from qiskit_nature.second_q.mappers import JordanWignerMapper
+
     from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
 
-    ShadowVQE(FermionicShadowEstimator(seed=0), ansatz).compute_minimum_eigenvalue(hamiltonian)
+    problem, mapper = PySCFDriver(atom=atom, basis="sto3g").run(), JordanWignerMapper()
+    sizes = (problem.num_spatial_orbitals, problem.num_particles, mapper)
+    estimator = FermionicShadowEstimator(mapper=mapper, num_particles=problem.num_particles, seed=0)
+    solver = ShadowVQE(estimator, UCCSD(*sizes, initial_state=HartreeFock(*sizes)))
+    solver.compute_minimum_eigenvalue(mapper.map(problem.hamiltonian.second_q_op()))
     return {}
 
 
