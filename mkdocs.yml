@@ -49,8 +49,12 @@ nav:
       - conventions.md
       - inputs.md
       - scheme-reference.md
+      - mitigation-reference.md
+      - backends.md
+      - circuits.md
       - limits.md
       - file-format.md
+      - checkpoint-format.md
       - api.md
 
 validation:

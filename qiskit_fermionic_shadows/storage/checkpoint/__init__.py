@@ -1,1 +1,1 @@
-"""The folders that let a call resume without paying twice. docs/checkpoints.md specifies them."""
+"""The folders that let a call resume without paying twice. docs/checkpoint-format.md specifies them."""
