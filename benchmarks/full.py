@@ -93,10 +93,11 @@ def runs(state: State, backend: Any, count: int, precision: float, mitigation: A
 
 
 def bias() -> None:
-    heading("FakeKingston at precision=1e-3, in mHa", "State", '"auto"', *COLUMNS)
+    heading("FakeKingston at precision=1e-3, in mHa", "State", "None", '"auto"', *COLUMNS)
+    backend = device("FakeKingston")
     for state in map(lucj, FOUR):
-        auto = runs(state, device("FakeKingston"), 1, 1e-3, "auto").table[0, 0]
-        row(state.name, f"{1e3 * auto:.0f}", *runs(state, device("FakeKingston"), 6, 1e-3).cells())
+        cheaper = [runs(state, backend, 1, 1e-3, choice).table[0, 0] for choice in (None, "auto")]
+        row(state.name, *(f"{1e3 * error:.0f}" for error in cheaper), *runs(state, backend, 6, 1e-3).cells())
 
 
 def mismatch() -> None:

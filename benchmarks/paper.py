@@ -52,6 +52,11 @@ class Method:
     def r(self) -> int:
         return self.scheme.r if isinstance(self.scheme, CoverScheme) else 1
 
+    @property
+    def layer(self) -> int:
+        """The default scheme is drawn on top, where curves coincide."""
+        return 3 if self.scheme == "auto" else 2
+
     def modes(self, order: int) -> list[int]:
         return [n for n in MODES[order] if n <= self.reach[order - 1]]
 
@@ -61,7 +66,7 @@ NC = CoverScheme(r=R, ensemble="nc")
 CLIQUES = Method("clique cover", "C3s--", "clique-cover", (32, 20, 0, 0))
 SWAP_BOUND = Method("swap network, bound", "C1x:", None, (32, 20, 12, 10))
 METHODS = (
-    Method('"auto"', "C5*--", "auto", (32, 20, 12, 10)),
+    Method('"auto"', "k*--", "auto", (32, 20, 12, 10)),
     FGU,
     Method("cover, NC (Jordan-Wigner)", "C2^-", NC, (32, 12, 8, 8)),
     Method("cover, NC (Bravyi-Kitaev)", "C9v-", NC, (32, 12, 8, 8), BravyiKitaevMapper()),
@@ -109,7 +114,8 @@ def against_modes(name: str, ylabel: str, value: Any) -> None:
     for order, ax in enumerate(figure.subplots(1, 4), start=1):
         for method in METHODS:
             modes = method.modes(order)
-            ax.loglog(modes, [value(method, n, order) for n in modes], method.style, ms=5, label=method.label)
+            values = [value(method, n, order) for n in modes]
+            ax.loglog(modes, values, method.style, ms=5, label=method.label, zorder=method.layer)
         ax.set(title=f"{order}-RDM", ylabel=ylabel)
         mark_modes(ax, MODES[order])
     save(figure, name, 5)
@@ -137,7 +143,7 @@ def time_against_samples() -> None:
     for n, ax in zip((6, 8, 12), figure.subplots(1, 3), strict=True):
         for method in METHODS[:6]:
             times = [seconds(method, n, 2, s) for s in samples]
-            ax.loglog(samples, times, method.style[:2] + method.style[3:], label=method.label)
+            ax.loglog(samples, times, method.style, ms=0, label=method.label, zorder=method.layer)
         ax.set(xlabel="readings S of each product", ylabel="seconds", title=f"2-RDM, n = {n}")
     save(figure, "time-samples", 3)
 
@@ -193,6 +199,7 @@ def print_tables() -> None:
     print()
     print_row("Scheme", *PAPER_MOLECULES)
     for scheme in (
+        "auto",
         "sorted-insertion",
         "basis-rotation",
         "clique-cover",
