@@ -20,7 +20,7 @@ help:
 	@echo "make docs       the manual, in site/"
 	@echo "make notebooks  run the tutorials again and store their outputs"
 	@echo "make oldest     the tests, on the oldest supported dependencies"
-	@echo "make packaging  install a wheel and the last commit, and run the README's example on each"
+	@echo "make packaging  install a wheel and the last commit, and run the README's examples on each"
 
 demo: $(VENV)/.demo
 	$(BIN)/python tutorials/quickstart.py
