@@ -1,11 +1,15 @@
-"""What `readings.py` sums, compiled: for so many settings that a step in NumPy for each would be slow."""
+"""What `readings.py` sums, compiled: for so many settings that a step in NumPy for each would be slow.
+
+Every function of NumPy's that a kernel calls is compiled with it, which takes up to seconds for each. So the
+sorting and all arrays are left to the caller.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.compiled import float_kernel, kernel, lowest_bit, popcount
+from .._base.arrays import Array, count_bits, offsets_of
+from .._base.compiled import as_word, float_kernel, kernel, lowest_bit, popcount
 
 
 @kernel
@@ -42,51 +46,37 @@ def _ones(bits: Array, masks: Array, flips: Array) -> int:
 
 
 @kernel
-def _expand(masks: Array, flips: Array, target: int, width: int) -> tuple[Array, Array]:
-    """One check's c and φ: a Fourier series in the count if each bit is one qubit, else a Walsh series."""
+def _add_check(
+    masks: Array, flips: Array, target: int, is_plain: bool, length: int, coefficients: Array, phases: Array
+) -> int:
+    """Multiply the first ``length`` of the c and φ by one check's, and return how many there are then.
+
+    A check is a Fourier series in the count if it ``is_plain``, with one qubit a bit, or else a Walsh series.
+    """
     size = len(flips)
-    is_plain = size > 1
-    for r in range(size):
-        weight = 0
-        for word in masks[r]:
-            weight += popcount(word)
-        is_plain &= weight == 1
     count = size + 1 if is_plain else 1 << size
-    coefficients = np.zeros(count, dtype=np.complex128)
-    phases = np.ones((count, width), dtype=np.complex128)
-    for k in range(count):
-        turn = np.exp(2j * np.pi * k / count) if is_plain else -1 + 0j
+    # The terms so far are overwritten last.
+    for k in range(count - 1, -1, -1):
+        angle, own = 2 * np.pi * k / count, 0j
+        turn = complex(np.cos(angle), np.sin(angle)) if is_plain else -1 + 0j
         if is_plain:
-            coefficients[k] = np.exp(-2j * np.pi * k * target / count) / count
-        else:
-            for bits in range(count):
-                if popcount(bits) == target:
-                    coefficients[k] += (1 - 2 * (popcount(bits & k) & 1)) / count
-        for r in range(size):
-            if is_plain or (k >> r) & 1:
-                if flips[r]:
-                    coefficients[k] *= turn
-                for q in range(width):
-                    if (masks[r, q >> 6] >> (q & 63)) & 1:
-                        phases[k, q] *= turn.conjugate() if flips[r] else turn
-    return coefficients, phases
-
-
-@kernel
-def _projector(rows: Array, masks: Array, flips: Array, targets: Array, width: int) -> tuple[Array, Array]:
-    """The c and φ of the product of one setting's checks."""
-    coefficients, phases = np.ones(1, dtype=np.complex128), np.ones((1, width), dtype=np.complex128)
-    for c in range(len(targets)):
-        own, turns = _expand(masks[rows[c] : rows[c + 1]], flips[rows[c] : rows[c + 1]], targets[c], width)
-        wider = np.empty((len(phases) * len(own), width), dtype=np.complex128)
-        weights = np.empty(len(wider), dtype=np.complex128)
-        for k in range(len(wider)):
-            old, new = divmod(k, len(own))
-            weights[k] = coefficients[old] * own[new]
-            for q in range(width):
-                wider[k, q] = phases[old, q] * turns[new, q]
-        coefficients, phases = weights, wider
-    return coefficients, phases
+            own = complex(np.cos(angle * target), -np.sin(angle * target))
+        for bits in range(0 if is_plain else count):
+            if popcount(bits) == target:
+                own += 1 - 2 * (popcount(bits & k) & 1)
+        for old in range(length):
+            new = k * length + old
+            coefficients[new] = coefficients[old] * own * (1 / count)
+            for q in range(phases.shape[1]):
+                phases[new, q] = phases[old, q]
+            for r in range(size):
+                if is_plain or (k >> r) & 1:
+                    if flips[r]:
+                        coefficients[new] *= turn
+                    for q in range(phases.shape[1]):
+                        if (masks[r, q >> 6] >> (q & 63)) & 1:
+                            phases[new, q] *= turn.conjugate() if flips[r] else turn
+    return length * count
 
 
 @float_kernel
@@ -100,8 +90,10 @@ def _read(
     work: Array,
 ) -> None:
     """Each string's corrected reading in one shot, and its derivative by each w_q, which ``ones`` holds."""
-    values[:] = 0
-    gradients[:] = 0
+    for e in range(len(strings)):
+        values[e] = 0
+        for q in range(len(ones)):
+            gradients[e, q] = 0
     ratios, outside, inside = work[0], work[1], work[2]
     for k in range(len(coefficients)):
         base = coefficients[k]
@@ -131,7 +123,6 @@ def _read(
                     members &= members - 1
 
 
-@float_kernel
 def add_many_readings(
     entries: tuple[Array, Array, Array, Array],
     frames: tuple[Array, Array, Array],
@@ -144,46 +135,90 @@ def add_many_readings(
     slopes: Array,
 ) -> None:
     """`readings.add_readings`, with the same arguments and, up to rounding, the same sums."""
+    shot_offsets, bits, qubits, _ = measured
+    check_offsets, rows, targets, check_masks, check_flips = checks
+    width, most, sizes = qubits.shape[1], np.diff(entries[0]).max() + 1, np.diff(rows)
+    is_plain = (sizes > 1) & (np.diff(offsets_of(count_bits(check_masks) == 1)[rows]) == sizes)
+    # A setting's projector has a term for each choice of one from each of its checks.
+    lengths = np.where(is_plain, sizes + 1, 2.0**sizes)[: check_offsets[-1]]
+    starts = np.unique(check_offsets)[:-1]
+    longest = int(np.multiply.reduceat(lengths, starts).max(initial=1)) if len(errors) else 1
+    # Equal outcomes of a setting come together, and are read once.
+    owners = np.repeat(np.arange(len(shot_offsets) - 1), np.diff(shot_offsets))
+    order = shot_offsets[0] + np.lexsort((bits[shot_offsets[0] : shot_offsets[-1], 0], owners))
+    of_entries = (
+        np.zeros((most, bits.shape[1]), dtype=np.int64),
+        np.empty(most, dtype=np.int64),
+        *np.empty((2, most)),
+        np.empty((most, width)),
+        np.empty((most, width, 2)),
+    )
+    of_projector = (
+        np.empty(longest, dtype=complex),
+        np.empty((longest, width), dtype=complex),
+        np.empty(width),
+        np.empty((3, width), dtype=complex),
+    )
+    own_checks = (check_offsets, rows, targets.copy(), check_masks, check_flips, is_plain)
+    scratch = of_entries + of_projector
+    _add(entries, frames, measured, order, own_checks, errors, layout, tables, totals, slopes, scratch)
+
+
+@float_kernel
+def _add(
+    entries: tuple[Array, ...],
+    frames: tuple[Array, ...],
+    measured: tuple[Array, ...],
+    order: Array,
+    checks: tuple[Array, ...],
+    errors: Array,
+    layout: tuple[Array, ...],
+    tables: Array,
+    totals: Array,
+    slopes: Array,
+    scratch: tuple[Array, ...],
+) -> None:
     offsets, terms, chosen, signs = entries
     masks, flips, gates = frames
     shot_offsets, bits, qubits, prepared = measured
-    check_offsets, rows, check_targets, check_masks, check_flips = checks
+    check_offsets, rows, targets, check_masks, check_flips, is_plain = checks
     first, pieces = layout
-    width, is_mirror, most = qubits.shape[1], len(prepared) > 0, np.diff(offsets).max() + 1
-    strings = np.zeros((most, bits.shape[1]), dtype=np.int64)
-    places, factors, values = np.empty(most, dtype=np.int64), np.empty(most), np.empty(most)
-    gradients, pulls = np.empty((most, width)), np.empty((most, width, 2))
-    ones, work = np.empty(width), np.empty((3, width), dtype=np.complex128)
+    strings, places, factors, values, gradients, pulls, coefficients, phases, ones, work = scratch
+    width, is_mirror = qubits.shape[1], len(prepared) > 0
     for m in range(len(first)):
-        own = bits[shot_offsets[m] : shot_offsets[m + 1]]
-        if len(own) == 0:
+        shots, last = shot_offsets[m + 1] - shot_offsets[m], offsets[m + 1] - offsets[m]
+        if shots == 0:
             continue
-        last = offsets[m + 1] - offsets[m]
         for e in range(last):
             flip = _measured_mask(masks[m], flips[m], chosen[offsets[m] + e], strings[e])
             sign = 1 - 2 * _parity(prepared[m], strings[e]) if is_mirror else 1 - 2 * flip
             places[e], factors[e] = terms[offsets[m] + e], sign if is_mirror else sign * signs[offsets[m] + e]
-        strings[last], places[last], factors[last] = 0, tables.shape[2] - 1, 1
-        spans = rows[check_offsets[m] : check_offsets[m + 1] + 1]
-        targets = check_targets[check_offsets[m] : check_offsets[m + 1]].copy()
-        for c in range(len(targets) if is_mirror else 0):
-            span = slice(spans[c], spans[c + 1])
-            targets[c] = _ones(prepared[m], check_masks[span], check_flips[span])
-        expanded = targets if len(errors) else targets[:0]
-        coefficients, phases = _projector(spans, check_masks, check_flips, expanded, width)
+        places[last], factors[last], coefficients[0], length = tables.shape[2] - 1, 1, 1, as_word(1)
+        for w in range(strings.shape[1]):
+            strings[last, w] = 0
+        for q in range(width):
+            phases[0, q] = 1
+            for e in range(last + 1):
+                pulls[e, q, 0] = pulls[e, q, 1] = 0
+        for c in range(check_offsets[m], check_offsets[m + 1]):
+            own_masks, own_flips = check_masks[rows[c] : rows[c + 1]], check_flips[rows[c] : rows[c + 1]]
+            if is_mirror:
+                targets[c] = _ones(prepared[m], own_masks, own_flips)
+            if len(errors):
+                length = _add_check(
+                    own_masks, own_flips, targets[c], is_plain[c], length, coefficients, phases
+                )
         scale = gates[m] if is_mirror else 1
-        pulls[: last + 1] = 0
-        # Equal outcomes are read once.
-        order, start = np.argsort(own[:, 0]), 0
-        while start < len(own):
-            outcome, stop = own[order[start]], start + 1
-            while stop < len(own) and _is_same(own[order[stop]], outcome):
+        start, end = shot_offsets[m] - shot_offsets[0], shot_offsets[m + 1] - shot_offsets[0]
+        while start < end:
+            outcome, stop = bits[order[start]], start + 1
+            while stop < end and _is_same(bits[order[stop]], outcome):
                 stop += 1
             if len(errors):
                 for q in range(width):
                     zero, one = errors[qubits[m, q], 0], errors[qubits[m, q], 1]
                     ones[q] = (((outcome[q >> 6] >> (q & 63)) & 1) - zero) / (1 - zero - one)
-                _read(ones, coefficients, phases, strings[: last + 1], values, gradients[: last + 1], work)
+                _read(ones, coefficients[:length], phases, strings[: last + 1], values, gradients, work)
                 for q in range(width):
                     step = (stop - start) / (1 - errors[qubits[m, q], 0] - errors[qubits[m, q], 1])
                     for e in range(last + 1):
@@ -191,8 +226,8 @@ def add_many_readings(
                         pulls[e, q, 1] += step * ones[q] * gradients[e, q]
             else:
                 passed = True
-                for c in range(len(targets)):
-                    span = slice(spans[c], spans[c + 1])
+                for c in range(check_offsets[m], check_offsets[m + 1]):
+                    span = slice(rows[c], rows[c + 1])
                     passed &= _ones(outcome, check_masks[span], check_flips[span]) == targets[c]
                 for e in range(last + 1):
                     values[e] = passed * (1 - 2 * _parity(outcome, strings[e]))
@@ -201,8 +236,8 @@ def add_many_readings(
                 values[e] = weight - factors[e] * values[e] if is_mirror else factors[e] * values[e]
                 totals[0, places[e]] += (stop - start) * values[e] ** 2
                 totals[1, places[e]] += (stop - start) * gates[m]
-            for shot in order[start:stop]:
-                batch = (first[m] + shot * pieces[m] // len(own)) % tables.shape[1]
+            for place in range(start, stop):
+                batch = (first[m] + (order[place] - shot_offsets[m]) * pieces[m] // shots) % tables.shape[1]
                 for e in range(last + 1):
                     tables[0, batch, places[e]] += values[e]
                     tables[1, batch, places[e]] += weight * scale
