@@ -26,6 +26,7 @@ from ..mitigation.methods import Methods
 from ..mitigation.replay_reader import ReplayReader
 from ..mitigation.table import Choice
 from ..schemes.auto import AutoScheme
+from ..schemes.auto.rdm_bounds import RdmBounds
 from ..schemes.pacing import Experience, Pace
 from ..schemes.planner import MOST_ROUNDS, Conditions
 from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
@@ -100,10 +101,13 @@ class Engine:
     def check_affordable(self, requests: Sequence[Request], caps: Caps) -> None:
         """Refuse at once a call that would pass a cap on any state."""
         budget, targets = caps.budget(self.executor.tariff.price()), [request.target for request in requests]
-        if budget.allows(least := sum(map(_fewest_shots, targets))):
+        bounds = [self._rdm_bounds(target) for target in targets]
+        for own in filter(None, bounds):
+            own.check_shots()
+        if budget.allows(least := sum(map(_fewest_shots, targets, bounds))):
             return
         enough, plans = 0.0, _Plans({})
-        for target in targets:
+        for target, known in zip(targets, bounds, strict=True):
             if target.precision is None:
                 enough += target.shots or 0
             else:
@@ -112,11 +116,20 @@ class Engine:
                     methods=self.methods(target.system),
                     one_round=caps.one_round,
                 )
-                course = self._course(target, 0.0, plans, conditions)
-                enough += min(
-                    sum(planner.ample_shots() for planner in course.planners), target.shots or np.inf
-                )
+                rest = replace(target, order=None, shots=None) if known else target
+                planners = self._course(rest, 0.0, plans, conditions).planners
+                ample = sum(planner.ample_shots() for planner in planners)
+                enough += min(ample + (known.ample_shots if known else 0), target.shots or np.inf)
         raise budget.refusal(max(enough, least), budget.price.seconds(max(enough, least), MOST_ROUNDS))
+
+    def _rdm_bounds(self, target: Target) -> RdmBounds | None:
+        """None also where fewer shots may do: after an earlier RDM of this kind, or with a checkpoint."""
+        system = target.system
+        if not target.order or not isinstance(self._scheme, AutoScheme):
+            return None
+        if (system.key, target.order) in self._plans.of_rdms or self.executor.is_resumable:
+            return None
+        return RdmBounds.of(target, self._scheme.least_hits, self.methods(system))
 
     def measure(
         self,
@@ -277,11 +290,11 @@ def _declared(experiment: Experiment) -> DeclaredState:
     return DeclaredState(request.ansatz, request.values, target.system, terms, methods)
 
 
-def _fewest_shots(target: Target) -> float:
+def _fewest_shots(target: Target, bounds: RdmBounds | None) -> float:
     if target.precision is None:
         return target.shots or 0
     least = fewest_shots(target.observables.coefficients, target.precision) if target.observables else 0.0
-    return min(least, target.shots or np.inf)
+    return min(max(least, bounds.fewest_shots if bounds else 0), target.shots or np.inf)
 
 
 def _stream_of(rng: np.random.Generator, requests: Sequence[Request]) -> bytes:

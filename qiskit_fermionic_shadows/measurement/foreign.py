@@ -38,10 +38,13 @@ def read_samples(permutations: Any, outcomes: Any) -> Samples:
     table = np.empty((count, 2 * n), dtype=np.int16)
     packed = np.empty((count * bits.shape[1], (n + 7) // 8), dtype=np.uint8)
     faults = np.zeros(count, dtype=np.uint8)
-    if _normalize.is_due(3e-8 * orders.size + 1e-8 * bits.size):
-        in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
-    else:
-        _normalize_arrays(orders, bits, table, packed, faults)
+    # A wrong convention shows in the first rows, and is refused without waiting for the compiler.
+    _normalize_arrays(orders[:2], bits[:2], table[:2], packed[: 2 * bits.shape[1]], faults[:2])
+    if not faults[:2].any():
+        if _normalize.is_due(3e-8 * orders.size + 1e-8 * bits.size):
+            in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
+        else:
+            _normalize_arrays(orders, bits, table, packed, faults)
     if faults.any():
         row = int(np.argmax(faults > 0))
         if faults[row] == _NO_PERMUTATION:
