@@ -1,7 +1,7 @@
 """What ``mitigation="full"`` leaves of the bias, what it costs, and whether its errors are honest.
 
 Errors are taken against the same circuit without noise. Run some tables with ``python -m benchmarks.full
-bias mismatch coverage rdm peers wide ideal``.
+bias mismatch coverage blind rdm peers wide ideal``.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from qiskit_fermionic_shadows.circuits.ansatz import active_qubits
 from qiskit_fermionic_shadows.circuits.flatten import restrict
 from qiskit_fermionic_shadows.execution.noise import Noise
 
+from .molecules import molecule
 from .noise import device, heading, row
 from .states import State, hardware_efficient, hubbard, lucj, uccsd
 
@@ -136,6 +137,18 @@ def coverage() -> None:
         row(state.name, name, *(own := runs(state, device(name), 2, precision)).cells())
         covered += own.covered.tolist()
     print(f"\n{sum(covered)} of {len(covered)} errors are within twice the two errors, added in quadrature.")
+
+
+def blind() -> None:
+    """Errors that their own gate turns into others, as on the old device, do not grow in proportion."""
+    circuit = QuantumCircuit(4)
+    circuit.ry(-0.2235, 1)
+    circuit.cx([1, 1, 2], [2, 0, 3])
+    circuit.x([0, 2])
+    state = State("H2/STO-3G", circuit, molecule("H2/STO-3G").hamiltonian, (1, 1))
+    heading("H2 from three CNOTs at precision=1e-3, in mHa", "Device", *COLUMNS)
+    for name in ("FakeKingston", "FakeManilaV2"):
+        row(name, *runs(state, device(name), 40, 1e-3).cells())
 
 
 def rdm() -> None:
@@ -262,6 +275,6 @@ def ideal() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = {own.__name__: own for own in (bias, mismatch, coverage, rdm, peers, wide, ideal)}
+    tables = {own.__name__: own for own in (bias, mismatch, coverage, blind, rdm, peers, wide, ideal)}
     for table in sys.argv[1:] or tables:
         tables[table]()
