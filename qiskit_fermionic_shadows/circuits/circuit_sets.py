@@ -21,7 +21,7 @@ STATE = "state"
 # Settings are compiled in sets whose gate tables have about this many slots, which bounds the memory.
 _GATE_SLOTS = 2**23
 # Rounds and states come back to the same settings, so this many sets are kept, of up to this many slots.
-_KEPT_SETS, _KEPT_SLOTS = 32, 2**16
+_KEPT_SETS, _KEPT_SLOTS = 32, 2**19
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,6 +12,7 @@ import numpy as np
 from .._base.arrays import Array, offsets_of
 from .._base.compiled import as_word, deferred, in_parallel, kernel, twinned
 from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits
+from .rotated_states import Networks, RotatedState
 
 _Matrix = tuple[complex, complex, complex, complex]
 
@@ -24,20 +25,36 @@ def sample_statevector(
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
     width, gates, angles = measurements.num_qubits, measurements.gates, measurements.angles
-    # The two forms differ by rounding, which changes about one outcome in 10¹⁴.
-    if _sample.is_due(_seconds(state, width, gates, angles) + len(shots) * (2e-5 + 1e-8 * len(state))):
+
+    def draw(m: int, odds: Array) -> tuple[slice, Array]:
+        cumulative, own = np.cumsum(odds), slice(offsets[m], offsets[m + 1])
+        return own, np.searchsorted(cumulative[:-1], uniforms[own] * cumulative[-1], side="right")
+
+    # The three forms differ by rounding, which changes about one outcome in 10¹⁴.
+    if (rotated := _rotated(state, measurements)) is not None:
+        for m, odds in rotated.odds():
+            own, found = draw(m, odds)
+            outcomes[own] = rotated.outcomes[found] & ((1 << width) - 1)
+    elif _sample.is_due(_seconds(state, width, gates, angles) + len(shots) * (2e-5 + 1e-8 * len(state))):
         arguments = (state, width, gates, angles, measurements.offsets, offsets, uniforms, outcomes)
         in_parallel(partial(_sample, *arguments), work=len(state) * len(gates) + 20 * len(uniforms))
     else:
         for m in range(len(shots)):
             final, own = state.copy(), slice(measurements.offsets[m], measurements.offsets[m + 1])
             evolve.uncompiled()(final, width, gates[own], angles[own])
-            cumulative, own = np.cumsum(final.real**2 + final.imag**2), slice(offsets[m], offsets[m + 1])
-            found = np.searchsorted(cumulative[:-1], uniforms[own] * cumulative[-1], side="right")
+            own, found = draw(m, final.real**2 + final.imag**2)
             outcomes[own] = found & ((1 << width) - 1)
     return np.ascontiguousarray(
         outcomes.view(np.uint8).reshape(-1, 4)[:, : (measurements.num_qubits + 7) // 8]
     )
+
+
+def _rotated(state: Array, measurements: SettingCircuits) -> RotatedState | None:
+    """The quick form for orbital rotations, where it applies."""
+    if (networks := Networks.of(measurements)) is None:
+        return None
+    rotated = RotatedState(state, networks)
+    return rotated if rotated.is_small else None
 
 
 def _seconds(state: Array, width: int, gates: Array, angles: Array) -> float:
