@@ -162,7 +162,8 @@ class _Opener:
             if name not in _ATOMS and not (step.is_standard_gate() and (known is None or name in known)):
                 operation = step.operation
                 if is_fresh and known is not None and "initialize" in known and _has_amplitudes(operation):
-                    step = step.replace(operation=Initialize(operation.params, normalize=True))
+                    if not isinstance(operation, Initialize):
+                        step = step.replace(operation=Initialize(operation.params, normalize=True))
                 elif (bodies := self._bodies(step)) is not None:
                     for body in bodies:
                         yield from self.steps(*self._adopted(body, step), fresh)

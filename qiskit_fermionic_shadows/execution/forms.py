@@ -21,6 +21,8 @@ from .noise import TWIRLED_GATES
 from .programs import Compiled
 
 _CLIFFORD_GATES = ["cx", "cy", "cz", "ecr", "h", "id", "rz", "s", "sdg", "swap", "sx", "sxdg", "x", "y", "z"]
+# Each of these is Clifford only if its first angle is a multiple of a right one.
+_TURNS = {"rx", "ry", "rz", "p", "rxx", "ryy", "rzz", "rzx", "cp", "crx", "cry", "crz"}
 
 # Aer runs these too, though they are not among its basis gates.
 _UNLISTED = {"measure", "reset", "store", "delay", "break_loop", "continue_loop"}
@@ -102,8 +104,11 @@ class Simulated(Compiled):
     def clifford(self, wires: tuple[int, ...], values: Array | None) -> QuantumCircuit | None:
         """The circuit in the stabilizer method's gates, if it is Clifford at these values; None is at any."""
         if (wires, "clifford") not in self.forms:
-            circuit = None
-            if not self.names & {"initialize", "kraus", "quantum_channel"}:
+            # The transpiler takes a second to start, so it is not asked where the answer is plain.
+            circuit = self.form(wires) if self.names <= {*_CLIFFORD_GATES, "barrier"} else None
+            if circuit is None and not self.names & {"initialize", "kraus", "quantum_channel"}:
+                if not _has_right_angles(self.circuit if values is None else self.bind(self.circuit, values)):
+                    return None
                 target = Device.of_gates([*_CLIFFORD_GATES, "if_else", "while_loop", "for_loop"], "").target
                 try:
                     circuit = transpile(self.form(wires), target=target, optimization_level=0)
@@ -127,7 +132,7 @@ def _clifford_labels(circuit: QuantumCircuit) -> Iterator[str]:
 
 def _has_right_angles(circuit: QuantumCircuit) -> bool:
     for step in circuit.data:
-        if step.name == "rz" and not step.is_parameterized():
+        if step.name in _TURNS and not step.is_parameterized():
             if abs(np.sin(2 * float(step.params[0]))) > 1e-10:
                 return False
         elif step.is_control_flow() and not all(map(_has_right_angles, step.operation.blocks)):
