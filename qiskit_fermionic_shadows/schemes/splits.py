@@ -55,6 +55,10 @@ class Splitter(ABC):
         """The shots that this precision needs by what has been seen, with no allowance for what has not."""
         return 0.0
 
+    def least_forecast(self, precision: float) -> float:
+        """A figure that is meant to be below `forecast`, and may take much less time to work out."""
+        return self.forecast(precision)
+
     @abstractmethod
     def split(self, precision: float) -> Split:
         """The best split known for a round that is to reach this precision on its own."""

@@ -38,7 +38,7 @@ from .rotations.starts import num_spanning, spanning_rotations
 # about as long as the search does.
 _LEAST_SHOTS = 5000
 _SHOTS_PER_SETTING = 200
-_SHOTS_PER_ENTRY = 0.01
+_SHOTS_PER_ENTRY = 0.002
 # A circuit with parameters may be in a loop, and then needs a new look and new weights at every step.
 _LEAST_SHOTS_IN_LOOP = 25_000
 # A design serves for precisions within this factor of its own.
@@ -231,19 +231,20 @@ class _ChoosingSplitter(Splitter):
         return preparation.can_run(self._grouping.general_rotation)
 
     def _is_worth_trying(self, precision: float) -> bool:
-        shots = self._clifford_shots(precision)
         least: float = _LEAST_SHOTS_IN_LOOP if len(self._evidence.preparation.values) else _LEAST_SHOTS
-        if shots < least or self._grouping.pause or not self._has_problem:
+        if self._grouping.pause or not self._cover_exceeds(least, precision) or not self._has_problem:
             return False
         space = self._problem.space
         least = max(_SHOTS_PER_SETTING * num_spanning(space), _SHOTS_PER_ENTRY * space.size**2)
-        return shots > least and self._can_run
+        return self._cover_exceeds(least, precision) and self._can_run
 
-    def _clifford_shots(self, precision: float) -> float:
-        """What a plain cover would take: by the pilot or the look, or else on a random state."""
-        if self._pilots or self._imagined is not None:
-            return 2 * self._clifford.forecast(precision)
-        return self._request.terms.largest_square / precision**2
+    def _cover_exceeds(self, shots: float, precision: float) -> bool:
+        """Whether a plain cover would take more: by the pilot or the look, or else on a random state."""
+        if not self._pilots and self._imagined is None:
+            return self._request.terms.largest_square / precision**2 > shots
+        # Where a low estimate settles it, the cover need not be made.
+        forecasts = self._clifford.least_forecast, self._clifford.forecast
+        return any(2 * forecast(precision) > shots for forecast in forecasts)
 
     def _decide_if_firm(self, precision: float) -> None:
         """Decide after a pilot, unless a longer one would tell more."""
@@ -326,7 +327,7 @@ class _ChoosingSplitter(Splitter):
 
         preparation, own = self._evidence.preparation, handicap * time(split)
         # A search for Clifford settings takes long, and at best halves the shots of a plain cover.
-        if not preparation.gate_error and own < self._clifford_shots(precision) / 2:
+        if not preparation.gate_error and self._cover_exceeds(2 * own, precision):
             return True
         other = self._clifford.split(precision)
         if not preparation.gate_error:

@@ -29,6 +29,9 @@ _FINEST_CUT = 50
 REVIVAL = 0.01
 # A new setting starts from this part of an even share.
 _NEWCOMER = 0.3
+# A setting is taken to serve at most this many families for each mode. On the molecules of benchmarks.shots,
+# half the variance of a plain cover is what 0.4 to 0.9 would give.
+_FAMILIES_PER_MODE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,18 @@ class Selector:
         """The variance for one shot with the plain cover, which a search may halve."""
         _, solution = self.design(self.first, model).improve(_even(len(self.first)), _ROUGH_STEPS)
         return float(solution.variances.max())
+
+    def least_variance(self, model: Model) -> float:
+        """A low estimate of the variance for one shot, which needs no settings.
+
+        No split has less than the observable's own variance, which is the sum of its families'. And families
+        of about the same size need many settings, since each setting serves only a few.
+        """
+        families = self.families
+        parts = families.coefficients * model.covariances.times(families.coefficients)
+        variances = np.maximum(np.add.reduceat(parts, families.offsets[:-1], axis=1), 0)
+        spread = np.sqrt(variances).sum(axis=1) ** 2 / (_FAMILIES_PER_MODE * families.num_modes)
+        return float(np.maximum(variances.sum(axis=1), spread).max())
 
     def select(self, model: Model, precision: float) -> Selection:
         """The settings that make the shots and the loading together take the least time."""

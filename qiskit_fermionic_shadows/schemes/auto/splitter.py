@@ -77,7 +77,10 @@ class _AutoSplitter(Splitter):
         self._memory = grouping.memory
         self._occupations = np.zeros((0, (self._families.num_modes + 7) // 8), dtype=np.uint8)
         self._piloted = self._has_looked = self._is_imagined = False
+        # The shots that forecasts rest on, and their variances once they have been needed.
+        self._forecast_from = self._occupations
         self._rough_variance: float | None = 0.0
+        self._least_variance: float | None = None
         self._selection: Selection | None = None
         self._bits: list[Array] = []
         self._mismatch = 1.0
@@ -89,7 +92,7 @@ class _AutoSplitter(Splitter):
 
     def imagine(self, occupations: Array) -> None:
         self._occupations, self._has_looked, self._is_imagined = occupations, True, True
-        self._rough_variance = None
+        self._renew_forecasts()
 
     def pilot(self, precision: float) -> list[Plan]:
         shots = self._further_pilot(precision) if self._piloted else self._first_pilot(precision)
@@ -120,12 +123,22 @@ class _AutoSplitter(Splitter):
 
     def forecast(self, precision: float) -> float:
         if self._rough_variance is None:
-            self._rough_variance = self._rough()
+            self._rough_variance = self._selector.rough_variance(self._forecast_model())
         # A search for better settings can halve what the plain cover needs.
         return 0.5 * self._rough_variance / precision**2
 
-    def _rough(self) -> float:
-        return self._selector.rough_variance(self._model(unseen=_UNSEEN_IN_FORECAST))
+    def least_forecast(self, precision: float) -> float:
+        if self._rough_variance is not None:
+            return self.forecast(precision)
+        if self._least_variance is None:
+            self._least_variance = self._selector.least_variance(self._forecast_model())
+        return self._least_variance / precision**2
+
+    def _renew_forecasts(self) -> None:
+        self._forecast_from, self._rough_variance, self._least_variance = self._occupations, None, None
+
+    def _forecast_model(self) -> Model:
+        return self._model_of(self._forecast_from, _UNSEEN_IN_FORECAST)
 
     def split(self, precision: float) -> Split:
         if not self._piloted and not self._has_looked and self._memory is not None:
@@ -164,10 +177,13 @@ class _AutoSplitter(Splitter):
             shares_of_rounds[self._rounds] if self._rounds < len(shares_of_rounds) else 1.0,
         )
 
-    def _model(self, unseen: float = 1.0) -> Model:
+    def _model(self) -> Model:
+        return self._model_of(self._occupations, 1.0)
+
+    def _model_of(self, occupations: Array, unseen: float) -> Model:
         """An outcome that a pilot of N shots missed may well have a probability near 1 / N."""
-        ridge = max(unseen / len(self._occupations), 1e-9) if len(self._occupations) else 0.0
-        return Model(self._families.covariances(self._occupations), ridge)
+        ridge = max(unseen / len(occupations), 1e-9) if len(occupations) else 0.0
+        return Model(self._families.covariances(occupations), ridge)
 
     def _dominance(self) -> float:
         """The weight of the commonest determinant."""
@@ -222,7 +238,8 @@ class _AutoSplitter(Splitter):
                 self._memory = None
         self._occupations = np.concatenate([self._occupations, fresh])[-_MOST_OCCUPATIONS:]
         if split is None or not self._adopts(split, samples):
-            self._rough_variance, self.grounds = self._rough(), Grounds.PILOT
+            self._renew_forecasts()
+            self.grounds = Grounds.PILOT
             return
         assert self._selection is not None
         self._rounds, self.grounds = self._rounds + 1, Grounds.ROUND

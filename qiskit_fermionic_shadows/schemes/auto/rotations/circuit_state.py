@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -25,6 +26,9 @@ _NEGLIGIBLE = 1e-14
 # It is also given up after about a second: this many updates of an amplitude, a gate being worth hundreds.
 _MOST_WORK = 2e7
 _GATE_WORK = 600
+_SIGNS_PER_UPDATE = 8
+# At most this many Pauli strings are applied together.
+_MOST_TERMS = 64
 _WIDEST = 62
 _WIDEST_MATRIX = 4
 
@@ -82,8 +86,8 @@ class _SparseState:
             elif step.name == "reset" and not np.any(self.indices >> qubits[0] & 1):
                 continue
             elif isinstance(operation := step.operation, PauliEvolutionGate):
-                for x, z, angle in _rotations(operation, qubits):
-                    self._turn(x, z, angle)
+                for x, z, angles in _rotations(operation, qubits):
+                    self._turn(x, z, angles)
             elif (
                 isinstance(operation, Initialize | StatePreparation)
                 or step.name == "unitary"
@@ -108,14 +112,19 @@ class _SparseState:
         block[groups, local] = self.amplitudes
         self._keep((rest[:, None] | spread).ravel(), (block @ matrix.T).ravel())
 
-    def _turn(self, x: int, z: int, angle: float) -> None:
-        """Apply exp(−i · angle · P) for the Pauli string P = i^(x·z) X^x Z^z."""
-        signs = 1.0 - 2 * (np.bitwise_count(self.indices & z) & 1)
-        moved = -1j * np.sin(angle) * 1j ** (x & z).bit_count() * signs * self.amplitudes
-        indices, places = np.unique(np.concatenate([self.indices, self.indices ^ x]), return_inverse=True)
+    def _turn(self, x: int, z: Array, angles: Array) -> None:
+        """Apply exp(−i Σ_j angles[j] P_j) for the Pauli strings P_j = i^(x·z[j]) X^x Z^z[j]."""
+        signs = 1.0 - 2 * (np.bitwise_count(self.indices[:, None] & z) & 1)
+        # The sum takes each basis state to one other, with this matrix element.
+        elements = signs @ (angles * 1j ** np.bitwise_count(x & z).astype(int))
+        sizes = np.abs(elements)
+        [moving] = np.nonzero(sizes > _NEGLIGIBLE)
+        moved = -1j * (np.sin(sizes[moving]) / sizes[moving]) * elements[moving] * self.amplitudes[moving]
+        indices, places = np.unique(np.append(self.indices, self.indices[moving] ^ x), return_inverse=True)
         amplitudes = np.zeros(len(indices), dtype=complex)
-        amplitudes[places[: len(moved)]] = np.cos(angle) * self.amplitudes
-        amplitudes[places[len(moved) :]] += moved
+        amplitudes[places[: len(sizes)]] = np.cos(sizes) * self.amplitudes
+        amplitudes[places[len(sizes) :]] += moved
+        self._work += signs.size // _SIGNS_PER_UPDATE
         self._keep(indices, amplitudes)
 
     def _keep(self, indices: Array, amplitudes: Array) -> None:
@@ -129,16 +138,25 @@ class _SparseState:
             raise _TooHardError
 
 
-def _rotations(gate: PauliEvolutionGate, qubits: list[int]) -> Iterator[tuple[int, int, float]]:
-    """One Trotter step, which is the default synthesis, and exact where the terms commute."""
+def _rotations(gate: PauliEvolutionGate, qubits: list[int]) -> Iterator[tuple[int, Array, Array]]:
+    """One Trotter step, which is the default synthesis, and exact where the terms commute.
+
+    Neighbouring terms that commute and flip the same qubits come together, as all those of an excitation do.
+    """
     bits = 1 << np.array(qubits)
     for operator in gate.operator if isinstance(gate.operator, list) else [gate.operator]:
         if not isinstance(operator, SparsePauliOp):
             raise _TooHardError
-        angles = float(gate.time) * operator.coeffs.real
-        yield from zip(
-            (operator.paulis.x @ bits).tolist(), (operator.paulis.z @ bits).tolist(), angles, strict=True
+        x, z, angles = (
+            operator.paulis.x @ bits,
+            operator.paulis.z @ bits,
+            float(gate.time) * operator.coeffs.real,
         )
+        [cuts] = np.nonzero(
+            np.diff(x) | np.diff(np.bitwise_count(x & z) & 1) | (np.arange(1, len(x)) % _MOST_TERMS == 0)
+        )
+        for start, stop in pairwise([0, *(cuts + 1), len(x)]):
+            yield int(x[start]), z[start:stop], angles[start:stop]
 
 
 def _in_modes(indices: Array, amplitudes: Array, encoding: Encoding) -> Guess | None:

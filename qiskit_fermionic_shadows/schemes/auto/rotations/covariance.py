@@ -10,17 +10,38 @@ from scipy.sparse import csr_array
 from ...._base.arrays import Array
 from .determinants import Action, Guess, positions
 
+# A matrix is kept sparse if less than this part of it is filled.
+_SPARSE = 0.04
+# Looking for blocks pays only in a matrix with this many entries.
+_LEAST_TO_SPLIT = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The covariances of some ``coordinates``, as ``factors`` to apply in turn: Jᵀ J alone, or J and Jᵀ."""
+
+    coordinates: Array | slice
+    factors: tuple[Array | csr_array, ...]
+
+    @classmethod
+    def of(cls, coordinates: Array | slice, images: Array) -> Block:
+        """In the form that is quicker to apply."""
+        is_wide = images.shape[1] > 2 * len(images)
+        return cls(coordinates, (images, images.T) if is_wide else (images.T @ images,))
+
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """The variance of the operator with coordinates f is |``images`` f|² + f · ``rest`` f.
+    """The variance of the operator with coordinates f is |J f|² + f · ``rest`` f, in single precision.
 
-    That is |(F − ⟨F⟩) ψ|². A row of ``images`` is the amplitude of one determinant in that vector. Only the
-    largest have a row: on the others, what arrives from different determinants of ψ is added up without
+    That is |(F − ⟨F⟩) ψ|². A row of J is the amplitude of one determinant in that vector. Only the largest
+    have a row: on the others, what arrives from different determinants of ψ is added up without
     interference, which makes ``rest`` sparse. The operator's mean is ``means`` · f.
+
+    The state's symmetries split Jᵀ J into ``blocks``.
     """
 
-    images: Array
+    blocks: list[Block]
     rest: csr_array
     means: Array
 
@@ -39,7 +60,8 @@ class Covariance:
             kept, own = guess.determinants, np.arange(len(guess.determinants))
             rows = np.where(targets == kept[sources], sources, -1)
         inside = rows >= 0
-        images = csr_array((values[inside], (rows[inside], operators[inside])), (len(kept), size)).toarray()
+        images = np.zeros((len(kept), size), dtype=values.dtype)
+        np.add.at(images.ravel(), rows[inside] * size + operators[inside], values[inside])
         means = (guess.amplitudes.conj() @ images[own]).real
         images[own] -= np.outer(guess.amplitudes, means)
         if np.iscomplexobj(images):
@@ -50,19 +72,49 @@ class Covariance:
         rest = csr_array((apart.conj().T @ apart).real)
         if not guess.is_coherent:
             diagonal = csr_array(images)
-            return cls(images[:0], rest + diagonal.T @ diagonal, means)
-        if len(images) > size:
-            images = np.asarray(np.linalg.qr(images, mode="r"))
-        return cls(images.astype(np.float32), rest, means)
+            return cls([], (rest + diagonal.T @ diagonal).astype(np.float32), means)
+        return cls(_blocks(images.astype(np.float32)), rest.astype(np.float32), means)
 
     def times(self, operators: Array) -> Array:
         """The covariance matrix times columns of coordinates."""
-        if not len(self.images):
-            return np.asarray(self.rest @ operators)
-        coherent = self.images.T @ (self.images @ operators.astype(np.float32))
-        return np.asarray(self.rest @ operators + coherent)
+        operators = operators.astype(np.float32, copy=False)
+        result: Array = self.rest @ operators if self.rest.nnz else np.zeros_like(operators)
+        for block in self.blocks:
+            part = operators[block.coordinates]
+            for factor in block.factors:
+                part = factor @ part
+            result[block.coordinates] += part
+        return result
 
     def among(self, operators: Array) -> Array:
         """The covariances of the operators in these columns."""
-        images = (self.images @ operators.astype(np.float32)).astype(float)
-        return np.asarray(images.T @ images + (operators.T @ (self.rest @ operators) if self.rest.nnz else 0))
+        operators = operators.astype(np.float32, copy=False)
+        result = np.zeros((operators.shape[1],) * 2)
+        if self.rest.nnz:
+            used = np.flatnonzero(np.diff(self.rest.indptr))
+            result += operators[used].T @ (self.rest @ operators)[used]
+        for block in self.blocks:
+            part = operators[block.coordinates]
+            images = block.factors[0] @ part
+            result += (part if len(block.factors) == 1 else images).T @ images
+        return np.asarray(result + result.T) / 2
+
+
+def _blocks(images: Array) -> list[Block]:
+    """The blocks of Jᵀ J, for the matrix J of the ``images``."""
+    if images.size < _LEAST_TO_SPLIT:
+        return [Block.of(slice(None), images)]
+    is_entry = images != 0
+    if np.count_nonzero(is_entry) < _SPARSE * images.size:
+        sparse = csr_array(images)
+        return [Block(slice(None), (sparse, csr_array(sparse.T)))]
+    blocks, left = [], is_entry.any(axis=1)
+    while left.any():
+        # Symmetries are few, and so are the steps that it takes to gather all the rows of one.
+        rows, found = np.zeros_like(left), np.arange(len(left)) == left.argmax()
+        while not np.array_equal(rows, found):
+            rows, columns = found, is_entry[found].any(axis=0)
+            found = (is_entry & columns).any(axis=1)
+        blocks.append(Block.of(np.flatnonzero(columns), images[rows][:, columns]))
+        left &= ~rows
+    return blocks

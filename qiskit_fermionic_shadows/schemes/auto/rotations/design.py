@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -38,20 +39,21 @@ _RIDGE_STEP = 3
 # The floors act like a ridge of (this · precision / Σ σ)² on every reading, which is held between two bounds.
 _FLOOR_RIDGE = 4
 _RIDGES = (2e-5, 1e-2)
-# The steps of each stage of a search: from the factors, and from the last state's rotations.
-_STAGES = (10, 15, 25, 40, 60, 100, 150)
-_WARM_STAGES = (15, 25)
-# Up to this many coordinates, exact weights take less time than a stage, so every stage is judged by them.
-_MOST_JUDGED = 700
-# There, weights and shares are also chosen in turn this many times.
-_TURNS = 3
-_LARGE_STAGES = (40, 60, 100, 100)
-# A search ends when two stages together have saved less than this part of the shots.
-_LEAST_GAIN = 0.08
+# The most sweeps of a search: from the factors, in a small space and a large one, and from the last state's
+# rotations.
+_SMALL_SWEEPS, _SWEEPS, _WARM_SWEEPS = 30, 16, 3
+# A space is small up to this many coordinates. There, weights and shares are chosen in turn this many times.
+_MOST_SMALL, _TURNS = 700, 3
+# A search has stalled when this many sweeps together have changed the shots by less than this part.
+_PATIENCE, _LEAST_GAIN = 5, 0.03
+# Once a search's own weights are good enough, it takes this many sweeps to bring their sum nearer to the
+# observable, each with this many times the penalty.
+_CLOSING_SWEEPS, _FIRMER = 2, 3
+# It ends if exact weights then take at most this many times its own shots. If not, it tries them again once
+# its sweeps have grown by the second factor.
+_CLOSE, _RESPITE = 1.15, 1.5
 # The last state's rotations are searched further only if they now cost this many times what they did.
 _DRIFT = 1.3
-# The search scales its steps by the mixture of this many of the guess's determinants.
-_COARSE_DETERMINANTS = 24
 # Every setting is planned with this part of an even share, which keeps the equations well conditioned.
 _LEAST_SHARE = 0.02
 # A shot's first failed gate does this many times the usual harm, and further ones less by the second figure.
@@ -171,7 +173,7 @@ class Designer:
         flips = seen * preparation.misread + GATE_FLIPS * failed
         scrambled = np.minimum(GATE_SCRAMBLES * failed * 8 / space.modes.size, 1)
         unknown = min(max(self.belief.doubt - preparation.faults, 0) * 8 / space.modes.size, 1)
-        means = frames.overlaps(covariance.means)
+        means = frames.overlaps(covariance.means[None])[0]
         return np.asarray(
             _among(covariance, frames, np.full(len(frames), unknown))
             + flips[:, None, None] * flip_covariances(space, means)
@@ -199,7 +201,7 @@ class Designer:
 
         ``start`` has the variances and the norms of fragments that are nearly the best.
         """
-        one, is_small = np.eye(covariances.shape[1]), self.problem.space.size <= _MOST_JUDGED
+        one, is_small = np.eye(covariances.shape[1]), self.problem.space.size <= _MOST_SMALL
         ridge, loads, design = _RIDGES[1], np.ones((len(frames), 1)), None
         if start is not None:
             ridge = self._ridge(start[0])
@@ -246,7 +248,7 @@ class Designer:
                 return design
             if design is not None and len(last.frames) == num_spanning(space) + len(self._extras):
                 return self._searched(
-                    Frames(space, last.frames.rotations[: num_spanning(space)]), design, _WARM_STAGES
+                    Frames(space, last.frames.rotations[: num_spanning(space)]), design, _WARM_SWEEPS
                 )
         factors = factor_rotations(space, observables[[self.problem.main]])
         plain = None
@@ -254,59 +256,63 @@ class Designer:
             # Lattice models and one-body operators have so few factors that these alone may be best.
             frames = Frames(space, np.concatenate([factors, self._extras]))
             plain = self.weighted(frames, self._to_fit(frames))
-            least = np.sum(observables.T * self._covariance.times(observables.T), axis=0).max()
-            bound = least / self.precision**2 + self.load_shots * num_spanning(space)
+            least = self._covariance.among(observables.T / self.precision).diagonal().max()
+            bound = least + self.load_shots * num_spanning(space)
             if plain is not None and (plain.excess < _ENOUGH or self.time(plain) < _DRIFT * bound):
                 return plain
-        stages = _STAGES if space.size <= _MOST_JUDGED else _LARGE_STAGES
-        searched = self._searched(Frames(space, spanning_rotations(space, factors)), None, stages)
+        sweeps = _SMALL_SWEEPS if space.size <= _MOST_SMALL else _SWEEPS
+        searched = self._searched(Frames(space, spanning_rotations(space, factors)), None, sweeps)
         return min(filter(None, (plain, searched)), key=self.time, default=None)
 
     def time(self, design: Design) -> float:
         """The time that a design takes, counted in shots."""
         return design.shots + self.load_shots * len(design.frames)
 
-    def _searched(self, frames: Frames, best: Design | None, stages: tuple[int, ...]) -> Design | None:
-        main, noise = self.problem.observables[self.problem.main], self._noise(frames)
-        coarse = self._covariance_of(
-            replace(self.belief.guess.largest(_COARSE_DETERMINANTS), is_coherent=False)
+    def _searched(self, frames: Frames, best: Design | None, sweeps: int) -> Design | None:
+        """The best of ``best`` and the designs that a search finds."""
+        main = self.problem.observables[self.problem.main]
+        weights = (
+            rough_weights(frames, main) if best is None else best.weights[self.problem.main, : len(frames)]
         )
-        if best is None:
-            # The diagonal setting has the largest terms, and as many shots as a third of the others.
-            shares = np.append(len(frames) / 3, np.ones(len(frames) - 1))
-            weights = rough_weights(frames, _among(coarse, frames, noise + _RIDGES[1] / 30), shares, main)
-        else:
-            weights = best.weights[self.problem.main, : len(frames)]
-        search = Search(frames, weights, main, self._covariance, coarse)
-        is_judged, history = self.problem.space.size <= _MOST_JUDGED, []
+        search, noise = Search(frames, weights, main, self._covariance), self._noise(frames)
+        is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
+        history: deque[float] = deque(maxlen=_PATIENCE + 1)
+        good = judged = 0
 
         def moments() -> tuple[Array, Array]:
-            norms = np.sum(search.weights**2, axis=1)
-            return (search.variances() + noise * norms)[:, None], norms[:, None]
+            return (search.variances + noise * search.norms)[:, None], search.norms[:, None]
 
-        for stage, steps in enumerate(stages):
-            try:
-                search.advance(steps, noise + self._ridge(moments()[0]))
-            except np.linalg.LinAlgError:
-                break
+        for sweep in range(1, sweeps + 1):
+            search.sweep(noise + self._ridge(moments()[0]), _FIRMER ** min(good, _CLOSING_SWEEPS))
             variances, norms = moments()
-            shots, floor = _shots(variances, norms, self.precision)
-            if not (is_judged or stage == len(stages) - 1 or shots < 2 * _ENOUGH * floor):
+            shots, floor = _shots(search.shortfall * variances, norms, self.precision)
+            history.append(shots)
+            good = good + 1 if shots < _ENOUGH * floor else 0
+            is_last = sweep == sweeps or (
+                sweep > _PATIENCE and max(history) < (1 + _LEAST_GAIN) * min(history)
+            )
+            is_ripe = good > _CLOSING_SWEEPS if is_alone else sweep > 1
+            if not is_last and not (is_ripe and sweep > _RESPITE * judged):
                 continue
-            found = Frames(frames.space, np.concatenate([search.frames.rotations, self._extras]))
-            is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
-            design = self.weighted(found, self._to_fit(found), (variances, norms) if is_alone else None)
-            if design is None:
-                continue
-            best = design if best is None or design.shots < best.shots else best
-            history.append(best.shots)
-            if best.excess < _ENOUGH or (len(history) > 3 and best.shots > (1 - _LEAST_GAIN) * history[-3]):
+            found = Frames(frames.space, np.concatenate([search.rotations(), self._extras]))
+            earlier = None if best is None else (best.variances, best.norms)
+            start = (variances, norms) if is_alone else earlier
+            if (design := self.weighted(found, self._to_fit(found), start)) is None:
+                is_done = False
+            elif is_alone:
+                is_done = design.excess < _ENOUGH and design.shots < _CLOSE * shots
+            else:
+                # The search serves only the main observable, and in the end at the others' cost.
+                is_stalled = best is not None and design.shots > (1 - _LEAST_GAIN) * best.shots
+                is_done = design.excess < _ENOUGH or is_stalled
+            best, judged = min(filter(None, (best, design)), key=lambda own: own.shots, default=None), sweep
+            if is_last or is_done:
                 break
         return best
 
 
 def _among(covariance: Covariance, frames: Frames, ridges: Array) -> Array:
-    own = np.array([covariance.among(frames.readings(setting)) for setting in range(len(frames))])
+    own = np.array([covariance.among(frames.rough.readings(setting)) for setting in range(len(frames))])
     return np.asarray(own + ridges[:, None, None] * np.eye(own.shape[1]))
 
 

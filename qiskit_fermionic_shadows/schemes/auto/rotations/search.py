@@ -1,105 +1,145 @@
 """Optimising the rotations together with their weights.
 
 The cost of a design is the square of Σ_s σ_s, the sum of its fragments' standard deviations. That sum is
-lowered under the condition that the fragments add up to the observable, by an augmented Lagrangian. So the
-weights that come out miss the observable a little, and have yet to be made exact.
+lowered under the condition that the fragments add up to the observable, by an augmented Lagrangian. The
+search is in single precision, and its weights miss the observable a little. They have yet to be made exact.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.optimize import minimize
 
 from ...._base.arrays import Array
 from .covariance import Covariance
 from .frames import Frames
+from .lbfgs import Curvature
 
-# Missing the observable costs this many times what an average fragment would. At 10 the search can diverge,
-# and at 300 it takes three times the steps.
-_PENALTY = 30
-# In that cost, every coordinate has at least this variance.
-_PENALTY_RIDGE = 0.03
-# A fragment's standard deviation is rounded off at this part of the mean one, so that it has a slope at zero.
-_SMOOTHING = 0.03
+# benchmarks.shots chose these. They are in units of the fragments' mean standard deviation.
+
+# Missing the observable costs as much as a fragment whose readings have this variance, beside their noise.
+_PENALTY = 1.2
+# A sweep has this many steps. The multipliers then move by this part of what the penalty pulls.
+_STEPS = 12
+_MULTIPLIER_STEP = 0.6
+# The steps are scaled as if every reading had this variance, and every angle at least this curvature.
+_TYPICAL_VARIANCE = 1.5
+_LEAST_CURVATURE = 0.3
+# A fragment's standard deviation is rounded off at this, so that it has a slope at zero.
+_SMOOTHING = 0.08
+# A step is halved until it gains this part of what its slope promises, but only so many times.
+_SUFFICIENT, _MOST_HALVINGS = 1e-4, 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """Rotations and weights, with the ``images`` C f of their fragments f, and what their sum misses."""
+
+    frames: Frames
+    weights: Array
+    images: Array
+    variances: Array
+    norms: Array
+    missed: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Lagrangian:
+    """The function that one sweep lowers."""
+
+    ridges: Array
+    smoothing: float
+    penalty: float
+    multipliers: Array
+
+    def deviations(self, point: _Point) -> Array:
+        return np.asarray(np.sqrt(point.variances + self.ridges * point.norms + self.smoothing**2))
+
+    def value(self, point: _Point) -> float:
+        charges = self.penalty / 2 * point.missed - self.multipliers
+        return float(self.deviations(point).sum(dtype=float) + charges @ point.missed)
+
+    def gradient(self, point: _Point) -> Array:
+        """For each setting, the slopes in its weights and then those in its angles."""
+        deviations = self.deviations(point)
+        slopes = point.images / deviations
+        slopes += (self.penalty * point.missed - self.multipliers)[:, None]
+        by_weights, by_angles = point.frames.gradients(point.weights, slopes)
+        return np.hstack([by_weights + (self.ridges / deviations)[:, None] * point.weights, by_angles])
 
 
 class Search:
-    """The state of the search. The first rotation stays as it is.
+    """The state of the search. The first rotation stays as it is."""
 
-    ``coarse`` is a cheap likeness of the ``covariance``, which only scales the steps.
-    """
+    def __init__(self, frames: Frames, weights: Array, observable: Array, covariance: Covariance):
+        self._unit, self._covariance = float(np.linalg.norm(observable)), covariance
+        self._observable = (observable / self._unit).astype(np.float32)
+        self._point = self._at(frames.rough, (weights / self._unit).astype(np.float32))
+        self._multipliers: Array = np.zeros_like(self._observable)
+        self._curvature = Curvature()
+        #: About the factor by which the variances will rise when the weights are made exact.
+        self.shortfall = 1.0
 
-    def __init__(
-        self, frames: Frames, weights: Array, observable: Array, covariance: Covariance, coarse: Covariance
-    ):
-        self.frames, self.weights = frames, weights
-        self._observable, self._covariance, self._coarse = observable, covariance, coarse
-        self._multipliers = np.zeros_like(observable)
-
+    @property
     def variances(self) -> Array:
         """Each fragment's variance, with no ridge."""
-        fragments = self.frames.fragments(self.weights)
-        return np.asarray(np.maximum(np.sum(fragments * self._covariance.times(fragments), axis=0), 0))
+        return np.asarray(self._unit**2 * self._point.variances.astype(float))
 
-    def advance(self, steps: int, ridges: Array) -> None:
-        """Take steps of L-BFGS, with these variances added to each setting's readings."""
-        space, start, count = self.frames.space, self.frames.rotations, len(self.frames)
-        deviations = np.sqrt(self.variances() + ridges * np.sum(self.weights**2, axis=1))
-        mean = deviations.mean()
-        penalty, smoothing = _PENALTY / mean, _SMOOTHING * mean
-        whiteners = self._whiteners(np.hypot(deviations, smoothing), mean)
-        generators, one = space.generators.reshape(len(space.generators), -1), np.eye(space.num_orbitals)
+    @property
+    def norms(self) -> Array:
+        """Each fragment's variance on a random state."""
+        return np.asarray(self._unit**2 * self._point.norms.astype(float))
 
-        def moved(point: Array) -> tuple[Frames, Array, Array]:
-            change = (point.reshape(count, 1, -1) @ whiteners)[:, 0] * np.sqrt(mean)
-            # Cayley's transform, (1 − K/2)⁻¹ (1 + K/2), is unitary for an antihermitian K.
-            inverse = np.linalg.inv(
-                one - (change[:, space.num_readings :] @ generators).reshape(start.shape) / 2
-            )
-            frames = Frames(space, start @ (2 * inverse - one))
-            return frames, self.weights + change[:, : space.num_readings], inverse
+    def rotations(self) -> Array:
+        """The rotations, made unitary to double precision by Newton's iteration, which keeps their zeros."""
+        rotations: Array = self._point.frames.rotations.astype(self._point.frames.space.dtype)
+        for _ in range(3):
+            rotations = 1.5 * rotations - rotations @ rotations.conj().transpose(0, 2, 1) @ rotations / 2
+        return rotations
 
-        def lagrangian(point: Array) -> tuple[float, Array]:
-            frames, weights, inverse = moved(point)
-            fragments = frames.fragments(weights)
-            missed = fragments.sum(axis=1) - self._observable
-            images = self._covariance.times(np.column_stack([fragments, missed]))
-            pull = penalty * (images[:, -1] + _PENALTY_RIDGE * missed)
-            images = images[:, :-1] + ridges * fragments
-            deviations = np.sqrt(np.maximum(np.sum(fragments * images, axis=0), 0) + smoothing**2)
-            slopes = images / deviations + (pull - self._multipliers)[:, None]
-            by_weights, by_rotations = frames.gradients(weights, slopes)
-            by_angles = _adjoint(start @ inverse) @ by_rotations @ _adjoint(inverse)
-            gradient = np.hstack([by_weights, (by_angles.reshape(count, -1) @ generators.conj().T).real])
-            value = deviations.sum() + (pull / 2 - self._multipliers) @ missed
-            return value / mean, (whiteners @ gradient[:, :, None]).ravel() / np.sqrt(mean)
+    def _at(self, frames: Frames, weights: Array) -> _Point:
+        fragments = frames.fragments(weights)
+        images = self._covariance.times(fragments)
+        variances = np.maximum(np.einsum("cs,cs->s", fragments, images), 0)
+        missed = fragments @ np.ones(len(frames), dtype=np.float32) - self._observable
+        return _Point(frames, weights, images, variances, np.sum(weights**2, axis=1), missed)
 
-        found = minimize(
-            lagrangian,
-            np.zeros(count * whiteners.shape[1]),
-            jac=True,
-            method="L-BFGS-B",
-            options={"maxiter": steps, "maxfun": 2 * steps, "ftol": 0, "gtol": 0},
-        )
-        self.frames, self.weights, _ = moved(found.x)
-        missed = self.frames.total(self.weights) - self._observable
-        self._multipliers -= penalty * (self._covariance.times(missed) + _PENALTY_RIDGE * missed)
+    def sweep(self, ridges: Array, firmness: float) -> None:
+        """Take some steps, with ``ridges`` added to each setting's variances, and the penalty scaled up."""
+        point, ridges = self._point, ridges.astype(np.float32)
+        mean = float(np.sqrt(point.variances + ridges * point.norms).mean())
+        penalty = firmness * (_PENALTY + float(ridges.mean())) / mean
+        lagrangian = _Lagrangian(ridges, _SMOOTHING * mean, penalty, self._multipliers)
+        scales = self._scales(penalty + (_TYPICAL_VARIANCE + ridges) / lagrangian.deviations(point), mean)
+        gradient = lagrangian.gradient(point)
+        for _ in range(_STEPS):
+            found = self._step(lagrangian, point, gradient, self._curvature.direction(gradient, scales))
+            if found is None:
+                self._curvature.forget()
+                break
+            (point, step), before = found, gradient
+            gradient = lagrangian.gradient(point)
+            self._curvature.learn(step, gradient - before)
+        self.shortfall = max(lagrangian.value(point) / float(lagrangian.deviations(point).sum()), 1) ** 2
+        self._point = point
+        self._multipliers = self._multipliers - _MULTIPLIER_STEP * penalty * point.missed
 
-    def _whiteners(self, deviations: Array, mean: float) -> Array:
-        """For each setting, variables in which the Lagrangian is about equally curved in all directions."""
-        frames, first_angle = self.frames, self.frames.space.num_readings
-        whiteners = []
-        for setting, weights in enumerate(self.weights):
-            slopes = np.hstack([frames.readings(setting), frames.tangents(setting, weights)])
-            hessian = slopes.T @ (self._coarse.times(slopes) + _PENALTY_RIDGE * slopes)
-            hessian *= 1 / deviations[setting] + _PENALTY / mean
-            angles = np.arange(first_angle, len(hessian))
-            # No rotation is trusted to be linear for more than a radian.
-            hessian[angles, angles] += mean + 1e-9 * hessian[angles, angles]
-            whiteners.append(np.linalg.inv(np.linalg.cholesky(hessian)))
-        whiteners[0][:, first_angle:] = 0
-        return np.array(whiteners)
+    def _scales(self, curvatures: Array, mean: float) -> Array:
+        """The inverse curvature in each variable, from that in each setting's fragment."""
+        weights = self._point.weights
+        turns = curvatures[:, None] * self._point.frames.space.turn_norms(weights) + _LEAST_CURVATURE * mean
+        turns[0] = np.inf
+        return np.asarray(1 / np.hstack([np.broadcast_to(curvatures[:, None], weights.shape), turns]))
 
-
-def _adjoint(matrices: Array) -> Array:
-    return np.asarray(matrices.conj().transpose(0, 2, 1))
+    def _step(
+        self, lagrangian: _Lagrangian, start: _Point, gradient: Array, step: Array
+    ) -> tuple[_Point, Array] | None:
+        """The point that a part of the ``step`` reaches, and that part. None if no part leads downhill."""
+        value, count = lagrangian.value(start), start.weights.shape[1]
+        for _ in range(_MOST_HALVINGS):
+            point = self._at(start.frames.turned(step[:, count:]), start.weights + step[:, :count])
+            if lagrangian.value(point) < value + _SUFFICIENT * min(float(np.vdot(gradient, step)), 0):
+                return point, step
+            step = step / 2
+        return None

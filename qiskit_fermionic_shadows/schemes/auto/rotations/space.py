@@ -14,13 +14,33 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import block_diag, coo_array, csr_array, hstack
 from scipy.sparse.csgraph import connected_components
 
-from ...._base.arrays import Array, offsets_of, pack, unique_rows
+from ...._base.arrays import Array, offsets_of, pack, unique_rows, unpack
 from ....algebra import majorana
 
 _ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """A space's tables in one precision.
+
+    Attributes:
+        from_symmetric: `Space.squares`, for symmetric matrices only.
+        to_symmetric: The transpose of `Space.squares`.
+        channels: `Space.squares`, channel by channel.
+        hermitian: `Space.hermitian`, with each matrix as a row.
+        generators: `Space.generators`, likewise.
+    """
+
+    from_symmetric: csr_array
+    to_symmetric: csr_array
+    channels: list[csr_array]
+    hermitian: Array
+    generators: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,18 +139,32 @@ class Space:
         weights = csr_array((np.ones(len(masks)), (inverse, readings)))
         return masks[first], csr_array(weights / np.sqrt(weights.power(2).sum(axis=0)))
 
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array]:
+        """Each pair's place in `matrices`; and for each place, its reading and its factor."""
+        (channel, i, j, factor), k = self.pairs, self.num_orbitals
+        readings, factors = np.zeros((2, self.num_channels, k, k))
+        readings[channel, i, j] = readings[channel, j, i] = k + np.arange(len(i))
+        factors[channel, i, j] = factors[channel, j, i] = factor * (1 + (i == j))
+        return (channel * k + i) * k + j, readings.astype(np.intp), factors
+
     def matrices(self, weights: Array) -> Array:
         """The weights of the pairs as a symmetric matrix for each channel."""
-        channel, i, j, factor = self.pairs
-        k = self.num_orbitals
-        upper = np.zeros((len(weights), self.num_channels, k, k))
-        upper[:, channel, i, j] = factor * weights[:, k:]
-        return upper + upper.transpose(0, 1, 3, 2)
+        _, readings, factors = self._places
+        return np.asarray(weights.take(readings, axis=1) * factors.astype(weights.dtype))
 
     def from_matrices(self, singles: Array, matrices: Array) -> Array:
         """The transpose of `matrices`, for symmetric matrices, after the entries of the single orbitals."""
-        channel, i, j, factor = self.pairs
-        return np.concatenate([singles, 2 * factor * matrices[:, channel, i, j]], axis=1)
+        entries = matrices.reshape(len(matrices), -1).take(self._places[0], axis=1)
+        return np.concatenate([singles, (2 * self.pairs[3]).astype(entries.dtype) * entries], axis=1)
+
+    def turn_norms(self, weights: Array) -> Array:
+        """For each row of weights and each generator, the norm² of the fragment's change with that angle."""
+        (p, q), matrices = self.planes, self.matrices(weights)
+        # Turning p toward q changes nothing where the two have the same weights, nor their own product.
+        pairs = np.sum((matrices[:, :, p] - matrices[:, :, q]) ** 2, axis=(1, 3))
+        norms = (weights[:, p] - weights[:, q]) ** 2 + 4 * (pairs - 2 * matrices[:, 0, p, q] ** 2)
+        return np.tile(np.maximum(norms, 0), 1 if self.is_real else 2)
 
     # Coordinates. The first are those of `hermitian`.
 
@@ -155,14 +189,42 @@ class Space:
         return self._tables[2]
 
     @cached_property
-    def squares_transposed(self) -> csr_array:
-        return csr_array(self.squares.T)
+    def families(self) -> Array:
+        """A label for each coordinate. Those with the same label flip the same orbitals."""
+        columns = self.expansion.tocsc()
+        flips = unpack(
+            majorana.flips(self.products[columns.indices[columns.indptr[:-1]]]), 2 * self.modes.size
+        )
+        flipped = (flips[:, ::2] | flips[:, 1::2])[:, self.modes].sum(axis=1) % 2
+        return np.asarray(unique_rows(pack(flipped == 1))[1])
+
+    def maps(self, dtype: DTypeLike) -> Maps:
+        """The tables for arithmetic with real numbers of this type."""
+        return self._maps[np.dtype(dtype)]
 
     @cached_property
-    def channel_squares(self) -> list[csr_array]:
-        """`squares`, channel by channel."""
-        width = len(self.hermitian) ** 2
-        return [self.squares[:, c * width : (c + 1) * width] for c in range(self.num_channels)]
+    def _maps(self) -> dict[np.dtype, Maps]:
+        count, found = len(self.hermitian), {}
+        # The matrices that `squares` is applied to are symmetric, so half of each will do.
+        a, b = np.indices((count, count))
+        upper = (np.minimum(a, b) * count + np.maximum(a, b)).ravel()
+        upper = np.concatenate([upper + c * count**2 for c in range(self.num_channels)])
+        entries = self.squares.tocoo()
+        folded = csr_array((entries.data, (entries.row, upper[entries.col])), shape=entries.shape)
+        for real in (np.float32, np.float64):
+            squares = self.squares.astype(real)
+            found[np.dtype(real)] = Maps(
+                folded.astype(real),
+                csr_array(squares.T),
+                [squares[:, c * count**2 : (c + 1) * count**2] for c in range(self.num_channels)],
+                self.hermitian.reshape(count, -1).astype(self.number_type(real)),
+                self.generators.reshape(-1, self.num_orbitals**2).astype(self.number_type(real)),
+            )
+        return found
+
+    def number_type(self, real: DTypeLike) -> np.dtype:
+        """That of the rotations' entries, in the precision of this real type."""
+        return np.result_type(real, np.float32 if self.is_real else np.complex64)
 
     @cached_property
     def _tables(self) -> tuple[Array, csr_array, csr_array]:

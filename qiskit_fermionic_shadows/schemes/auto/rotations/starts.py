@@ -13,8 +13,9 @@ _NEGLIGIBLE = 1e-10
 # The settings have this many times the readings that it takes to span the space. At 1.4, NH3 costs double.
 _SURPLUS = 1.8
 # Rotations that share the molecule's symmetry do not span the space, and the search would keep that
-# symmetry. So each is turned by random angles of about this size. At 0.01, NH3 costs half as much again.
-_KICK = 0.1
+# symmetry. So each is turned by random angles of about this size. At 0.1 they barely span it, and
+# what the search's weights miss can take half as many shots again.
+_KICK = 0.25
 
 
 def num_spanning(space: Space) -> int:
@@ -30,7 +31,7 @@ def factor_rotations(space: Space, observables: Array) -> Array:
     count = len(space.hermitian)
     factors = list(observables[:, :count])
     for observable in observables:
-        square = (space.channel_squares[-1].T @ observable[count:]).reshape(count, count)
+        square = (space.maps(float).channels[-1].T @ observable[count:]).reshape(count, count)
         group = space.groups[np.abs(space.hermitian).sum(axis=2).argmax(axis=1)]
         if group.any():
             # The part between the two species has the integrals themselves, and so the lowest rank.

@@ -2,77 +2,176 @@
 
 If the readings of setting s have the coordinates A_s and the covariances C_s, and it has the share N_s of the
 shots, the best weights are N_s C_s⁻¹ A_sᵀ y, where y solves M y = h for the observable h, with the
-*information* M = Σ N_s A_s C_s⁻¹ A_sᵀ. That matrix is too badly conditioned for an iterative method alone.
+*information* M = Σ N_s A_s C_s⁻¹ A_sᵀ. A solver only has to come near: what its weights miss of the
+observable is worked out in double precision and solved for again, until it is rounding.
 """
 
 from __future__ import annotations
 
-import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.blas import dsyrk
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 
-from ...._base.arrays import Array
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, get_blas_funcs
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from ...._base.arrays import Array, offsets_of
+from ..block_diagonal import BlockDiagonal, Blocks
 from .frames import Frames
 
 #: Weights are exact if they miss no more than this part of an observable's norm, which is rounding.
 EXACT = 1e-12
-# What a solution misses is solved for again, at most this many times. Two or three reach rounding.
+# What a solution misses is solved for again, at most this many times. Two to five reach rounding.
 _REFINEMENTS = 40
-_ROUGH_STEPS = 30
+# From this many coordinates, M is factorised in single precision, which is twice as fast.
+_LEAST_FOR_SINGLE = 300
+# Its diagonal is then raised by this part, so that rounding leaves it positive.
+_SINGLE_ROUNDING = 3e-7
+# Iterating is faster than factorising from this many coordinates, times the cube root of the observables.
+_LEAST_FOR_ITERATING = 3000
+# Conjugate gradients stop at this part of the residual, below which rounding would spoil them.
+_REDUCTION, _MOST_STEPS = 1e-4, 2500
+# A start for a search takes this many of their steps. The diagonal setting has the largest terms and the
+# least noise, so it counts for this many times all the others.
+_ROUGH_STEPS, _DIAGONAL_SHARE = 30, 20
+
+# For operators in rows, weights whose fragments add up to nearly those.
+_Solver = Callable[[Array], Array]
 
 
 def exact_weights(frames: Frames, covariances: Array, shares: Array, observables: Array) -> Array | None:
     """Weights with shape (observables, settings, readings), or None if the settings cannot give all."""
-    try:
-        return _exact_weights(frames, _roots(covariances, shares), observables)
-    except np.linalg.LinAlgError:
+    if (roots := _roots(covariances, shares)) is None:
         return None
+    for solver in _solvers(frames, roots, int(observables.any(axis=1).sum())):
+        with suppress(np.linalg.LinAlgError):
+            if (weights := _refined(frames, solver(), observables)) is not None:
+                return weights
+    return None
 
 
-def _exact_weights(frames: Frames, roots: Array, observables: Array) -> Array | None:
-    size = frames.space.size
-    information = np.zeros((size, size), order="F")
+def _solvers(frames: Frames, roots: Array, count: int) -> Iterator[Callable[[], _Solver]]:
+    """The quickest first, and the surest last."""
+    size, rough = frames.space.size, roots.astype(np.float32)
+    if size >= _LEAST_FOR_SINGLE and len(frames) * frames.space.num_readings > 1.5 * size:
+        if size >= _LEAST_FOR_ITERATING * np.cbrt(count):
+            yield partial(_iterating, frames.rough, rough)
+        yield partial(_factorising, frames.rough, rough)
+    yield partial(_factorising, frames, roots)
+
+
+def _refined(frames: Frames, solver: _Solver, observables: Array) -> Array | None:
+    weights = np.zeros((len(observables), len(frames), frames.space.num_readings))
+    residuals, allowed = observables.copy(), EXACT * np.linalg.norm(observables, axis=1)
+    before = np.full(len(observables), np.inf)
+    for _ in range(_REFINEMENTS):
+        sizes = np.linalg.norm(residuals, axis=1)
+        [left] = np.nonzero(~(sizes <= allowed))
+        if not len(left):
+            return weights
+        if not np.all(sizes[left] < before[left]):
+            break
+        weights[left] += sizes[left, None, None] * solver(residuals[left] / sizes[left, None])
+        residuals[left], before = observables[left] - frames.total(weights[left]), sizes
+    return None
+
+
+def _factorising(frames: Frames, roots: Array) -> _Solver:
+    """By a Cholesky factor of M, in the precision of the ``roots``."""
+    size, add_square = frames.space.size, get_blas_funcs("syrk", dtype=roots.dtype)
+    information = np.zeros((size, size), dtype=roots.dtype, order="F")
     for setting, root in enumerate(roots):
-        information = dsyrk(1.0, (root @ frames.readings(setting).T).T, 1.0, information, overwrite_c=True)
+        columns = (root @ frames.readings(setting).T).T
+        information = add_square(1.0, columns, 1.0, information, overwrite_c=True)
+    diagonal = information.diagonal()
     # A few settings may serve an observable without spanning the space, and M is then singular.
-    information[np.diag_indices(size)] += EXACT * information.diagonal().max()
+    raised = EXACT * diagonal.max() if roots.dtype == float else _SINGLE_ROUNDING * diagonal
+    information[np.diag_indices(size)] += raised
     factors = cho_factor(information, overwrite_a=True, check_finite=False)
-    solutions = np.zeros((len(observables), *roots.shape[:2]))
-    for observable, weights in zip(observables, solutions, strict=True):
-        residual, allowed = observable, EXACT * np.linalg.norm(observable)
-        for _ in range(_REFINEMENTS):
-            weights += _weights_of(frames, roots, cho_solve(factors, residual, check_finite=False))
-            residual = observable - frames.total(weights)
-            if np.linalg.norm(residual) <= allowed:
-                break
-        else:
-            return None
-    return solutions
+
+    def solve(operators: Array) -> Array:
+        duals = cho_solve(factors, operators.T.astype(roots.dtype), check_finite=False).T
+        whitened = roots @ frames.overlaps(duals).transpose(1, 2, 0)
+        return np.asarray(whitened.transpose(0, 2, 1) @ roots).transpose(1, 0, 2)
+
+    return solve
 
 
-def rough_weights(frames: Frames, covariances: Array, shares: Array, observable: Array) -> Array:
-    """Weights that come near one observable, as a start for a search: some steps of conjugate gradients."""
-    roots = _roots(covariances, shares)
-    diagonal = EXACT + sum(np.sum((root @ frames.readings(s).T) ** 2, axis=0) for s, root in enumerate(roots))
-    weights, residual = np.zeros(roots.shape[:2]), observable
-    direction, previous = np.zeros_like(residual), 1.0
-    for _ in range(_ROUGH_STEPS):
-        size = float(residual @ (residual / diagonal))
-        direction, previous = residual / diagonal + size / previous * direction, size
-        change = _weights_of(frames, roots, direction)
-        image = frames.total(change)
-        length = size / (direction @ image)
-        weights, residual = weights + length * change, residual - length * image
-        if np.linalg.norm(residual) <= np.sqrt(EXACT) * np.linalg.norm(observable):
+def _iterating(frames: Frames, roots: Array) -> _Solver:
+    """By conjugate gradients, which never hold M. Its blocks within each family speed them up tenfold."""
+    families = frames.space.families
+    order, blocks = np.argsort(families, kind="stable"), Blocks(offsets_of(np.bincount(families)))
+    data, back = np.zeros(blocks.starts[-1]), np.argsort(order)
+    for setting, root in enumerate(roots):
+        columns = frames.readings(setting) @ root.T
+        for rows, starts in blocks.stacks:
+            part = columns[order[rows]].astype(float)
+            data[starts[:, None] + np.arange(rows.shape[1] ** 2)] += (part @ part.mT).reshape(len(rows), -1)
+    inverse, precisions = BlockDiagonal(blocks, data).inverse(), roots.mT @ roots
+
+    def solve(operator: Array) -> Array:
+        return _conjugate_gradients(
+            frames,
+            lambda overlaps: (overlaps[:, None] @ precisions)[:, 0],
+            lambda residual: inverse.times(residual[order])[back],
+            operator,
+            _MOST_STEPS,
+        )
+
+    return lambda operators: np.array([solve(operator) for operator in operators])
+
+
+def rough_weights(frames: Frames, observable: Array) -> Array:
+    """Small weights that come near one observable, as a start for a search."""
+    frames, unit = frames.rough, np.linalg.norm(observable)
+    shares = np.ones((len(frames), 1), dtype=np.float32)
+    shares[0] = _DIAGONAL_SHARE * len(frames)
+    diagonal = EXACT + sum(
+        share * np.einsum("cr,cr->c", own := frames.readings(setting), own)
+        for setting, share in enumerate(shares)
+    )
+    weights = _conjugate_gradients(
+        frames,
+        lambda overlaps: shares * overlaps,
+        lambda own: own / diagonal,
+        observable / unit,
+        _ROUGH_STEPS,
+    )
+    return np.asarray(unit * weights)
+
+
+def _conjugate_gradients(
+    frames: Frames,
+    precisions: Callable[[Array], Array],
+    preconditioner: Callable[[Array], Array],
+    operator: Array,
+    steps: int,
+) -> Array:
+    """Weights for an operator of norm 1, in single precision. ``precisions`` multiplies by N_s C_s⁻¹."""
+    weights, residual = np.zeros((len(frames), frames.space.num_readings)), operator
+    direction, previous = np.zeros_like(operator), 1.0
+    for _ in range(steps):
+        scaled = preconditioner(residual)
+        size = float(residual @ scaled)
+        direction, previous = scaled + size / previous * direction, size
+        change = precisions(frames.overlaps(direction[None].astype(np.float32))[0])
+        image = frames.total(change[None])[0].astype(float)
+        if not (curvature := float(direction @ image)) > 0:
+            break
+        weights += size / curvature * change
+        residual = residual - size / curvature * image
+        if np.linalg.norm(residual) <= _REDUCTION:
             break
     return weights
 
 
-def _roots(covariances: Array, shares: Array) -> Array:
-    """Matrices B_s with B_sᵀ B_s = N_s C_s⁻¹."""
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(covariances)) * np.sqrt(shares)[:, None, None])
-
-
-def _weights_of(frames: Frames, roots: Array, dual: Array) -> Array:
-    whitened = roots @ frames.overlaps(dual)[:, :, None]
-    return np.asarray(whitened.transpose(0, 2, 1) @ roots)[:, 0]
+def _roots(covariances: Array, shares: Array) -> Array | None:
+    """Matrices B_s with B_sᵀ B_s = N_s C_s⁻¹, or None if a C_s is not positive."""
+    roots = np.empty_like(covariances)
+    for root, covariance, share in zip(roots, covariances, shares, strict=True):
+        factor, failure = dpotrf(covariance, lower=True)
+        if failure:
+            return None
+        root[:] = np.sqrt(share) * dtrtri(factor, lower=True)[0]
+    return roots

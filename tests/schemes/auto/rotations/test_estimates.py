@@ -21,6 +21,7 @@ from qiskit_fermionic_shadows.analysis.states import fragment_variances, simulat
 from qiskit_fermionic_shadows.measurement.plan import plans_for
 from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.auto import AutoScheme
+from qiskit_fermionic_shadows.schemes.auto.rotations import search
 from qiskit_fermionic_shadows.schemes.auto.rotations.search import Search
 from qiskit_fermionic_shadows.schemes.preparation import Preparation
 from qiskit_fermionic_shadows.schemes.scheme import ObservableRequest
@@ -55,11 +56,9 @@ class Run:
 
 @pytest.fixture
 def steps(monkeypatch):
-    """The steps of each stage of the searches so far."""
-    taken, advance = [], Search.advance
-    monkeypatch.setattr(
-        Search, "advance", lambda self, count, *a: (taken.append(count), advance(self, count, *a))
-    )
+    """The steps of each sweep of the searches so far."""
+    taken, sweep = [], Search.sweep
+    monkeypatch.setattr(Search, "sweep", lambda *given: (taken.append(search._STEPS), sweep(*given)))
     return taken
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import efficient_su2
-from qiskit.quantum_info import Statevector
+from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import CouplingMap
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
@@ -114,3 +114,11 @@ def test_no_guess_comes_from_listed_amplitudes_a_measurement_an_entangled_ancill
     wide = QuantumCircuit(40)
     wide.h(range(40))
     assert look(wide) is None
+
+
+def test_terms_of_an_evolution_are_applied_together_only_where_they_commute():
+    circuit, rng = QuantumCircuit(4), np.random.default_rng(0)
+    circuit.ry(0.7, [0, 2, 3])
+    labels = ["XXIZ", "YYZI", "XYII", "YXZZ", "XXII", "ZIZI", "IZZZ", "IIIY", "IIZX"]
+    circuit.append(PauliEvolutionGate(SparsePauliOp(labels, rng.normal(size=9)), 0.8), [2, 0, 3, 1])
+    assert fidelity(look(circuit), Statevector(circuit.decompose(reps=2)).data) == pytest.approx(1)

@@ -1,12 +1,17 @@
 """Fragments in rotated orbitals, and their variances, against dense matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import PauliList, SparsePauliOp
 from qiskit_nature.second_q.operators import FermionicOp
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
+from scipy.sparse import issparse
 
+from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.schemes.auto.rotations import problem as problems
+from qiskit_fermionic_shadows.schemes.auto.rotations import weights as weighting
 from qiskit_fermionic_shadows.schemes.auto.rotations.belief import Belief
 from qiskit_fermionic_shadows.schemes.auto.rotations.covariance import Covariance
 from qiskit_fermionic_shadows.schemes.auto.rotations.design import Design, Designer
@@ -84,26 +89,90 @@ def test_covariances_are_those_of_a_complex_state_without_a_particle_number_or_o
     np.testing.assert_allclose(np.diag(covariance.among(frames.fragments(weights))), exact, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["restricted", "complex", "complex unrestricted"])
-def test_gradients_and_tangents_are_those_of_finite_differences(kind):
+@pytest.mark.parametrize("kind", ["restricted", "complex", "complex unrestricted", "spinless"])
+def test_gradients_and_the_sizes_of_turns_are_those_of_finite_differences(kind):
     problem, rng = problem_of(observable(kind)), np.random.default_rng(1)
     space, frames = problem.space, general_frames(problem)
     weights, change = rng.normal(size=(2, len(frames), space.num_readings))
-    slopes, angles = rng.normal(size=(space.size, len(frames))), rng.normal(size=len(space.generators))
-    generator = np.tensordot(angles, space.generators, 1)
-    ahead, behind = (
-        Frames(space, frames.rotations @ expm(s * generator)).fragments(weights) for s in (1e-6, -1e-6)
+    slopes = rng.normal(size=(space.size, len(frames)))
+
+    def derivative(move):
+        return (move(1e-6).fragments(weights) - move(-1e-6).fragments(weights)) / 2e-6
+
+    turns = np.array(
+        [derivative(lambda t, g=g: Frames(space, frames.rotations @ expm(t * g))) for g in space.generators]
     )
-    turned = (ahead - behind) / 2e-6
-    by_weights, by_rotations = frames.gradients(weights, slopes)
-    np.testing.assert_allclose(frames.tangents(2, weights[2]) @ angles, turned[:, 2], atol=1e-6)
-    assert np.vdot(by_rotations, frames.rotations @ generator).real == pytest.approx(
-        np.sum(slopes * turned), rel=1e-6
+    by_weights, by_angles = frames.gradients(weights, slopes)
+    np.testing.assert_allclose(by_angles, np.einsum("gcs,cs->sg", turns, slopes), atol=1e-6)
+    np.testing.assert_allclose(space.turn_norms(weights), np.sum(turns**2, axis=1).T, atol=1e-6)
+    angles = rng.normal(size=by_angles.shape)
+    np.testing.assert_allclose(
+        derivative(lambda t: frames.turned(t * angles)), np.einsum("gcs,sg->cs", turns, angles), atol=1e-6
     )
     assert np.sum(by_weights * change) == pytest.approx(np.sum(slopes * frames.fragments(change)))
-    assert np.sum(frames.overlaps(slopes[:, 0]) * change) == pytest.approx(
-        slopes[:, 0] @ frames.total(change)
+    both = np.array([weights, change])
+    np.testing.assert_allclose(
+        frames.total(both), [frames.fragments(own).sum(axis=1) for own in both], atol=1e-10
     )
+    np.testing.assert_allclose(
+        frames.overlaps(slopes.T[:2]),
+        np.einsum("co,scr->osr", slopes[:, :2], frames.all_readings),
+        atol=1e-10,
+    )
+
+
+@pytest.mark.parametrize("kind", ["restricted", "complex unrestricted", "spinless"])
+@pytest.mark.parametrize("solver", range(3), ids=["iterating", "single precision", "double precision"])
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_each_solver_alone_finds_the_weights_of_least_variance(kind, solver, unit, monkeypatch):
+    operator, solvers = observable(kind), weighting._solvers
+    monkeypatch.setattr(weighting, "_LEAST_FOR_SINGLE", 0)
+    monkeypatch.setattr(weighting, "_LEAST_FOR_ITERATING", 0)
+    monkeypatch.setattr(weighting, "_solvers", lambda *given: [list(solvers(*given))[solver]])
+    problem, rng = problem_of(operator), np.random.default_rng(0)
+    frames, one = general_frames(problem), np.eye(problem.space.num_readings)
+    covariances = designer(problem, lowest(operator)[1], 0.01).covariances(frames) + 1e-3 * one
+    shares, other = rng.uniform(0.1, 1, len(frames)), rng.normal(size=problem.space.size)
+    observables = np.array([problem.observables[0], 0 * other, other])
+    found = exact_weights(frames, covariances, shares, unit * observables).reshape(3, -1) / unit
+    readings, root = (
+        np.hstack(frames.all_readings),
+        np.linalg.cholesky(block_diag(*covariances / shares[:, None, None])),
+    )
+    np.testing.assert_allclose(found @ readings.T, observables, atol=1e-10)
+    least = np.linalg.lstsq(np.linalg.solve(root, readings.T).T, observables.T)[0]
+    np.testing.assert_allclose(np.sum((found @ root) ** 2, axis=1), np.sum(least**2, axis=0), rtol=1e-3)
+
+
+@pytest.mark.parametrize("determinants", [2, 69], ids=["sparse", "in blocks"])
+def test_covariances_keep_their_values_in_the_forms_of_larger_states(determinants):
+    operator, _, state = ground_state("LiH")
+    problem, guess = problem_of(operator), Guess(np.arange(len(state)), state).largest(determinants)
+    space, state = problem.space, np.bincount(guess.determinants, guess.amplitudes.real, len(state))
+    covariance = Covariance.of(guess, problem.action, space.size, 600)
+    assert issparse(covariance.blocks[0].factors[0]) if determinants == 2 else len(covariance.blocks) > 1
+    operators = np.random.default_rng(0).normal(size=(space.size, 2))
+    x, z, signs = Encoding.jordan_wigner(12).to_paulis(space.products)
+    strings = PauliList.from_symplectic(z, x)
+    images = np.array(
+        [
+            SparsePauliOp(strings, signs * own).to_matrix(True) @ state
+            for own in (space.expansion @ operators).T
+        ]
+    )
+    exact = (images.conj() @ images.T - np.outer(images @ state, images @ state)).real
+    np.testing.assert_allclose(covariance.among(operators), exact, atol=1e-5 * exact.max())
+    np.testing.assert_allclose(operators.T @ covariance.times(operators), exact, atol=1e-5 * exact.max())
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_the_search_works_in_any_unit(unit):
+    operator = observable("restricted")
+    problem, state = problem_of(operator), lowest(operator)[1]
+    usual = designer(problem, state, 1e-3).best(None)
+    scaled = designer(replace(problem, observables=unit * problem.observables), state, unit * 1e-3).best(None)
+    assert scaled.shots == pytest.approx(usual.shots, rel=0.3)
+    np.testing.assert_allclose(sum(fragment_matrices(scaled.split())) / unit, traceless(operator), atol=1e-10)
 
 
 def test_too_few_settings_give_no_weights_rather_than_wrong_ones():
