@@ -1,6 +1,7 @@
 """Time and memory on Aer beside ``BackendEstimatorV2``: ``python -m benchmarks.aer [energy|rdm|noisy]``.
 
-Both sides get the same transpiled UCCSD. Each runs in a fresh process; our kernels are in numba's disk cache.
+Both sides get the same transpiled UCCSD, and have to reach the same true error, whatever error they report.
+Each runs in a fresh process and is timed in CPU seconds; our kernels are in numba's disk cache.
 ``noisy`` times the simulation of a fake device alone, beside Aer's density matrix of each whole circuit.
 """
 
@@ -16,6 +17,7 @@ from qiskit.circuit.library import XXPlusYYGate
 from qiskit.primitives import BackendEstimatorV2
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import EstimatorV2
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
@@ -36,9 +38,12 @@ from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
 
 from .measuring import isolated
 from .molecules import molecule
+from .shots import qiskit_estimator
 
 PEER_PRECISION = 1 / 32
-LATER_CALLS = 5
+# At 1.6 mHa the peer would take 60 million shots, and minutes for each call.
+FINE_ERROR = 5e-3
+LATER_CALLS = 24
 # A noisy rehearsal: each of these foldings of the ansatz is measured in each setting, in each round.
 NOISE_FACTORS, SETTINGS, ROUNDS, TOTAL_SHOTS = (1, 3, 5), 20, 4, 12_000_000
 
@@ -52,18 +57,31 @@ def uccsd(name: str, calls: int) -> tuple[QuantumCircuit, np.ndarray]:
     return circuit, np.random.default_rng(0).normal(scale=0.05, size=(calls, circuit.num_parameters))
 
 
-def energies(is_peer: bool, precision: float, calls: int) -> list[tuple[float, float, float]]:
-    """The seconds, reported error and true error of each call."""
-    (circuit, rows), hamiltonian = uccsd("LiH", calls), molecule("LiH").hamiltonian
+def energies(is_peer: bool, precisions: list[float], exact: np.ndarray) -> np.ndarray:
+    """A row for each call, each on another state: its seconds, its reported error and its actual one."""
+    (circuit, rows), hamiltonian = uccsd("LiH", len(precisions)), molecule("LiH").hamiltonian
     estimator = BackendEstimatorV2(backend=AerSimulator()) if is_peer else FermionicShadowEstimator(seed=0)
     figures = []
-    for values in rows:
-        start = time.perf_counter()
+    for values, precision, truth in zip(rows, precisions, exact[: len(rows)], strict=True):
+        start = time.process_time()
         data = estimator.run([(circuit, hamiltonian, values)], precision=precision).result()[0].data
-        seconds = time.perf_counter() - start
-        exact = Statevector(circuit.assign_parameters(values)).expectation_value(hamiltonian).real
-        figures.append((seconds, float(data.stds), float(data.evs - exact)))
-    return figures
+        figures.append((time.process_time() - start, float(data.stds), float(data.evs - truth)))
+    return np.array(figures)
+
+
+def exact_energies() -> np.ndarray:
+    circuit, rows = uccsd("LiH", 1 + LATER_CALLS)
+    return EstimatorV2().run([(circuit, molecule("LiH").hamiltonian, rows)]).result()[0].data.evs
+
+
+def peer_deviations() -> np.ndarray:
+    """The peer's true standard error over its precision, on the first two states.
+
+    It runs each of its circuits 1 / precision² times. The error that it reports is only an upper bound.
+    """
+    circuit, rows = uccsd("LiH", 2)
+    states = (Statevector(circuit.assign_parameters(values)).data for values in rows)
+    return np.sqrt([np.divide(*qiskit_estimator(molecule("LiH").hamiltonian, state)) for state in states])
 
 
 def two_rdm(precision: float | None) -> tuple[float, float, float]:
@@ -76,12 +94,12 @@ def two_rdm(precision: float | None) -> tuple[float, float, float]:
         "+_{} +_{} -_{} -_{}".format(*pairs[i], *pairs[j][::-1]) for i, j in zip(rows, columns, strict=True)
     ]
     elements = [mapper.map(FermionicOp({label: 1}, n)) for label in labels]
-    start = time.perf_counter()
+    start = time.process_time()
     if precision is None:
         apart = rows != columns
         real = [((e + e.adjoint()) / 2).simplify() for e in elements]
         imaginary = [((e - e.adjoint()) / 2j).simplify() for e, a in zip(elements, apart, strict=True) if a]
-        start = time.perf_counter()
+        start = time.process_time()
         job = BackendEstimatorV2(backend=AerSimulator()).run(
             [(circuit, real + imaginary, values, PEER_PRECISION)]
         )
@@ -94,7 +112,7 @@ def two_rdm(precision: float | None) -> tuple[float, float, float]:
             FermionicShadowEstimator(seed=0).collect(circuit, values, precision=precision).rdm(2, packed=True)
         )
         value, variance = rdm.value[rows, columns], rdm.std[rows, columns] ** 2
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     state = Statevector(circuit.assign_parameters(values))
     errors = value - [state.expectation_value(element) for element in elements]
     return seconds, float(np.sqrt(variance.mean())), float(np.sqrt(np.mean(abs(errors) ** 2)))
@@ -105,34 +123,42 @@ def two_rdms(precision: float) -> list[tuple[float, float, float]]:
     return [two_rdm(precision) for _ in range(2)]
 
 
-def report(work: str, ours: float, peer: float, errors: str, our_memory: float, peer_memory: float) -> None:
-    memory = f"{our_memory:.0f}, {peer_memory:.0f}"
-    print(f"| {work} | {ours:.3g} | {peer:.3g} | {peer / ours:.0f} | {errors} | {memory} |", flush=True)
+def report(work: str, ours: float, peer: float, errors: list[float], memory: list[float]) -> None:
+    cells = [work, f"{ours:.3g}", f"{peer:.3g}", f"{peer / ours:.0f}"]
+    cells += [", ".join(f"{1e3 * own:.1f}" for own in pair) for pair in (errors[:2], errors[2:])]
+    print("| " + " | ".join([*cells, ", ".join(f"{own:.0f}" for own in memory)]) + " |", flush=True)
 
 
 def energy() -> None:
-    peer, peer_memory = isolated(energies, True, PEER_PRECISION, 2)
-    precision = peer[0][1]
-    isolated(energies, False, precision, 2)
-    ours, memory = isolated(energies, False, precision, 1 + LATER_CALLS)
-    later = np.mean(ours[1:], axis=0)
-    for work, mine, theirs in (
-        ("LiH energy, first call", ours[0], peer[0]),
-        ("each later call", later, peer[1]),
-    ):
-        report(work, mine[0], theirs[0], f"{mine[1]:.3f}, {theirs[1]:.3f}", memory, peer_memory)
-    assert all(abs(error) < 5 * std for _, std, error in ours)
+    """At the true error of the peer's default precision, and at a finer one.
+
+    The peer's true error is exact. Ours is the RMS of the actual errors of all calls.
+    """
+    deviations, exact = (isolated(own)[0] for own in (peer_deviations, exact_energies))
+    for error in (deviations[0] / 64, FINE_ERROR):
+        peer, peer_memory = isolated(energies, True, list(error / deviations), exact)
+        isolated(energies, False, [error] * 2, exact)
+        ours, memory = isolated(energies, False, [error] * (1 + LATER_CALLS), exact)
+        assert np.all(abs(peer[:, 2]) < 5 * error)
+        assert np.all(abs(ours[:, 2]) < 5 * ours[:, 1])
+        true = [np.sqrt(np.mean(ours[:, 2] ** 2)), error]
+        for work, mine, theirs in (
+            (f"LiH energy to {1e3 * error:.1f} mHa, first call", ours[0], peer[0]),
+            ("each later call", ours[1:].mean(axis=0), peer[1]),
+        ):
+            report(work, mine[0], theirs[0], [*true, mine[1], theirs[1]], [memory, peer_memory])
 
 
 def rdm() -> None:
-    """Our largest error is held to the peer's typical one, so that ours are smaller on the whole."""
+    """Both true errors are the RMS of the actual ones over all elements."""
     peer, peer_memory = isolated(two_rdm, None)
-    isolated(two_rdm, peer[2])
-    both, memory = isolated(two_rdms, peer[2])
+    # A precision bounds the largest error, so a trial has to find the one that gives the peer's RMS.
+    trial = isolated(two_rdm, peer[2])[0]
+    both, memory = isolated(two_rdms, peer[2] ** 2 / trial[1])
     for work, ours in zip(
         ("2-RDM of 8 modes, first in a process", "with a new estimator"), both, strict=True
     ):
-        report(work, ours[0], peer[0], f"{ours[2]:.4f}, {peer[2]:.4f} (true)", memory, peer_memory)
+        report(work, ours[0], peer[0], [ours[2], peer[2], ours[1], peer[1]], [memory, peer_memory])
 
 
 def lucj(orbitals: int) -> QuantumCircuit:
@@ -182,7 +208,7 @@ def rehearsal(orbitals: int, is_peer: bool) -> tuple[float, int, int]:
     measurements = compile_settings(settings, Encoding.jordan_wigner(2 * orbitals))
     shots = np.full(SETTINGS, TOTAL_SHOTS // (len(NOISE_FACTORS) * SETTINGS * ROUNDS))
     ansatzes = [Ansatz.of(folded(circuit, factor)) for factor in NOISE_FACTORS]
-    start = time.perf_counter()
+    start = time.process_time()
     executor, call = make_executor(backend, None), Call(np.random.default_rng(0))
     programs = [executor.prepare(ansatz) for ansatz in ansatzes]
     device, qubits = Device(backend.target, backend.name), programs[0].qubits
@@ -192,13 +218,13 @@ def rehearsal(orbitals: int, is_peer: bool) -> tuple[float, int, int]:
         whole = restrict(circuit.compose(rotation.circuit(circuit.qubits)), wires)
         whole.measure_all()
         simulator = AerSimulator(method="density_matrix", noise_model=Noise(backend.target).excerpt(wires))
-        start = time.perf_counter()
+        start = time.process_time()
         simulator.run(whole, shots=int(shots[0])).result()
-        seconds = (time.perf_counter() - start) * len(NOISE_FACTORS) * SETTINGS
+        seconds = (time.process_time() - start) * len(NOISE_FACTORS) * SETTINGS
     else:
         for _ in range(ROUNDS):
             list(executor.sample([Task(p, np.zeros(0), measurements, shots) for p in programs], call))
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     return seconds, len(wires), circuit.count_ops()["cz"]
 
 
@@ -215,8 +241,9 @@ def noisy() -> None:
 if __name__ == "__main__":
     chosen = sys.argv[1:] or ("energy", "rdm", "noisy")
     if ideal := [name for name in chosen if name != "noisy"]:
-        print("| Work | Ours (s) | Peer (s) | Ratio | Error: ours, peer | Peak MB: ours, peer |")
-        print("| --- | --- | --- | --- | --- | --- |")
+        errors = "1000 × true error: ours, peer | 1000 × reported error"
+        print(f"| Work | Ours (s) | Peer (s) | Ratio | {errors} | Peak MB |")
+        print("| --- | --- | --- | --- | --- | --- | --- |")
     for name in ideal:
         {"energy": energy, "rdm": rdm}[name]()
     if "noisy" in chosen:
