@@ -141,6 +141,9 @@ def first_uses() -> dict[str, Job]:
             )
             for kind in ("auto", "full")
         },
+        'A 2-RDM of 4 modes, "fgu" with "readout"': job(
+            "rdm", circuit, 20_000, scheme="fgu", mitigation="readout"
+        ),
         "A refusal, after LiH's pilot": job("refusal", lithium, 1e-4, 1_000_000),
         **{f"`ShadowVQE` for {name}": job("vqe", geometry(name)) for name in ("H2", "H4", "LiH")},
     }
