@@ -23,6 +23,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
 from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
+from qiskit_nature.second_q.algorithms.initial_points import MP2InitialPoint
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.drivers import PySCFDriver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
@@ -31,6 +32,7 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
 
+from .ansatzes import lucj
 from .molecules import MOLECULES, molecule, preparation
 
 RELEASE = "47547ca"
@@ -102,15 +104,35 @@ def determinant(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
 def steps(name: str, count: int) -> list[list[tuple]]:
     """The calls of an optimiser, which moves the amplitudes of six excitations of pairs by about 0.02."""
     (circuit, operator), (filled, _) = determinant(name), hamiltonian_of(name)[1]
-    size, rng = operator.num_qubits // 2, np.random.default_rng(0)
+    size = operator.num_qubits // 2
     moves = [(i, a) for i in range(filled - 1, -1, -1) for a in range(filled, size)][:6]
     for angle, (i, a) in zip(ParameterVector("t", len(moves)), moves, strict=True):
         move = FermionicOp({f"+_{a} +_{a + size} -_{i + size} -_{i}": 1j}, 2 * size)
         circuit.append(
             PauliEvolutionGate(JordanWignerMapper().map(move + move.adjoint()), angle), circuit.qubits
         )
-    values = -0.08 + np.cumsum(rng.normal(scale=0.02, size=(count, len(moves))), axis=0)
-    return [[(circuit, operator, own)] for own in values]
+    return walk(circuit, operator, -0.08, 0.02, count)
+
+
+def walk(circuit: QuantumCircuit, operator: SparsePauliOp, start: object, step: object, count: int) -> list:
+    """Calls whose parameters each move by about ``step`` from one to the next."""
+    moves = step * np.random.default_rng(0).normal(size=(count, circuit.num_parameters))
+    return [[(circuit, operator, own)] for own in start + np.cumsum(moves, axis=0)]
+
+
+def uccsd_steps(name: str, count: int) -> list[list[tuple]]:
+    """UCCSD from the amplitudes of MP2, each of which moves by about a tenth of itself."""
+    sizes = (hamiltonian_of(name)[0].num_qubits // 2, hamiltonian_of(name)[1], JordanWignerMapper())
+    guess = MP2InitialPoint()
+    guess.compute(UCCSD(*sizes), PySCFDriver(atom=geometry(name), basis="sto3g").run())
+    start = guess.to_numpy_array()
+    return walk(*uccsd(name), start, 0.1 * start, count)
+
+
+def lucj_steps(name: str, count: int) -> list[list[tuple]]:
+    """One layer of LUCJ from the amplitudes of CCSD, whose angles each move by about 0.01."""
+    case = lucj(geometry(name))
+    return walk(case.circuit, case.hamiltonian, case.start, 0.01, count)
 
 
 def uccsd(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
@@ -176,18 +198,26 @@ def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
 
 
 def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
-    """The first call on a Hamiltonian, and the mean of five later ones."""
-    header("Molecule", "States", "Call", "Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots")
-    for name in chosen or ("LiH", "NH3", "H8"):
-        exact = (preparation(molecule(name).state), hamiltonian_of(name)[0])
-        for kind, lists in {"ground state": [[exact]] * 6, "optimiser's": steps(name, 6)}.items():
-            for copy in (ours, release):
-                copy.run(job("calls", lists[:2], PRECISION))
+    """The first call on a Hamiltonian, and the mean of five later ones. Simulating the shots is included."""
+    columns = ("Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots", "Device (s)")
+    header("Molecule", "States", "Call", *columns)
+    for copy in (ours, release):
+        for lists in (steps("NH3", 2), lucj_steps("H6", 1)):
+            copy.run(job("calls", lists, PRECISION))
+    for name in chosen or ("NH3", "H8", "H2O", "CH4"):
+        kinds = {
+            "One state": [[(preparation(molecule(name).state), hamiltonian_of(name)[0])]] * 6,
+            "Six pairs": steps(name, 6),
+            "UCCSD": uccsd_steps(name, 6),
+            "LUCJ": lucj_steps(name, 6),
+        }
+        for kind, lists in kinds.items():
             both = [copy.run(job("calls", lists, PRECISION)) for copy in (ours, release)]
             for call, part in {"first": slice(1), "later": slice(1, None)}.items():
                 mine, theirs = (np.mean(own["seconds"][part]) for own in both)
-                shots = (f"{np.mean(own['shots'][part]):,.0f}" for own in both)
-                row(name, kind, call, f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}", *shots)
+                shots = [np.mean(own["shots"][part]) for own in both]
+                times = f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}"
+                row(name, kind, call, *times, *(f"{own:,.0f}" for own in shots), f"{SECONDS_PER_SHOT * shots[0]:.0f}")
 
 
 def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:
