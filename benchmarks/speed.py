@@ -23,11 +23,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
 from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
-from qiskit_nature.second_q.algorithms.initial_points import MP2InitialPoint
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.drivers import PySCFDriver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
+from qiskit_nature.second_q.operators.symmetric_two_body import unfold
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
@@ -83,10 +84,15 @@ def geometry(name: str) -> str:
 
 
 @cache
+def problem_of(name: str) -> ElectronicStructureProblem:
+    spin = int(name[1:]) % 2 if name[1:].isdecimal() else 0
+    return PySCFDriver(atom=geometry(name), basis="sto3g", spin=spin).run()
+
+
+@cache
 def hamiltonian_of(name: str) -> tuple[SparsePauliOp, tuple[int, int]]:
     """One of `MOLECULES`, or a chain such as "H12", under Jordan-Wigner; and its particle numbers."""
-    spin = int(name[1:]) % 2 if name[1:].isdecimal() else 0
-    problem = PySCFDriver(atom=geometry(name), basis="sto3g", spin=spin).run()
+    problem = problem_of(name)
     terms = fermionic_terms(problem.hamiltonian.second_q_op(), problem.num_spin_orbitals)
     x, z, signs = Encoding.jordan_wigner(problem.num_spin_orbitals).to_paulis(terms.products)
     operator = SparsePauliOp(PauliList.from_symplectic(z, x), signs * terms.coefficients.toarray()[0].real)
@@ -122,10 +128,16 @@ def walk(circuit: QuantumCircuit, operator: SparsePauliOp, start: object, step: 
 
 def uccsd_steps(name: str, count: int) -> list[list[tuple]]:
     """UCCSD from the amplitudes of MP2, each of which moves by about a tenth of itself."""
-    sizes = (hamiltonian_of(name)[0].num_qubits // 2, hamiltonian_of(name)[1], JordanWignerMapper())
-    guess = MP2InitialPoint()
-    guess.compute(UCCSD(*sizes), PySCFDriver(atom=geometry(name), basis="sto3g").run())
-    start = guess.to_numpy_array()
+    problem = problem_of(name)
+    size, energies = problem.num_spatial_orbitals, np.tile(problem.orbital_energies, 2)
+    spatial = np.asarray(unfold(problem.hamiltonian.electronic_integrals.alpha["++--"]))
+    eri = np.kron(np.einsum("pq,rs->pqrs", np.eye(2), np.eye(2)), spatial)
+
+    def amplitude(i: int, j: int, a: int, b: int) -> float:
+        return (eri[i, a, j, b] - eri[i, b, j, a]) / (energies[[i, j]].sum() - energies[[a, b]].sum())
+
+    moves = UCCSD(size, problem.num_particles, JordanWignerMapper()).excitation_list
+    start = np.array([amplitude(*old, *new) if len(old) == 2 else 0 for old, new in moves])
     return walk(*uccsd(name), start, 0.1 * start, count)
 
 
@@ -206,7 +218,7 @@ def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
             copy.run(job("calls", lists, PRECISION))
     for name in chosen or ("NH3", "H8", "H2O", "CH4"):
         kinds = {
-            "One state": [[(preparation(molecule(name).state), hamiltonian_of(name)[0])]] * 6,
+            "One state": [[(preparation(molecule(name).state), molecule(name).hamiltonian)]] * 6,
             "Six pairs": steps(name, 6),
             "UCCSD": uccsd_steps(name, 6),
             "LUCJ": lucj_steps(name, 6),
@@ -217,7 +229,14 @@ def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
                 mine, theirs = (np.mean(own["seconds"][part]) for own in both)
                 shots = [np.mean(own["shots"][part]) for own in both]
                 times = f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}"
-                row(name, kind, call, *times, *(f"{own:,.0f}" for own in shots), f"{SECONDS_PER_SHOT * shots[0]:.0f}")
+                row(
+                    name,
+                    kind,
+                    call,
+                    *times,
+                    *(f"{own:,.0f}" for own in shots),
+                    f"{SECONDS_PER_SHOT * shots[0]:.0f}",
+                )
 
 
 def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:

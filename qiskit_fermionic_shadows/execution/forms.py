@@ -17,6 +17,7 @@ from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
 from ..circuits.flatten import flatten, restrict, step_names
 from ..circuits.steering import with_plain_steering
+from .excited_states import Excitations
 from .noise import TWIRLED_GATES
 from .programs import Compiled
 
@@ -66,6 +67,8 @@ def _unknown(circuit: QuantumCircuit) -> list[str]:
 class Simulated(Compiled):
     """A compiled ansatz, with its forms on fewer qubits or in other gates."""
 
+    #: The circuit that does just what the ansatz says. One that was transpiled, or a variant, is another.
+    as_written: QuantumCircuit | None = None
     forms: dict[Any, QuantumCircuit | None] = field(default_factory=dict, init=False)
     #: Stands for this program in a cache, which then does not keep its circuits alive.
     token: object = field(default_factory=object, init=False)
@@ -77,6 +80,13 @@ class Simulated(Compiled):
     @cached_property
     def names(self) -> set[str]:
         return step_names(self.circuit)
+
+    @cached_property
+    def excitations(self) -> Excitations | None:
+        """The circuit on all its wires, if it is the ansatz as written and that is made of excitations."""
+        if self.circuit is not self.as_written:
+            return None
+        return Excitations.of(self.ansatz.circuit, self.wires(self.qubits))
 
     @cached_property
     def twirled_labels(self) -> frozenset[str]:

@@ -30,7 +30,7 @@ from .forms import Simulated, for_aer, gates_of_method, most_qubits
 from .noise import Excerpt, Noise
 from .pricing import Tariff
 from .programs import Compiled, calibrates_gates, measured, merged, with_gaussian_tail
-from .small_states import small_state
+from .small_states import WIDEST_SMALL, small_state
 from .stabilizer import sample_stabilizer
 from .statevector import sample_statevector
 from .transfer import NoTransferMatrixError
@@ -119,7 +119,8 @@ class Simulator(Executor):
             return with_gaussian_tail(program, lambda head: self._placed(head, device, program.qubits))
         wanted = self._pass_manager is not None and not ansatz.is_placed
         placed = run_pass_manager(ansatz, self._pass_manager) if wanted else ansatz
-        return Simulated(ansatz, for_aer(placed.circuit, keep_gates=False), placed.qubits, 0.0)
+        circuit = for_aer(placed.circuit, keep_gates=False)
+        return Simulated(ansatz, circuit, placed.qubits, 0.0, as_written=None if wanted else circuit)
 
     def _placed(self, ansatz: Ansatz, device: Device, line: tuple[int, ...] | None) -> Simulated:
         placed = place(ansatz, device, self._pass_manager, line)
@@ -208,11 +209,11 @@ class Simulator(Executor):
         def vector() -> Array:
             if not is_pure:
                 return purified(self._density(program, values, program.qubits, call))
-            circuit = program.bind(program.form(wires, "statevector"), values)
-            if self._is_stock and (state := small_state(circuit)) is not None:
+            if self._is_stock and (state := self._own_state(program, wires, values)) is not None:
                 # The shots that follow are the same whichever way the state was computed.
                 next_seed(call)
                 return state
+            circuit = program.bind(program.form(wires, "statevector"), values)
             state = self._saved(circuit, SaveStatevector(n), range(n), call, method="statevector")
             return np.asarray(state, dtype=complex)
 
@@ -234,6 +235,16 @@ class Simulator(Executor):
             return None
         state = self._state(program, values, "vector", vector)
         return sample_statevector(state, task.measurements, task.shots, call.rng)
+
+    def _own_state(self, program: Simulated, wires: tuple[int, ...], values: Array) -> Array | None:
+        """The state vector, where that is quicker without Aer."""
+        if (own := program.excitations) is not None:
+            state = own.state(program.bind(own.outline, values), len(program.circuit.data))
+            if state is not None:
+                return state
+        if len(wires) > WIDEST_SMALL:
+            return None
+        return small_state(program.bind(program.form(wires, "statevector"), values))
 
     def _noisy_form(
         self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]

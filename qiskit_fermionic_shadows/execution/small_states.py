@@ -9,14 +9,13 @@ from qiskit import QuantumCircuit
 
 from .._base.arrays import Array
 
-# Up to this many qubits, applying a gate in NumPy takes less time than handing it to Aer does.
-_WIDEST = 10
+#: Up to this many qubits, applying a gate in NumPy takes less time than handing it to Aer does.
+WIDEST_SMALL = 10
 
 
 def small_state(circuit: QuantumCircuit) -> Array | None:
-    """The state up to its global phase. None if the circuit is wide, or has other than standard gates."""
-    if (width := circuit.num_qubits) > _WIDEST:
-        return None
+    """The state up to its global phase. None if the circuit has other than standard gates."""
+    width = circuit.num_qubits
     place = {qubit: j for j, qubit in enumerate(circuit.qubits)}.__getitem__
     state = np.zeros(2**width, dtype=complex)
     state[0] = 1
