@@ -7,9 +7,11 @@ Every figure is CPU seconds on one thread, in a fresh process. The release is ta
 from __future__ import annotations
 
 import argparse
+import compileall
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import tarfile
@@ -163,7 +165,9 @@ def first_uses() -> dict[str, Job]:
     bound, hydrogen = lithium[0].assign_parameters(lithium[2]), [[(circuit, hamiltonian_of("H2")[0])]]
     chain = uccsd("H4")[0]
     chain = chain.assign_parameters(np.full(chain.num_parameters, 0.05)).decompose()
+    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     return {
+        "The README's examples": job("program", "\n".join(readme)),
         "An energy and a 2-RDM of 4 modes": job("example", hydrogen[0][0]),
         "The energy of LiH": job("calls", [[lithium]], PRECISION),
         "The energy of H2O": job("calls", [[water]], PRECISION),
@@ -201,7 +205,7 @@ def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
             continue
         cells = []
         for copy in (ours, release):
-            if copy is release and (work[0] == "vqe" or work[2].get("mitigation") == "full"):
+            if copy is release and (work[0] in ("vqe", "program") or work[2].get("mitigation") == "full"):
                 cells += [""] * 3
                 continue
             cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
@@ -335,6 +339,9 @@ def main() -> None:
         scratch = Path(name)
         baseline = given.baseline.resolve() if given.baseline else checkout(scratch)
         copies = Copy(ROOT, scratch / "ours"), Copy(baseline, scratch / "release")
+        for copy in copies:
+            # As pip does when it installs a package.
+            compileall.compile_dir(copy.folder / "qiskit_fermionic_shadows", quiet=1)
         for table in [given.table] if given.table else TABLES:
             TABLES[table](*copies, given.rows)
 

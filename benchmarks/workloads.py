@@ -56,8 +56,13 @@ def rdm(circuit: object, shots: int, order: int = 2, **options: object) -> dict:
 
 
 def example(pub: tuple) -> dict:
-    """The first example of release 0.1.0's README: an energy and a 2-RDM of four modes."""
+    """An energy and a 2-RDM of four modes, as in release 0.1.0's README."""
     return calls([[pub]], 1e-3) | rdm(pub[0], 100_000)
+
+
+def program(source: str) -> dict:
+    exec(source, {})
+    return {}
 
 
 def refusal(pub: tuple, precision: float, max_shots: int) -> dict:
