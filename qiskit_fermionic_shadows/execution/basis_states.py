@@ -1,7 +1,7 @@
 """Sampling circuits from a wide basis state, where their gates keep to narrow groups of qubits.
 
 An orbital rotation acts on each spin's qubits apart. On a determinant, the two groups stay independent, and
-each needs a state vector of only half the qubits.
+each needs a state vector of only half the qubits. Wider rotations need none at all.
 """
 
 from __future__ import annotations
@@ -15,7 +15,12 @@ from scipy.sparse.csgraph import connected_components
 
 from .._base.arrays import Array, unpack
 from ..circuits.gates import SettingCircuits
+from .rotated_determinants import sample_determinant
+from .rotated_states import Networks
 from .statevector import sample_statevector
+
+# The most qubits of a group that gets a state vector.
+_WIDEST_GROUP = 16
 
 
 def basis_bits(state: Clifford) -> Array:
@@ -31,10 +36,21 @@ def coupled_groups(measurements: SettingCircuits) -> Array:
     return np.asarray(connected_components(links, directed=False)[1])
 
 
+def can_sample(measurements: SettingCircuits) -> bool:
+    """Whether `sample_basis_state` takes these circuits."""
+    return _is_narrow(measurements) or Networks.of(measurements) is not None
+
+
+def _is_narrow(measurements: SettingCircuits) -> bool:
+    return bool(np.bincount(coupled_groups(measurements)).max() <= _WIDEST_GROUP)
+
+
 def sample_basis_state(
     bits: Array, measurements: SettingCircuits, shots: Array, rng: np.random.Generator
 ) -> Array:
     """Rows of packed bytes, for the state in which qubit j is ``bits[j]``."""
+    if not _is_narrow(measurements) and (networks := Networks.of(measurements)) is not None:
+        return sample_determinant(bits, networks, shots, rng)
     labels = coupled_groups(measurements)
     outcomes = np.zeros((shots.sum(), measurements.num_qubits), dtype=np.uint8)
     for label in range(labels.max() + 1):

@@ -22,7 +22,7 @@ from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.vendor import purified
 from .aer import next_seed, run_aer, sample_density, sample_whole
-from .basis_states import basis_bits, coupled_groups, sample_basis_state
+from .basis_states import basis_bits, can_sample, sample_basis_state
 from .costs import density_cost, transfer_cost, whole_cost
 from .distributions import Distributions, draw
 from .executor import Call, Executor, Outcome, Program, Task
@@ -146,7 +146,7 @@ class Simulator(Executor):
             if not self.is_noiseless or program.is_steered or program.names & _MIXING:
                 return False
             try:
-                return _separable(Clifford(circuit), measurements) is not None
+                return _basis_bits_for(Clifford(circuit), measurements) is not None
             except QiskitError:
                 return False
         # A rotation entangles far more than a matching does.
@@ -227,7 +227,7 @@ class Simulator(Executor):
         ):
             if task.measurements.is_clifford:
                 return sample_stabilizer(state.clifford, task.measurements, task.shots, call.rng)
-            if (bits := _separable(state.clifford, task.measurements)) is not None:
+            if (bits := _basis_bits_for(state.clifford, task.measurements)) is not None:
                 return sample_basis_state(bits, task.measurements, task.shots, call.rng)
         self._check_size(program, wires, values)
         widest = 20 if self._method == "matrix_product_state" else _WIDEST_VECTOR
@@ -375,8 +375,6 @@ class Simulator(Executor):
         return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)
 
 
-def _separable(state: Clifford, measurements: SettingCircuits) -> Array | None:
-    """The qubits' bits, if the state is a basis state and the gates couple only narrow groups of them."""
-    if state.stab_x.any() or np.bincount(coupled_groups(measurements)).max() > _WIDEST_ROTATED:
-        return None
-    return basis_bits(state)
+def _basis_bits_for(state: Clifford, measurements: SettingCircuits) -> Array | None:
+    """The qubits' bits, if the state is a basis state on which these circuits are quick to sample."""
+    return basis_bits(state) if not state.stab_x.any() and can_sample(measurements) else None

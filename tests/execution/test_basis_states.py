@@ -1,7 +1,10 @@
 """Orbital rotations on determinants that are too wide for a state vector."""
 
+from dataclasses import replace
+
 import ffsim
 import numpy as np
+import pytest
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from scipy.linalg import block_diag
@@ -34,8 +37,9 @@ def determinant():
     return circuit
 
 
-def test_occupations_and_their_covariances_are_those_of_wicks_theorem():
-    simulator, orbitals = Simulator(AerSimulator(), None, None, None), rotation(3)
+@pytest.mark.parametrize("blocks", [1, 2, 3])
+def test_occupations_and_their_covariances_are_those_of_wicks_theorem(blocks):
+    simulator, orbitals = Simulator(AerSimulator(), None, None, None), rotation(blocks)
     task = Task(
         simulator.prepare(Ansatz.of(determinant())), np.zeros(0), circuits_of(orbitals), np.array([SHOTS])
     )
@@ -49,6 +53,8 @@ def test_occupations_and_their_covariances_are_those_of_wicks_theorem():
 
 def test_a_wide_clifford_state_takes_no_rotation_that_would_need_its_whole_vector():
     simulator, circuit = Simulator(AerSimulator(), None, None, None), determinant()
-    assert not simulator.can_run(simulator.prepare(Ansatz.of(circuit)), np.zeros(0), circuits_of(rotation(1)))
+    wide = circuits_of(rotation(1))
+    no_rotation = replace(wide, angles=wide.angles + 0.1)
+    assert not simulator.can_run(simulator.prepare(Ansatz.of(circuit)), np.zeros(0), no_rotation)
     circuit.h(3)
     assert not simulator.can_run(simulator.prepare(Ansatz.of(circuit)), np.zeros(0), circuits_of(rotation(3)))

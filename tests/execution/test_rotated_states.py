@@ -7,12 +7,13 @@ import pytest
 from qiskit.quantum_info import Statevector
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMapper, ParityMapper
 from scipy.linalg import block_diag
-from scipy.stats import ortho_group, unitary_group
+from scipy.stats import binom, ortho_group, unitary_group
 
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.execution import rotated_states
+from qiskit_fermionic_shadows.execution.rotated_determinants import sample_determinant
 from qiskit_fermionic_shadows.execution.rotated_states import Networks, RotatedState
 from qiskit_fermionic_shadows.execution.statevector import sample_statevector
 from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
@@ -43,6 +44,22 @@ def assert_odds_are_qiskits(state, circuits):
 def test_the_odds_are_those_of_the_gates_on_any_state(mapper, is_mixing, traced):
     circuits = compile_settings(rotations(is_mixing), encoding_of(mapper, 6))
     assert_odds_are_qiskits(random_state(6 + traced, 0), circuits)
+
+
+@pytest.mark.parametrize("mapper", [JordanWignerMapper(), ParityMapper(), BravyiKitaevMapper()])
+@pytest.mark.parametrize("is_mixing", [False, True])
+@pytest.mark.parametrize("index", [0b010011, 0b111000])
+def test_a_determinant_gives_each_outcome_as_often_as_the_gates_do(mapper, is_mixing, index):
+    circuits = compile_settings(rotations(is_mixing), encoding_of(mapper, 6))
+    shots = 5000 * np.arange(len(circuits))[::-1]
+    rows = sample_determinant(
+        index >> np.arange(6) & 1, Networks.of(circuits), shots, np.random.default_rng(0)
+    )
+    for m, own in enumerate(np.split(rows[:, 0], np.cumsum(shots)[:-1])):
+        odds = Statevector.from_int(index, 64).evolve(circuits.circuit(m)).probabilities()
+        least, most = binom.interval(1 - 1e-9, len(own), np.clip(odds, 0, 1))
+        counts = np.bincount(own, minlength=64)
+        assert np.all((least <= counts) & (counts <= most))
 
 
 def test_only_the_particle_numbers_of_the_state_are_followed_however_small_their_part():

@@ -18,9 +18,11 @@ from ....algebra.terms import Terms
 from ...lifting import check_symmetries, lifted
 from .determinants import Action
 from .space import Space
+from .weights import MOST_FACTORISED
 
-#: The information matrix of this many coordinates takes 1.2 GB. That is 30 modes of a restricted molecule.
-MOST_COORDINATES = 12_000
+# Too large a space to factorise is still quicker to plan in than Clifford settings are, if the observable has
+# a term for every so many coordinates. The second figure is 40 modes of a restricted molecule.
+_COORDINATES_PER_TERM, _MOST_COORDINATES = 3, 36_000
 # Qiskit drops coefficients below 1e-8 from every observable, so its symmetries hold only that well. A
 # difference of that size, which is also this small a part of the largest coefficient, is no term of its own.
 _DROPPED = 2e-8
@@ -115,6 +117,7 @@ def _spaces(products: Array, values: Array, system: System) -> Iterator[Space]:
     allowed = _MOST_LEFT * np.sum(values[off_diagonal] ** 2)
     if not off_diagonal.any() or np.sum(values[~np.isin(majorana.degrees(products), (2, 4))] ** 2) > allowed:
         return
+    most = np.clip(_COORDINATES_PER_TERM * len(products), MOST_FACTORISED, _MOST_COORDINATES)
     is_imaginary = majorana.is_imaginary(products)
     # The spins lie in two blocks or are interleaved. Reduced qubits allow no rotation to mix the two blocks.
     spins = [] if n % 2 or n < 4 else [np.arange(n) // (n // 2), np.arange(n) % 2]
@@ -124,7 +127,7 @@ def _spaces(products: Array, values: Array, system: System) -> Iterator[Space]:
             continue
         for is_real, is_tied in product((True, False), (True, False) if labels.any() else (False,)):
             useful = np.sum(values[is_imaginary] ** 2) <= allowed if is_real else True
-            if useful and _size(n, bool(labels.any()), is_tied, is_real) <= MOST_COORDINATES:
+            if useful and _size(n, bool(labels.any()), is_tied, is_real) <= most:
                 yield _space(tuple(labels.tolist()), is_tied, is_real)
 
 

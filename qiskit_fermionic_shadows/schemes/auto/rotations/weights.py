@@ -30,6 +30,8 @@ _LEAST_FOR_SINGLE = 300
 _SINGLE_ROUNDING = 3e-7
 # Iterating is faster than factorising from this many coordinates, times the cube root of the observables.
 _LEAST_FOR_ITERATING = 3000
+#: M takes 1.2 GB at this many coordinates, which is 30 modes of a restricted molecule. It is never larger.
+MOST_FACTORISED = 12_000
 # Conjugate gradients stop at this part of the residual, below which rounding would spoil them.
 _REDUCTION, _MOST_STEPS = 1e-4, 2500
 # A start for a search takes this many of their steps. The diagonal setting has the largest terms and the
@@ -55,10 +57,12 @@ def _solvers(frames: Frames, roots: Array, count: int) -> Iterator[Callable[[], 
     """The quickest first, and the surest last."""
     size, rough = frames.space.size, roots.astype(np.float32)
     if size >= _LEAST_FOR_SINGLE and len(frames) * frames.space.num_readings > 1.5 * size:
-        if size >= _LEAST_FOR_ITERATING * np.cbrt(count):
+        if size > min(_LEAST_FOR_ITERATING * np.cbrt(count), MOST_FACTORISED):
             yield partial(_iterating, frames.rough, rough)
-        yield partial(_factorising, frames.rough, rough)
-    yield partial(_factorising, frames, roots)
+        if size <= MOST_FACTORISED:
+            yield partial(_factorising, frames.rough, rough)
+    if size <= MOST_FACTORISED:
+        yield partial(_factorising, frames, roots)
 
 
 def _refined(frames: Frames, solver: _Solver, observables: Array) -> Array | None:

@@ -144,6 +144,22 @@ def test_each_solver_alone_finds_the_weights_of_least_variance(kind, solver, uni
     np.testing.assert_allclose(np.sum((found @ root) ** 2, axis=1), np.sum(least**2, axis=0), rtol=1e-3)
 
 
+def test_a_space_too_large_to_factorise_is_solved_by_iterating_or_not_at_all(monkeypatch):
+    operator = observable("restricted")
+    monkeypatch.setattr(weighting, "_LEAST_FOR_SINGLE", 0)
+    monkeypatch.setattr(weighting, "MOST_FACTORISED", 0)
+    monkeypatch.setattr(weighting, "_factorising", lambda *_: pytest.fail("M was formed."))
+    problem = problem_of(operator)
+    frames = general_frames(problem)
+    covariances = np.tile(np.eye(problem.space.num_readings), (len(frames), 1, 1))
+    found = exact_weights(frames, covariances, np.ones(len(frames)), problem.observables)
+    np.testing.assert_allclose(
+        np.hstack(frames.all_readings) @ found.ravel(), problem.observables[0], atol=1e-10
+    )
+    few = Frames(problem.space, frames.rotations[:2])
+    assert exact_weights(few, covariances[:2], np.ones(2), problem.observables) is None
+
+
 @pytest.mark.parametrize("determinants", [2, 69], ids=["sparse", "in blocks"])
 def test_covariances_keep_their_values_in_the_forms_of_larger_states(determinants):
     operator, _, state = ground_state("LiH")
