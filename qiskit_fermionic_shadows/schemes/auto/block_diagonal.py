@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, offsets_of, runs
 
 # Diagonals are raised by this part, which keeps a block that is singular but for rounding solvable.
 _ROUNDING = 1e-14
+# Blocks with this many rows are quicker one by one, as dense matrices.
+_LARGE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +80,9 @@ class BlockDiagonal:
     def zeros(cls, blocks: Blocks) -> BlockDiagonal:
         return cls(blocks, np.zeros(blocks.starts[-1]))
 
-    @classmethod
-    def of(cls, matrices: Sequence[Array]) -> BlockDiagonal:
-        blocks = Blocks(offsets_of(np.array([len(m) for m in matrices])))
-        return cls(blocks, np.concatenate([m.ravel() for m in matrices]))
+    def dense(self, start: int, stop: int) -> Array:
+        """The rows and columns from ``start`` to ``stop``, which are those of whole blocks."""
+        return np.asarray(self._sparse[start:stop, start:stop].toarray())
 
     def __getitem__(self, block: int) -> Array:
         size, starts = self.blocks.sizes[block], self.blocks.starts
@@ -94,7 +95,10 @@ class BlockDiagonal:
 
     def times(self, vectors: Array) -> Array:
         """The product with each row of ``vectors``."""
-        return np.asarray((self._sparse @ vectors.T).T)
+        if len(self.data) < _LARGE**2 * len(self.blocks.sizes):
+            return np.asarray((self._sparse @ vectors.T).T)
+        parts = np.split(vectors, self.blocks.offsets[1:-1], axis=-1)
+        return np.concatenate([part @ self[block].T for block, part in enumerate(parts)], axis=-1)
 
     def plus_diagonal(self, diagonal: Array | float) -> BlockDiagonal:
         data = self.data.copy()
@@ -115,7 +119,13 @@ class BlockDiagonal:
         data, is_used = self._regular()
         for rows, starts in self.blocks.stacks:
             windows = _windows(data, rows.shape[1])
-            windows[starts] = 1 / windows[starts] if rows.shape[1] == 1 else np.linalg.inv(windows[starts])
+            if rows.shape[1] >= _LARGE:
+                for start in starts:
+                    windows[start] = _inverse(windows[start])
+            else:
+                windows[starts] = (
+                    1 / windows[starts] if rows.shape[1] == 1 else np.linalg.inv(windows[starts])
+                )
         data[self.blocks.diagonal[~is_used]] = 0
         return BlockDiagonal(self.blocks, data)
 
@@ -125,6 +135,15 @@ class BlockDiagonal:
         is_used = diagonal > 0
         data[self.blocks.diagonal] = np.where(is_used, (1 + _ROUNDING) * diagonal, 1)
         return data, is_used
+
+
+def _inverse(matrix: Array) -> Array:
+    """By a Cholesky factor, which takes a third of the time, unless the matrix is not positive."""
+    factor, failure = dpotrf(matrix.T, lower=True)
+    if failure:
+        return np.linalg.inv(matrix)
+    root = dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return np.asarray(root.T @ root)
 
 
 def _windows(data: Array, size: int) -> Array:

@@ -52,9 +52,8 @@ class AutoScheme(Scheme):
             families = Families.of(terms, request.system)
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
-            return AutoGrouping(
-                Selector(families, request.system.encoding, request.gate_error, self.load_shots)
-            )
+            selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
+            return AutoGrouping(selector, is_replay=request.clifford_only)
 
         if (clifford := clifford_for(request.terms)) is None:
             return observable_schedule(request)

@@ -60,9 +60,10 @@ class _Memory:
 
 @dataclass(eq=False)
 class AutoGrouping(Grouping):
-    """Keeps what one state taught, for an optimiser's next step."""
+    """Keeps what one state taught, for an optimiser's next step. A replay has to plan as version 0.1.0 did."""
 
     selector: Selector
+    is_replay: bool = False
     memory: _Memory | None = None
 
     def splitter(self) -> Splitter:
@@ -83,7 +84,7 @@ class _AutoSplitter(Splitter):
         self._least_variance: float | None = None
         self._selection: Selection | None = None
         self._bits: list[Array] = []
-        self._mismatch = 1.0
+        self._mismatch = self._last_margin = 1.0
         self._rounds = 0
         self._precision = np.inf
 
@@ -145,7 +146,7 @@ class _AutoSplitter(Splitter):
             self._occupations = self._memory.occupations
         selection, design = self._selected(self._model(), precision)
         trusted = self._dominance() > _DOMINANT and 1 / _MISMATCH < self._mismatch < _MISMATCH
-        if self._bits and not trusted:
+        if self._bits and not trusted and not self._is_only_cautious():
             design.refine(refined_covariances(design, self._bits))
         shares, solution = design.improve(selection.shares + REVIVAL / len(selection.shares), _STEPS)
         self._selection = replace(selection, shares=shares)
@@ -163,8 +164,10 @@ class _AutoSplitter(Splitter):
             )
         elif trusted:
             variances *= np.sqrt(self._mismatch)
+        self._last_margin = 1.0
         if self._piloted and self._dominance() > _DOMINANT:
-            variances *= _margin(len(self._occupations) * (1 - self._dominance()))
+            self._last_margin = _margin(len(self._occupations) * (1 - self._dominance()))
+            variances *= self._last_margin
         probe = np.clip(_PROBE_SHOTS * len(shares) / selection.shots, *_PROBE_SHARES)
         shares_of_rounds = [_REHEARSAL] if trusted else [probe, _REHEARSAL]
         incidence = selection.candidates.incidence
@@ -176,6 +179,11 @@ class _AutoSplitter(Splitter):
             variances,
             shares_of_rounds[self._rounds] if self._rounds < len(shares_of_rounds) else 1.0,
         )
+
+    def _is_only_cautious(self) -> bool:
+        """Whether the model was right but for its margin. Measured covariances then only cost time."""
+        is_right = 1 / _MISMATCH < self._mismatch * self._last_margin < _MISMATCH
+        return is_right and self._last_margin > 1 and not self._grouping.is_replay
 
     def _model(self) -> Model:
         return self._model_of(self._occupations, 1.0)

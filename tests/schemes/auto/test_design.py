@@ -9,11 +9,11 @@ from qiskit_fermionic_shadows._base.arrays import unpack
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import qubit_terms
-from qiskit_fermionic_shadows.schemes.auto.block_diagonal import BlockDiagonal
 from qiskit_fermionic_shadows.schemes.auto.design import Model
 from qiskit_fermionic_shadows.schemes.auto.families import Families
 from qiskit_fermionic_shadows.schemes.auto.selection import Selector
 from tests.oracles import ground_state, majorana_product
+from tests.schemes.auto.test_block_diagonal import of_blocks
 
 N = 6
 ENCODING = Encoding.jordan_wigner(N)
@@ -60,7 +60,7 @@ def test_the_split_sums_to_the_hamiltonian_with_the_least_variance_that_any_spli
         spans = [slice(a, b) for a, b in zip(incidence.offsets[:-1], incidence.offsets[1:], strict=True)]
         noise = 0.03 * rng.normal(size=len(covariance))
         whole = [covariance[span, span] + np.outer(noise[span], noise[span]) for span in spans]
-        design.refine(BlockDiagonal.of(whole))
+        design.refine(of_blocks(whole))
         covariance = block_diag(*whole)
     shares = rng.dirichlet(np.full(len(incidence), 5.0))
     [weights], variances = design.weights(shares, design.solve(shares))
