@@ -1,15 +1,22 @@
 """What `readings.py` sums, compiled: for so many settings that a step in NumPy for each would be slow.
 
 Every function of NumPy's that a kernel calls is compiled with it, which takes up to seconds for each. So the
-sorting and all arrays are left to the caller.
+sorting, the projectors and all arrays are left to the caller.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 import numpy as np
 
 from .._base.arrays import Array, count_bits, offsets_of
-from .._base.compiled import as_word, float_kernel, kernel, lowest_bit, popcount
+from .._base.compiled import float_kernel, kernel, lowest_bit, popcount
+from .readings import projector_of
+
+# A run of settings ends once its projectors have this many entries.
+_MOST_PHASES = 2**20
 
 
 @kernel
@@ -43,40 +50,6 @@ def _ones(bits: Array, masks: Array, flips: Array) -> int:
     for r in range(len(flips)):
         ones += _parity(bits, masks[r]) ^ flips[r]
     return ones
-
-
-@kernel
-def _add_check(
-    masks: Array, flips: Array, target: int, is_plain: bool, length: int, coefficients: Array, phases: Array
-) -> int:
-    """Multiply the first ``length`` of the c and φ by one check's, and return how many there are then.
-
-    A check is a Fourier series in the count if it ``is_plain``, with one qubit a bit, or else a Walsh series.
-    """
-    size = len(flips)
-    count = size + 1 if is_plain else 1 << size
-    # The terms so far are overwritten last.
-    for k in range(count - 1, -1, -1):
-        angle, own = 2 * np.pi * k / count, 0j
-        turn = complex(np.cos(angle), np.sin(angle)) if is_plain else -1 + 0j
-        if is_plain:
-            own = complex(np.cos(angle * target), -np.sin(angle * target))
-        for bits in range(0 if is_plain else count):
-            if popcount(bits) == target:
-                own += 1 - 2 * (popcount(bits & k) & 1)
-        for old in range(length):
-            new = k * length + old
-            coefficients[new] = coefficients[old] * own * (1 / count)
-            for q in range(phases.shape[1]):
-                phases[new, q] = phases[old, q]
-            for r in range(size):
-                if is_plain or (k >> r) & 1:
-                    if flips[r]:
-                        coefficients[new] *= turn
-                    for q in range(phases.shape[1]):
-                        if (masks[r, q >> 6] >> (q & 63)) & 1:
-                            phases[new, q] *= turn.conjugate() if flips[r] else turn
-    return length * count
 
 
 @float_kernel
@@ -135,42 +108,70 @@ def add_many_readings(
     slopes: Array,
 ) -> None:
     """`readings.add_readings`, with the same arguments and, up to rounding, the same sums."""
-    shot_offsets, bits, qubits, _ = measured
+    shot_offsets, bits, qubits, prepared = measured
     check_offsets, rows, targets, check_masks, check_flips = checks
-    width, most, sizes = qubits.shape[1], np.diff(entries[0]).max() + 1, np.diff(rows)
-    is_plain = (sizes > 1) & (np.diff(offsets_of(count_bits(check_masks) == 1)[rows]) == sizes)
-    # A setting's projector has a term for each choice of one from each of its checks.
-    lengths = np.where(is_plain, sizes + 1, 2.0**sizes)[: check_offsets[-1]]
-    starts = np.unique(check_offsets)[:-1]
-    longest = int(np.multiply.reduceat(lengths, starts).max(initial=1)) if len(errors) else 1
+    width, most = qubits.shape[1], np.diff(entries[0]).max() + 1
+    if len(prepared):
+        targets = _prepared_counts(prepared, check_offsets, rows, check_masks, check_flips)
+    checks = (check_offsets, rows, targets, check_masks, check_flips)
     # Equal outcomes of a setting come together, and are read once.
     owners = np.repeat(np.arange(len(shot_offsets) - 1), np.diff(shot_offsets))
     order = shot_offsets[0] + np.lexsort((bits[shot_offsets[0] : shot_offsets[-1], 0], owners))
-    of_entries = (
+    is_new = np.append(True, np.any(bits[order[1:]] != bits[order[:-1]], axis=1))
+    scratch = (
         np.zeros((most, bits.shape[1]), dtype=np.int64),
         np.empty(most, dtype=np.int64),
         *np.empty((2, most)),
         np.empty((most, width)),
         np.empty((most, width, 2)),
-    )
-    of_projector = (
-        np.empty(longest, dtype=complex),
-        np.empty((longest, width), dtype=complex),
         np.empty(width),
         np.empty((3, width), dtype=complex),
     )
-    own_checks = (check_offsets, rows, targets.copy(), check_masks, check_flips, is_plain)
-    scratch = of_entries + of_projector
-    _add(entries, frames, measured, order, own_checks, errors, layout, tables, totals, slopes, scratch)
+    shared = (entries, frames, (*measured, order, is_new), errors, layout, tables, totals, slopes, scratch)
+    # Numba compiles only the branches that an argument of None leaves.
+    if not len(errors):
+        _add(0, len(layout[0]), checks, None, *shared)
+        return
+    for start, stop, projectors in _projectors(checks, width):
+        _add(start, stop, None, projectors, *shared)
+
+
+def _prepared_counts(prepared: Array, check_offsets: Array, rows: Array, masks: Array, flips: Array) -> Array:
+    """For each check of these settings, how many of its bits are 1 in its setting's prepared outcome."""
+    spans, ones = rows[check_offsets], np.zeros(len(masks), dtype=np.int64)
+    own = slice(spans[0], spans[-1])
+    ones[own] = count_bits(np.repeat(prepared, np.diff(spans), axis=0) & masks[own]) & 1 ^ flips[own]
+    return np.diff(offsets_of(ones)[rows])
+
+
+def _projectors(checks: tuple[Array, ...], width: int) -> Iterator[tuple[int, int, tuple[Array, ...]]]:
+    """Runs of settings, each setting's span in the tables, and tables of the distinct projectors' c and φ."""
+    check_offsets, rows, targets, masks, flips = checks
+    spans = np.zeros((len(check_offsets) - 1, 2), dtype=np.int64)
+    known: dict[tuple[bytes, ...], tuple[int, int]] = {}
+    tables: list[tuple[Array, Array]] = []
+    start = length = 0
+    for m, (low, high) in enumerate(pairwise(check_offsets.tolist())):
+        own = slice(rows[low], rows[high])
+        parts = rows[low : high + 1] - own.start, masks[own], flips[own], targets[low:high]
+        if (key := tuple(part.tobytes() for part in parts)) not in known:
+            tables.append(projector_of(*parts, width))
+            known[key] = length, (length := length + len(tables[-1][0]))
+        spans[m] = known[key]
+        if length * width > _MOST_PHASES or m + 1 == len(spans):
+            yield start, m + 1, (spans, *map(np.concatenate, zip(*tables, strict=True)))
+            known, tables, start, length = {}, [], m + 1, 0
 
 
 @float_kernel
 def _add(
+    begin: int,
+    finish: int,
+    checks: tuple[Array, ...] | None,
+    projectors: tuple[Array, ...] | None,
     entries: tuple[Array, ...],
     frames: tuple[Array, ...],
     measured: tuple[Array, ...],
-    order: Array,
-    checks: tuple[Array, ...],
     errors: Array,
     layout: tuple[Array, ...],
     tables: Array,
@@ -178,14 +179,14 @@ def _add(
     slopes: Array,
     scratch: tuple[Array, ...],
 ) -> None:
+    """Add a run of settings, by their ``projectors`` if the readout is corrected, or else the ``checks``."""
     offsets, terms, chosen, signs = entries
     masks, flips, gates = frames
-    shot_offsets, bits, qubits, prepared = measured
-    check_offsets, rows, targets, check_masks, check_flips, is_plain = checks
+    shot_offsets, bits, qubits, prepared, order, is_new = measured
     first, pieces = layout
-    strings, places, factors, values, gradients, pulls, coefficients, phases, ones, work = scratch
+    strings, places, factors, values, gradients, pulls, ones, work = scratch
     width, is_mirror = qubits.shape[1], len(prepared) > 0
-    for m in range(len(first)):
+    for m in range(begin, finish):
         shots, last = shot_offsets[m + 1] - shot_offsets[m], offsets[m + 1] - offsets[m]
         if shots == 0:
             continue
@@ -193,38 +194,33 @@ def _add(
             flip = _measured_mask(masks[m], flips[m], chosen[offsets[m] + e], strings[e])
             sign = 1 - 2 * _parity(prepared[m], strings[e]) if is_mirror else 1 - 2 * flip
             places[e], factors[e] = terms[offsets[m] + e], sign if is_mirror else sign * signs[offsets[m] + e]
-        places[last], factors[last], coefficients[0], length = tables.shape[2] - 1, 1, 1, as_word(1)
+        places[last], factors[last] = tables.shape[2] - 1, 1
         for w in range(strings.shape[1]):
             strings[last, w] = 0
-        for q in range(width):
-            phases[0, q] = 1
-            for e in range(last + 1):
-                pulls[e, q, 0] = pulls[e, q, 1] = 0
-        for c in range(check_offsets[m], check_offsets[m + 1]):
-            own_masks, own_flips = check_masks[rows[c] : rows[c + 1]], check_flips[rows[c] : rows[c + 1]]
-            if is_mirror:
-                targets[c] = _ones(prepared[m], own_masks, own_flips)
-            if len(errors):
-                length = _add_check(
-                    own_masks, own_flips, targets[c], is_plain[c], length, coefficients, phases
-                )
+        if projectors is not None:
+            for q in range(width):
+                for e in range(last + 1):
+                    pulls[e, q, 0] = pulls[e, q, 1] = 0
         scale = gates[m] if is_mirror else 1
         start, end = shot_offsets[m] - shot_offsets[0], shot_offsets[m + 1] - shot_offsets[0]
         while start < end:
             outcome, stop = bits[order[start]], start + 1
-            while stop < end and _is_same(bits[order[stop]], outcome):
+            while stop < end and not is_new[stop]:
                 stop += 1
-            if len(errors):
+            if projectors is not None:
+                spans, coefficients, phases = projectors
                 for q in range(width):
                     zero, one = errors[qubits[m, q], 0], errors[qubits[m, q], 1]
                     ones[q] = (((outcome[q >> 6] >> (q & 63)) & 1) - zero) / (1 - zero - one)
-                _read(ones, coefficients[:length], phases, strings[: last + 1], values, gradients, work)
+                own = slice(spans[m, 0], spans[m, 1])
+                _read(ones, coefficients[own], phases[own], strings[: last + 1], values, gradients, work)
                 for q in range(width):
                     step = (stop - start) / (1 - errors[qubits[m, q], 0] - errors[qubits[m, q], 1])
                     for e in range(last + 1):
                         pulls[e, q, 0] += step * (ones[q] - 1) * gradients[e, q]
                         pulls[e, q, 1] += step * ones[q] * gradients[e, q]
-            else:
+            if checks is not None:
+                check_offsets, rows, targets, check_masks, check_flips = checks
                 passed = True
                 for c in range(check_offsets[m], check_offsets[m + 1]):
                     span = slice(rows[c], rows[c + 1])
@@ -243,17 +239,11 @@ def _add(
                     tables[1, batch, places[e]] += weight * scale
                     tables[2, batch, places[e]] += 1
             start = stop
-        for e in range(last + 1 if len(errors) else 0):
+        if projectors is None:
+            continue
+        for e in range(last + 1):
             for q in range(width):
                 for a in range(2):
                     pull, whole = factors[e] * pulls[e, q, a], pulls[last, q, a]
                     slopes[0, places[e], 2 * qubits[m, q] + a] += whole - pull if is_mirror else pull
                     slopes[1, places[e], 2 * qubits[m, q] + a] += whole * scale
-
-
-@kernel
-def _is_same(left: Array, right: Array) -> bool:
-    differs = 0
-    for w in range(len(left)):
-        differs |= left[w] ^ right[w]
-    return differs == 0

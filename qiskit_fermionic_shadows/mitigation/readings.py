@@ -61,7 +61,7 @@ def add_readings(
         distinct, inverse = unique_rows(own)
         outcomes, shots = own[distinct], np.bincount(inverse)
         if len(errors):
-            projector = _projector(*own_checks, targets, qubits.shape[1])
+            projector = projector_of(*own_checks, targets, qubits.shape[1])
             values, pulls = _corrected(outcomes, shots, strings, errors[qubits[m]], *projector)
             whole, pulls = pulls[-1], factors[:, None] * pulls
             columns = (2 * qubits[m, :, None] + np.arange(2)).ravel()
@@ -93,7 +93,7 @@ def _counts(outcomes: Array, rows: Array, masks: Array, flips: Array) -> Array:
     return np.diff(ones[:, rows], axis=1)
 
 
-def _projector(rows: Array, masks: Array, flips: Array, targets: Array, width: int) -> tuple[Array, Array]:
+def projector_of(rows: Array, masks: Array, flips: Array, targets: Array, width: int) -> tuple[Array, Array]:
     """The c and φ of the product of one setting's checks."""
     coefficients, phases = np.ones(1, dtype=complex), np.ones((1, width), dtype=complex)
     members = unpack(masks, width).astype(np.int64)

@@ -17,7 +17,7 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.mitigation import sums
+from qiskit_fermionic_shadows.mitigation import kernels, sums
 from qiskit_fermionic_shadows.schemes.table import SCHEMES
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import (
@@ -234,8 +234,11 @@ def test_on_a_noiseless_backend_no_value_changes_beyond_its_errors(methods):
     assert_agrees((data.raw_evs, data.raw_stds), energy)
 
 
-@pytest.mark.parametrize("methods", [["parity", "particle-number"], [*VERIFIED, "robust"]])
+@pytest.mark.parametrize(
+    "methods", [["parity", "particle-number"], ["parity", "robust"], ["readout"], [*VERIFIED, "robust"]]
+)
 def test_the_compiled_sums_equal_those_in_numpy(methods, monkeypatch):
+    monkeypatch.setattr(kernels, "_MOST_PHASES", 100)
     circuit = preparation(random_state(4, seed=3, num_particles=(1, 1)))
     results = []
     for many in (0, np.inf):
