@@ -52,6 +52,8 @@ class Excitations:
     @classmethod
     def of(cls, circuit: QuantumCircuit, wires: Sequence[int]) -> Excitations | None:
         """On these of the circuit's qubits. None if it has no excitation, or any other kind of step."""
+        if all(step.is_standard_gate() for step in circuit.data):
+            return None
         outline, excitations = QuantumCircuit(len(wires)), dict[int, _Excitation]()
         places = {circuit.qubits[wire]: place for place, wire in enumerate(wires)}
         try:

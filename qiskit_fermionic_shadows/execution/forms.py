@@ -47,6 +47,8 @@ def for_aer(circuit: QuantumCircuit, *, keep_gates: bool) -> QuantumCircuit:
     With ``keep_gates`` the circuit is compiled for a noisy device, so its gates stay as they are.
     """
     known = gates_of_method("automatic")
+    if not circuit.num_identifiers and all(s.is_standard_gate() and s.name in known for s in circuit.data):
+        return circuit
     if not keep_gates or circuit.num_stretches or circuit.has_control_flow_op() or _unknown(circuit):
         circuit = flatten(circuit, None if keep_gates else known)
     if unknown := _unknown(circuit):

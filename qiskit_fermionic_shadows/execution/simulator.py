@@ -244,7 +244,8 @@ class Simulator(Executor):
                 return state
         if len(wires) > WIDEST_SMALL:
             return None
-        return small_state(program.bind(program.form(wires, "statevector"), values))
+        circuit = program.form(wires, "statevector")
+        return small_state(program.bind(circuit, values) if circuit.num_parameters else circuit)
 
     def _noisy_form(
         self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]
