@@ -48,6 +48,8 @@ ONE_THREAD = dict.fromkeys(
 SECONDS_PER_SHOT = 250e-6
 # The release needs minutes and gigabytes beyond this.
 MOST_RELEASE_MODES = 24
+# Each first use of the release takes most of a minute, and it cannot do them all.
+BESIDE_RELEASE = ("An energy and a 2-RDM of 4 modes", "The energy of H2O", "The 2-RDM of LiH")
 
 Job = tuple[str, tuple, dict]
 
@@ -205,7 +207,7 @@ def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
             continue
         cells = []
         for copy in (ours, release):
-            if copy is release and (work[0] in ("vqe", "program") or work[2].get("mitigation") == "full"):
+            if copy is release and name not in BESIDE_RELEASE:
                 cells += [""] * 3
                 continue
             cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
@@ -249,7 +251,7 @@ def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:
     header("Modes", "Terms", *columns, "Device (s)", f"0.1.0: {columns[0].lower()}", *columns[1:])
     for copy in (ours, release):
         copy.run(job("calls", [[determinant("H8")]], PRECISION))
-    for modes in map(int, chosen or (8, 12, 16, 20, 24, 28, 32, 36, 40)):
+    for modes in map(int, chosen or (8, 12, 16, 20, 24, 28, 32, 40)):
         pub, cells = determinant(f"H{modes // 2}"), []
         for copy in (ours, release):
             if copy is release and modes > MOST_RELEASE_MODES:

@@ -26,7 +26,7 @@ _DIAGONAL_WEIGHT = 0.01
 # Pairs share their exchanges, so a matching takes this many gates for each step between paired modes
 # (benchmarks.circuits).
 _GATES_PER_STEP = 0.6
-# A pool has this many times the settings of a plain cover, and at most this many more (benchmarks.planning).
+# A pool has this many times the settings of a plain cover, and at most this many more (benchmarks.speed).
 _POOL_FACTOR, _MOST_FURTHER = 4, 600
 
 

@@ -31,7 +31,7 @@ from .rotations.splitter import RotatedSplitter
 from .rotations.starts import num_spanning, spanning_rotations
 
 # The constants of this file trade shots against classical time and rounds, and change no error bar.
-# benchmarks.shots and benchmarks.planning chose them.
+# benchmarks.shots and benchmarks.speed chose them.
 
 # Rotations are looked for only if Clifford settings would take this many shots, about 2 s of a device's time;
 # this many for each rotation; and this many times the squared number of coordinates, which on a device take

@@ -21,7 +21,7 @@ _WEIGHT_WHILE_COVERING = 0.1
 _LEAST_TRAVEL_COST, _TRAVEL_PER_ERROR = 1e-4, 10
 # The shares get between these numbers of steps, and as many as take this many operations, about a second.
 _SHARE_STEPS, _SHARE_WORK = (5, 100), 2e8
-# A matching is improved in this many moves for each mode (benchmarks.planning).
+# A matching is improved in this many moves for each mode (benchmarks.speed).
 _MOVES_PER_MODE = 5
 # Values that differ by less than this part count as tied.
 _TIE = 1e-3

@@ -13,7 +13,7 @@ from .candidates import Candidates, first_candidates, further_candidates, mutant
 from .design import Design, Model
 from .families import Families
 
-# The constants of this file trade shots against planning time: benchmarks.shots and benchmarks.planning show
+# The constants of this file trade shots against planning time: benchmarks.shots and benchmarks.speed show
 # both. With fewer shots than this for each setting of a plain cover, a search saves little.
 _SHOTS_FOR_SEARCH = 100
 _GENERATIONS = 3

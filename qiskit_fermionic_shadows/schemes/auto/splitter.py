@@ -60,7 +60,7 @@ class _Memory:
 
 @dataclass(eq=False)
 class AutoGrouping(Grouping):
-    """Keeps what one state taught, for an optimiser's next step. A replay has to plan as version 0.1.0 did."""
+    """Keeps what one state taught, for an optimiser's next step. A replay plans as version 0.1.0 did."""
 
     selector: Selector
     is_replay: bool = False
