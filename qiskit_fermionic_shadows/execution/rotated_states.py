@@ -6,7 +6,7 @@ such number for each spin, so only a small part of its amplitudes has to be foll
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,8 @@ _GIVENS = np.array([(RZ, 0, 0), (RXX, 0, 1), (RZ, 0, 0), (RZ, 1, 1), (RXX, 0, 1)
 _ROUNDING = 1e-12
 # Beyond this many amplitudes, the tables of their partners would take too much memory.
 _MOST_AMPLITUDES = 2**20
+# Up to this many probabilities are kept for a further round.
+_MOST_KEPT = 2**23
 # Settings are rotated side by side for as long as their amplitudes stay in the cache.
 _CACHED_AMPLITUDES = 2**18
 
@@ -102,8 +104,16 @@ class RotatedState:
             for qubit in np.unique(self._networks.qubits).tolist()
         }
 
-    def odds(self) -> Iterator[tuple[int, Array]]:
+    def odds(self) -> Iterable[tuple[int, Array]]:
         """Each circuit, in any order, with the probabilities of the ``outcomes``."""
+        is_kept = len(self.outcomes) * len(self._networks.offsets) <= _MOST_KEPT
+        return self._kept_odds if is_kept else self._odds()
+
+    @cached_property
+    def _kept_odds(self) -> list[tuple[int, Array]]:
+        return list(self._odds())
+
+    def _odds(self) -> Iterator[tuple[int, Array]]:
         networks, start = self._networks, self._state[self.outcomes]
         for circuits, steps in networks.alike(max(1, _CACHED_AMPLITUDES // len(start))):
             amplitudes = np.repeat(start[:, None], len(circuits), axis=1)

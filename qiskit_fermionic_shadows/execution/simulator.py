@@ -234,7 +234,8 @@ class Simulator(Executor):
         if n > (widest if is_pure else _WIDEST_DENSITY):
             return None
         state = self._state(program, values, "vector", vector)
-        return sample_statevector(state, task.measurements, task.shots, call.rng)
+        kept = self._state(program, values, "rotated", dict)
+        return sample_statevector(state, task.measurements, task.shots, call.rng, kept)
 
     def _own_state(self, program: Simulated, wires: tuple[int, ...], values: Array) -> Array | None:
         """The state vector, where that is quicker without Aer."""

@@ -18,9 +18,16 @@ _Matrix = tuple[complex, complex, complex, complex]
 
 
 def sample_statevector(
-    state: Array, measurements: SettingCircuits, shots: Array, rng: np.random.Generator
+    state: Array,
+    measurements: SettingCircuits,
+    shots: Array,
+    rng: np.random.Generator,
+    kept: dict[SettingCircuits, RotatedState] | None = None,
 ) -> Array:
-    """Rows of packed bytes. The measurements act on the state's lowest qubits; any others are traced out."""
+    """Rows of packed bytes. The measurements act on the state's lowest qubits; any others are traced out.
+
+    ``kept`` belongs to the state, and spares its next round the work on the latest rotations.
+    """
     offsets = offsets_of(shots)
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
@@ -31,7 +38,11 @@ def sample_statevector(
         return own, np.searchsorted(cumulative[:-1], uniforms[own] * cumulative[-1], side="right")
 
     # The three forms differ by rounding, which changes about one outcome in 10¹⁴.
-    if (rotated := _rotated(state, measurements)) is not None:
+    rotated = kept[measurements] if kept and measurements in kept else _rotated(state, measurements)
+    if rotated is not None:
+        if kept is not None:
+            kept.clear()
+            kept[measurements] = rotated
         for m, odds in rotated.odds():
             own, found = draw(m, odds)
             outcomes[own] = rotated.outcomes[found] & ((1 << width) - 1)

@@ -76,6 +76,17 @@ def test_gates_that_only_look_like_givens_rotations_are_left_to_the_general_samp
     assert Networks.of(replace(circuits, gates=circuits.gates[:, [0, 2, 1]])) is None
 
 
+def test_what_is_kept_of_a_state_serves_only_the_same_rotations():
+    state, kept = random_state(6, 2), {}
+    first, second = (compile_settings(rotations(own), Encoding.jordan_wigner(6)) for own in (False, True))
+    for circuits in (first, first, second, first):
+        shots = np.full(len(circuits), 50)
+        found = (
+            sample_statevector(state, circuits, shots, np.random.default_rng(0), k) for k in (kept, None)
+        )
+        np.testing.assert_array_equal(*found)
+
+
 def test_a_seed_gives_the_same_shots_as_with_the_general_sampler(monkeypatch):
     circuits, state = compile_settings(rotations(True), Encoding.jordan_wigner(6)), random_state(7, 2)
     shots = 50 * np.arange(len(circuits))
