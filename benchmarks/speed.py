@@ -222,7 +222,7 @@ def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
     for copy in (ours, release):
         for lists in (steps("NH3", 2), lucj_steps("H6", 1)):
             copy.run(job("calls", lists, PRECISION))
-    for name in chosen or ("NH3", "H8", "H2O", "CH4"):
+    for name in chosen or ("NH3", "H8", "H2O"):
         kinds = {
             "One state": [[(preparation(molecule(name).state), molecule(name).hamiltonian)]] * 6,
             "Six pairs": steps(name, 6),
