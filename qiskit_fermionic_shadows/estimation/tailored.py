@@ -35,8 +35,10 @@ def combinations_of(planned: Terms, wanted: Terms) -> tuple[Array, Array, Array]
     if _are_equal(planned, wanted):
         return np.arange(count), np.eye(count), np.zeros(count)
     columns = unique_rows(np.concatenate([planned.products, wanted.products]))[1]
+    width = columns.max() + 1
+    # SciPy sorts the entries of these in place, so they must not share the observables' own.
     known, asked = (
-        csr_array((matrix.data, own[matrix.indices], matrix.indptr), (matrix.shape[0], columns.max() + 1))
+        csr_array((matrix.data, own[matrix.indices], matrix.indptr), (matrix.shape[0], width), copy=True)
         for matrix, own in zip(
             (planned.coefficients, wanted.coefficients), np.split(columns, [len(planned)]), strict=True
         )
