@@ -13,8 +13,8 @@ from ._base.extras import require
 from ._base.limits import checked_order
 from .algebra import rdm
 from .algebra.system import System
-from .estimation.estimation import Estimation
 from .estimation.reader import Totals
+from .estimation.table import estimation_of
 from .measurement.origins import joined
 from .measurement.plan import Samples
 from .measurement.record import Record
@@ -48,10 +48,17 @@ def reduce_rdm(
     if not files:
         raise ValueError("paths lists no file. Pass at least one saved shadow.")
     whole = joined(dask.compute(*map(dask.delayed(read_provenance), files), scheduler=client), files)
-    record = Record(whole.system, (), whole.ensemble, whole.order, is_noiseless=whole.is_noiseless)
+    record = Record(
+        whole.system,
+        (),
+        whole.ensemble,
+        whole.order,
+        is_noiseless=whole.is_noiseless,
+        orbitals=whole.orbitals,
+    )
     order = checked_order(order, whole.system.num_modes)
     rdm.check_size(whole.system.num_modes, order, packed)
-    estimate = Estimation(record, _FileReader(files, client)).rdm(order)
+    estimate = estimation_of(record, _FileReader(files, client)).rdm(order)
     return estimate if packed else rdm_tensor(estimate, whole.system.num_modes, order)
 
 

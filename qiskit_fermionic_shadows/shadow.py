@@ -17,6 +17,7 @@ from .algebra.mappers import encoding_of
 from .algebra.operators import Operator, is_hermitian, terms_of
 from .algebra.system import System
 from .estimation.estimation import Estimation
+from .estimation.table import estimation_of
 from .measurement.foreign import read_samples
 from .measurement.origins import merged, stamped, with_contents_marked
 from .measurement.record import Record
@@ -48,7 +49,7 @@ class FermionicShadow:
 
     @cached_property
     def _estimation(self) -> Estimation:
-        return Estimation(self._record, CorrectingReader())
+        return estimation_of(self._record, CorrectingReader())
 
     @cached_property
     def _marked(self) -> Record:
@@ -329,7 +330,7 @@ class FermionicShadow:
         if len(factors) < 2:
             raise ValueError('This shadow ran at one noise level only. Collect it with mitigation="full".')
         return {
-            factor: self._expectation(Estimation(self._record, CorrectingReader(factor)), operator)
+            factor: self._expectation(estimation_of(self._record, CorrectingReader(factor)), operator)
             for factor in ((0, *factors) if noise_factors is None else noise_factors)
         }
 

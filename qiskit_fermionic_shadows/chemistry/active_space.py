@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
-from qiskit_nature.second_q.operators import FermionicOp
+from qiskit.quantum_info import PauliList, SparsePauliOp
 
 from .._base.arrays import Array
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
 from ..rdms.integrals import equal, is_hermitian, numbers, unpacked_integrals
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
+from .blocks import SpinBlocks
+
+# qiskit-nature's mappers drop terms up to this size, so a tapered symmetry need hold no better.
+_DROPPED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,22 +77,47 @@ class ActiveHamiltonian:
             self.one_body - other.one_body, self.two_body - other.two_body, self.core - other.core
         )
 
-    def energy(self, shadow: FermionicShadow) -> Estimate:
-        """The mean of the Hermitian part in a measured state."""
-        # In the difference of two Hamiltonians, what is not Hermitian by rounding can be a large share.
-        one = (self.one_body + self.one_body.conj().swapaxes(1, 2)) / 2
-        two = (self.two_body + self.two_body.conj().transpose(0, 2, 1, 4, 3)) / 2
-        if self.is_restricted:
-            one, two = one[0], two[0]
-        return shadow.energy(one, two, self.core, index_order="chemist")
+    def __add__(self, other: ActiveHamiltonian) -> ActiveHamiltonian:
+        return self - other * -1.0
 
-    def operator(self) -> FermionicOp:
-        """The Hamiltonian without the core's energy."""
+    def __mul__(self, factor: float) -> ActiveHamiltonian:
+        return ActiveHamiltonian(self.one_body * factor, self.two_body * factor, self.core * factor)
+
+    @cached_property
+    def coefficients(self) -> SpinBlocks:
+        """What multiplies each entry of the RDMs in the energy."""
+        (a, b), (aa, ab, bb) = self.one_body[[0, -1]], self.two_body[[0, len(self.two_body) // 2, -1]]
         if self.is_restricted:
-            blocks = [self.one_body[0], self.two_body[0]]
-        else:
-            (a, b), (aa, ab, bb) = self.one_body, self.two_body
-            blocks = [a, aa, b, bb, ab.transpose(2, 3, 0, 1)]
-        # (ps|qr) is the coefficient of a†_p a†_q a_r a_s.
-        blocks = [block.transpose(0, 2, 3, 1) if block.ndim == 4 else block for block in blocks]
-        return ElectronicEnergy.from_raw_integrals(*blocks, auto_index_order=False).second_q_op()
+            ab = (ab + ab.transpose(2, 3, 0, 1)) / 2
+        return SpinBlocks([a.T, b.T, aa / 2, ab, bb / 2])
+
+    def energy(self, rdms: SpinBlocks) -> float:
+        """The mean of the Hermitian part."""
+        return float((self.coefficients.flat @ rdms.flat).real + self.core)
+
+    def rotated(self, orbitals: Array) -> ActiveHamiltonian:
+        """In the real orbitals in the columns of the alpha and the beta matrix."""
+        a, b, aa, ab, bb = self.coefficients.rotated(orbitals).tensors
+        count = len(self.one_body), len(self.two_body)
+        return ActiveHamiltonian(
+            np.array([a.T, b.T][: count[0]]), np.array([2 * aa, ab, 2 * bb][: count[1]]), self.core
+        )
+
+    def qubit_operator(self, encoding: Encoding) -> SparsePauliOp | None:
+        """The Hamiltonian without the core's energy, or None if it breaks a symmetry that the mapper uses.
+
+        It is what the mapper's own ``map`` gives, which takes longer than measuring a small state does.
+        """
+        weights, products = self.coefficients.product_weights(), majorana.all_products(encoding.num_modes, 2)
+        kept = abs(weights) > _DROPPED
+        kept[0] = True
+        if encoding.breaks_symmetry(products[kept]).any():
+            return None
+        return pauli_sum(products[kept], weights[kept], encoding).simplify(atol=0)
+
+
+def pauli_sum(products: Array, weights: Array, encoding: Encoding) -> SparsePauliOp:
+    """A sum of Majorana products on the logical qubits. None may break a symmetry of the encoding."""
+    x, z, signs = encoding.to_paulis(products)
+    paulis = PauliList.from_symplectic(z[:, : encoding.num_qubits], x[:, : encoding.num_qubits])
+    return SparsePauliOp(paulis, signs * weights)

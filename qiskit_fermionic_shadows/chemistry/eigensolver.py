@@ -16,7 +16,8 @@ from qiskit_nature.second_q.properties import ElectronicDensity
 
 from ..algebra.operators import is_hermitian, terms_of
 from ..estimator import FermionicShadowEstimator
-from .measurement import Measurement, estimate_operators, keeping
+from .measurement import Ledger, Measurement, keeping, property_precision
+from .properties import estimate_operators, with_energy
 
 Operator: TypeAlias = FermionicOp | SparsePauliOp
 
@@ -33,6 +34,8 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         shots: The total shots of the shadow.
         precision: The standard error to reach on each RDM element. Without ``shots`` it defaults to the
             estimator's, and holds for the energy and every other operator too, with more shots where needed.
+        accuracy: In place of ``shots`` and ``precision``: the standard error to reach on the energy, and on
+            your own ``aux_operators``. The RDM and the problem's other properties reach √accuracy / 2.
     """
 
     def __init__(
@@ -43,8 +46,11 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         estimator: FermionicShadowEstimator | None = None,
         shots: int | None = None,
         precision: float | None = None,
+        accuracy: float | None = None,
     ):
-        self._measurement = Measurement(mapper, vqe, estimator, shots, precision)
+        if not hasattr(vqe, "compute_minimum_eigenvalue"):
+            raise TypeError(f"vqe must be a minimum eigensolver, such as VQE, not {type(vqe).__name__}.")
+        self._measurement = Measurement(mapper, vqe, estimator, shots, precision, accuracy)
         super().__init__(mapper, vqe)
 
     def supports_aux_operators(self) -> bool:
@@ -67,11 +73,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             modes have spins, ``electronic_density`` and ``electronic_density_std``.
         """
         hamiltonian, operators = _operators(problem, aux_operators)
-        qubit_hamiltonian, measurement = self.qubit_mapper.map(hamiltonian), self._measurement
-        if isinstance(qubit_hamiltonian, list):
-            raise ValueError(
-                "The mapper's tapering values are not set. Use problem.get_tapered_mapper(mapper)."
-            )
+        qubit_hamiltonian, measurement = self._measurement.mapped(hamiltonian), self._measurement
         interleaved = isinstance(problem.hamiltonian, FermiHubbardModel)
         spins = isinstance(problem, ElectronicStructureProblem)
         encoding, options = measurement.prepare(
@@ -82,11 +84,18 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         raw = self.solver.compute_minimum_eigenvalue(qubit_hamiltonian)
         with keeping(raw):
             found = EigenstateResult.from_result(raw)
-            state = measurement.collect(found, encoding, options, spins)
-            estimates, more_shots = estimate_operators(
-                state, terms, measurement.precision, measurement.shots is None
+            [state] = measurement.states(found, encoding, options, spins, Ledger())
+            if (accuracy := measurement.accuracy) is None:
+                shadow = measurement.whole_rdms(state)
+                precisions = [measurement.precision or state.estimator.default_precision] * len(terms)
+            else:
+                coarse = property_precision(accuracy)
+                shadow = with_energy(state, measurement.whole_rdms(state, coarse), terms[0], accuracy)
+                asked = aux_operators or {}
+                precisions = [accuracy, *(accuracy if name in asked else coarse for name in operators)]
+            energy, *others = estimate_operators(
+                state, shadow, terms, precisions, refine=measurement.shots is None
             )
-            energy, *others = estimates
             found.eigenvalues = np.array([energy.value.real])
             found.aux_operators_evaluated = [
                 {
@@ -95,13 +104,13 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
                 }
             ]
             result = problem.interpret(found)
-            result.shadow, result.total_shots = state.shadow, state.shadow.shots + more_shots
+            result.shadow, result.total_shots = shadow, state.ledger.shots
             result.energy_std = energy.std
             result.aux_operator_stds = {
                 name: other.std for name, other in zip(operators, others, strict=True)
             }
             if spins or interleaved:
-                result.electronic_density, result.electronic_density_std = state.shadow.to_electronic_density(
+                result.electronic_density, result.electronic_density_std = shadow.to_electronic_density(
                     errors=True, interleaved=interleaved
                 )
         return result

@@ -6,42 +6,61 @@ import copy
 import logging
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NoReturn, Self, TextIO
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from math import comb
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TextIO
+from weakref import ref
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit_algorithms import MinimumEigensolver
+from qiskit_algorithms import Eigensolver, MinimumEigensolver
 from qiskit_nature.second_q.mappers import QubitMapper
 
 from .._base.arrays import Array
+from .._base.limits import checked_count
 from ..estimator import FermionicShadowEstimator
 from ..shadow import FermionicShadow
+from ..statistics.estimate import Estimate
+from . import hooks
 from .active_space import ActiveHamiltonian
-from .caller import Caller, checked_caller
-from .ci_shadow import CIShadow, NeedsCIVectorError, spin_square
-from .ground_state import GroundStateSearch
-from .iteration import Iteration, Step
+from .caller import Caller, checked_caller, waiting_calculations, waiting_gradients
+from .ci_shadow import CIShadow, NeedsCIVectorError, listed, spin_square
+from .history import History
+from .iteration import Iteration
 from .measurement import Measurement
+from .replay import Replay
+from .resampling import propagated_through
+from .response import RdmChange
+from .search import Question, StateSearch
 from .sectors import Sector, spin_sector, symmetry_sectors
+from .served import SERVED
+from .team import ClassicalMember, Member, answer
+from .tomogram import RESAMPLE
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole
     from pyscf.lib.logger import Logger
 
+if find_spec("pyscf") is not None:
+    hooks.install()
+
 _LOG = logging.getLogger(__name__)
 
 Electrons = int | Sequence[int]
+
+# This many pairs of resamples tell a standard error to 9%.
+_RESAMPLES = 64
 
 # The options of PySCF's Davidson iteration. They do not say which state is wanted.
 _OF_DAVIDSON = frozenset(
     {"tol", "conv_tol", "conv_tol_residual", "lindep", "max_cycle", "max_space", "level_shift"}
     | {"davidson_only", "pspace_size", "threads", "lessio"}
 )
-# What may be set on the solver: its own attributes, and those of fix_spin_ and state_specific_.
+# What may be set on the solver: its own attributes, and those of fix_spin_ and the state averages.
 _ATTRIBUTES = frozenset(
-    {"nroots", "nstates", "spin", "orbsym", "wfnsym", "mol", "verbose", "stdout", "max_memory", "energy_std"}
-    | {"ss_value", "ss_penalty", "davidson_only", "base", "state"}
+    {"nroots", "nstates", "spin", "orbsym", "wfnsym", "mol", "verbose", "stdout", "max_memory"}
+    | {"ss_value", "ss_penalty", "davidson_only", "base", "state", "weights", "e_states"}
 )
 _OF_CI_VECTORS = (
     "contract_",
@@ -49,6 +68,7 @@ _OF_CI_VECTORS = (
     "trans_rdm",
     "transform_ci",
     "make_rdm123",
+    "make_rdm3",
     "make_hdiag",
     "large_ci",
 )
@@ -57,25 +77,29 @@ _OF_CI_VECTORS = (
 class ShadowFCISolver:
     """The ``fcisolver`` of PySCF's ``CASCI`` or ``CASSCF``: a VQE, and a shadow for the RDMs.
 
-    The "CI vector", ``mc.ci``, is a `FermionicShadow`. Each VQE starts where the last one ended. A CASSCF
-    gets a new state and a new shadow at each step until they bring no more progress. Then its orbitals settle
-    on the last shadow, and PySCF's own convergence test ends the run.
+    The "CI vector", ``mc.ci``, is a `FermionicShadow`, or a list of them for several roots. Each VQE starts
+    where the last one ended. A CASSCF gets new states and new shadows at each step until they bring no more
+    progress. Then its orbitals settle on the last shadows, and PySCF's own convergence test ends the run.
+    NEVPT2, MC-PDFT and nuclear gradients run on the result, and `propagate` gives their errors.
 
     Args:
         mapper: The qiskit-nature mapper that the ansatz was built with.
-        vqe: A minimum eigensolver, such as ``VQE`` or ``AdaptVQE``, with an ansatz for the active space.
+        vqe: A minimum eigensolver, such as ``ShadowVQE``, ``VQE`` or ``AdaptVQE``, with an ansatz for the
+            active space. For several roots, an eigensolver such as ``VQD``.
         estimator: Gives the backend and options for the shadows. By default they are those of the VQE's own.
         shots: The total shots of each shadow.
-        precision: The standard error to reach on each RDM element. Without ``shots``, it defaults to the
-            estimator's, and a CASSCF whose orbitals it cannot fix refines it, to 0.002 at most.
+        precision: The standard error to reach on each RDM element, and on NEVPT2's correction in hartree.
+            Without ``shots``, it defaults to the estimator's, and a CASSCF whose orbitals it cannot fix
+            refines it, to 0.002 at most.
+        accuracy: In place of ``shots`` and ``precision``: the standard error in hartree to reach on the
+            energy of each state, on MC-PDFT's, and on NEVPT2's correction. It takes far fewer shots.
 
     Attributes:
-        energy_std: The standard error of the last energy.
         spin: The number of alpha less beta electrons, if it is not that of ``nelec``.
-        wfnsym: The irrep of the wanted state, by PySCF's name or number.
+        wfnsym: The irrep of the wanted states, by PySCF's name or number.
         orbsym: The irreps of the active orbitals. PySCF sets it.
         mol: The molecule, for the names of irreps where ``kernel`` is called directly.
-        nroots: Must be 1.
+        nroots: The number of states.
     """
 
     nroots: int = 1
@@ -88,24 +112,77 @@ class ShadowFCISolver:
     def __init__(
         self,
         mapper: QubitMapper,
-        vqe: MinimumEigensolver,
+        vqe: MinimumEigensolver | Eigensolver,
         *,
         estimator: FermionicShadowEstimator | None = None,
         shots: int | None = None,
         precision: float | None = None,
+        accuracy: float | None = None,
     ):
-        self._search = GroundStateSearch(Measurement(mapper, vqe, estimator, shots, precision))
-        self._iteration: Iteration | None = None
-        self.energy_std: float | None = None
+        # PySCF wraps a solver by copying its attributes, so all that changes is kept one level down.
+        self._search = StateSearch(Measurement(mapper, vqe, estimator, shots, precision, accuracy))
+        self._history = History()
+
+    @property
+    def energy_std(self) -> Any:
+        """The standard error of the last CASCI or CASSCF energy: an array for several roots of a CASCI.
+
+        For a state average it is that of the average. `propagate` gives the errors of all other energies.
+        """
+        return self._history.mean_std if hasattr(self, "weights") else self._history.energy_std
+
+    @energy_std.setter
+    def energy_std(self, std: Any) -> None:
+        self._history.energy_std = std
 
     @property
     def total_shots(self) -> int:
         """The shots of all shadows and checks of symmetry so far, without those of the VQE."""
-        return self._search.total_shots
+        return sum(own._search.ledger.shots for own in self._parts())
 
     @total_shots.setter
     def total_shots(self, shots: int) -> None:
-        self._search.total_shots = shots
+        self._search.ledger.shots += shots - self.total_shots
+
+    @property
+    def device_seconds(self) -> float:
+        """The device time of those shots. On a simulator it is what a usual device of IBM's would bill."""
+        return sum(own._search.ledger.seconds for own in self._parts())
+
+    @property
+    def vqe_shots(self) -> int:
+        """The shots of all runs of the VQE so far. Only `ShadowVQE` reports them, and others count as 0."""
+        return sum(own._search.vqe_ledger.shots for own in self._parts())
+
+    @property
+    def vqe_seconds(self) -> float:
+        """The device time of those shots."""
+        return sum(own._search.vqe_ledger.seconds for own in self._parts())
+
+    def propagate(self, function: Callable[[], Any], *, resamples: int = _RESAMPLES) -> Estimate:
+        """Any result of PySCF's calculations on this solver, with its errors.
+
+        The function is run again and again on resampled RDMs, which takes no new shot. Each time, a CASSCF
+        gets the orbitals that those RDMs would have led to, and stored energies such as ``mc.e_tot`` move
+        with them. The calculations are left as they were found. As for `FermionicShadow.propagate`, the
+        errors include all covariances, and the bias of a function that is not linear is subtracted.
+
+        Args:
+            function: Takes no argument, and returns a number, an array or a tuple of those, as
+                ``lambda: mc.e_tot + mrpt.NEVPT(mc).kernel()`` does. Its first run measures what is still
+                missing, such as the higher RDMs. A number that was computed beforehand and is kept in a
+                variable of your own counts as exact.
+            resamples: The function is called about 2.5 times this often. The standard error is good to
+                1 / √(2 resamples) of itself.
+        """
+        if not callable(function):
+            raise TypeError(f"propagate() takes a function, such as lambda: mc.e_tot, not {function!r:.60}.")
+        if RESAMPLE.get() is not None:
+            raise RuntimeError("The function of propagate() must not call propagate().")
+        parts, resamples = self._parts(), checked_count(resamples, "resamples")
+        return propagated_through(
+            function, lambda: [own for part in parts for own in part._history.calculations], resamples
+        )
 
     def kernel(
         self,
@@ -113,7 +190,7 @@ class ShadowFCISolver:
         eri: ArrayLike,
         norb: int,
         nelec: Electrons,
-        ci0: FermionicShadow | ArrayLike | None = None,
+        ci0: FermionicShadow | ArrayLike | Sequence[object] | None = None,
         ecore: float = 0.0,
         *,
         nroots: int | None = None,
@@ -122,8 +199,10 @@ class ShadowFCISolver:
         verbose: int | Logger | None = None,
         max_memory: float | None = None,
         **davidson: object,
-    ) -> tuple[float, FermionicShadow]:
+    ) -> tuple[Any, Any]:
         """The energy and the shadow of the lowest state of these integrals with the wanted spin and symmetry.
+
+        For several roots, they are an array of energies and a list of shadows.
 
         Args:
             h1e: The one-body integrals, or their ``(alpha, beta)`` blocks. They may be complex.
@@ -140,44 +219,36 @@ class ShadowFCISolver:
             max_memory: PySCF's room for CI vectors, of which none is stored.
             **davidson: Options of PySCF's own iteration, such as ``tol``. They are warned of.
         """
-        caller = checked_caller()
-        self._check_options(nroots, davidson)
+        caller, history = checked_caller(), self._history
+        self._check_options(davidson)
         hamiltonian = ActiveHamiltonian.of(h1e, eri, norb, ecore)
         if not hamiltonian.is_hermitian:
             raise ValueError("h1e and eri must be Hermitian, with eri in chemists' order, for a VQE to work.")
-        if isinstance(ci0, list) and len(ci0) == 1:  # As state_specific_(0) passes it.
-            [ci0] = ci0
+        question, replay = self._question(hamiltonian, nelec, caller, nroots, orbsym, wfnsym), None
+        if (resample := RESAMPLE.get()) is not None:
+            replay = resample.replays.setdefault(history, Replay())
+            known = replay.answer(resample, question.key, hamiltonian, listed(ci0), history.roots, verbose)
+            if known is not None:
+                return _with_energies(known, hamiltonian)
 
-        previous = self._iteration
-        is_same_run = previous is not None and previous.log is verbose and hasattr(verbose, "info")
-        if previous and (
-            isinstance(ci0, bool | np.bool_) or (is_same_run and ci0 is previous.steps[-1].shadow)
-        ):
-            iteration = previous
-            if (kept := iteration.kept_energy(hamiltonian)) is not None:
-                energy, self.energy_std = kept
-                return np.float64(energy), iteration.steps[-1].shadow
-        else:
-            iteration = Iteration(
-                verbose, caller.optimises_orbitals, self._search.measurement.free_precision()
-            )
-            self._start_from(ci0)
-
-        electrons = self._electrons(nelec, norb)
-        sectors = self._sectors(hamiltonian, electrons, caller, orbsym, wfnsym)
-        measured = self._search.find(hamiltonian, electrons, sectors, iteration)
-        shadow = CIShadow.of(
-            measured, self._search.parameters, _wants_real_rdms(hamiltonian, measured, caller)
-        )
-        estimate = hamiltonian.energy(shadow)
-        iteration.add(Step(hamiltonian, shadow, estimate))
-        self._iteration = iteration
-        # For natorb, PySCF ends a run by asking for the state in other orbitals, and keeps the energy it had.
-        self.energy_std = max(estimate.std, (self.energy_std or 0) if is_same_run and ci0 is None else 0)
-        self._report(
-            verbose, caller.stdout, "Measured the energy %.6f +- %.6f with %d shots.", *estimate, shadow.shots
-        )
-        return np.float64(estimate.value), shadow
+        team = getattr(getattr(caller.calculation, "fcisolver", None), "fcisolvers", ())
+        team = team if any(own is self for own in team) else [self]
+        if self is next(own for own in team if isinstance(own, ShadowFCISolver)):
+            iteration = history.continued(listed(ci0), verbose)
+            if iteration is None:
+                asked = self._search.measurement.free_precision()
+                iteration = Iteration(verbose, caller.optimises_orbitals, asked)
+                self._start_from(listed(ci0))
+            self._lead(team, question, hamiltonian, iteration, caller, orbsym)
+        energies, roots = history.energies, history.roots
+        if replay is not None:
+            replay.note(roots)
+        for root, energy, std in zip(roots, energies, history.stds, strict=True):
+            if root is not None:
+                root.hamiltonian = hamiltonian
+                message = "The energy is %.6f +- %.6f, from %d shots."
+                self._report(verbose, caller.stdout, message, energy, std, root.shots)
+        return (energies.copy(), list(roots)) if len(roots) > 1 else (energies[0], roots[0])
 
     def approx_kernel(
         self,
@@ -188,32 +259,32 @@ class ShadowFCISolver:
         ci0: FermionicShadow | Sequence[FermionicShadow],
         ecore: float = 0.0,
         **of_kernel: object,
-    ) -> tuple[float, FermionicShadow]:
-        """The same state with other integrals, so that CASSCF's micro-iterations take no shots.
+    ) -> tuple[Any, Any]:
+        """The same states with other integrals, so that CASSCF's micro-iterations take no shots.
 
         Args:
             h1e: The one-body integrals, or their ``(alpha, beta)`` blocks.
             eri: (pq|rs), packed or not, or the blocks ``(aa, ab, bb)``.
             norb: The number of spatial orbitals.
-            nelec: The electrons that the state was found with.
-            ci0: The shadow that `kernel` gave.
+            nelec: The electrons that the states were found with.
+            ci0: What `kernel` gave.
             ecore: A constant to add to the energy.
-            **of_kernel: The options that `kernel` has applied in finding the state.
+            **of_kernel: The options that `kernel` has applied in finding the states.
         """
-        shadow = _checked_shadow(ci0[0] if isinstance(ci0, list) else ci0, norb)
-        return ActiveHamiltonian.of(h1e, eri, norb, ecore).energy(shadow).value, shadow
+        roots = [None if own is None else self._root(own, norb, nelec) for own in listed(ci0)]
+        return _with_energies(roots, ActiveHamiltonian.of(h1e, eri, norb, ecore))
 
     def make_rdm1(
         self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
     ) -> Array:
         """The spin-summed 1-RDM. The arguments are those of `make_rdm12`."""
-        return self.make_rdm12(shadow, norb, nelec)[0]
+        return self._root(shadow, norb, nelec).rdms.summed()[0]
 
     def make_rdm1s(
         self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
     ) -> tuple[Array, Array]:
         """The alpha and the beta 1-RDM. The arguments are those of `make_rdm12`."""
-        return self.make_rdm12s(shadow, norb, nelec)[0]
+        return self._root(shadow, norb, nelec).rdms.grouped()[0]
 
     def make_rdm2(
         self,
@@ -224,7 +295,7 @@ class ShadowFCISolver:
         reorder: bool = True,
     ) -> Array:
         """The spin-summed 2-RDM. The arguments are those of `make_rdm12`."""
-        return self.make_rdm12(shadow, norb, nelec, reorder=reorder)[1]
+        return ShadowFCISolver.make_rdm12(self, shadow, norb, nelec, reorder=reorder)[1]
 
     def make_rdm12(
         self,
@@ -243,7 +314,7 @@ class ShadowFCISolver:
             link_index: PySCF's table for walking through a CI vector, which has no bearing on the result.
             reorder: Give ⟨a†_p a†_r a_s a_q⟩ as ``dm2[p, q, r, s]``, and not ⟨a†_p a_q a†_r a_s⟩.
         """
-        one, two = _checked_shadow(shadow, norb).to_pyscf(real=getattr(shadow, "real_rdms", None))
+        one, two = self._root(shadow, norb, nelec).rdms.summed()
         return one, two if reorder else _unordered(one, two)
 
     def make_rdm12s(
@@ -255,8 +326,7 @@ class ShadowFCISolver:
         reorder: bool = True,
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         """``((a, b), (aa, ab, bb))``. The arguments are those of `make_rdm12`."""
-        real = getattr(shadow, "real_rdms", None)
-        (a, b), (aa, ab, bb) = _checked_shadow(shadow, norb).to_pyscf(spin_blocks=True, real=real)
+        (a, b), (aa, ab, bb) = self._root(shadow, norb, nelec).rdms.grouped()
         return (a, b), (aa, ab, bb) if reorder else (_unordered(a, aa), ab, _unordered(b, bb))
 
     def spin_square(self, shadow: FermionicShadow, norb: int, nelec: Electrons) -> tuple[float, float]:
@@ -264,7 +334,7 @@ class ShadowFCISolver:
 
         It takes the alpha and beta orbitals to be the same. For others, use ``mcscf.spin_square(mc)``.
         """
-        return spin_square(_checked_shadow(shadow, norb))
+        return spin_square(self._root(shadow, norb, nelec))
 
     def dump_flags(self, verbose: int | Logger | None = None) -> Self:
         """Print the solver's options.
@@ -273,22 +343,120 @@ class ShadowFCISolver:
             verbose: PySCF's logger or level. They are printed from level 4.
         """
         measurement, stream = self._search.measurement, checked_caller().stdout
-        options = measurement.shots, measurement.precision, self.spin, self.wfnsym
-        self._report(
-            verbose, stream, "%r: shots = %s, precision = %s, spin = %s, wfnsym = %s", self, *options
-        )
+        options = measurement.shots, measurement.precision, measurement.accuracy, self.spin, self.wfnsym
+        message = "%r: shots = %s, precision = %s, accuracy = %s, spin = %s, wfnsym = %s"
+        self._report(verbose, stream, message, self, *options)
         return self
 
     def copy(self) -> Self:
         """A solver with the same options and the same VQE, which goes on from here on its own."""
         twin = copy.copy(self)
-        twin._search = copy.copy(self._search)
+        twin._search, twin._history = copy.copy(self._search), copy.copy(self._history)
+        twin._search.ledger = copy.copy(self._search.ledger)
+        twin._search.vqe_ledger = copy.copy(self._search.vqe_ledger)
         return twin
 
-    def _check_options(self, nroots: int | None, davidson: dict[str, object]) -> None:
-        nroots = getattr(self, "nstates", self.nroots) if nroots is None else nroots
-        if nroots != 1:
-            raise ValueError(f"ShadowFCISolver finds the ground state only, but nroots is {nroots}.")
+    def view(self, cls: type[Any]) -> Any:
+        """The same solver as an object of another class, which is how PySCF takes off a state average."""
+        twin = object.__new__(cls)
+        vars(twin).update(vars(self))
+        return twin
+
+    def states_transform_ci_for_orbital_rotation(self, ci: Any, norb: int, nelec: Electrons, u: Array) -> Any:
+        """The same states in rotated active orbitals, as for ``natorb``. It takes no shots.
+
+        Args:
+            ci: One shadow, or a list of them.
+            norb: The number of spatial orbitals.
+            nelec: The electrons that the states were found with.
+            u: A real orthogonal matrix whose columns are the new orbitals, or one for each spin.
+        """
+        orbitals = np.real_if_close(np.broadcast_to(u, (2, norb, norb)))
+        if np.iscomplexobj(orbitals) or not np.allclose(orbitals.swapaxes(1, 2) @ orbitals, np.eye(norb)):
+            raise ValueError("A shadow can follow only a real orthogonal rotation of its active orbitals.")
+        roots = [self._root(own, norb, nelec).rotated(orbitals) for own in listed(ci)]
+        return roots if isinstance(ci, list | tuple) else roots[0]
+
+    def trans_rdm12(
+        self, bra: object, ket: object, *arguments: object, **options: object
+    ) -> tuple[Array, Array]:
+        """Refused, as it needs CI vectors. Only PySCF's gradients can call it, with a state's response."""
+        if not isinstance(bra, RdmChange):
+            raise NeedsCIVectorError.of("trans_rdm12")
+        return bra.one / 2, bra.two / 2
+
+    def _parts(self) -> list[ShadowFCISolver]:
+        """Itself, or those of ours that it mixes."""
+        return [own for own in getattr(self, "fcisolvers", [self]) if isinstance(own, ShadowFCISolver)]
+
+    def _root(self, ci: object, norb: int, nelec: Electrons) -> CIShadow:
+        """The one state that PySCF has passed, checked."""
+        state = ci[0] if isinstance(ci, list) and len(ci) == 1 else ci
+        if not isinstance(state, FermionicShadow):
+            raise TypeError(
+                f"ShadowFCISolver needs the shadow that it gave as mc.ci, not {type(state).__name__}. "
+                "Run the calculation with this solver first, and of several roots pass one."
+            )
+        if state.num_modes != 2 * norb:
+            raise ValueError(f"norb is {norb}, but the shadow has {state.num_modes} spin orbitals.")
+        if (resample := RESAMPLE.get()) is None:
+            SERVED.methods.update(waiting_gradients())
+        elif resample.is_first:
+            resample.calculations += map(ref, waiting_calculations())
+        return state if isinstance(state, CIShadow) else CIShadow.of(state, _electrons(self, nelec, norb))
+
+    def _lead(
+        self,
+        team: Sequence[Any],
+        question: Question,
+        hamiltonian: ActiveHamiltonian,
+        iteration: Iteration,
+        caller: Caller,
+        orbsym: ArrayLike | None,
+    ) -> None:
+        """Answer for all the solvers that share the calculation, and leave each of ours its part."""
+        members: list[Member | ClassicalMember] = []
+        for own in team:
+            if own is self:
+                members.append(Member(self._search, question))
+            elif isinstance(own, ShadowFCISolver):
+                asked = own._question(hamiltonian, caller.calculation.nelecas, caller, None, orbsym, None)
+                members.append(Member(own._search, asked))
+            else:
+                electrons = _electrons(own, caller.calculation.nelecas, hamiltonian.num_orbitals)
+                members.append(ClassicalMember(own, electrons))
+        counts = [len(question.wanted) if own is self else own.nroots for own in team]
+        weights = getattr(caller.calculation.fcisolver if len(team) > 1 else self, "weights", None)
+        is_averaged = weights is not None and (len(team) == 1 or caller.optimises_orbitals)
+        if weights is None or len(weights) != sum(counts):
+            weights = list(np.divide(question.wanted, sum(question.wanted)))
+        found = answer(members, list(weights), hamiltonian, iteration, caller)
+        for own, end, count in zip(team, np.cumsum(counts), counts, strict=True):
+            if isinstance(own, ShadowFCISolver):
+                own._history.note(found, slice(end - count, end), is_averaged, caller)
+        self._history.iteration = iteration
+
+    def _question(
+        self,
+        hamiltonian: ActiveHamiltonian,
+        nelec: Electrons,
+        caller: Caller,
+        nroots: int | None,
+        orbsym: ArrayLike | None,
+        wfnsym: str | int | None,
+    ) -> Question:
+        count = checked_count(getattr(self, "nstates", self.nroots) if nroots is None else nroots, "nroots")
+        electrons = _electrons(self, nelec, hamiltonian.num_orbitals)
+        if count > (
+            size := comb(hamiltonian.num_orbitals, electrons[0])
+            * comb(hamiltonian.num_orbitals, electrons[1])
+        ):
+            raise ValueError(f"nroots is {count}, but {electrons} electrons have only {size} states here.")
+        # state_specific_ has no use for the roots below its own.
+        wanted = [getattr(self, "state", root) == root for root in range(count)]
+        return Question(electrons, self._sectors(hamiltonian, electrons, caller, orbsym, wfnsym), wanted)
+
+    def _check_options(self, davidson: dict[str, object]) -> None:
         if unknown := sorted(set(davidson) - _OF_DAVIDSON):
             raise TypeError(f"ShadowFCISolver.kernel has no option {', '.join(unknown)}.")
         unused = {name for name, value in (vars(self) | davidson).items() if value is not None} - _ATTRIBUTES
@@ -301,26 +469,17 @@ class ShadowFCISolver:
                 stacklevel=3,
             )
 
-    def _start_from(self, ci0: object) -> None:
-        if isinstance(ci0, CIShadow):
-            self._search.parameters = ci0.parameters
-        elif ci0 is not None and not isinstance(ci0, bool | np.bool_):
-            warnings.warn(
-                f"A VQE cannot start from ci0 (or mc.ci) of type {type(ci0).__name__}, and starts from its "
-                "initial_point or its last optimum. Set mc.ci = None, or pass a result of ShadowFCISolver.",
-                stacklevel=3,
-            )
-
-    def _electrons(self, nelec: Electrons, norb: int) -> tuple[int, int]:
-        total = int(np.sum(nelec))
-        if self.spin is not None:
-            spin = self.spin
-        else:
-            spin = total % 2 if np.ndim(nelec) == 0 else int(np.subtract(*np.asarray(nelec)))
-        alpha, beta = (total + spin) // 2, (total - spin) // 2
-        if alpha + beta != total or min(alpha, beta) < 0 or max(alpha, beta) > norb:
-            raise ValueError(f"nelec={nelec} with spin={spin} does not fit into {norb} orbitals.")
-        return alpha, beta
+    def _start_from(self, guesses: Sequence[object]) -> None:
+        for guess in guesses:
+            if isinstance(guess, CIShadow):
+                self._search.parameters = guess.state.parameters
+            elif guess is not None and not isinstance(guess, bool | np.bool_):
+                warnings.warn(
+                    f"A VQE cannot start from ci0 (or mc.ci) of type {type(guess).__name__}, and starts from "
+                    "its initial_point or its last optimum. Set mc.ci = None, or pass a result of "
+                    "ShadowFCISolver.",
+                    stacklevel=3,
+                )
 
     def _sectors(
         self,
@@ -361,8 +520,8 @@ class ShadowFCISolver:
         raise AttributeError(f"ShadowFCISolver has no attribute {name!r}.")
 
     def __getstate__(self) -> dict[str, object]:
-        """A copy is in the middle of no run, and holds no open file."""
-        return {name: value for name, value in vars(self).items() if name != "stdout"} | {"_iteration": None}
+        """A copy holds no open file."""
+        return {name: value for name, value in vars(self).items() if name != "stdout"}
 
     def __repr__(self) -> str:
         measurement = self._search.measurement
@@ -370,30 +529,23 @@ class ShadowFCISolver:
         return f"<ShadowFCISolver: {', '.join(names)}, {self.total_shots:,} shots so far>"
 
 
-def _checked_shadow(state: object, norb: int) -> FermionicShadow:
-    if not isinstance(state, FermionicShadow):
-        raise TypeError(
-            f"ShadowFCISolver needs the shadow that its kernel gave as mc.ci, not {type(state).__name__}. "
-            "Run the calculation with this solver first."
-        )
-    if state.num_modes != 2 * norb:
-        raise ValueError(f"norb is {norb}, but the shadow has {state.num_modes} spin orbitals.")
-    return state
+def _electrons(solver: Any, nelec: Electrons, norb: int) -> tuple[int, int]:
+    """The alpha and beta electrons that a solver takes ``nelec`` to mean."""
+    total = int(np.sum(nelec))
+    if solver.spin is not None:
+        spin = solver.spin
+    else:
+        spin = total % 2 if np.ndim(nelec) == 0 else int(np.subtract(*np.asarray(nelec)))
+    alpha, beta = (total + spin) // 2, (total - spin) // 2
+    if alpha + beta != total or min(alpha, beta) < 0 or max(alpha, beta) > norb:
+        raise ValueError(f"nelec={nelec} with spin={spin} does not fit into {norb} orbitals.")
+    return alpha, beta
 
 
-def _wants_real_rdms(hamiltonian: ActiveHamiltonian, shadow: FermionicShadow, caller: Caller) -> bool | None:
-    """PySCF's code for real orbitals takes no complex RDMs. Everywhere else the imaginary parts are kept."""
-    if not hamiltonian.is_real:
-        return False
-    if not caller.is_pyscf:
-        return None
-    if np.iscomplexobj(shadow.to_pyscf()[1]):
-        warnings.warn(
-            "The state's RDMs have imaginary parts, but the orbitals are real, so PySCF gets the real parts. "
-            "They give the same energy. The complex RDMs are mc.ci.to_pyscf().",
-            stacklevel=3,
-        )
-    return True
+def _with_energies(roots: Sequence[CIShadow | None], hamiltonian: ActiveHamiltonian) -> tuple[Any, Any]:
+    """What ``kernel`` returns, for states that are kept."""
+    energies = np.array([hamiltonian.energy(root.rdms) if root else 0.0 for root in roots])
+    return (energies, list(roots)) if len(roots) > 1 else (energies[0], roots[0])
 
 
 def _unordered(one: Array, two: Array) -> Array:

@@ -1,11 +1,11 @@
-"""When a calculation that iterates, such as CASSCF, needs a new state, and when the last one will do.
+"""When a calculation that iterates, such as CASSCF, needs new states, and when the last ones will do.
 
 PySCF stops when the energy no longer changes. On fresh shadows it always changes, so at some point one shadow
 has to be kept while the orbitals settle on it. That the energy moves little is no reason to keep one: the
 orbitals of nearly empty modes can turn far at almost no cost, and gain only once the state has followed them.
 So a shadow is kept in two cases only.
 
-- The integrals are so near to those that its state was found for, that another state would gain nothing.
+- The integrals are so near to those that its state was found for, that another state would look the same.
 - Several new states in a row have brought no progress, so that only noise moves the orbitals.
 
 The energy pulls on an orbital in proportion to its amplitude, the root of its distance from empty or full.
@@ -16,39 +16,82 @@ an orbital gets finer shadows for as long as it is faint, and more patience.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
 from .active_space import ActiveHamiltonian
-from .ci_shadow import CIShadow
+from .blocks import SpinBlocks
+from .ci_shadow import CIShadow, ClassicalState
 
-# All of these were chosen with `python -m benchmarks.chemistry convergence`.
+# All of these were chosen with `python -m benchmarks.casscf convergence`.
 # A state is kept if a new one would gain less than about this share of the energy's standard error.
 _NEGLIGIBLE_GAIN = 0.05
-# Progress is judged over this many states. Over fewer, the orbitals still depend on the first one's noise.
-_WINDOW = 3
+# Forces feel the orbitals in first order. So where those are optimised, no integral may have moved by more
+# than this many of the energy's standard errors either.
+_NEGLIGIBLE_MOVE = 0.3
+# At an accuracy, keeping a state buys the shots for its energy, which are lost if the orbitals move on.
+_NEGLIGIBLE_AIMED_MOVE = 0.02
+# Progress is judged over this many states. Each about halves the way that is left, and with three, what is
+# left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
+_WINDOW = 4
 # Progress counts if it exceeds this many of its own standard errors.
 _SIGNIFICANT = 2.0
+# A rise of the energy is no noise if it exceeds this many.
+_SURE = 3.0
 # Shadows aim at an error of each RDM element this many times below the least amplitude.
 _RESOLVED = 5.0
 # An orbital is faint if a shadow misses that aim by more than this factor.
 _SLACK = 1.5
 # A faint orbital gets no finer shadows than this, to bound their cost.
 _FINEST_PRECISION = 2e-3
+# Shadows that aim at an accuracy resolve every orbital, but one this near to empty or full moves very slowly.
+_FAINT_SHARE = 1.5e-3
 # With a faint orbital, progress is judged over this many states.
 _PATIENT_WINDOW = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
-    """A state, the Hamiltonian that it was found for, and its energy there."""
+    """The states that were found for one Hamiltonian.
+
+    Attributes:
+        hamiltonian: What they were found for.
+        roots: Those of all solvers. One that nothing uses is None.
+        weights: Of each root, in the energy that the calculation reports or minimises.
+        is_fine: Whether the shadows are fine enough to end on.
+    """
 
     hamiltonian: ActiveHamiltonian
-    shadow: CIShadow
-    energy: Estimate
+    roots: Sequence[CIShadow | ClassicalState | None]
+    weights: Sequence[float]
+    is_fine: bool = True
+
+    @cached_property
+    def energy(self) -> Estimate:
+        return self.mean_of(self.hamiltonian)
+
+    @property
+    def shadows(self) -> list[CIShadow]:
+        return [root for root in self.roots if isinstance(root, CIShadow)]
+
+    @property
+    def rdms(self) -> SpinBlocks:
+        """The weighted mean."""
+        pairs = [(root.rdms, weight) for root, weight in zip(self.roots, self.weights, strict=True) if root]
+        return SpinBlocks.mean(*zip(*pairs, strict=True))
+
+    def means_of(self, operator: ActiveHamiltonian) -> Estimate:
+        """An operator's mean in each root, and 0 in those that are None."""
+        return Estimate(*np.transpose([root.mean_of(operator) if root else (0, 0) for root in self.roots]))
+
+    def mean_of(self, operator: ActiveHamiltonian) -> Estimate:
+        """The weighted mean."""
+        values, stds = self.means_of(operator)
+        return Estimate(float(values @ self.weights), float(np.linalg.norm(stds * self.weights)))
 
 
 @dataclass
@@ -58,11 +101,12 @@ class Iteration:
     Attributes:
         log: PySCF's logger, which is a new object in each run.
         optimises_orbitals: Whether the integrals change because orbitals are fitted to the RDMs.
-        asked: The precision that the user asked for, or None if the shots are fixed.
+        asked: The precision that the user asked for, or None if that was shots or an accuracy.
         precision: That of the next shadow, which is finer for a faint orbital. None is the user's.
-        steps: The last few states.
-        is_faint: Whether the last shadow is too coarse for one of the orbitals.
+        steps: The last few.
+        is_faint: Whether the last shadows are too coarse for one of the orbitals.
         is_settled: Whether only noise moves the orbitals.
+        is_kept: Whether the last call was answered from the shadows of the one before.
     """
 
     log: object
@@ -72,76 +116,102 @@ class Iteration:
     steps: list[Step] = field(default_factory=list)
     is_faint: bool = False
     is_settled: bool = False
+    is_kept: bool = False
 
-    def kept_energy(self, hamiltonian: ActiveHamiltonian) -> Estimate | None:
-        """The energy from the last shadow, or None if this Hamiltonian needs a new state.
+    def keeps(self, hamiltonian: ActiveHamiltonian) -> bool:
+        """Whether the last states will do for this Hamiltonian."""
+        if not self.steps or not (last := self.steps[-1]).is_fine:
+            return False
+        moved, std = (last.hamiltonian - hamiltonian).size, last.energy.std
+        # By perturbation theory, with the integrals' size for the gap to the excited states.
+        is_near = moved**2 <= _NEGLIGIBLE_GAIN * std * hamiltonian.size
+        if not self.optimises_orbitals:
+            return bool(is_near)
+        is_aimed = any(own.state.goal.accuracy for own in last.shadows)
+        most = (_NEGLIGIBLE_AIMED_MOVE if is_aimed else _NEGLIGIBLE_MOVE) * std
+        if is_near and moved <= most and (self.is_settled or not self.is_faint):
+            return True
+        gain, most_fitted = self._gain(hamiltonian)
+        return self.is_settled and gain <= most_fitted
+
+    def bias(self, hamiltonian: ActiveHamiltonian) -> float:
+        """How far the last shadows put the energy too low, in orbitals that were fitted to them.
 
         Orbitals that are fitted to a shadow's noise put its energy below the true minimum by some b. Those
-        that were fitted to the shadow before put it above by the same b, on average. So the energy given is
-        halfway between those before and after the fit, and b is added to its error too.
+        that were fitted to the shadow before put it above by the same b, on average. So b is half of what
+        the fit has gained.
         """
-        last = self.steps[-1]
-        moved = last.hamiltonian - hamiltonian
-        # By perturbation theory, with the integrals' size for the gap to the excited states.
-        is_near = moved.size**2 <= _NEGLIGIBLE_GAIN * last.energy.std * hamiltonian.size
-        if not (self.is_settled or (is_near and not self.is_faint)):
-            return None
-        value, std = hamiltonian.energy(last.shadow)
-        if not self.optimises_orbitals:
-            return Estimate(value, std)
-        gain, gain_std = moved.energy(last.shadow)
-        # A fit to m noisy numbers gains about √m / 2 of the gain's own standard errors, and real RDMs of n
-        # orbitals have about n⁴ / 4 independent elements. What is gained beyond that is true progress.
-        most_fitted = (_SIGNIFICANT + hamiltonian.num_orbitals**2 / 4) * gain_std
-        if gain > most_fitted and not is_near:
-            return None
-        bias = float(np.clip(gain, 0, most_fitted)) / 2
-        return Estimate(value + bias, float(np.hypot(std, bias)))
+        gain, most_fitted = self._gain(hamiltonian)
+        return float(np.clip(gain, 0, most_fitted)) / 2 if self.optimises_orbitals else 0.0
 
-    def refine(self, hamiltonian: ActiveHamiltonian, shadow: FermionicShadow) -> float | None:
-        """The precision to measure this state again with, if its shadow is too coarse to steer orbitals.
+    def explains(self, rise: float) -> bool:
+        """Whether noise alone may have raised the energy this much since the call before."""
+        noise = 0.0 if self.is_kept else np.linalg.norm([own.energy.std for own in self.steps[-2:]])
+        return bool(rise <= _SURE * noise)
+
+    def refine(self, step: Step) -> float | None:
+        """The precision to measure these states again with, if they are too coarse to steer the orbitals.
 
         A plateau can lie between two minima, and one step that noise has steered can lead to the higher.
         """
         if not self.optimises_orbitals or self.asked is None:
             return None
         used = self.precision or self.asked
-        self.precision = min(max(_needed_precision(hamiltonian, shadow), _FINEST_PRECISION), self.asked)
+        self.precision = min(max(_needed_precision(step), _FINEST_PRECISION), self.asked)
         return self.precision if used > _SLACK * self.precision else None
 
     def add(self, step: Step) -> None:
-        """Take note of a new state, and decide how to go on."""
+        """Take note of new states, and decide how to go on."""
         self.steps = [*self.steps[-_PATIENT_WINDOW:], step]
         if not self.optimises_orbitals:
             return
-        needed = _needed_precision(step.hamiltonian, step.shadow)
-        noise = max(step.shadow.rdm(order, packed=True).std.max() for order in (1, 2))
-        self.is_faint = noise > _SLACK * needed
+        # Shadows that aim at an accuracy are fine where the orbitals need it, and coarse elsewhere.
+        even = [own for own in step.shadows if own.state.goal.accuracy is None]
+        noise = max((own.rdm(k, packed=True).std.max() for own in even for k in (1, 2)), default=0.0)
+        self.is_faint = noise > _SLACK * _needed_precision(step)
+        if not even and step.is_fine:
+            shares = [_least_share(own) for own in self.steps[-_WINDOW:] if own.is_fine]
+            self.is_faint = bool(np.mean(shares) < _FAINT_SHARE)
         window = _PATIENT_WINDOW if self.is_faint else _WINDOW
-        self.is_settled = len(self.steps) > window and not _has_progressed(self.steps[-1 - window], step)
+        self.is_settled = (
+            len(self.steps) > window
+            and all(own.is_fine for own in self.steps[-1 - window :])
+            and not _has_progressed(self.steps[-1 - window], step)
+        )
         if self.is_settled and self.is_faint:
             warnings.warn(
                 "An active orbital is so nearly empty or full that the shadows' noise decides its shape. "
-                "CASSCF may stop above its minimum by more than energy_std, or not converge. Use a finer "
-                "precision or more shots, or start from better orbitals, such as MP2's natural ones.",
+                "CASSCF may stop above its minimum by more than energy_std, or not converge. Measure more "
+                "finely, or start from better orbitals, such as MP2's natural ones.",
                 stacklevel=2,
             )
 
+    def _gain(self, hamiltonian: ActiveHamiltonian) -> tuple[float, float]:
+        """What the orbitals have gained on the last shadows, and the most that a fit to their noise can."""
+        gain, std = self.steps[-1].mean_of(self.steps[-1].hamiltonian - hamiltonian)
+        # A fit to m noisy numbers gains about √m / 2 of the gain's own standard errors, and real RDMs of n
+        # orbitals have about n⁴ / 4 independent elements. What is gained beyond that is true progress.
+        return gain, (_SIGNIFICANT + hamiltonian.num_orbitals**2 / 4) * std
 
-def _needed_precision(hamiltonian: ActiveHamiltonian, shadow: FermionicShadow) -> float:
+
+def _needed_precision(step: Step) -> float:
     """The precision that resolves the faintest orbital."""
-    restricted = hamiltonian.is_restricted
-    occupations, _ = shadow.natural_orbitals(spin_summed=restricted)
-    shares = occupations.value / (2 if restricted else 1)
-    return float(np.sqrt(max(np.minimum(shares, 1 - shares).min(), 0))) / _RESOLVED
+    return float(np.sqrt(max(_least_share(step), 0))) / _RESOLVED
+
+
+def _least_share(step: Step) -> float:
+    """How far the faintest spin orbital is from empty or full."""
+    a, b = step.rdms.tensors[:2]
+    shares = np.linalg.eigvalsh((a + b) / 2 if step.hamiltonian.is_restricted else np.array([a, b]))
+    return float(np.minimum(shares, 1 - shares).min())
 
 
 def _has_progressed(first: Step, last: Step) -> bool:
-    """Whether the energy has fallen, through a better state or through better orbitals."""
+    """Whether the energy has fallen, through better states or through better orbitals."""
     if first.energy.value - last.energy.value > _SIGNIFICANT * np.hypot(first.energy.std, last.energy.std):
         return True
     # The difference of two Hamiltonians is measured far better than either. Each state favours its own, by
     # the same amount to second order, so the mean of the two is fair.
     fall = first.hamiltonian - last.hamiltonian
-    values, stds = zip(fall.energy(first.shadow), fall.energy(last.shadow), strict=True)
+    values, stds = zip(first.mean_of(fall), last.mean_of(fall), strict=True)
     return bool(sum(values) > _SIGNIFICANT * np.hypot(*stds))

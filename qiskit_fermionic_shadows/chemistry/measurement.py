@@ -2,45 +2,101 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator
-from qiskit.quantum_info import PauliList, SparsePauliOp
-from qiskit_algorithms import MinimumEigensolver, MinimumEigensolverResult
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_algorithms import AlgorithmResult, Eigensolver, MinimumEigensolver
 from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import EigenstateResult
 
 from .._base.limits import checked_count, checked_precision
-from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.mappers import check_mapper, encoding_of
+from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz, final_qubits
 from ..circuits.conservation import conserved_numbers
 from ..estimator import FermionicShadowEstimator
+from ..schemes.auto import AutoScheme
 from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate, rearranged
+from ..statistics.estimate import Estimate
+from .active_space import pauli_sum
 
 # The precision that follows an exact solver, which names none. Its shots are simulated, and cost nothing.
 _AFTER_EXACT = 1e-3
+# A state whose energy is right to ε hartree has amplitudes that are right to about √ε, and so are its other
+# properties. Measuring those to this part of √ε adds a tenth to their error, and a finer measurement buys
+# little.
+_PROPERTY_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class MeasuredState:
-    """A bound circuit, its shadow, and the estimator that collected it, with all that it declared."""
+class Goal:
+    """How well a state is to be measured: by an ``accuracy``, or by ``shots``, a ``precision`` or both."""
+
+    shots: int | None = None
+    precision: float | None = None
+    accuracy: float | None = None
+
+
+def property_precision(accuracy: float) -> float:
+    """The standard error of RDM elements and other properties that goes with this accuracy of the energy."""
+    return max(_PROPERTY_SHARE * float(np.sqrt(accuracy)), accuracy)
+
+
+@dataclass(eq=False)
+class Ledger:
+    """What a solver's measurements have cost so far."""
+
+    shots: int = 0
+    seconds: float = 0.0
+
+    def add(self, shots: int | None, seconds: float | None) -> None:
+        self.shots += shots or 0
+        self.seconds += seconds or 0.0
+
+
+class _ThriftyScheme(AutoScheme):
+    """``"auto"``, but not the default, which on an ideal simulator spends shots to save classical time."""
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedState:
+    """A bound circuit, and the estimator that measures it, with all that can be declared of the state."""
 
     circuit: QuantumCircuit
-    shadow: FermionicShadow
     estimator: FermionicShadowEstimator
+    num_modes: int
+    ledger: Ledger
 
-    def on_circuit(self, operator: SparsePauliOp) -> SparsePauliOp:
-        """An operator on the logical qubits, moved to where the circuit leaves them."""
-        return operator.apply_layout(list(final_qubits(self.circuit)), self.circuit.num_qubits)
+    def collect(self, estimator: FermionicShadowEstimator | None = None, **options: Any) -> FermionicShadow:
+        """`FermionicShadowEstimator.collect` of the state, by its own estimator unless another is given."""
+        shadow = (estimator or self.estimator).collect(self.circuit, num_modes=self.num_modes, **options)
+        self.ledger.add(shadow.shots, shadow.device_seconds)
+        return shadow
+
+    def collect_sum(self, observable: SparsePauliOp, precision: float) -> FermionicShadow:
+        """A shadow that is planned for one observable, with as few shots as a device would get."""
+        estimator = copy(self.estimator)
+        if estimator.options.scheme == AutoScheme():
+            estimator.options.scheme = _ThriftyScheme()
+        return self.collect(estimator, observables=[observable], precision=precision)
+
+    def run(self, operators: Sequence[SparsePauliOp], precision: float) -> Estimate:
+        """The means of operators on the logical qubits."""
+        layout, width = list(final_qubits(self.circuit)), self.circuit.num_qubits
+        observables = [operator.apply_layout(layout, width) for operator in operators]
+        [result] = self.estimator.run([(self.circuit, observables)], precision=precision).result()
+        self.ledger.add(result.metadata["total_shots"], result.metadata["device_seconds"])
+        return Estimate(result.data.evs, result.data.stds, result.data.systematic_errors)
 
 
 class Measurement:
@@ -49,32 +105,44 @@ class Measurement:
     def __init__(
         self,
         mapper: QubitMapper,
-        solver: MinimumEigensolver,
+        solver: MinimumEigensolver | Eigensolver,
         estimator: FermionicShadowEstimator | None,
         shots: int | None,
         precision: float | None,
+        accuracy: float | None,
     ):
         if mapper is None:
             raise TypeError(
                 "mapper must be the qiskit-nature mapper of the ansatz, such as JordanWignerMapper()."
             )
         check_mapper(mapper)
-        if not hasattr(solver, "compute_minimum_eigenvalue"):
+        if not hasattr(solver, "compute_minimum_eigenvalue") and not hasattr(solver, "compute_eigenvalues"):
             raise TypeError(f"vqe must be a minimum eigensolver, such as VQE, not {type(solver).__name__}.")
+        if accuracy is not None and (shots is not None or precision is not None):
+            raise ValueError(
+                "accuracy decides the shots by itself, from the error that the energy may have. Pass it in "
+                "place of precision and shots. To cap the cost, give the estimator max_shots or max_seconds."
+            )
         if estimator is not None and not isinstance(estimator, FermionicShadowEstimator):
             raise TypeError(f"estimator must be a FermionicShadowEstimator, not {type(estimator).__name__}.")
         self.mapper, self.solver, self._estimator = mapper, solver, estimator
         self.shots = None if shots is None else checked_count(shots, "shots")
         self.precision = None if precision is None else checked_precision(precision)
+        self.accuracy = None if accuracy is None else checked_precision(accuracy, "accuracy")
 
     @property
     def _vqe_estimator(self) -> BaseEstimatorV2 | None:
         # AdaptVQE wraps a VQE.
         return getattr(getattr(self.solver, "solver", self.solver), "estimator", None)
 
+    @property
+    def goal(self) -> Goal:
+        """What the user has asked for, or the estimator's precision."""
+        return Goal(self.shots, self.free_precision() or self.precision, self.accuracy)
+
     def free_precision(self) -> float | None:
-        """The precision of the shadows, or None if their shots are given."""
-        if self.shots is not None:
+        """The precision of the shadows, or None if their shots or an accuracy are given."""
+        if self.shots is not None or self.accuracy is not None:
             return None
         estimator = self._vqe_estimator if self._estimator is None else self._estimator
         if self.precision is not None:
@@ -83,6 +151,15 @@ class Measurement:
         if isinstance(estimator, FermionicShadowEstimator):
             return estimator.default_precision
         return FermionicShadowEstimator(**_options_like(estimator)).default_precision
+
+    def mapped(self, operator: FermionicOp) -> SparsePauliOp:
+        """The mapper's image of an operator that keeps its symmetries."""
+        image = self.mapper.map(operator)
+        if isinstance(image, list):
+            raise ValueError(
+                "The mapper's tapering values are not set. Use problem.get_tapered_mapper(mapper)."
+            )
+        return image
 
     def prepare(self, num_qubits: int, num_modes: int, interleaved: bool) -> tuple[Encoding, dict[str, Any]]:
         """The encoding, and the options of the estimator that will measure the state."""
@@ -105,33 +182,37 @@ class Measurement:
             )
         return encoding, {**options, "mapper": self.mapper}
 
-    def collect(
+    def states(
         self,
         result: EigenstateResult,
         encoding: Encoding,
         options: dict[str, Any],
         spins: bool,
-        *,
-        precision: float | None = None,
-    ) -> MeasuredState:
-        """The shadow of the result's ground state, to the user's precision unless one is given."""
-        if result.groundstate is None or result.groundstate[0] is None:
+        ledger: Ledger,
+    ) -> list[PreparedState]:
+        """The result's states, by rising eigenvalue."""
+        if not result.eigenstates or result.eigenstates[0][0] is None:
             raise ValueError(
                 f"The result of {type(self.solver).__name__} holds no circuit or state to measure."
             )
-        circuit, values = result.groundstate
-        circuit = circuit if values is None else circuit.assign_parameters(np.asarray(values))
-        declared = options.get("num_particles")
-        if declared is None or (spins and len(declared) == 1):
-            proved = conserved_numbers(Ansatz.of(circuit), encoding, spins)
-            if proved is not None and (declared is None or sum(proved) == declared[0]):
-                declared = proved
-        estimator = FermionicShadowEstimator(**{**options, "num_particles": declared})
-        n = encoding.num_modes
-        shadow = estimator.collect(
-            circuit, order=min(2, n), shots=self.shots, precision=precision or self.precision, num_modes=n
-        )
-        return MeasuredState(circuit, shadow, estimator)
+        # Each state gets a random stream of its own.
+        parent, states = FermionicShadowEstimator(**options), []
+        for place in np.argsort(np.real(result.eigenvalues), kind="stable"):
+            circuit, values = result.eigenstates[place]
+            circuit = circuit if values is None else circuit.assign_parameters(np.asarray(values))
+            declared = options.get("num_particles")
+            if declared is None or (spins and len(declared) == 1):
+                proved = conserved_numbers(Ansatz.of(circuit), encoding, spins)
+                if proved is not None and (declared is None or sum(proved) == declared[0]):
+                    declared = proved
+            estimator = FermionicShadowEstimator(**{**parent.__getstate__(), "num_particles": declared})
+            states.append(PreparedState(circuit, estimator, encoding.num_modes, ledger))
+        return states
+
+    def whole_rdms(self, state: PreparedState, precision: float | None = None) -> FermionicShadow:
+        """A shadow of order 2 with the user's shots, and with the user's precision unless one is given."""
+        order = min(2, state.num_modes)
+        return state.collect(order=order, shots=self.shots, precision=precision or self.precision)
 
 
 def _options_like(estimator: BaseEstimatorV2 | None) -> dict[str, Any]:
@@ -167,7 +248,7 @@ def _options_like(estimator: BaseEstimatorV2 | None) -> dict[str, Any]:
 
 
 @contextmanager
-def keeping(vqe_result: MinimumEigensolverResult) -> Iterator[None]:
+def keeping(vqe_result: AlgorithmResult) -> Iterator[None]:
     """Hand the VQE's result, whose shots are paid for, to whoever catches an error."""
     try:
         yield
@@ -177,53 +258,7 @@ def keeping(vqe_result: MinimumEigensolverResult) -> Iterator[None]:
         raise
 
 
-def estimate_operators(
-    state: MeasuredState, operators: list[Terms], precision: float | None, refine: bool
-) -> tuple[list[Estimate], int]:
-    """Each operator's complex value, and the shots that were run beyond the shadow.
-
-    Those that the 2-RDM does not determine, and with ``refine`` those that it gives less precisely than
-    asked, are measured by ``run()``.
-    """
-    record, precision = state.shadow._estimation, precision or state.estimator.default_precision
-    estimates: dict[int, Estimate] = {}
-    left: dict[int, Terms] = {}
-    for index, terms in enumerate(operators):
-        terms = terms.select(~record.system.vanishes(terms.products))
-        if np.isin(majorana.degrees(terms.products), (2, 4)).all():
-            estimates[index] = rearranged(record.expectations(terms), lambda part: part.item())
-        if index not in estimates or (refine and estimates[index].std > precision):
-            left[index] = terms
-    if not left:
-        return list(estimates.values()), 0
-    parts = [
-        (index, phase, operator)
-        for index, terms in left.items()
-        for phase, operator in _hermitian_parts(terms, record.system.encoding)
-    ]
-    if len(parts) > len(left):
-        # The variances of a real and an imaginary part add.
-        precision /= np.sqrt(2)
-    observables = [state.on_circuit(operator) for _, _, operator in parts]
-    [result] = state.estimator.run([(state.circuit, observables)], precision=precision).result()
-    estimates |= {index: Estimate(complex(terms.constants[0]), 0.0, 0.0) for index, terms in left.items()}
-    for place, (index, phase, _) in enumerate(parts):
-        known, data = estimates[index], result.data
-        estimates[index] = Estimate(
-            known.value + phase * data.evs[place],
-            float(np.hypot(known.std, data.stds[place])),
-            float(np.hypot(known.systematic_error, data.systematic_errors[place])),
-        )
-    return [estimates[index] for index in range(len(operators))], result.metadata["total_shots"]
-
-
-def _hermitian_parts(terms: Terms, encoding: Encoding) -> Iterator[tuple[complex, SparsePauliOp]]:
-    """The operator less its constant, as 1 and i times qubit operators. No term breaks a symmetry."""
-    x, z, signs = encoding.to_paulis(terms.products)
-    paulis = PauliList.from_symplectic(z[:, : encoding.num_qubits], x[:, : encoding.num_qubits])
-    operator = SparsePauliOp(paulis, signs * terms.coefficients.toarray()[0])
-    rounding = 1e-12 * np.abs(operator.coeffs).max()
-    for phase in (1, 1j):
-        part = SparsePauliOp(paulis, (operator.coeffs / phase).real).simplify(atol=rounding, rtol=0)
-        if part.coeffs.any():
-            yield phase, part
+def qubit_observable(terms: Terms, system: System) -> SparsePauliOp:
+    """One operator on the logical qubits, without its constant and the terms that vanish."""
+    terms = terms.select(~system.vanishes(terms.products))
+    return pauli_sum(terms.products, terms.coefficients.toarray()[0], system.encoding)

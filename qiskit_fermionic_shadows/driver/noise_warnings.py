@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
 from ..estimation.estimation import Estimation
+from ..estimation.pooled import UnmeasuredError
 from ..execution.executor import Executor
 from ..execution.programs import Compiled
 from .experiment import Experiment
@@ -62,7 +64,11 @@ def warn_of_bias_left(experiment: Experiment, estimation: Estimation) -> bool:
     if not experiment.methods.measure_bias:
         return False
     estimates = [estimation.expectations(target.observables)] if target.observables else []
-    for estimate in [*estimates, *([estimation.rdm(target.order)] if target.order else [])]:
+    if target.order:
+        # A round that adds to another shadow may leave out the products that matter least.
+        with suppress(UnmeasuredError):
+            estimates.append(estimation.rdm(target.order))
+    for estimate in estimates:
         error, std = np.max(estimate.systematic_error), np.max(estimate.std)
         if error > _PLAINLY * max(std, target.precision or 0):
             warnings.warn(

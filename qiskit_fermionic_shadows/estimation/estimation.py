@@ -34,19 +34,19 @@ class Estimation:
 
     def __init__(self, record: Record, reader: Reader):
         self.record, self.system, self.order = record, record.system, record.order
-        self._reader, self._pool = reader, Pool(record, reader)
+        self._reader, self.pool = reader, Pool(record, reader)
 
     def rdm(self, order: int) -> Estimate:
         """The packed RDM."""
-        return self._pool.rdm(order)
+        return self.pool.rdm(order)
 
     def uncertain_rdms(self, order: int) -> Uncertain:
         """The packed RDMs up to an order, as a source of `propagated`."""
-        return self._pool.uncertain_rdms(order)
+        return self.pool.uncertain_rdms(order)
 
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
-        values, variances, left = self._pool.sums(terms.select(~self.system.vanishes(terms.products)))
+        values, variances, left = self.pool.sums(terms.select(~self.system.vanishes(terms.products)))
         errors = np.zeros(len(values)) if self.record.is_noiseless else left.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
@@ -59,9 +59,7 @@ class Estimation:
         groups, errors = self._by_series(terms) if len(terms) else {}, np.zeros(terms.num_observables)
         for rows, found in groups.values():
             own = terms if len(groups) == 1 else terms.of_observables(rows)
-            values[rows], variances[rows], left = (
-                self._tailored(own, found) if found else self._pool.sums(own)
-            )
+            values[rows], variances[rows], left = self._tailored(own, found) if found else self.pool.sums(own)
             errors[rows] = 0 if self.record.is_noiseless else left.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 

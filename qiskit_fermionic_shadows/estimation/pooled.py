@@ -13,7 +13,7 @@ from ..algebra import majorana, rdm
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.terms import Terms
 from ..measurement.record import Record
-from ..statistics.allowances import allowance_of_each_term, allowance_of_whole_sums
+from ..statistics.allowances import allowance_of_whole_sums
 from ..statistics.estimate import Estimate, rearranged
 from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder
@@ -35,6 +35,7 @@ class Pool:
     record: Record
     reader: Reader
     _by_order: dict[int, ProductEstimates] = field(default_factory=dict, init=False, repr=False)
+    _projectors: dict[int, csr_array] = field(default_factory=dict, init=False, repr=False)
 
     def raw_estimates(self, wanted: Array | int, is_random: bool | None = None) -> ProductEstimates:
         """The means of these products, or of all up to this order, before any is set by a declaration.
@@ -48,10 +49,7 @@ class Pool:
 
     def rdm(self, order: int) -> Estimate:
         """The packed RDM, under all that was declared."""
-        system, widest = self.record.system, self._widest_order(order)
-        estimates = self._by_rank(widest)
-        if system.num_particles is not None:
-            estimates = estimates.mapped(sum_rule_projector(system, widest, _hits(estimates)))
+        system, estimates = self.record.system, self.constrained(self._widest_order(order))
         values, stds = estimates.combine(elements := rdm.element_matrix(system.num_modes, order))
         errors = np.zeros(len(stds)) if self.record.is_noiseless else np.full(len(stds), np.nan)
         zero = system.vanishing_elements(order)
@@ -65,31 +63,30 @@ class Pool:
     def uncertain_rdms(self, order: int) -> Uncertain:
         """The products behind the RDMs, which are arranged as a list of the packed ones up to this order."""
         system, n = self.record.system, self.record.system.num_modes
-        estimates = self._by_rank(self._widest_order(order))
-        projectors = {
-            widest: sum_rule_projector(system, widest, _hits(estimates)[: majorana.num_products(n, widest)])
-            for widest in {self._widest_order(k) for k in range(1, order + 1)}
-            if system.num_particles is not None
-        }
         zeros = [system.vanishing_elements(k) for k in range(1, order + 1)]
 
         def packed(means: Array, k: int) -> Array:
-            if (projector := projectors.get(self._widest_order(k))) is not None:
+            if (projector := self.projector(self._widest_order(k))) is not None:
                 means = projector @ means[: projector.shape[1]]
             elements = rdm.element_matrix(n, k)
             return rdm.to_packed(np.where(zeros[k - 1], 0, elements @ means[: elements.shape[1]]), n, k)
 
-        count, deviations = len(estimates.means), estimates.deviations
-        seen = np.einsum("pb,pb->p", deviations, deviations)
-        remainder = estimates.remainder or Remainder.unknown(count)
-        return Uncertain(
-            means=estimates.means,
-            deviations=deviations,
-            allowances=allowance_of_each_term(seen, estimates.ceilings, estimates.counts),
-            biases=estimates.biases,
-            remainder=Remainder.none(count) if self.record.is_noiseless else remainder,
-            arranged=lambda means: [packed(means, k) for k in range(1, order + 1)],
+        return self.by_rank(self._widest_order(order)).uncertain(
+            self.record.is_noiseless, lambda means: [packed(means, k) for k in range(1, order + 1)]
         )
+
+    def projector(self, order: int) -> csr_array | None:
+        """What makes the means of `by_rank` obey the sum rules, or None if no particle number is declared."""
+        if self.record.system.num_particles is not None and order not in self._projectors:
+            counts = self.by_rank(order).counts
+            hits = np.where(np.isfinite(counts), counts, 0)
+            self._projectors[order] = sum_rule_projector(self.record.system, order, hits)
+        return self._projectors.get(order)
+
+    def constrained(self, order: int) -> ProductEstimates:
+        """The means of all products up to this order, by rank, under all that was declared."""
+        projector = self.projector(order)
+        return self.by_rank(order) if projector is None else self.by_rank(order).mapped(projector)
 
     def sums(self, terms: Terms) -> tuple[Array, Array, Remainder]:
         """Observables' complex values without their constants, variances and remainder. No term vanishes."""
@@ -117,13 +114,13 @@ class Pool:
         # The table by rank is sharpened, and so gives what a contraction of the RDMs gives.
         if is_in_rdm and (system.num_particles or record.ensemble is None):
             order = self._widest_order(int(degree.max()) // 2)
-            estimates, ranks = self._by_rank(order), majorana.ranks(terms.products, system.num_modes)
+            estimates, ranks = self.by_rank(order), majorana.ranks(terms.products, system.num_modes)
             placed = csr_array(
                 (np.ones(len(ranks)), (np.arange(len(ranks)), ranks)), (len(ranks), len(estimates.means))
             )
-            if not system.num_particles:
+            if (projector := self.projector(order)) is None:
                 return estimates, terms.coefficients @ placed
-            coefficients = terms.coefficients @ (placed @ sum_rule_projector(system, order, _hits(estimates)))
+            coefficients = terms.coefficients @ (placed @ projector)
             coefficients.data[abs(coefficients.data) < _ROUNDING * abs(terms.coefficients.data).max()] = 0
             return estimates, coefficients
         estimates = self.raw_estimates(terms.products, is_random)
@@ -142,7 +139,7 @@ class Pool:
         record = self.record
         return order if record.system.num_particles is None else max(order, min(record.order or 0, 2))
 
-    def _by_rank(self, order: int) -> ProductEstimates:
+    def by_rank(self, order: int) -> ProductEstimates:
         """The means of all products up to this order, with those that vanish, before any sum rule."""
         if order not in self._by_order:
             system, collected = self.record.system, self.record.order
@@ -159,7 +156,3 @@ class Pool:
                 )
             self._by_order[order] = estimates
         return self._by_order[order]
-
-
-def _hits(estimates: ProductEstimates) -> Array:
-    return np.where(np.isfinite(estimates.counts), estimates.counts, 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +13,10 @@ from .._base.arrays import Array
 from .._base.compiled import in_parallel
 from ..algebra.encoding import Encoding
 from ..measurement.ensemble import Ensemble
-from ..statistics.allowances import allowance_of_terms, unseen_in_terms
+from ..statistics.allowances import allowance_of_each_term, allowance_of_terms, unseen_in_terms
 from ..statistics.batches import batch_means
 from ..statistics.estimate import Estimate
+from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder
 from .control_variates import sharpen
 from .tally import Tally
@@ -75,6 +77,22 @@ class ProductEstimates:
     def first(self, count: int) -> ProductEstimates:
         """Those of the first products."""
         return replace(self, **{name: own[:count] for name, own in vars(self).items() if own is not None})
+
+    def chosen(self, places: Array) -> ProductEstimates:
+        """A copy of those of some products."""
+        return replace(self, **{name: own[places] for name, own in vars(self).items() if own is not None})
+
+    def uncertain(self, is_noiseless: bool, arranged: Callable[[Array], Any]) -> Uncertain:
+        """The means as a source of `propagated`."""
+        count, seen = len(self.means), np.einsum("pb,pb->p", self.deviations, self.deviations)
+        return Uncertain(
+            means=self.means,
+            deviations=self.deviations,
+            allowances=allowance_of_each_term(seen, self.ceilings, self.counts),
+            biases=self.biases,
+            remainder=Remainder.none(count) if is_noiseless else self.remainder or Remainder.unknown(count),
+            arranged=arranged,
+        )
 
     def remainder_of(self, coefficients: Any) -> Remainder:
         """What bias may be left in each row's linear combination of the products."""

@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra.system import System
 from .chain import chained
 from .ensemble import Ensemble
@@ -71,6 +72,7 @@ class Provenance:
     origins: Collection[bytes]
     is_mitigated: bool
     is_noiseless: bool
+    orbitals: Array | None = None
 
     @classmethod
     def of(cls, record: Record) -> Provenance:
@@ -81,6 +83,7 @@ class Provenance:
             record.origins,
             record.is_mitigated,
             record.is_noiseless,
+            record.orbitals,
         )
 
 
@@ -139,6 +142,8 @@ def _conflict(a: Provenance, b: Provenance) -> str | None:
             f"{' with other parameters' * (first == second)}). Use the same scheme for both, or average "
             "their estimates."
         )
+    if not np.array_equal(np.asarray(a.orbitals), np.asarray(b.orbitals)):
+        return "they are in different orbitals, as after natorb=True. Merge shadows before they are rotated."
     if a.is_mitigated != b.is_mitigated:
         return (
             "one is mitigated and the other is not, so the sum would be neither. Call unmitigated() on the "

@@ -55,6 +55,8 @@ class Record:
         origins: Marks of where the samples' randomness came from. Records that share one are not independent.
         is_noiseless: Whether all samples are known to come from a simulation without noise.
         bill: Its waits for the device, and its share of the device's time.
+        orbitals: A real orthogonal matrix whose columns are the modes that estimates are given in, in terms
+            of those that were measured. None is the measured ones.
     """
 
     system: System
@@ -64,6 +66,7 @@ class Record:
     origins: Collection[bytes] = frozenset()
     is_noiseless: bool = False
     bill: Bill = field(default_factory=Bill)
+    orbitals: Array | None = None
 
     @classmethod
     def of_samples(

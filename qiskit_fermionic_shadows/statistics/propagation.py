@@ -119,8 +119,8 @@ class _Probe:
         self._function, self._sources = function, sources
         self._means = np.concatenate([own.means for own in sources])
         result = self._result(self._means)
-        self._is_tuple, self._shapes = isinstance(result, tuple), [own.shape for own in _arrays(result)]
-        self._is_real = [not np.iscomplexobj(own) for own in _arrays(result)]
+        self._is_tuple, self._shapes = isinstance(result, tuple), [own.shape for own in result_arrays(result)]
+        self._is_real = [not np.iscomplexobj(own) for own in result_arrays(result)]
         self.centre = self._flat(result)
 
     def parts(self, shifts: Iterable[Array]) -> tuple[Array, Array]:
@@ -159,7 +159,7 @@ class _Probe:
         return self._function(*(own.arranged(part) for own, part in zip(self._sources, parts, strict=True)))
 
     def _flat(self, result: Any) -> Array:
-        arrays = _arrays(result)
+        arrays = result_arrays(result)
         if (shapes := [own.shape for own in arrays]) != self._shapes:
             raise ValueError(
                 f"The function's result has the shapes {self._shapes} on the measured RDMs and {shapes} on "
@@ -168,7 +168,8 @@ class _Probe:
         return np.concatenate([own.ravel().astype(np.result_type(own, float)) for own in arrays])
 
 
-def _arrays(result: Any) -> list[Array]:
+def result_arrays(result: Any) -> list[Array]:
+    """What a propagated function has returned, checked."""
     try:
         arrays = [np.asarray(own) for own in (result if isinstance(result, tuple) else (result,))]
     except ValueError:

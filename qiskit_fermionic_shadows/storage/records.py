@@ -37,6 +37,8 @@ def write_record(record: Record, path: FilePath) -> None:
     }
     if record.ensemble is not None:
         arrays["ensemble_parameters"] = np.asarray(record.ensemble.parameters, dtype=np.float64)
+    if record.orbitals is not None:
+        arrays["orbitals"] = np.asarray(record.orbitals, dtype=np.float64)
     header: dict[str, Any] = {
         "num_modes": system.num_modes,
         "num_qubits": int(encoding.num_qubits),
@@ -47,13 +49,15 @@ def write_record(record: Record, path: FilePath) -> None:
         "origins": sorted(origin.hex() for origin in record.origins),
     }
     header |= {"noiseless": True} if record.is_noiseless else {}
+    header |= {} if record.orbitals is None else {"rotated": True}
     if record.bill.rounds:
         seconds = float(record.bill.seconds)
         header["bill"] = {"rounds": record.bill.rounds, "seconds": None if np.isnan(seconds) else seconds}
     table, blocks = ArrayTable(), record.poolable(is_random=record.ensemble is not None)
     is_pooled = len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series)
     codes = {int(code) for own in blocks for code in own.calibration.get("methods", ())}
-    if blocks and is_pooled and max(codes, default=0) <= _LAST_METHOD_OF_VERSION_1:
+    is_plain = record.orbitals is None and max(codes, default=0) <= _LAST_METHOD_OF_VERSION_1
+    if blocks and is_pooled and is_plain:
         # Pooled blocks are all that there is to it, and earlier releases can read those.
         version, header["blocks"] = (
             1,
@@ -98,6 +102,7 @@ def read_record(path: FilePath) -> Record:
             known.origins,
             known.is_noiseless,
             Bill(bill["rounds"], np.nan if bill["seconds"] is None else float(bill["seconds"])),
+            known.orbitals,
         )
 
 
@@ -138,7 +143,15 @@ def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
         frozenset(map(bytes.fromhex, header["origins"])),
         any(name != FURTHER_SHOTS for _, _, names in blocks for name in names),
         header.get("noiseless") is True,
+        _read_orbitals(archive, encoding.num_modes) if header.get("rotated") is True else None,
     )
+
+
+def _read_orbitals(archive: Archive, n: int) -> Array:
+    orbitals = read_array(archive, "orbitals", np.float64, (n, n))
+    with np.errstate(all="ignore"):
+        require(abs(orbitals.T @ orbitals - np.eye(n)) < 1e-8, "orbitals", "an orthogonal matrix")
+    return orbitals
 
 
 def _list_blocks(archive: Archive, header: dict[str, Any]) -> list[tuple[str, bool, list[str]]]:

@@ -3,86 +3,33 @@
 import copy
 import io
 import pickle
-from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import fci, gto, mcscf, mrpt, scf, solvent
+from pyscf import fci, gto, mcscf, scf, solvent
 from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.circuit.library import XXPlusYYGate
 from qiskit.primitives import StatevectorEstimator
-from qiskit_algorithms import VQE, VQEResult
-from qiskit_algorithms.optimizers import SLSQP
-from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
+from qiskit_algorithms import VQE
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, ShadowFCISolver
+from qiskit_fermionic_shadows import FermionicShadow
+from tests.chemistry.calculations import (
+    H2,
+    H3,
+    LIH,
+    Diagonaliser,
+    Unreached,
+    assert_same_energy,
+    field,
+    ours,
+    solver,
+    two_electron_vqe,
+)
 from tests.chemistry.references import stay
-from tests.oracles import assert_agrees, preparation
+from tests.oracles import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-H2, LIH, H3 = "H 0 0 0; H 0 0 0.9", "Li 0 0 0; H 0 0 1.6", "H 0 0 0; H 0 0 0.9; H 0 0 2"
-
-
-class Diagonaliser:
-    """A perfect VQE: the lowest state with these electrons, of whatever operator it is given."""
-
-    def __init__(self, orbitals, electrons):
-        alpha, beta = (fci.cistring.make_strings(range(orbitals), count) for count in electrons)
-        self.sector = np.add.outer(alpha, beta << orbitals).ravel()
-
-    def compute_minimum_eigenvalue(self, operator):
-        values, vectors = np.linalg.eigh(
-            np.real_if_close(operator.to_matrix()[np.ix_(self.sector, self.sector)])
-        )
-        state, result = np.zeros(2**operator.num_qubits, dtype=complex), VQEResult()
-        state[self.sector] = vectors[:, 0]
-        result.eigenvalue, result.optimal_circuit, result.optimal_point = values[0], preparation(state), []
-        return result
-
-
-class Unreached:
-    def compute_minimum_eigenvalue(self, operator):
-        raise AssertionError("A refusal must come before the VQE's shots.")
-
-
-@cache
-def field(atom=H2, basis="sto-3g", method=scf.RHF, **options):
-    return method(gto.M(atom=atom, basis=basis, verbose=0, **options)).run()
-
-
-def solver(orbitals=2, electrons=(1, 1), vqe=None, seed=0, mapper=None, **options):
-    estimator = FermionicShadowEstimator(seed=seed, num_particles=electrons, default_precision=1e-2)
-    vqe = vqe or Diagonaliser(orbitals, electrons)
-    return ShadowFCISolver(mapper or JordanWignerMapper(), vqe, estimator=estimator, **options)
-
-
-def ours(calculation, **options):
-    calculation.fcisolver = solver(
-        **{"orbitals": calculation.ncas, "electrons": calculation.nelecas, **options}
-    )
-    return calculation
-
-
-def assert_same_energy(calculation, exact):
-    assert getattr(calculation, "converged", True)
-    assert_agrees((calculation.e_tot, calculation.fcisolver.energy_std + 1e-6), exact.e_tot)
-
-
-def two_electron_vqe(optimizer=None, general=True):
-    """On the reduced parity mapping each spin is one qubit, and this reaches all real states or products."""
-    angles, ansatz = ParameterVector("t", 3 if general else 2), QuantumCircuit(2)
-    if general:
-        ansatz.ry(angles[2], 0)
-        ansatz.cx(0, 1)
-    ansatz.ry(angles[0], 0)
-    ansatz.ry(angles[1], 1)
-    ansatz.x(0)
-    vqe = VQE(
-        StatevectorEstimator(), ansatz, optimizer or SLSQP(ftol=1e-10), initial_point=np.zeros(len(angles))
-    )
-    return {"vqe": vqe, "mapper": ParityMapper((1, 1))}
 
 
 def test_casscf_leaves_a_plateau_on_coarse_shadows():
@@ -293,6 +240,12 @@ def with_solver(calculation, **attributes):
     return calculation
 
 
+def with_spin(calculation, spin):
+    twin = calculation.fcisolver.copy()
+    twin.spin = spin
+    return twin
+
+
 def directly(calculation, one_body=((1, 0), (0, 2)), **options):
     calculation.fcisolver.kernel(np.array(one_body), np.zeros((2,) * 4), 2, 2, **options)
 
@@ -301,7 +254,8 @@ REFUSALS = {
     "nroots": lambda mc: with_solver(mc, nroots=2).run(),
     "nroots is 2": lambda mc: mc.state_specific_(1).run(),
     "state_average": lambda mc: mc.state_average_().run(),
-    "state_average_mix": lambda mc: mc.state_average_mix_([mc.fcisolver, mc.fcisolver.copy()]).run(),
+    "spin=1 does not fit": lambda mc: mc.state_average_mix_([mc.fcisolver, with_spin(mc, 1)]).run(),
+    "only 4 states": lambda mc: with_solver(mc, nroots=5).run(),
     "newton": lambda mc: mc.newton().run(),
     "chk_ci": lambda mc: mc.run(chk_ci=True),
     "not an irrep": lambda mc: mc.run(wfnsym="E7"),
@@ -326,16 +280,15 @@ def test_what_cannot_be_served_is_refused_before_any_shot(message):
 def test_methods_that_need_the_ci_vector_are_refused_without_more_shots():
     casci = ours(mcscf.CASCI(field(H2, "6-31g"), 2, 2)).run()
     shots = casci.fcisolver.total_shots
-    with pytest.raises(NotImplementedError, match=r"^NEVPT2"):
-        mrpt.NEVPT(casci).kernel()
+    with pytest.raises(NotImplementedError, match=r"^trans_rdm12 needs"):
+        casci.fcisolver.trans_rdm12(casci.ci, casci.ci, 2, (1, 1))
     with pytest.raises(NotImplementedError, match="CI vector"):
         fci.direct_spin1.make_rdm1(casci.ci, 2, 2)
     assert casci.fcisolver.total_shots == shots
 
 
-def test_mcpdft_gives_its_energy_and_refuses_its_gradient():
-    mcpdft, mf = pytest.importorskip("pyscf.mcpdft"), field()
-    exact, measured = (mcpdft.CASSCF(mf, "tPBE", 2, 2, grids_level=0) for _ in range(2))
-    assert ours(measured).run().e_tot == pytest.approx(exact.run().e_tot, abs=5 * 1e-2)
-    with pytest.raises(NotImplementedError, match="MC-PDFT gradient"):
-        measured.nuc_grad_method().kernel()
+@pytest.mark.parametrize(("method", "name"), [("lin", "L-PDFT"), ("cms", "Multi-state PDFT")])
+def test_pdft_that_couples_states_is_refused_by_name(method, name):
+    pdft = pytest.importorskip("pyscf.mcpdft").CASSCF(field(), "tPBE", 2, 2, grids_level=0)
+    with pytest.raises(NotImplementedError, match=f"^{name} needs the CI vector"):
+        ours(pdft, vqe=Unreached()).multi_state([0.5, 0.5], method).run()

@@ -33,9 +33,10 @@ def test_a_sample_opens_with_the_values_that_it_was_saved_with(name, tmp_path):
         for key, value in samples.summary(name, own).items():
             np.testing.assert_allclose(value, VALUES[name][key], rtol=1e-6, atol=1e-9)
     _, operator, order = samples.CASES[name]
-    assert_agrees(shadow.expectation(operator), mean(operator, samples.STATE))
+    state = samples.TURNED if name == "other-orbitals" else samples.STATE
+    assert_agrees(shadow.expectation(operator), mean(operator, state))
     if order:
-        assert_agrees(shadow.rdm(order), exact_rdm(samples.STATE, order))
+        assert_agrees(shadow.rdm(order), exact_rdm(state, order))
 
 
 def test_a_shadow_of_rdms_alone_keeps_the_first_version(tmp_path):

@@ -33,12 +33,21 @@ class _RankedSchedule(FixedSchedule):
         return np.asarray(self.rates[majorana.ranks(products, self.encoding.num_modes)])
 
 
-def rdm_schedule(request: RdmRequest, least_hits: int, load_shots: int = LOAD_SHOTS) -> FixedSchedule:
-    """Matchings and shares that make the squared Frobenius error of the RDMs least on a random state."""
+def rdm_schedule(
+    request: RdmRequest, least_hits: int, load_shots: int = LOAD_SHOTS, weights: Array | None = None
+) -> FixedSchedule:
+    """Matchings and shares that make the squared Frobenius error of the RDMs least on a random state.
+
+    With ``weights`` by rank, they make Σ weight / readings least, and may leave out products of weight zero.
+    """
     system, n = request.system, request.system.num_modes
     products = majorana.all_products(n, request.order)
     wanted = np.flatnonzero(~system.vanishes(products))[1:]
-    weights = _weights(request)[wanted]
+    if weights is None:
+        weights = _weights(request)[wanted]
+    else:
+        wanted = wanted[weights[wanted] > 0]
+        weights = weights[wanted]
     affordable = min(
         request.shots / load_shots, _MOST_COVERS * fgu_shadow_norm(n, request.order), _MOST_SETTINGS
     )

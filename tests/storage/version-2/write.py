@@ -7,15 +7,21 @@ been released.
 import json
 from pathlib import Path
 
+import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from tests.chemistry.calculations import solver
 from tests.oracles import preparation, random_state
 from tests.schemes.operators import on_qubits, two_body
 from tests.test_planned_shadows import misreading
 
 HERE = Path(__file__).parent
 STATE = random_state(4, seed=7, num_particles=(1, 1))
+ORBITALS = np.array([[0.8, -0.6], [0.6, 0.8]])
+#: The state in those orbitals. With one electron of each spin, its amplitudes are a matrix.
+TURNED, _FILLED = np.zeros_like(STATE), np.array([[5, 9], [6, 10]])
+TURNED[_FILLED] = ORBITALS.T @ STATE[_FILLED] @ ORBITALS
 OPERATOR = on_qubits(two_body(4, seed=7))
 ODD = OPERATOR + SparsePauliOp("IIZX", 0.3)
 #: For each file: the estimator's options, its observable, and its RDM order.
@@ -26,6 +32,7 @@ CASES = {
     "rotations": ({"scheme": "basis-rotation"}, OPERATOR, None),
     "two-parts": ({"scheme": "fgu", "default_precision": 0.15}, ODD, 1),
     "mitigated": ({"backend": misreading(), "num_particles": (1, 1), "mitigation": "auto"}, OPERATOR, None),
+    "other-orbitals": ({}, OPERATOR, 2),
 }
 
 
@@ -47,6 +54,9 @@ if __name__ == "__main__":
         first, second = (
             estimator.collect(preparation(STATE), observables=operator, order=order) for _ in range(2)
         )
-        (both := first + second).save(HERE / name)
+        both = first + second
+        if name == "other-orbitals":
+            both = solver().states_transform_ci_for_orbital_rotation(both, 2, (1, 1), ORBITALS)
+        both.save(HERE / name)
         entries.append(f'"{name}": {json.dumps(summary(name, both))}')
     (HERE / "values.json").write_text("{\n" + ",\n".join(entries) + "\n}\n")

@@ -1,0 +1,271 @@
+"""Finding the lowest states of an active space, in the sectors that were asked for."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_algorithms import VQD, VQE
+from qiskit_nature.second_q.operators import FermionicOp
+from qiskit_nature.second_q.problems import EigenstateResult
+
+from .._base.arrays import Array
+from ..algebra.encoding import Encoding
+from ..rdms.entries import SIGMAS
+from ..shadow import FermionicShadow
+from ..vqe.solver import ShadowVQE
+from .active_space import ActiveHamiltonian
+from .aiming import pilot
+from .ci_shadow import FoundState
+from .measurement import Ledger, Measurement, PreparedState, keeping
+from .sectors import Sector, allowed_spins, spin_operator
+from .tomogram import Tomogram
+
+_OF_MINIMUM = "compute_minimum_eigenvalue"
+# A state with more than this weight outside a sector is another state. A device's noise stays below it for
+# as long as it leaves any signal, as a random parity gives 0.5.
+_OTHER_STATE = 0.4
+# A weight outside a sector is warned of if it is surely above this, and is measured to this precision.
+_IMPURE = 0.01
+# A VQE cannot leave a sector in which it starts, as its gradient out of it is zero. So a second try starts
+# this many radians away in each parameter, typically (test_a_wanted_symmetry_is_found).
+_KICK = 0.5
+# From there it may get stuck anywhere, so less weight of another spin than this is asked of its result.
+_STUCK = 0.05
+# Beyond that, this many standard errors make it sure. With more, a determinant passes on a coarse shadow.
+_SURE = 3
+# Two states whose RDMs differ nowhere by more than this, and their noise, are taken to be the same.
+_ALIKE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The lowest states with these ``electrons`` in these ``sectors``, and which of them are ``wanted``."""
+
+    electrons: tuple[int, int]
+    sectors: Sequence[Sector]
+    wanted: Sequence[bool]
+
+    @property
+    def key(self) -> Hashable:
+        return self.electrons, tuple(own.name for own in self.sectors), tuple(self.wanted)
+
+
+class StateSearch:
+    """Runs the VQE or the eigensolver, and takes a first shadow of each state, time after time.
+
+    Attributes:
+        measurement: The mapper, the VQE and the options of the shadows.
+        parameters: For each state, where the next search starts, which is where the last one ended.
+        ledger: All shots so far, without those of the VQE.
+        vqe_ledger: Those of the VQE, as far as its results report them.
+    """
+
+    def __init__(self, measurement: Measurement):
+        self.measurement = measurement
+        self.parameters: Array | None = None
+        self.ledger, self.vqe_ledger = Ledger(), Ledger()
+
+    def check(self, hamiltonian: ActiveHamiltonian, question: Question) -> None:
+        """Refuse a question that cannot be answered."""
+        self._prepare(hamiltonian, question)
+
+    def find(
+        self, hamiltonian: ActiveHamiltonian, question: Question, precision: float | None
+    ) -> list[FoundState | None]:
+        """The wanted states. Unless the user has named an accuracy, ``precision`` replaces the user's."""
+        measurement, sectors, count = self.measurement, question.sectors, len(question.wanted)
+        operator, encoding, options = self._prepare(hamiltonian, question)
+        for is_retry in (False, True):
+            penalties = [own.penalty for own in sectors if is_retry or count > 1 or not own.is_usual]
+            penalised = SparsePauliOp.sum([operator, *penalties]).simplify() if penalties else operator
+            solver = self._solver(count, is_retry)
+            raw = getattr(solver, "compute_eigenvalues" if _finds_several(solver) else _OF_MINIMUM)(penalised)
+            self.vqe_ledger.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
+            with keeping(raw):
+                result = EigenstateResult.from_result(raw)
+                prepared = measurement.states(result, encoding, options, True, self.ledger)[:count]
+                if len(prepared) < count:
+                    raise ValueError(
+                        f"nroots is {count}, but {type(solver).__name__} returned {len(prepared)} states. "
+                        "Ask it for more, as with k=."
+                    )
+                states = [
+                    self._first_look(own, question.electrons, precision) if is_wanted else None
+                    for own, is_wanted in zip(prepared, question.wanted, strict=True)
+                ]
+                checks_spin = bool(penalties) and hamiltonian.is_restricted
+                if self._passes(states, question, checks_spin, is_retry):
+                    break
+        self.parameters = _optimal_points(raw, count)
+        for state in filter(None, states):
+            state.parameters, state.question = self.parameters, question.key
+            _check_electrons(state.low.shadow, question.electrons)
+        _check_distinct(states)
+        return states
+
+    def _prepare(
+        self, hamiltonian: ActiveHamiltonian, question: Question
+    ) -> tuple[SparsePauliOp, Encoding, dict[str, Any]]:
+        measurement, electrons = self.measurement, question.electrons
+        if len(question.wanted) > 1 and not _finds_several(measurement.solver):
+            raise ValueError(
+                f"nroots is {len(question.wanted)}, as for state_average_ or state_specific_, but "
+                f"{type(measurement.solver).__name__} finds the ground state only. Give the solver an "
+                "eigensolver such as VQD."
+            )
+        num_modes = 2 * hamiltonian.num_orbitals
+        width = measurement.mapped(FermionicOp({"": 1}, num_spin_orbitals=num_modes)).num_qubits
+        encoding, options = measurement.prepare(width, num_modes, False)
+        if (operator := hamiltonian.qubit_operator(encoding)) is None:
+            raise ValueError(
+                "These integrals break a symmetry that the mapper tapers off. Build the molecule with "
+                "symmetry=True, or use a mapper without tapering."
+            )
+        built_for = getattr(getattr(measurement.solver, "ansatz", None), "num_particles", None)
+        if built_for and tuple(built_for) != electrons:
+            raise ValueError(
+                f"The ansatz has {tuple(built_for)} electrons, but the active space has {electrons}."
+            )
+        declared = options.get("num_particles")
+        if declared is not None and tuple(np.atleast_1d(declared)) not in (electrons, (sum(electrons),)):
+            raise ValueError(
+                f"The estimator declares num_particles={declared}, but the active space has {electrons}."
+            )
+        if options.get("real_state") and not hamiltonian.is_real:
+            raise ValueError("The integrals are complex, so the estimator must not declare real_state=True.")
+        return operator, encoding, options
+
+    def _first_look(
+        self, state: PreparedState, electrons: tuple[int, int], precision: float | None
+    ) -> FoundState:
+        measurement = self.measurement
+        if measurement.accuracy is None:
+            low = Tomogram(measurement.whole_rdms(state, precision), 2)
+        else:
+            low = pilot(state, 2)
+        return FoundState(low, electrons, state, measurement.goal)
+
+    def _solver(self, count: int, kick: bool) -> Any:
+        """The user's solver, or a copy of it with another initial point and number of states."""
+        solver = self.measurement.solver
+        if _finds_several(solver) and getattr(solver, "k", count) != count:
+            solver = copy.copy(solver)
+            solver.k = count
+        if not isinstance(solver, VQE | ShadowVQE | VQD):
+            return solver
+        start: Any = self.parameters
+        size = solver.ansatz.num_parameters
+        if start is None or start.shape != (count, size):
+            start = solver.initial_point
+        elif count == 1:
+            start = start[0]
+        if kick and start is None and isinstance(solver, ShadowVQE):
+            start = np.zeros(size)
+        if kick and start is not None:
+            start = start + np.random.default_rng(0).normal(scale=_KICK, size=np.shape(start))
+        if start is not solver.initial_point:
+            solver = copy.copy(solver)
+            solver.initial_point = start
+        return solver
+
+    def _passes(
+        self, states: Sequence[FoundState | None], question: Question, checks_spin: bool, is_retry: bool
+    ) -> bool:
+        """Whether all states are in the sectors. If they are not after a second try, that is an error."""
+        for state in filter(None, states):
+            assert state.prepared is not None
+            flaw, shadow = _missed_sector(state.prepared, question.sectors), state.low.shadow
+            if flaw is None and checks_spin:
+                tolerance = _STUCK if is_retry else _OTHER_STATE
+                flaw = _mixed_spins(shadow, question.electrons, question.sectors, tolerance)
+            if flaw is not None and is_retry:
+                error = ValueError(
+                    f"The VQE missed the state that was asked for, even with a penalty: {flaw}. Use an "
+                    "ansatz that can reach it, with an initial state of that symmetry and spin, or give "
+                    "fix_spin_ a larger shift. What was found is this exception's `shadow`."
+                )
+                error.shadow = shadow  # type: ignore[attr-defined]
+                raise error
+            if flaw is not None:
+                return False
+        return True
+
+
+def _finds_several(solver: object) -> bool:
+    return not hasattr(solver, _OF_MINIMUM)
+
+
+def _optimal_points(raw: Any, count: int) -> Array | None:
+    """A row of parameter values for each state, if the result has any."""
+    points = getattr(raw, "optimal_points", [getattr(raw, "optimal_point", None)])
+    return None if points is None or points[0] is None else np.array(points[:count], dtype=float)
+
+
+def _missed_sector(state: PreparedState, sectors: Sequence[Sector]) -> str | None:
+    """In words, a sector that the state is not in. A small admixture of others is only warned of."""
+    if not sectors:
+        return None
+    # The estimator takes no zero operator, which is what a tapered symmetry leaves.
+    identity = SparsePauliOp("I" * sectors[0].stray.num_qubits)
+    values, stds = state.run([sector.stray + 2 * identity for sector in sectors], _IMPURE)
+    weights = abs(values - 2)
+    if weights.max() > _OTHER_STATE:
+        return f"its state does not have {sectors[int(weights.argmax())].name}"
+    for sector, weight, std in zip(sectors, weights, stds, strict=True):
+        if weight > _IMPURE + SIGMAS * std:
+            warnings.warn(
+                f"About {weight:.0%} of the measured state does not have {sector.name}. The cause is the "
+                "device's noise, or an ansatz that breaks the symmetry.",
+                stacklevel=2,
+            )
+    return None
+
+
+def _check_distinct(states: Sequence[FoundState | None]) -> None:
+    """Warn if the eigensolver has found one state twice, as VQD does when its penalties are too weak."""
+    found = {root: own.low.shadow for root, own in enumerate(states) if own is not None}
+    rdms = {root: own.rdm(2, packed=True) for root, own in found.items() if len(found) > 1}
+    for (i, first), (j, second) in combinations(rdms.items(), 2):
+        if np.all(abs(first.value - second.value) <= _ALIKE + _SURE * np.hypot(first.std, second.std)):
+            warnings.warn(
+                f"The roots {i} and {j} have the same RDMs, as far as these shots can tell, so the "
+                "eigensolver may have found one state twice. Give VQD larger betas, or an ansatz that "
+                "reaches more states.",
+                stacklevel=2,
+            )
+
+
+def _mixed_spins(
+    shadow: FermionicShadow, electrons: tuple[int, int], sectors: Sequence[Sector], tolerance: float
+) -> str | None:
+    """In words, that the state has no definite spin, and so is no eigenstate of a spin-free Hamiltonian.
+
+    That is what an ansatz gives which reaches an open-shell symmetry with one determinant only.
+    """
+    norb = shadow.num_modes // 2
+    value, std = shadow.expectation(spin_operator(norb))
+    if abs(value - allowed_spins(electrons, norb)).min() <= 2 * tolerance + _SURE * std:
+        return None
+    names = " and ".join(dict.fromkeys(sector.name for sector in sectors))
+    return f"its state with {names} has ⟨S²⟩ = {value:.2f}, and so is no eigenstate"
+
+
+def _check_electrons(shadow: FermionicShadow, electrons: tuple[int, int]) -> None:
+    """Warn if the VQE left the sector that PySCF asked for, as one with a hardware-efficient ansatz can."""
+    identity = np.eye(shadow.num_modes // 2)
+    found = [shadow.energy([share * identity, (1 - share) * identity]) for share in (1, 0)]
+    if any(
+        abs(value - count) > SIGMAS * std + 0.05 for (value, std), count in zip(found, electrons, strict=True)
+    ):
+        warnings.warn(
+            f"The active space has {electrons} alpha and beta electrons, but the VQE's state has "
+            f"({found[0].value:.2f}, {found[1].value:.2f}). Use an ansatz that conserves them.",
+            stacklevel=2,
+        )

@@ -1,0 +1,172 @@
+"""The best estimate of a state's RDMs, from a shadow of them and perhaps one that was planned for a sum.
+
+The shots that were planned for an energy tell it far better than the RDMs do, and tell nothing else. So the
+RDMs are moved towards that energy, each element as far as its noise is correlated with the energy's. That is
+a Kalman update. Every property that resembles the energy then gains from those shots, and the RDMs give the
+reported energy.
+"""
+
+from __future__ import annotations
+
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+from weakref import ref
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array
+from ..algebra import majorana
+from ..algebra.terms import Terms
+from ..estimation.pooled import Pool
+from ..shadow import FermionicShadow
+from ..statistics.estimate import Estimate
+from ..statistics.propagation import Uncertain
+from ..statistics.remainder import Remainder
+from .blocks import SpinBlocks
+
+# Sums that cancel leave rounding errors of this size, relative to their largest weight.
+_ROUNDING = 1e-13
+
+
+@dataclass(eq=False)
+class Resample:
+    """While ``propagate`` runs a function: the means that replace some tomograms', and those it has read."""
+
+    means: dict[Tomogram, Array] = field(default_factory=dict)
+    #: What is added to the RDMs of some states, in the orbitals that those were measured in.
+    lags: dict[object, SpinBlocks] = field(default_factory=dict)
+    read: dict[Tomogram, None] = field(default_factory=dict)
+    #: The calculations whose methods have read them.
+    calculations: list[ref[Any]] = field(default_factory=list)
+    #: The `Replay` of each solver that the function calls. All its runs share these.
+    replays: dict[object, Any] = field(default_factory=dict)
+    #: The function's first run has the measured means, and may measure what is still missing.
+    is_first: bool = True
+
+
+RESAMPLE: ContextVar[Resample | None] = ContextVar("resample", default=None)
+
+
+def is_resampled() -> bool:
+    """Whether a function is being run again, so that nothing may be measured."""
+    return (resample := RESAMPLE.get()) is not None and not resample.is_first
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedSum:
+    """A sum of products with these ``weights`` by rank, its ``estimate``, and the ``shadow`` behind that."""
+
+    weights: Array
+    estimate: Estimate
+    shadow: FermionicShadow
+
+
+@dataclass(frozen=True, eq=False)
+class Tomogram:
+    """The means of all Majorana products up to an ``order``, from a shadow that covers them."""
+
+    cover: FermionicShadow
+    order: int
+    planned: PlannedSum | None = None
+
+    @property
+    def num_orbitals(self) -> int:
+        return self.cover.num_modes // 2
+
+    @property
+    def pool(self) -> Pool:
+        return self.cover._estimation.pool
+
+    @cached_property
+    def shadow(self) -> FermionicShadow:
+        """All its shots."""
+        return self.cover if self.planned is None else self.cover + self.planned.shadow
+
+    @property
+    def means(self) -> Array:
+        """By rank. While a function is being propagated, they are the resampled ones."""
+        if (resample := RESAMPLE.get()) is None:
+            return self._measured
+        resample.read[self] = None
+        return resample.means.get(self, self._measured)
+
+    @cached_property
+    def sources(self) -> list[Uncertain]:
+        """The independent measurements, whose numbers `means_from` takes."""
+        raw = self.pool.by_rank(self.order).uncertain(self.pool.record.is_noiseless, np.asarray)
+        if self.planned is None:
+            return [raw]
+        (value, std), left = self.planned.estimate, self.planned.estimate.systematic_error
+        zero, batches = np.zeros(1), raw.deviations.shape[1]
+        # With its noise in one batch, every resample moves it by one standard error.
+        deviations = std * np.eye(1, batches, dtype=np.float32)
+        remainder = Remainder(np.array([left]), np.zeros((1, 0)))
+        return [raw, Uncertain(np.array([value]), deviations, zero, zero, remainder, np.asarray)]
+
+    def means_from(self, raw: Array, planned: Array | None = None) -> Array:
+        """The means that follow from the numbers of the `sources`."""
+        means = self._constrained(raw)
+        if self.planned is None or planned is None:
+            return means
+        return np.asarray(means + self._gain * (planned - self.planned.weights @ means))
+
+    def shaken(self, rng: np.random.Generator) -> Array:
+        """Means that differ from the measured ones by about as much as those do from the true ones."""
+        numbers = []
+        for own in self.sources:
+            signs = rng.choice(np.array([-1, 1], dtype=np.float32), own.deviations.shape[1])
+            unseen = np.sqrt(own.allowances) * rng.choice((-1, 1), len(own.means))
+            numbers.append(own.means + own.deviations @ signs + unseen)
+        return self.means_from(*numbers)
+
+    def estimates(self, rows: Array) -> Estimate:
+        """The sums with the weights in each row, and their errors."""
+        if self.planned is None:
+            return self._of_cover(rows)._replace(value=rows @ self.means)
+        shares, sum_ = rows @ self._gain, self.planned.estimate
+        rest = self._of_cover(rows - np.outer(shares, self.planned.weights))
+        left = rest.systematic_error + abs(shares) * sum_.systematic_error
+        return Estimate(rows @ self.means, np.hypot(rest.std, shares * sum_.std), left)
+
+    def as_measured(self, rows: Array) -> Array:
+        """The weights that the products' own averages have in some sums, once the sum rules are applied."""
+        projector = self.pool.projector(self.order)
+        return rows if projector is None else np.asarray(rows @ projector)
+
+    def with_planned(self, weights: Array, shadow: FermionicShadow, estimate: Estimate) -> Tomogram:
+        return replace(self, planned=PlannedSum(weights, estimate, shadow))
+
+    def terms(self, rows: Array) -> Terms:
+        """The sums with the weights in each row, as observables."""
+        kept = abs(rows) > _ROUNDING * abs(rows[:, 1:]).max(axis=1, keepdims=True)
+        kept[:, 0] = False
+        used, products = kept.any(axis=0), majorana.all_products(self.cover.num_modes, self.order)
+        return Terms(products[used], csr_array((rows * kept)[:, used]), rows[:, 0])
+
+    def _of_cover(self, rows: Array) -> Estimate:
+        terms = self.terms(rows)
+        if self.pool.record.system.vanishes(terms.products).all():
+            return Estimate(terms.constants, np.zeros(len(rows)), np.zeros(len(rows)))
+        return self.cover._estimation.contractions(terms)
+
+    def _constrained(self, raw: Array) -> Array:
+        projector = self.pool.projector(self.order)
+        return raw if projector is None else np.asarray(projector @ raw)
+
+    @cached_property
+    def _measured(self) -> Array:
+        return self.means_from(*(own.means for own in self.sources))
+
+    @cached_property
+    def _gain(self) -> Array:
+        """How far each mean moves, for a unit difference between the planned sum's two estimates."""
+        assert self.planned is not None
+        raw, weights = self.sources[0], self.as_measured(self.planned.weights)
+        covariances = raw.deviations @ (weights @ raw.deviations) + raw.allowances * weights
+        return self._constrained(covariances / (weights @ covariances + self.planned.estimate.std**2))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cover, self.order, self.planned)

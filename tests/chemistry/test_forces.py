@@ -1,0 +1,89 @@
+"""Nuclear gradients and MC-PDFT on shadows, against PySCF's on its own CI vectors."""
+
+import numpy as np
+import pytest
+from pyscf import gto, mcscf
+from pyscf.geomopt import geometric_solver
+
+from tests.chemistry.calculations import H2, H3, LIH, assert_propagates, field, ours, with_roots
+from tests.chemistry.exact_means import give_exact_means
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def forces(calculation, **options):
+    return calculation.nuc_grad_method().kernel(**options)
+
+
+def pdft(mf, orbitals, electrons, functional="tPBE"):
+    return pytest.importorskip("pyscf.mcpdft").CASSCF(mf, functional, orbitals, electrons, grids_level=0)
+
+
+def singlets(calculation):
+    return calculation.fix_spin_(shift=1, ss=0).state_average_([0.5, 0.5])
+
+
+H5 = "H 0 0 0; H 0 0 0.9; H 0 0.8 1.9; H 0.5 0 2.7; H 0 0 3.7"
+RESPONSES = {
+    "tPBE": (lambda: pdft(field(LIH), 2, 2), lambda own: own, {}),
+    "hybrid, open shell": (lambda: pdft(field(H3, "6-31g", spin=1), 3, 3, "tPBE0"), lambda own: own, {}),
+    "five electrons": (lambda: pdft(field(H5, spin=1), 4, 5), lambda own: own, {}),
+    "one state of an average": (lambda: mcscf.CASSCF(field(LIH), 2, 2), singlets, {"state": 1}),
+}
+
+
+@pytest.mark.parametrize("name", RESPONSES)
+def test_exact_rdms_give_the_gradients_that_need_the_states_response(monkeypatch, name):
+    made, arranged, options = RESPONSES[name]
+    exact = arranged(made()).run(conv_tol=1e-11)
+    give_exact_means(monkeypatch)
+    calculation = arranged(with_roots(made(), shots=3000)).run(exact.mo_coeff)
+    assert calculation.e_tot == pytest.approx(exact.e_tot, abs=1e-5)
+    np.testing.assert_allclose(forces(calculation, **options), forces(exact, **options), atol=2e-5)
+
+
+@pytest.mark.parametrize(("method", "atom", "size"), [(mcscf.CASCI, LIH, 2), (mcscf.CASSCF, H3, 3)])
+def test_forces_come_with_errors(method, atom, size):
+    exact, measured = (method(field(atom, "6-31g", spin=size % 2), size, size) for _ in range(2))
+    assert_propagates(forces, ours(measured, accuracy=2e-3).run(), exact.run(), 1e-2)
+
+
+def test_mcpdft_reaches_its_accuracy_and_gives_forces():
+    mf = field(H2, "6-31g")
+    exact, measured = pdft(mf, 2, 2).run(), ours(pdft(mf, 2, 2), accuracy=2e-3).run()
+    assert_propagates(lambda own: own.e_tot, measured, exact, 2 * 2e-3)
+    assert_propagates(forces, measured, exact, 1e-2)
+
+
+def test_the_errors_include_what_noise_did_to_the_orbitals():
+    casscf = ours(mcscf.CASSCF(field(H2, "6-31g"), 2, 2), accuracy=2e-3).run()
+    exact = mcscf.CASSCF(field(H2, "6-31g"), 2, 2).run()
+
+    def active_space(calculation):
+        return calculation.mo_coeff[:, :2] @ calculation.mo_coeff[:, :2].T
+
+    assert assert_propagates(active_space, casscf, exact, 1).std.max() > 1e-3
+
+
+def test_a_scanner_of_gradients_follows_the_geometry():
+    exact, measured = (
+        own.nuc_grad_method().as_scanner()
+        for own in (mcscf.CASSCF(field(), 2, 2), ours(mcscf.CASSCF(field(), 2, 2), accuracy=1e-3))
+    )
+    for length in (0.6, 1.1):
+        molecule = gto.M(atom=f"H 0 0 0; H 0 0 {length}", verbose=0)
+        exact(molecule), measured(molecule)
+        assert_propagates(forces, measured.base, exact.base, 1e-2)
+
+
+def test_a_geometry_optimiser_finds_the_bond_length(monkeypatch, tmp_path):
+    """Its steps change the energy by less than the noise, so this takes the work of the forces."""
+    monkeypatch.chdir(tmp_path)
+    start = field("Li 0 0 0; H 0 0 1.5")
+    lengths = []
+    for casscf in (mcscf.CASSCF(start, 2, 2), ours(mcscf.CASSCF(start, 2, 2), accuracy=1e-3)):
+        is_converged, molecule = geometric_solver.kernel(casscf, maxsteps=20, convergence_set="GAU_LOOSE")
+        lengths.append(np.linalg.norm(np.subtract(*molecule.atom_coords())))
+        assert is_converged
+    # A force with the error 0.5 mHa / bohr, over the bond's stiffness, and the optimiser's own tolerance.
+    assert abs(lengths[1] - lengths[0]) < 5 * 0.5e-3 / 0.08 + 0.01
