@@ -20,6 +20,7 @@ nav:
   - How-to guides:
       - vqe.md
       - chemistry.md
+      - pyscf.md
       - hardware.md
       - bill.md
       - mitigation.md
@@ -36,12 +37,14 @@ nav:
       - error-bars.md
       - mitigation-methods.md
       - vqe-method.md
+      - pyscf-method.md
       - architecture.md
   - Measured figures:
       - shots.md
       - mitigation-figures.md
       - bill-figures.md
       - vqe-figures.md
+      - chemistry-figures.md
       - speed.md
       - paper.md
   - Reference:
