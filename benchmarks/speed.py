@@ -1,4 +1,4 @@
-"""Classical time beside release 0.1.0: ``python -m benchmarks.speed [first|later|growth|states|tiny]``.
+"""Classical time beside release 0.1.0: ``python -m benchmarks.speed [TABLE [ROW ...]]``.
 
 Every figure is CPU seconds on one thread, in a fresh process. The release is taken from git, unless
 ``--baseline FOLDER`` names a checkout of it. Each copy has a kernel cache of its own, which starts empty.
@@ -264,6 +264,22 @@ def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:
         row(modes, f"{len(pub[1]):,}", *cells)
 
 
+def clifford(ours: Copy, release: Copy, chosen: list[str]) -> None:
+    """One such call on Aer's stabilizer method, which cannot rotate orbitals."""
+    header("Modes", "First (s)", "Peak MB", "Shots", "0.1.0: first (s)", "Peak MB", "Shots")
+    for copy in (ours, release):
+        copy.run(job("calls", [[determinant("H8")]], PRECISION, "stabilizer"))
+    for modes in map(int, chosen or (16, 24, 32)):
+        work, cells = job("calls", [[determinant(f"H{modes // 2}")]], PRECISION, "stabilizer"), []
+        for copy in (ours, release):
+            if copy is release and modes > MOST_RELEASE_MODES:
+                cells += [""] * 3
+                continue
+            found = copy.run(work)
+            cells += [f"{found['seconds'][0]:.1f}", f"{found['peak']:.0f}", f"{found['shots'][0]:,}"]
+        row(modes, *cells)
+
+
 def states(ours: Copy, release: Copy, chosen: list[str]) -> None:
     """Six calls, each on a point of H4's UCCSD and its 52 neighbours, as for a gradient."""
     header("Precision", "Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots")
@@ -320,7 +336,7 @@ def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
         row(name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}", f"{theirs:.2f}", *shots)
 
 
-TABLES = {table.__name__: table for table in (first, later, growth, states, tiny)}
+TABLES = {table.__name__: table for table in (first, later, growth, clifford, states, tiny)}
 
 
 def checkout(folder: Path) -> Path:

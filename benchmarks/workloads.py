@@ -22,7 +22,11 @@ def calls(pub_lists: list, precision: float, device: str | None = None, **option
     from qiskit_fermionic_shadows import FermionicShadowEstimator
 
     backend = None
-    if device:
+    if device == "stabilizer":
+        from qiskit_aer import AerSimulator
+
+        backend = AerSimulator(method=device)
+    elif device:
         from qiskit_ibm_runtime import fake_provider
 
         backend = getattr(fake_provider, device)()
