@@ -20,7 +20,7 @@ from .determinants import Action
 from .space import Space
 from .weights import MOST_FACTORISED
 
-# Too large a space to factorise is still quicker to plan in than Clifford settings are, if the observable has
+# Too large a space to factorise is searched only where Clifford settings are slow too: if the observable has
 # a term for every so many coordinates. The second figure is 40 modes of a restricted molecule.
 _COORDINATES_PER_TERM, _MOST_COORDINATES = 3, 36_000
 # Qiskit drops coefficients below 1e-8 from every observable, so its symmetries hold only that well. A
