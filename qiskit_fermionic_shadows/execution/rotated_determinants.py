@@ -27,7 +27,7 @@ def sample_determinant(bits: Array, networks: Networks, shots: Array, rng: np.ra
     ends = np.setdiff1d(np.arange(len(bits)), networks.qubits) + 1
     chains = [slice(start, stop) for start, stop in pairwise([0, *ends])]
     outcomes = np.zeros((offsets[-1], len(bits)), dtype=bool)
-    for circuit in np.flatnonzero(shots):
+    for circuit in np.flatnonzero(shots).tolist():
         orbitals = _rotated(np.eye(len(bits), dtype=complex)[:, bits == 1], networks, circuit)
         for start in range(offsets[circuit], offsets[circuit + 1], _SHOTS_TOGETHER):
             rows = slice(start, min(start + _SHOTS_TOGETHER, offsets[circuit + 1]))
