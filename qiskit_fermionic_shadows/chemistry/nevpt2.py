@@ -41,8 +41,8 @@ _NAME = "NEVPT2"
 # The noise of each perturber is judged from this many resamples, which tell it to 20%.
 _RESAMPLES = 12
 # An amplitude is half drawn to the typical one where Q is this many of its standard errors. Noise alone takes
-# Q that far in one case of 400. benchmarks.calibration checks the errors that result.
-_DOUBT = 3
+# Q that far in one case of 2000. benchmarks.calibration checks the errors that result.
+_DOUBT = 3.5
 # Noise mixes orbitals whose energies are within this many hartree, so their perturbers share their doubts.
 _DEGENERATE = 5e-3
 # The typical denominator of a class is at least this many hartree.
@@ -126,7 +126,7 @@ class _Doubt:
         noise = _DOUBT**2 * np.mean([(own.norms.sum() - norm) ** 2 for own in shaken])
         self._shift = measured.excesses.sum() * norm / (norm**2 + noise + 1e-28)
         self.amplitudes, usual = self._damped(measured), 1 / self.typical(measured)
-        trust = (measured.products**2 / (measured.products**2 + self.spreads**2)) ** 2
+        trust = (1 - self._doubt(measured)) ** 2
         self.cautious = self.amplitudes + (1 - trust) * (usual - self.amplitudes) * (
             abs(self.amplitudes) < usual
         )
@@ -139,15 +139,19 @@ class _Doubt:
         return np.asarray(np.maximum(own.gaps + self._shift, _LEAST_DENOMINATOR))
 
     def _damped(self, own: _Perturbers) -> Array:
-        drawn = own.norms * own.products + self.spreads**2 / self.typical(own)
-        return np.asarray(drawn / (own.products**2 + self.spreads**2))
+        own_part = own.norms / self.spreads * (own.products / self.spreads) ** 3
+        return np.asarray(self._doubt(own) * (own_part + 1 / self.typical(own)))
+
+    def _doubt(self, own: _Perturbers) -> Array:
+        """The share of the typical amplitude in each. A gentler fall would make the errors too large."""
+        return np.asarray(1 / (1 + (own.products / self.spreads) ** 4))
 
     def intruders(self, own: _Perturbers, shaken: Sequence[_Perturbers]) -> int:
         """How many perturbers are damped, though they surely exist and have a denominator that is low."""
         typical = self.typical(own)
         measured, *others = (np.array([p.norms, p.norms * typical - p.products]) for p in (own, *shaken))
         noise = np.sqrt(np.mean(np.square(np.array(others) - measured), axis=0))
-        is_low = abs(own.products) < np.minimum(own.norms * typical / _INTRUDER, 2 * self.spreads)
+        is_low = abs(own.products) < np.minimum(own.norms * typical / _INTRUDER, 1.5 * self.spreads)
         return int(np.sum(is_low & np.all(measured > _SURE * noise + 1e-10, axis=0)))
 
     def summed(self, own: _Perturbers) -> tuple[float, float]:
