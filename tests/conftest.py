@@ -1,5 +1,7 @@
 """Hypothesis draws the same few examples on every run; ``--hypothesis-profile=thorough`` draws many more."""
 
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -10,6 +12,12 @@ _UNTIMED = settings(deadline=None, database=None, suppress_health_check=[HealthC
 settings.register_profile("quick", _UNTIMED, max_examples=25, derandomize=True)
 settings.register_profile("thorough", _UNTIMED, max_examples=500, derandomize=False)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that was imported. It would walk through that thousands of times."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="module", params=["uncompiled", "compiled"])

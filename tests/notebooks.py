@@ -10,9 +10,15 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 
-def executed(path):
-    """The notebook with fresh outputs, from a run in an empty folder. A cell that fails raises."""
+def executed(path, changes=()):
+    """The notebook with fresh outputs, from a run in an empty folder. A cell that fails raises.
+
+    ``changes`` are pairs of a text that one cell has, and the text to run in its place.
+    """
     notebook = nbformat.read(path, as_version=4)
+    for old, new in changes:
+        [cell] = (own for own in notebook.cells if old in own.source)
+        cell.source = cell.source.replace(old, new)
     with TemporaryDirectory() as folder:
         options = {"timeout": 600, "record_timing": False, "coalesce_streams": True}
         NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()

@@ -8,6 +8,8 @@ import pytest
 from tests.notebooks import NOTEBOOKS, executed
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+# One geometry runs every line that five do.
+SHORTER = {"6-nitrogen": [("chosen = [0, 2, 5, 9, 14]", "chosen = [2]")]}
 
 
 def outputs(notebook):
@@ -20,7 +22,8 @@ def count_plots(notebook):
 
 def test_a_notebook_runs_and_draws_the_plots_that_it_is_stored_with(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    assert count_plots(executed(path)) == count_plots(nbformat.read(path, as_version=4)) > 0
+    notebook = executed(path, SHORTER.get(path.stem, ()))
+    assert count_plots(notebook) == count_plots(nbformat.read(path, as_version=4)) > 0
 
 
 def test_a_stored_notebook_shows_one_clean_run(path):

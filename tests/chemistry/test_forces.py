@@ -79,6 +79,8 @@ def test_a_scanner_of_gradients_follows_the_geometry():
 def test_a_geometry_optimiser_finds_the_bond_length(monkeypatch, tmp_path):
     """Its steps change the energy by less than the noise, so this takes the work of the forces."""
     monkeypatch.chdir(tmp_path)
+    # geomeTRIC would configure the logging of all later tests.
+    monkeypatch.setattr("logging.config.fileConfig", lambda *arguments, **options: None)
     start = field("Li 0 0 0; H 0 0 1.5")
     lengths = []
     for casscf in (mcscf.CASSCF(start, 2, 2), ours(mcscf.CASSCF(start, 2, 2), accuracy=1e-3)):
