@@ -118,7 +118,10 @@ class CIShadow(FermionicShadow):
     @property
     def rdms(self) -> SpinBlocks:
         """The 1- and 2-RDM that PySCF is given."""
-        rdms = SpinBlocks.of_products(self.tomogram.means, self.num_modes // 2)
+        return self.as_given(SpinBlocks.of_products(self.tomogram.means, self.num_modes // 2))
+
+    def as_given(self, rdms: SpinBlocks) -> SpinBlocks:
+        """RDMs that follow from the tomogram, in the present orbitals and with a resample's lag."""
         if (resample := RESAMPLE.get()) is not None and self.state in resample.lags:
             rdms += resample.lags[self.state]
         return (rdms.real if self.real_rdms else rdms).rotated(self.orbitals)

@@ -31,7 +31,7 @@ from .iteration import Iteration
 from .measurement import Measurement
 from .replay import Replay
 from .resampling import propagated_through
-from .response import RdmChange
+from .response import SummedRdms
 from .search import Question, StateSearch
 from .sectors import Sector, spin_sector, symmetry_sectors
 from .served import SERVED
@@ -381,7 +381,7 @@ class ShadowFCISolver:
         self, bra: object, ket: object, *arguments: object, **options: object
     ) -> tuple[Array, Array]:
         """Refused, as it needs CI vectors. Only PySCF's gradients can call it, with a state's response."""
-        if not isinstance(bra, RdmChange):
+        if not isinstance(bra, SummedRdms):
             raise NeedsCIVectorError.of("trans_rdm12")
         return bra.one / 2, bra.two / 2
 

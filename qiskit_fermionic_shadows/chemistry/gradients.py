@@ -18,10 +18,13 @@ from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
 from .ci_shadow import CIShadow, NeedsCIVectorError, listed
 from .orbitals import OrbitalModel, active_hamiltonian, is_on_top
-from .response import RdmChange, Response
+from .response import Response, SummedRdms
 
 # The modules whose classes define the energies that are served.
 _SERVED = {"pyscf.grad.lagrange", "pyscf.grad.sacasscf", "pyscf.grad.mcpdft", "pyscf.df.grad.mcpdft"}
+# A response adds to a force only a part of the higher RDMs' error, so those may have this many times the
+# wanted. The part is larger for MC-PDFT, whose energy lies further from the one that the state minimises.
+_SLACK, _ON_TOP_SLACK = 5, 2
 
 
 def run_gradient(method: Any, options: dict[str, Any]) -> Array:
@@ -37,22 +40,25 @@ def run_gradient(method: Any, options: dict[str, Any]) -> Array:
         )
     calculation, orbitals, target = method.base, options["mo"], options["state"]
     roots = [CIShadow.of(own, calculation.nelecas) for own in listed(options["ci"])]
-    weights = list(method.weights)
-    mean = SpinBlocks.mean([root.rdms for root in roots], weights)
-    model, hamiltonian = OrbitalModel(calculation, orbitals, mean), active_hamiltonian(calculation, orbitals)
-    responses = [Response.measured(root, hamiltonian) for root in roots]
+    weights, hamiltonian = list(method.weights), active_hamiltonian(calculation, orbitals)
+    slack = _ON_TOP_SLACK if is_on_top(calculation) else _SLACK
+    responses = [Response.measured(root, hamiltonian, slack) for root in roots]
+    # A faint orbital's curvature is a divisor here, and the noise of the measured RDMs can rival it.
+    rdms = [response.pure_rdms or root.rdms for response, root in zip(responses, roots, strict=True)]
+    mean = SpinBlocks.mean(rdms, weights)
+    model = OrbitalModel(calculation, orbitals, mean)
     if is_on_top(calculation):
-        added, pull = model.on_top_slopes(roots[target].rdms)
+        added, pull = model.on_top_slopes(rdms[target])
     else:
-        added, pull = hamiltonian * 0.0, model.gradient_for(roots[target].rdms)
+        added, pull = hamiltonian * 0.0, model.gradient_for(rdms[target])
 
-    def changes(slope: ActiveHamiltonian, added: ActiveHamiltonian) -> list[RdmChange]:
+    def changes(slope: ActiveHamiltonian, added: ActiveHamiltonian) -> list[SummedRdms]:
         return [
             response.to(slope + added * (1 / weights[place]) if place == target else slope)
             for place, response in enumerate(responses)
         ]
 
-    def pull_of(changed: list[RdmChange]) -> Array:
+    def pull_of(changed: list[SummedRdms]) -> Array:
         parts = [own.blocks for own in changed]
         moved = model.gradient_for(SpinBlocks.mean([mean, *parts], [1.0, *weights]))
         return np.asarray(moved - model.gradient)

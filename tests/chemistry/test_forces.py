@@ -5,8 +5,11 @@ import pytest
 from pyscf import gto, mcscf
 from pyscf.geomopt import geometric_solver
 
+from qiskit_fermionic_shadows.chemistry.orbitals import active_hamiltonian
+from qiskit_fermionic_shadows.chemistry.response import Response
+from qiskit_fermionic_shadows.chemistry.tomogram import Tomogram
 from tests.chemistry.calculations import H2, H3, LIH, assert_propagates, field, ours, with_roots
-from tests.chemistry.exact_means import give_exact_means
+from tests.chemistry.exact_means import exact_means, give_exact_means
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,6 +43,19 @@ def test_exact_rdms_give_the_gradients_that_need_the_states_response(monkeypatch
     calculation = arranged(with_roots(made(), shots=3000)).run(exact.mo_coeff)
     assert calculation.e_tot == pytest.approx(exact.e_tot, abs=1e-5)
     np.testing.assert_allclose(forces(calculation, **options), forces(exact, **options), atol=2e-5)
+
+
+@pytest.mark.parametrize(("admixed", "kept"), [(0.1, 0.0), (0.5, 0.5)])
+def test_the_state_that_responds_is_the_nearest_pure_one_unless_none_is_near(monkeypatch, admixed, kept):
+    exact, casci = (mcscf.CASCI(field(H3, spin=1), 3, 3) for _ in range(2))
+    exact.fcisolver.nroots = with_roots(casci, shots=3000).fcisolver.nroots = 2
+    ground, excited = (exact_means(own.state.prepared.circuit, 3) for own in casci.run().ci)
+    monkeypatch.setattr(Tomogram, "means_from", lambda *_: (1 - admixed) * ground + admixed * excited)
+    found = Response.measured(casci.ci[0], active_hamiltonian(casci, casci.mo_coeff), 1).pure_rdms.summed()
+    for own, *theirs in zip(
+        found, *(exact.fcisolver.make_rdm12(ci, 3, 3) for ci in exact.run().ci), strict=True
+    ):
+        np.testing.assert_allclose(own, np.average(theirs, 0, [1 - kept, kept]), atol=1e-8)
 
 
 @pytest.mark.parametrize(("method", "atom", "size"), [(mcscf.CASCI, LIH, 2), (mcscf.CASSCF, H3, 3)])
