@@ -53,7 +53,7 @@ def _row(name: str, seeds: int, **goal: float) -> None:
     table = np.array(rows)
     _, short, errors, stds, above, *_ = table[table[:, 0] == 0].T
     [(kind, value)], shots = goal.items(), table[:, -2]
-    energies = f"{_rms(errors):.2f} | {_rms(stds):.2f} | {1e3 * max(above, default=np.nan):.2f}"
+    energies = f"{_rms(errors):.2f} | {_rms(stds):.2f} | {1e3 * max(above):.2f}" if len(errors) else "| |"
     print(
         f"| {name} | `{kind}={value}` | {seeds} | {table[:, 0].sum():.0f} | {short.sum():.0f} | {energies} "
         f"| {np.median(shots):,.0f} ({shots.max():,.0f}) | {np.median(table[:, -1]):.0f} |",
@@ -63,7 +63,7 @@ def _row(name: str, seeds: int, **goal: float) -> None:
 
 def _rms(values: np.ndarray) -> float:
     """In mHa."""
-    return 1e3 * np.sqrt(np.mean(values**2)) if len(values) else np.nan
+    return 1e3 * np.sqrt(np.mean(values**2))
 
 
 def convergence() -> None:

@@ -10,7 +10,7 @@ import inspect
 import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import partial
 from typing import Any
 
@@ -109,6 +109,7 @@ def _under(resample: Resample, calculations: Sequence[Any]) -> Iterator[None]:
         if not resample.is_first:
             # Some of PySCF's iterations print whatever the verbosity is.
             stack.enter_context(redirect_stdout(io.StringIO()))
+            stack.enter_context(redirect_stderr(io.StringIO()))
         yield
 
 

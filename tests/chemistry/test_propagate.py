@@ -1,6 +1,7 @@
 """Errors for any result of PySCF's calculations."""
 
 import io
+import sys
 from functools import partial
 
 import numpy as np
@@ -62,6 +63,15 @@ def test_the_calculation_is_left_as_it_was(casscf, fails):
     assert (casscf.fcisolver.total_shots, casscf.fcisolver.energy_std) == (shots, std)
     np.testing.assert_array_equal(casscf.mo_coeff, orbitals)
     np.testing.assert_array_equal(casscf.make_rdm1(), rdm)
+
+
+def test_only_the_first_run_of_the_function_prints(casscf, capsys):
+    def function():
+        print("out"), print("error", file=sys.stderr)
+        return casscf.e_tot
+
+    casscf.fcisolver.propagate(function, resamples=8)
+    assert tuple(capsys.readouterr()) == ("out\n", "error\n")
 
 
 def test_a_function_may_make_and_run_its_own_calculation():
