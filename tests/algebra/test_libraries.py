@@ -78,16 +78,20 @@ def test_an_openfermion_hamiltonian_with_interleaved_spins_is_warned_of_until_it
         lambda: ffsim.random.random_molecular_hamiltonian(2, seed=1),
         lambda: ffsim.random.random_diagonal_coulomb_hamiltonian(2, seed=1),
         lambda: ffsim.random.random_double_factorized_hamiltonian(2, seed=1),
-        lambda: ffsim.random.random_molecular_hamiltonian_spinless(4, seed=1),
     ],
 )
 def test_ffsims_beta_orbitals_start_at_half_of_the_states_modes(make):
     operator = make()
-    if isinstance(operator, ffsim.MolecularHamiltonianSpinless):
-        expected = ffsim.qiskit.jordan_wigner(ffsim.fermion_operator(operator), N).to_matrix()[:16, :16]
-    else:
-        plain = operator if isinstance(operator, ffsim.FermionOperator) else ffsim.fermion_operator(operator)
-        expected = ffsim.qiskit.jordan_wigner(plain, 2).to_matrix()
+    plain = operator if isinstance(operator, ffsim.FermionOperator) else ffsim.fermion_operator(operator)
+    assert_same(matrix(operator), ffsim.qiskit.jordan_wigner(plain, 2).to_matrix())
+
+
+@pytest.mark.skipif(
+    not hasattr(ffsim, "MolecularHamiltonianSpinless"), reason="This ffsim is too old for it."
+)
+def test_ffsims_spinless_orbitals_are_the_modes():
+    operator = ffsim.random.random_molecular_hamiltonian_spinless(4, seed=1)
+    expected = ffsim.qiskit.jordan_wigner(ffsim.fermion_operator(operator), N).to_matrix()[:16, :16]
     assert_same(matrix(operator), expected)
 
 

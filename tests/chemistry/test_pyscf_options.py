@@ -84,7 +84,7 @@ def test_calculations_agree_with_pyscfs_own(name):
 def test_a_casci_can_mix_the_solver_with_others():
     def mixed(singlet):
         triplet = fci.direct_spin1.FCI().set(spin=2)
-        return mcscf.CASCI(field(), 2, 2).state_average_mix_([singlet, triplet]).run()
+        return mcscf.state_average_mix_(mcscf.CASCI(field(), 2, 2), [singlet, triplet]).run()
 
     singlet = solver()
     assert_agrees((mixed(singlet).e_tot, singlet.energy_std / 2), mixed(fci.direct_spin1.FCI()).e_tot)
@@ -254,7 +254,7 @@ REFUSALS = {
     "nroots": lambda mc: with_solver(mc, nroots=2).run(),
     "nroots is 2": lambda mc: mc.state_specific_(1).run(),
     "state_average": lambda mc: mc.state_average_().run(),
-    "spin=1 does not fit": lambda mc: mc.state_average_mix_([mc.fcisolver, with_spin(mc, 1)]).run(),
+    "spin=1 does not fit": lambda mc: mcscf.state_average_mix_(mc, [mc.fcisolver, with_spin(mc, 1)]).run(),
     "only 4 states": lambda mc: with_solver(mc, nroots=5).run(),
     "newton": lambda mc: mc.newton().run(),
     "chk_ci": lambda mc: mc.run(chk_ci=True),
