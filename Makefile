@@ -54,9 +54,10 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/python $(INSTALL) --editable ".[pyscf]"
 	@touch $@
 
+# Compiling every module takes longer than the rest of the installation, and few of them are ever imported.
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV); this takes a few minutes."
-	$(BIN)/python $(INSTALL) --editable ".[dev]"
+	$(BIN)/python $(INSTALL) --no-compile --editable ".[dev]"
 	@touch $@ $(VENV)/.demo
 
 build/oldest/.installed: pyproject.toml .ci/oldest.txt

@@ -14,8 +14,9 @@ settings.register_profile("thorough", _UNTIMED, max_examples=500, derandomize=Fa
 settings.load_profile("quick")
 
 
-def pytest_collection_finish():
-    """Spare the garbage collector all that was imported. It would walk through that thousands of times."""
+@pytest.fixture(scope="module", autouse=True)
+def _frozen_heap():
+    """Hide imports and earlier tests' caches from the garbage collector, which PySCF calls in its loops."""
     gc.collect()
     gc.freeze()
 

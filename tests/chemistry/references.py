@@ -72,13 +72,23 @@ def ucc_optimum(ansatz, hamiltonian):
     start, matrix = Statevector(ansatz.initial_state).data, hamiltonian.to_matrix()
     spectra = [np.linalg.eigh(operator.to_matrix()) for operator in ansatz.operators] * ansatz.reps
 
-    def energy(point):
-        state = start
-        for angle, (values, vectors) in zip(point, spectra, strict=True):
-            state = vectors @ (np.exp(-1j * angle * values) * (state.conj() @ vectors).conj())
-        return np.vdot(state, matrix @ state).real
+    def energy_and_slopes(point):
+        steps = list(zip(point, spectra, strict=True))
+        state, moves = start, []
+        for angle, (values, vectors) in steps:
+            turned = np.exp(-1j * angle * values) * (state.conj() @ vectors).conj()
+            state = vectors @ turned
+            moves.append(-1j * values * turned)
+        image = matrix @ state
+        energy, slopes = np.vdot(state, image).real, []
+        # H|state> goes back through the steps, and meets each step's derivative in that step's eigenbasis.
+        for (angle, (values, vectors)), move in zip(steps[::-1], moves[::-1], strict=True):
+            turned = (image.conj() @ vectors).conj()
+            slopes.append(2 * np.vdot(turned, move).real)
+            image = vectors @ (np.exp(1j * angle * values) * turned)
+        return energy, slopes[::-1]
 
-    return minimize(energy, np.zeros(len(spectra)), method="BFGS", jac="3-point", tol=1e-9).x
+    return minimize(energy_and_slopes, np.zeros(len(spectra)), method="BFGS", jac=True, tol=1e-9).x
 
 
 def stay(fun, x0, jac=None, bounds=None):
