@@ -55,6 +55,8 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	@touch $@
 
 # Compiling every module takes longer than the rest of the installation, and few of them are ever imported.
+# Those few are compiled at their first import, and must be kept: the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)/.dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV); this takes a few minutes."
 	$(BIN)/python $(INSTALL) --no-compile --editable ".[dev]"
