@@ -31,10 +31,11 @@ from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.device import Device
 from qiskit_fermionic_shadows.circuits.flatten import restrict
 from qiskit_fermionic_shadows.circuits.native import NativeCompiler, gates_of
-from qiskit_fermionic_shadows.execution.backends import make_executor
-from qiskit_fermionic_shadows.execution.executor import Call, Task
-from qiskit_fermionic_shadows.execution.noise import Noise
-from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
+from qiskit_fermionic_shadows.circuits.programs import Task
+from qiskit_fermionic_shadows.data.settings import OrbitalRotations
+from qiskit_fermionic_shadows.devices.backends import make_executor
+from qiskit_fermionic_shadows.devices.executor import Call
+from qiskit_fermionic_shadows.simulation.noise import Noise
 
 from .measuring import isolated
 from .molecules import molecule

@@ -18,7 +18,7 @@ from qiskit_fermionic_shadows.circuits.gates import RXX, SettingCircuits
 from qiskit_fermionic_shadows.circuits.gaussian_tail import merged_gates, rotation_of, two_qubit_gates
 from qiskit_fermionic_shadows.circuits.lines import best_line
 from qiskit_fermionic_shadows.circuits.native import NativeCompiler, gates_of
-from qiskit_fermionic_shadows.measurement.settings import Matchings
+from qiskit_fermionic_shadows.data.settings import Matchings
 
 SETTINGS = 1000
 # The transpiler gets only this many of them.

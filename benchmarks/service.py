@@ -18,7 +18,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime import IBMBackend, fake_provider
 
-from tests.execution.service import Service
+from tests.devices.service import Service
 
 JOB_SECONDS, CIRCUIT_SECONDS = 2.0, 100e-6
 

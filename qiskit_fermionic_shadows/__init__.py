@@ -9,17 +9,22 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from ._base.warning_kinds import AccuracyWarning as AccuracyWarning
+    from ._base.warning_kinds import CheckpointWarning as CheckpointWarning
+    from ._base.warning_kinds import CostWarning as CostWarning
+    from ._base.warning_kinds import InputWarning as InputWarning
+    from ._base.warning_kinds import ShadowWarning as ShadowWarning
     from .analysis.cost import Cost as Cost
     from .analysis.cost import predict_cost as predict_cost
     from .chemistry.eigensolver import ShadowGroundStateEigensolver as ShadowGroundStateEigensolver
     from .chemistry.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
+    from .devices.errors import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
-    from .execution.errors import SamplingError as SamplingError
     from .schemes.auto import AutoScheme as AutoScheme
     from .schemes.baselines.lbcs import LbcsScheme as LbcsScheme
     from .schemes.baselines.pauli_shadow import PauliShadowScheme as PauliShadowScheme
@@ -34,22 +39,27 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
 _HOMES = {
+    "AccuracyWarning": "_base.warning_kinds",
     "AutoScheme": "schemes.auto",
+    "CheckpointWarning": "_base.warning_kinds",
     "Cost": "analysis.cost",
+    "CostWarning": "_base.warning_kinds",
     "CoverScheme": "schemes.paper.cover",
     "Estimate": "statistics.estimate",
     "FermionicShadow": "shadow",
     "FermionicShadowEstimator": "estimator",
     "FguScheme": "schemes.paper.fgu",
+    "InputWarning": "_base.warning_kinds",
     "LbcsScheme": "schemes.baselines.lbcs",
     "MatchgateTemplate": "circuits.template",
     "NcScheme": "schemes.paper.nc",
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
-    "SamplingError": "execution.errors",
+    "SamplingError": "devices.errors",
     "SavedJob": "storage.checkpoint.reader",
     "ShadowFCISolver": "chemistry.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.eigensolver",
     "ShadowVQE": "vqe.solver",
+    "ShadowWarning": "_base.warning_kinds",
     "predict_cost": "analysis.cost",
     "read_checkpoint": "storage.checkpoint.reader",
     "reduce_rdm": "cluster",

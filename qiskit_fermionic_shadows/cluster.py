@@ -13,11 +13,11 @@ from ._base.extras import require
 from ._base.limits import checked_order
 from .algebra import rdm
 from .algebra.system import System
+from .data.origins import joined
+from .data.plan import Samples
+from .data.record import Record
 from .estimation.reader import Totals
 from .estimation.table import estimation_of
-from .measurement.origins import joined
-from .measurement.plan import Samples
-from .measurement.record import Record
 from .mitigation.reader import CorrectingReader
 from .rdms.entries import rdm_tensor
 from .statistics.estimate import Estimate

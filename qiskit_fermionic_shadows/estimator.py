@@ -3,54 +3,45 @@
 from __future__ import annotations
 
 import copyreg
-import threading
 import uuid
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPub, EstimatorPubLike, PrimitiveResult
 
 from ._base import processes
 from ._base.limits import (
-    DEFAULT_MAX_SHOTS,
     Seed,
     checked_count,
     checked_order,
     checked_precision,
     folded,
-    random_stream,
 )
-from .algebra.encoding import Encoding
 from .algebra.mappers import encoding_of
 from .algebra.operators import Operators
 from .algebra.system import System
 from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
 from .circuits.roles import Role
+from .data.bill import Cost
+from .data.record import Record
+from .data.target import Target
 from .driver.engine import Engine, Finished
-from .driver.identity import call_identity
 from .driver.request import Referrer, Request
-from .driver.tiny_steps import StepWatch
-from .execution.backends import make_executor
-from .execution.executor import Call
 from .job import ShadowJob
-from .measurement.bill import Cost
-from .measurement.record import Record
-from .measurement.target import Target
-from .mitigation.table import for_steps, measures_bias
+from .mitigation.table import measures_bias
 from .observables import observable_terms, warn_of_other_mapper
-from .options import Options, OptionsHandle, RoughOptions
+from .options import Options, OptionsHandle
 from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows
 from .results import Results
 from .schemes.scheme import Scheme
 from .shadow import FermionicShadow
+from .workspace import Workspace
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -114,11 +105,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         scheme: str | Scheme = "auto",
         num_particles: int | Sequence[int] | None = None,
         real_state: bool = False,
-        mitigation: str | Iterable[str] | None = None,
+        mitigation: str | Iterable[str] | None = "full",
         reference: QuantumCircuit | ArrayLike | Mapping[Parameter | str, float] | None = None,
         seed: Seed = None,
         one_round: bool = False,
-        max_shots: int = DEFAULT_MAX_SHOTS,
+        max_shots: int | None = None,
         max_seconds: float | None = None,
         pass_manager: PassManager | None = None,
         sampler_options: Mapping[str, Any] | None = None,
@@ -142,21 +133,29 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             sampler_options=sampler_options,
             checkpoint=checkpoint,
         )
-        self._executor = make_executor(
-            backend,
-            sampler,
-            pass_manager=pass_manager,
-            sampler_options=sampler_options,
-            checkpoint=checkpoint,
-        )
-        self._renew_engines()
-        self._adjustments, self._steps = threading.local(), StepWatch()
-        self._rng = random_stream(self._executor.seed if seed is None else seed)
-        self._process, self._queue = processes.this_process(), processes.JobQueue()
-        self._pickled_stream: processes.PickledStream | None = None
-        self._encodings: dict[tuple[int, int | None], Encoding] = {}
-        # An optimiser asks for the same observables in every call.
-        self._latest_terms: dict[Hashable, Terms] = {}
+        self._workspace = Workspace(self._options)
+
+    def with_options(self, **options: object) -> Self:
+        """A view of this estimator with other options: ``estimator.with_options(one_round=True).run(...)``.
+
+        It takes any option that `options` can set, and leaves those of this estimator as they are. Both share
+        their compiled circuits, plans, calibration, random stream and checkpoint.
+        """
+        return self._view(self._options.changed(options))
+
+    def _view(self, options: Options) -> Self:
+        view = object.__new__(type(self))
+        view.__dict__.update(self.__dict__, _options=options)
+        return view
+
+    def _for_steps(self) -> Self:
+        """The view for an optimiser's steps, which take one rough round with cheap mitigation."""
+        return self._view(self._options.for_steps())
+
+    @property
+    def _is_paid(self) -> bool:
+        """Whether somebody pays for the device's time."""
+        return self._workspace.executor.is_paid
 
     @property
     def options(self) -> OptionsHandle:
@@ -202,13 +201,15 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             The metadata of the whole result, and of each pub's, has the whole call's ``"rounds"``, which are
             its waits for the device, and its ``"device_seconds"``.
         """
-        options, engine = self._current()
+        options, engine = self._options, self._workspace.engine(self._options)
         coerced, groups = self._grouped(pubs, precision, options, engine)
         requests = [request for _, request in groups]
-        engine.check_affordable(requests, options.caps)
-        if not hasattr(self._adjustments, "current"):
-            self._steps.note(requests, is_gradient=any(own.role is Role.SHIFTED for own, _ in groups))
-        call = self._new_call(options, requests, is_run=True)
+        engine.planner.check_affordable(requests, options.caps)
+        if not options.caps.is_rough:
+            self._workspace.steps.note(
+                requests, is_gradient=any(own.role is Role.SHIFTED for own, _ in groups)
+            )
+        call = self._workspace.new_call(options, requests, is_run=True)
         results = Results(
             coerced,
             groups,
@@ -222,7 +223,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             return results.finished(call.job_ids, bill)
 
         return ShadowJob(
-            self._queue.submit(work), call, shadows=results.shadows, renumbered=results.renumbered
+            self._workspace.queue.submit(work), call, shadows=results.shadows, renumbered=results.renumbered
         )
 
     def collect(
@@ -250,7 +251,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 it defaults to ``default_precision``.
             num_modes: The number of modes that the circuit should hold, to be checked against the mapper.
         """
-        options, engine = self._current()
+        options, engine = self._options, self._workspace.engine(self._options)
         ansatz = Ansatz.of(circuit)
         values = parameter_rows(circuit, parameter_values)
         if values.size != circuit.num_parameters:
@@ -279,12 +280,15 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
         order = None if order is None else checked_order(order, system.num_modes)
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
-        requests = [Referrer(options.reference)(Request(ansatz, values.ravel(), target))]
         engine.executor.check(ansatz)
-        engine.check_affordable(requests, options.caps)
-        call, finished = self._new_call(options, requests, is_run=False), list[Finished]()
+        requests = self._with_symmetries([Request(ansatz, values.ravel(), target, system)], engine)
+        requests = [Referrer(options.reference)(own) for own in requests]
+        engine.planner.check_affordable(requests, options.caps)
+        call, finished = self._workspace.new_call(options, requests, is_run=False), list[Finished]()
         try:
-            self._queue.call(engine.measure, requests, options.caps, call, finished.append, _attach_shadow)
+            self._workspace.queue.call(
+                engine.measure, requests, options.caps, call, finished.append, _attach_shadow
+            )
         except KeyboardInterrupt:
             call.cancel()
             raise
@@ -297,9 +301,9 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         errors, and what earlier calls have taught. The caps play no part. On a simulator that stands for no
         device, the seconds are those that a usual device of IBM's would bill for the same shots.
         """
-        options, engine = self._current()
+        options, engine = self._options, self._workspace.engine(self._options)
         requests = [request for _, request in self._grouped(pubs, precision, options, engine)[1]]
-        outlay = self._queue.call(engine.foresee, requests, options.caps)
+        outlay = self._workspace.queue.call(engine.foresee, requests, options.caps)
         device = engine.executor.compiler.device.name
         return Cost(ceil(outlay.shots), outlay.circuits, outlay.seconds, outlay.rounds, device)
 
@@ -308,129 +312,62 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
         """The checked pubs, and a request for each state that they ask about."""
         precision = options.default_precision if precision is None else checked_precision(precision)
-        coerced = coerce_pubs(pubs, precision, self._encoding)
+        coerced = coerce_pubs(pubs, precision, self._workspace.encoding)
         keep_idle = options.mapper is not None or options.num_particles is not None
-        groups, with_reference = [], Referrer(options.reference)
+        groups, requests = group_pubs(coerced, keep_idle), []
         systems: dict[tuple[Ansatz, Role], System] = {}
-        terms, before = dict[Hashable, Terms](), self._latest_terms
-        for group in group_pubs(coerced, keep_idle):
+        terms, before = dict[Hashable, Terms](), self._workspace.latest_terms
+        for group in groups:
             qubits = group.ansatz.qubits
             if (system := systems.get((group.ansatz, group.role))) is None:
                 engine.executor.check(group.ansatz)
                 system = systems[group.ansatz, group.role] = self._system(
                     options, len(qubits), role=group.role
                 )
-                engine.methods(system)
+                engine.planner.methods(system)
             if (key := (group.key, qubits, system.encoding.key)) not in terms:
                 terms[key] = before.get(key) or qubit_terms(group.observables, qubits, system.encoding)
             target = Target(system=system, observables=terms[key], precision=group.precision)
-            request = Request(group.ansatz, group.values, target)
-            groups.append((group, with_reference(request) if group.role is Role.STATE else request))
-        self._latest_terms = terms
-        return coerced, groups
+            requests.append(Request(group.ansatz, group.values, target, system))
+        self._workspace.latest_terms, with_reference = terms, Referrer(options.reference)
+        return coerced, [
+            (group, with_reference(request) if group.role is Role.STATE else request)
+            for group, request in zip(groups, self._with_symmetries(requests, engine), strict=True)
+        ]
 
-    def _renew_engines(self) -> None:
-        """The second is for an optimiser's steps, if they take less mitigation than the estimator has."""
-        options = self._options
-        self._engine = Engine(self._executor, scheme=options.scheme, mitigation=options.mitigation)
-        self._step_engine = Engine(
-            self._executor,
-            scheme=options.scheme,
-            mitigation=for_steps(options.mitigation),
-            warns_of_noise=False,
-        )
-
-    @contextmanager
-    def _adjusted(self, caps: Mapping[str, Any], *, is_step: bool) -> Iterator[None]:
-        """Give other caps to the calls that this thread makes meanwhile.
-
-        An optimiser's step also takes just one round, with cheap mitigation.
-        """
-        self._adjustments.current = caps, is_step
-        try:
-            yield
-        finally:
-            del self._adjustments.current
+    def _with_symmetries(self, requests: Sequence[Request], engine: Engine) -> list[Request]:
+        """A raw value includes what noise does to a symmetry, so it assumes none that was not declared."""
+        may_assume = bool(self._options.mitigation) or engine.executor.is_noiseless
+        return self._workspace.symmetries.applied(requests, engine.planner.methods, may_assume=may_assume)
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
         with processes.process_lock():
             self._options = self._options.changed(changes)
-            # An optimiser may change these at each step, and should keep its compiled circuits and its plans.
-            if set(changes) - {"default_precision", "one_round", "max_shots", "max_seconds"}:
-                self._renew_engines()
-
-    def _current(self) -> tuple[Options, Engine]:
-        """What a call works with. The first in another process replaces what cannot be inherited."""
-        with processes.process_lock():
-            if (here := processes.this_process()) != self._process:
-                forks = here.forks if here.forks != self._process.forks else None
-                self._rng, self._pickled_stream = processes.branched(self._rng, forks), None
-                self._reseed_sampler()
-                self._process, self._queue = here, processes.JobQueue()
-                self._renew_engines()
-            caps, is_step = getattr(self._adjustments, "current", ({}, False))
-            options = replace(self._options, **caps) if caps else self._options
-            if not is_step:
-                return options, self._engine
-            cheap = for_steps(options.mitigation)
-            changes = {"one_round": True, "mitigation": cheap, "reference": None}
-            engine = self._engine if cheap == options.mitigation else self._step_engine
-            return RoughOptions(**{**options.as_arguments(), **changes}), engine
-
-    def _reseed_sampler(self) -> None:
-        """A StatevectorSampler draws from the generator that it was given, and every process has its copy."""
-        if isinstance(generator := getattr(self._options.sampler, "seed", None), np.random.Generator):
-            bits = generator.bit_generator
-            bits.state = type(bits)(self._rng.spawn(1)[0].integers(2**63, size=4)).state
-
-    def _encoding(self, num_qubits: int, num_modes: int | None = None) -> Encoding:
-        if (num_qubits, num_modes) not in self._encodings:
-            self._encodings[num_qubits, num_modes] = encoding_of(self.mapper, num_qubits, num_modes)
-        return self._encodings[num_qubits, num_modes]
 
     def _system(
         self, options: Options, num_qubits: int, num_modes: int | None = None, role: Role = Role.STATE
     ) -> System:
         if role is Role.STATE:
-            return System(self._encoding(num_qubits, num_modes), options.num_particles, options.real_state)
+            return System(
+                self._workspace.encoding(num_qubits, num_modes), options.num_particles, options.real_state
+            )
         # Any encoding gives right values for qubit operators. The mapper's is cheapest, but may not fit: the
         # gradient of a transpiled circuit has lost its layout.
         if role is Role.SHIFTED:
             with suppress(ValueError):
-                return System(self._encoding(num_qubits))
+                return System(self._workspace.encoding(num_qubits))
         return System(encoding_of(None, num_qubits))
-
-    def _fresh_stream(self) -> np.random.Generator:
-        with processes.process_lock():
-            self._current()
-            return np.random.default_rng(self._rng.integers(2**63, size=4))
-
-    def _new_call(self, options: Options, requests: Sequence[Request], is_run: bool) -> Call:
-        call = Call(self._fresh_stream())
-        if self._executor.is_resumable:
-            call.identity = call_identity(
-                requests,
-                scheme=options.scheme,
-                mitigation=options.mitigation,
-                one_round=options.one_round,
-                declarations={"num_particles": options.num_particles, "real_state": options.real_state},
-                is_run=is_run,
-            )
-        return call
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments of a copy, which has the same options and a random stream of its own."""
-        return {**self._options.as_arguments(), "seed": self._fresh_stream()}
+        return {**self._options.as_arguments(), "seed": self._workspace.fresh_stream()}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        with processes.process_lock():
-            self._current()
-            self._pickled_stream = self._pickled_stream or processes.PickledStream(self._fresh_stream())
-            return _rebuilt(self, self._pickled_stream)
+        return _rebuilt(self, self._workspace.pickled_stream())
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         FermionicShadowEstimator.__init__(self, **arguments)
-        self._reseed_sampler()
+        self._workspace.reseed_sampler()
 
     def __dask_tokenize__(self) -> str:
         """Never the same twice, or Dask would run equal tasks once and hand out the same shots."""
@@ -449,8 +386,6 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         shown = {**self._options.as_arguments(), "mapper": self.mapper and type(self.mapper).__name__}
         del shown["seed"]
         shown["reference"] = None if shown["reference"] is None else "..."
-        if shown["max_shots"] == DEFAULT_MAX_SHOTS:
-            del shown["max_shots"]
         return f"FermionicShadowEstimator({', '.join(f'{k}={v}' for k, v in shown.items() if v)})"
 
 
@@ -467,4 +402,4 @@ def _rebuilt(estimator: FermionicShadowEstimator, seed: object) -> tuple[Any, ..
 
 
 # What multiprocessing sends is loaded once, so a seeded estimator stays repeatable as a task's argument.
-ForkingPickler.register(FermionicShadowEstimator, lambda sent: _rebuilt(sent, sent._fresh_stream()))
+ForkingPickler.register(FermionicShadowEstimator, lambda sent: _rebuilt(sent, sent._workspace.fresh_stream()))

@@ -14,8 +14,8 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ._base.arrays import Array
-from .execution.executor import Call
-from .execution.usage import total_usage
+from .devices.executor import Call
+from .devices.usage import total_usage
 from .shadow import FermionicShadow
 
 

@@ -16,8 +16,8 @@ from ._base.arrays import Array
 from ._base.limits import Seed, checked_count, checked_flag, checked_precision, checked_seconds, random_stream
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
-from .measurement.budget import Caps
-from .mitigation.table import Choice, checked_mitigation
+from .data.budget import Caps
+from .mitigation.table import Choice, checked_mitigation, for_steps
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for
 
@@ -47,8 +47,8 @@ class Options:
     reference: QuantumCircuit | Array | Mapping[str, float] | None
     seed: Seed
     one_round: bool
-    max_shots: int
-    max_seconds: float | None = None
+    max_shots: int | None
+    max_seconds: float | None
     pass_manager: PassManager | None
     sampler_options: Mapping[str, Any] | None
     checkpoint: str | PathLike[str] | None
@@ -68,7 +68,7 @@ class Options:
             mitigation=mitigation,
             reference=checked_reference(given.get("reference"), mitigation),
             one_round=checked_flag(given["one_round"], "one_round"),
-            max_shots=checked_count(given["max_shots"], "max_shots"),
+            max_shots=None if given["max_shots"] is None else checked_count(given["max_shots"], "max_shots"),
             max_seconds=checked_seconds(given.get("max_seconds"), "max_seconds"),
         )
         return cls(**given)
@@ -92,7 +92,12 @@ class Options:
                     f"The option {name} is fixed once the estimator is made. Make another with "
                     f"FermionicShadowEstimator({name}=...)."
                 )
-        return Options.checked(**{**self.as_arguments(), **changes})
+        return self.checked(**{**self.as_arguments(), **changes})
+
+    def for_steps(self) -> Options:
+        """Those of an optimiser's steps, which take one rough round with cheap mitigation."""
+        changes = {"one_round": True, "mitigation": for_steps(self.mitigation), "reference": None}
+        return RoughOptions(**{**self.as_arguments(), **changes})
 
 
 class RoughOptions(Options):

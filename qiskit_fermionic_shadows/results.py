@@ -10,14 +10,14 @@ from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 
 from ._base.arrays import Array
 from .circuits.ansatz import final_qubits
+from .data.bill import Bill
+from .data.plan import count_distinct
+from .data.record import Record
+from .data.settings import Settings
 from .driver.engine import Finished
 from .driver.request import Request
 from .estimation.estimation import Estimation
 from .estimation.reader import Reader
-from .measurement.bill import Bill
-from .measurement.plan import count_distinct
-from .measurement.record import Record
-from .measurement.settings import Settings
 from .pubs import ObservableGroup, pub_result
 from .shadow import FermionicShadow
 

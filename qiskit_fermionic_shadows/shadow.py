@@ -16,11 +16,11 @@ from .algebra import rdm
 from .algebra.mappers import encoding_of
 from .algebra.operators import Operator, is_hermitian, terms_of
 from .algebra.system import System
+from .data.foreign import read_samples
+from .data.origins import merged, stamped, with_contents_marked
+from .data.record import Record
 from .estimation.estimation import Estimation
 from .estimation.table import estimation_of
-from .measurement.foreign import read_samples
-from .measurement.origins import merged, stamped, with_contents_marked
-from .measurement.record import Record
 from .mitigation.methods import noise_factors_of
 from .mitigation.reader import CorrectingReader
 from .rdms import properties

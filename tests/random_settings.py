@@ -4,7 +4,7 @@ import numpy as np
 from qiskit.quantum_info import random_clifford
 
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
-from qiskit_fermionic_shadows.measurement.settings import Matchings, PauliBases, Stabilizers
+from qiskit_fermionic_shadows.data.settings import Matchings, PauliBases, Stabilizers
 
 KINDS = ["matchings", "nearly diagonal", "pauli bases", "swapped pauli bases", "stabilizers"]
 

@@ -10,7 +10,7 @@ from qiskit.providers import JobStatus
 from qiskit.quantum_info import SparseObservable
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.execution.executor import Call
+from qiskit_fermionic_shadows.devices.executor import Call
 from qiskit_fermionic_shadows.job import ShadowJob
 from tests.samplers import GatedSampler
 

@@ -10,8 +10,21 @@ import qiskit_fermionic_shadows
 ROOT = Path(qiskit_fermionic_shadows.__file__).parent
 # A folder imports only from those before it. "" is the package's own files.
 LAYERS = [
-    *("_base", "algebra", "statistics", "measurement", "circuits", "estimation", "mitigation", "schemes"),
-    *("storage", "execution", "driver", "rdms", "", "vqe", "chemistry", "analysis", "plots"),
+    *("_base", "algebra", "statistics", "data", "classical", "circuits", "estimation", "mitigation"),
+    *(
+        "schemes",
+        "planning",
+        "simulation",
+        "storage",
+        "devices",
+        "driver",
+        "rdms",
+        "",
+        "vqe",
+        "chemistry",
+        "analysis",
+        "plots",
+    ),
 ]
 
 

@@ -10,7 +10,7 @@ from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, SamplingError
-from tests.execution.doubles import Recorder
+from tests.devices.doubles import Recorder
 from tests.oracles import assert_agrees, exact_rdm, ground_state, molecule, preparation, random_state
 from tests.schemes.operators import FOR_OBSERVABLES, mean, on_qubits, two_body
 from tests.scores import assert_calibrated, unrelated_observables

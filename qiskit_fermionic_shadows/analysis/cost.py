@@ -17,9 +17,9 @@ from ..algebra.encoding import Encoding
 from ..algebra.operators import Operators
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.system import System
-from ..measurement.bill import Cost as Cost
-from ..measurement.plan import count_distinct
-from ..measurement.target import Target
+from ..data.bill import Cost as Cost
+from ..data.plan import count_distinct
+from ..data.target import Target
 from ..schemes.planner import Conditions, Goal
 from ..schemes.planning import plan_observables, plan_rdm
 from ..schemes.schedule_planner import MARGIN, RdmPlanner

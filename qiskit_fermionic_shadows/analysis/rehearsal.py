@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.arrays import Array
-from ..measurement.record import Record, Series
-from ..measurement.round import MeasuredRound, Round
-from ..measurement.split import Split
+from ..data.record import Record, Series
+from ..data.round import MeasuredRound, Round
+from ..data.split import Split
 from ..schemes.fragment_planner import FragmentPlanner
 from ..schemes.planner import Conditions, Goal
 from ..schemes.scheme import ObservableRequest

@@ -11,9 +11,9 @@ from .._base.arrays import Array, as_words, offsets_of, pack, parities, unpack
 from ..algebra.encoding import Encoding
 from ..circuits.compile import compile_settings
 from ..circuits.gates import decode
-from ..execution.statevector import evolve, sample_statevector
-from ..measurement.plan import Plan, Samples
-from ..measurement.split import Split
+from ..data.plan import Plan, Samples
+from ..data.split import Split
+from ..simulation.statevector import evolve, sample_statevector
 
 
 def fragment_variances(split: Split, state: Array | None, encoding: Encoding) -> Array:

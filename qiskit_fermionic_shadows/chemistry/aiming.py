@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.limits import DEFAULT_MAX_SHOTS
 from ..algebra import majorana
 from ..rdms.spin_free import product_weights
 from ..schemes.auto import AutoScheme
@@ -86,7 +87,7 @@ def refined(state: PreparedState, tomogram: Tomogram, needs: Sequence[Need]) -> 
     excesses = np.array([need.excess(tomogram) for need in needs])
     if excesses.max(initial=0) <= 1:
         return None
-    done, cap = tomogram.cover.shots, state.estimator.options.max_shots
+    done, cap = tomogram.cover.shots, state.estimator.options.max_shots or DEFAULT_MAX_SHOTS
     total = done * _MARGIN * excesses.max()
     rounds = len(tomogram.pool.record.series)
     is_pilot, is_sure = rounds == 1, [rounds >= _SURE_ROUNDS or not need.is_rough for need in needs]

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._base.arrays import Array, offsets_of, runs, unique_rows
 from ..algebra.encoding import Encoding
-from ..measurement.plan import Plan
-from ..measurement.settings import Settings
+from ..data.plan import Plan
+from ..data.settings import Settings
 from .compile import compile_settings
 from .gates import SettingCircuits
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array, offsets_of, pack
 from ..algebra.encoding import Encoding
-from ..measurement.settings import Matchings, OrbitalRotations, PauliBases, Settings, Y, Z
+from ..data.settings import Matchings, OrbitalRotations, PauliBases, Settings, Y, Z
 from . import tableau
 from .gates import CX, SDG, H, S, SettingCircuits, X
 from .givens import givens_network, pauli_rotation_network

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import inf
 
-from ..execution.executor import Call, Executor
-from ..measurement.bill import JOB_SECONDS, Bill, Price
-from ..measurement.budget import Budget
+from ..data.bill import JOB_SECONDS, Bill, Price
+from ..data.budget import Budget
+from ..devices.executor import Call, Executor
 from .trip import RunningRound
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from ..execution.executor import Program
-from ..measurement.bill import Bill, Price
-from ..measurement.record import Record
-from ..measurement.round import MeasuredRound, Purpose, Round
+from ..circuits.programs import Program
+from ..data.bill import Bill, Price
+from ..data.record import Record
+from ..data.round import MeasuredRound, Purpose, Round
 from ..mitigation.methods import Methods
 from ..schemes.planner import Forecast, Planner
 from ..schemes.planning import Course

@@ -57,7 +57,7 @@ def _state(request: Request) -> dict[str, Any]:
     return {
         "circuit": request.ansatz.digest,
         "values": _digest(np.round(request.values / _STEP) + 0.0),
-        "system": _system(target.system),
+        "system": _system(request.declared),
         "observables": None
         if target.observables is None
         else _observables(target.observables, target.precision),

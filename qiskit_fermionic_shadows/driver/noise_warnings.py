@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from ..circuits.programs import Compiled
+from ..devices.executor import Executor
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
-from ..execution.executor import Executor
-from ..execution.programs import Compiled
 from .experiment import Experiment
 from .staging import expected_faults, tolerance_of
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil
 
-from ..execution.packing import MOST_EXECUTIONS
+from ..devices.packing import MOST_EXECUTIONS
 from .experiment import Experiment
 
 # A month's allowance on IBM's free plan.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..execution.executor import Executor, Program
-from ..execution.programs import Compiled, merging_gates
+from ..circuits.programs import Compiled, Program, merging_gates
+from ..devices.executor import Executor
 from ..mitigation.methods import Methods
 from ..schemes.preparation import Preparation
 from .request import Request

@@ -11,11 +11,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from .._base.arrays import Array
+from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
 from ..circuits.flatten import flatten
 from ..circuits.variants.known_states import KnownState
 from ..circuits.variants.references import state_at
-from ..measurement.target import Target
+from ..data.target import Target
 
 # It takes a circuit from the state, at 0, to the reference, at 1. Its name keeps it apart from a user's.
 _TO_REFERENCE = Parameter("_to_reference")
@@ -31,12 +32,23 @@ class GivenReference:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What is wanted of an ansatz at one set of parameter values."""
+    """What is wanted of an ansatz at one set of parameter values.
+
+    Attributes:
+        ansatz: The circuit.
+        values: One for each of its parameters.
+        target: What is wanted. Its system has the symmetries that are declared, and those that are proved.
+        declared: The system with only those that the user declared.
+        reference: The reference state, if the user has named one.
+        checks_samples: Whether the samples should be checked against the declarations.
+    """
 
     ansatz: Ansatz
     values: Array
     target: Target
+    declared: System
     reference: GivenReference | None = None
+    checks_samples: bool = True
 
 
 class Referrer:

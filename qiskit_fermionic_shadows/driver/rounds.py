@@ -9,11 +9,11 @@ from math import inf
 
 from .._base.limits import check_memory
 from ..circuits.circuit_sets import CircuitSet
-from ..execution.errors import SamplingError
-from ..execution.executor import Call, Executor
-from ..measurement.budget import Budget, OverBudgetError
-from ..measurement.record import Record
-from ..measurement.round import Round
+from ..data.budget import Budget, OverBudgetError
+from ..data.record import Record
+from ..data.round import Round
+from ..devices.errors import SamplingError
+from ..devices.executor import Call, Executor
 from ..schemes.planner import MOST_ROUNDS
 from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan

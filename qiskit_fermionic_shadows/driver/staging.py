@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from ..circuits.circuit_sets import CircuitSet, Variant
+from ..circuits.programs import Compiled, Task, merged
 from ..circuits.variants.folding import obstacle_to_folding
 from ..circuits.variants.known_states import KnownState
 from ..circuits.variants.references import find_reference
-from ..execution.executor import Executor, Task
-from ..execution.programs import Compiled, merged
-from ..execution.varied import Varied
-from ..measurement.target import Target
+from ..circuits.variants.tasks import Varied
+from ..data.target import Target
+from ..devices.executor import Executor
 from ..mitigation.methods import Methods
 from ..mitigation.stage import Stage
 from .request import Request

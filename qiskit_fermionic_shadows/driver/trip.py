@@ -12,11 +12,11 @@ from .._base.arrays import Array, as_words, offsets_of
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
 from ..circuits.gates import decode
 from ..circuits.native import NativeCompiler, gates_of
-from ..execution.errors import SamplingError
-from ..execution.executor import Call, Executor, Outcome, Task
-from ..execution.programs import Compiled, calibrates_gates
-from ..measurement.plan import Samples
-from ..measurement.round import MeasuredRound, Round
+from ..circuits.programs import Compiled, Outcome, Task, calibrates_gates
+from ..data.plan import Samples
+from ..data.round import MeasuredRound, Round
+from ..devices.errors import SamplingError
+from ..devices.executor import Call, Executor
 from ..mitigation.methods import Methods
 from .experiment import Experiment
 from .progress import Progress

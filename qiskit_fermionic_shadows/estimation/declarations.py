@@ -10,10 +10,10 @@ import numpy as np
 from .._base.arrays import Array, pack, unpack
 from ..algebra import majorana
 from ..algebra.system import System
-from ..measurement.plan import Samples
-from ..measurement.readings import occupations_of
-from ..measurement.record import Record
-from ..measurement.settings import OrbitalRotations
+from ..data.plan import Samples
+from ..data.readings import occupations_of
+from ..data.record import Record
+from ..data.settings import OrbitalRotations
 from .pooled import Pool
 from .reader import Reader
 from .tally import tally

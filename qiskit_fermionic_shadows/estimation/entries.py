@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.arrays import Array, as_words, count_bits, offsets_of, pack, parities, unpack
-from ..measurement.incidence import Incidence
+from ..data.incidence import Incidence
 
 # Parities are worked out about this many at a time.
 _ENTRIES = 2**20

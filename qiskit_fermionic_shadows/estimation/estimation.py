@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..algebra.terms import Terms, standard_form
-from ..measurement.record import Record
+from ..data.record import Record
 from ..statistics.estimate import Estimate
 from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder

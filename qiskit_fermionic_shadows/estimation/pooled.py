@@ -12,7 +12,7 @@ from .._base.arrays import Array
 from ..algebra import majorana, rdm
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.terms import Terms
-from ..measurement.record import Record
+from ..data.record import Record
 from ..statistics.allowances import allowance_of_whole_sums
 from ..statistics.estimate import Estimate, rearranged
 from ..statistics.propagation import Uncertain

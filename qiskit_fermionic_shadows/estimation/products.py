@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from .._base.arrays import Array
 from .._base.compiled import in_parallel
 from ..algebra.encoding import Encoding
-from ..measurement.ensemble import Ensemble
+from ..data.ensemble import Ensemble
 from ..statistics.allowances import allowance_of_each_term, allowance_of_terms, unseen_in_terms
 from ..statistics.batches import batch_means
 from ..statistics.estimate import Estimate

@@ -11,10 +11,10 @@ import numpy as np
 from .._base.arrays import Array
 from ..algebra import majorana
 from ..algebra.system import System
-from ..measurement.ensemble import Ensemble
-from ..measurement.plan import Samples
-from ..measurement.readings import fragment_moments
-from ..measurement.split import Split
+from ..data.ensemble import Ensemble
+from ..data.plan import Samples
+from ..data.readings import fragment_moments
+from ..data.split import Split
 from ..statistics.allowances import unseen_in_means
 from ..statistics.remainder import Remainder
 from .fragments import RoundEstimate

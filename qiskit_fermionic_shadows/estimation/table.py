@@ -13,9 +13,9 @@ from .._base.arrays import Array, pack, unpack
 from ..algebra import majorana
 from ..algebra.mappers import encoding_of
 from ..algebra.system import System
-from ..measurement.ensemble import Ensemble
-from ..measurement.plan import Samples
-from ..measurement.record import Record
+from ..data.ensemble import Ensemble
+from ..data.plan import Samples
+from ..data.record import Record
 from .estimation import Estimation
 from .pooled import UnmeasuredError
 from .products import ProductEstimates

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from .._base.arrays import Array, unique_rows
 from ..algebra.system import System
 from ..algebra.terms import Terms
-from ..measurement.record import Record, Series
-from ..measurement.round import MeasuredRound, Weighting
+from ..data.record import Record, Series
+from ..data.round import MeasuredRound, Weighting
 from ..statistics.remainder import Remainder
 from .fragments import combined, combined_remainder
 from .pooled import Pool

@@ -13,9 +13,9 @@ from .._base.arrays import Array, offsets_of, pack, runs
 from .._base.compiled import in_parallel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..measurement.incidence import Incidence
-from ..measurement.plan import Samples
-from ..measurement.settings import Matchings
+from ..data.incidence import Incidence
+from ..data.plan import Samples
+from ..data.settings import Matchings
 from . import kernels
 from .entries import add_entries, companion_entries, seconds_to_add, subset_entries
 from .pairs_of_pairs import add_pairs_of_pairs

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of, pack, runs
 from ..circuits.variants.known_states import KnownState
-from ..measurement.plan import Samples
+from ..data.plan import Samples
 
 
 @dataclass(frozen=True, eq=False)

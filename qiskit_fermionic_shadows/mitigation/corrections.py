@@ -11,9 +11,9 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..algebra.encoding import Encoding
+from ..data.ensemble import Ensemble
 from ..estimation.products import ProductEstimates
 from ..estimation.tally import Tally
-from ..measurement.ensemble import Ensemble
 from .sums import Sums
 
 # A term is divided by its own acceptance if this many of its shots are expected to pass. With fewer, that

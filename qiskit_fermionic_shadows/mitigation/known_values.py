@@ -8,8 +8,8 @@ from .._base.arrays import Array, unpack
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
 from ..circuits.variants.known_states import KnownState
-from ..measurement.incidence import Incidence
-from ..measurement.settings import OrbitalRotations, Settings
+from ..data.incidence import Incidence
+from ..data.settings import OrbitalRotations, Settings
 from .calibration import require
 
 

@@ -9,9 +9,9 @@ from typing import ClassVar
 from .._base.arrays import Array
 from ..algebra.system import System
 from ..circuits.circuit_sets import CircuitSet, Executed, PlanOrder
+from ..data.plan import Plan
+from ..data.settings import Settings
 from ..estimation.products import ProductEstimates
-from ..measurement.plan import Plan
-from ..measurement.settings import Settings
 from .calibration import ArrayReader, Calibration, Echo, Measured
 from .stage import Stage
 from .sums import Sums

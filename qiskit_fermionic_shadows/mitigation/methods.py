@@ -10,9 +10,9 @@ import numpy as np
 from .._base.arrays import Array, as_words
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder
+from ..data.plan import FURTHER_SHOTS, Plan, Samples
+from ..data.record import Record
 from ..estimation.declarations import contradiction
-from ..measurement.plan import FURTHER_SHOTS, Plan, Samples
-from ..measurement.record import Record
 from .calibration import ArrayReader, Calibration, Measured, require
 from .extrapolation import Extrapolation
 from .method import ExecutedPlan, Mitigation, Outlook

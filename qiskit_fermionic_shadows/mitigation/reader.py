@@ -16,14 +16,14 @@ from ..algebra import majorana
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE
 from ..circuits.variants.known_states import KnownState
+from ..data.ensemble import Ensemble
+from ..data.incidence import Incidence
+from ..data.plan import Samples
+from ..data.split import Split
 from ..estimation.fragments import RoundEstimate
 from ..estimation.products import ProductEstimates
 from ..estimation.reader import Reader, Totals
 from ..estimation.tally import Tally, tally
-from ..measurement.ensemble import Ensemble
-from ..measurement.incidence import Incidence
-from ..measurement.plan import Samples
-from ..measurement.split import Split
 from ..statistics.remainder import Remainder
 from .calibration import Calibration, Echo, require
 from .corrections import post_selected

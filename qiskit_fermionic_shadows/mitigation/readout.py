@@ -15,7 +15,7 @@ from .._base.arrays import Array, pack, unpack
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed
 from ..circuits.gates import SettingCircuits, X
-from ..measurement.plan import Plan
+from ..data.plan import Plan
 from .calibration import ArrayReader, Calibration, require
 from .method import ExecutedPlan, Mitigation
 from .sums import MOST_MISREAD

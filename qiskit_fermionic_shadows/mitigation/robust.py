@@ -10,9 +10,9 @@ import numpy as np
 from .._base.arrays import Array, as_words, offsets_of, unpack
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE, CircuitSet
+from ..data.plan import Plan
+from ..data.settings import Matchings, OrbitalRotations, PauliBases
 from ..estimation.products import ProductEstimates
-from ..measurement.plan import Plan
-from ..measurement.settings import Matchings, OrbitalRotations, PauliBases
 from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
 from .corrections import LEAST_SIGNAL, divided
 from .method import ExecutedPlan, Mitigation, Outlook, Summed

@@ -14,11 +14,11 @@ from .._base.arrays import Array, offsets_of
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..circuits.circuit_sets import STATE
+from ..data.incidence import Incidence
+from ..data.plan import Samples
+from ..data.settings import Matchings, Settings
 from ..estimation.entries import subset_entries
 from ..estimation.tally import assign_batches, num_batches, subset_masks
-from ..measurement.incidence import Incidence
-from ..measurement.plan import Samples
-from ..measurement.settings import Matchings, Settings
 from ..statistics.allowances import error_of_rate
 from .calibration import Calibration, Measured
 from .kernels import add_many_readings

@@ -14,9 +14,9 @@ import numpy as np
 from .._base.arrays import Array, unique_rows
 from ..algebra import majorana
 from ..algebra.system import System
+from ..data.settings import Matchings
 from ..estimation.pooled import UnmeasuredError
 from ..estimation.products import ProductEstimates
-from ..measurement.settings import Matchings
 from .corrections import LEAST_SIGNAL, divided
 from .method import Mitigation, Outlook, Summed
 

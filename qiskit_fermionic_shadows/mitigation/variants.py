@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of
 from ..circuits.circuit_sets import CircuitSet, Variant
+from ..data.plan import apportion
 from ..estimation.products import ProductEstimates
-from ..measurement.plan import apportion
 from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
 from .method import ExecutedPlan
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.arrays import Array, count_bits, offsets_of, pack
 from ..algebra.system import System
-from ..measurement.incidence import Incidence
-from ..measurement.settings import OrbitalRotations, Settings
+from ..data.incidence import Incidence
+from ..data.settings import OrbitalRotations, Settings
 from .calibration import Checks
 from .frames import measured_masks
 from .method import Mitigation

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.arrays import Array, offsets_of, runs
-from ..measurement.incidence import Incidence
-from ..measurement.plan import Plan, plans_for
-from ..measurement.split import Split
+from ..data.incidence import Incidence
+from ..data.plan import Plan, plans_for
+from ..data.split import Split
 from .allocation import LEAST_SHOTS
 from .scheme import ObservableRequest
 from .splits import Splitter

@@ -12,8 +12,8 @@ from .._base.arrays import Array, offsets_of, unique_rows
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.terms import Terms
-from ..measurement.incidence import Incidence, readings_of
-from ..measurement.settings import Matchings, Settings
+from ..data.incidence import Incidence, readings_of
+from ..data.settings import Matchings, Settings
 from .fixed_groups import FixedGroups
 from .schedules import FixedSchedule, Schedule
 from .scheme import ObservableRequest, RdmRequest, Scheme

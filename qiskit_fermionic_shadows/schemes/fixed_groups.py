@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._base.arrays import Array
-from ..measurement.plan import Plan, Samples, plans_for
-from ..measurement.readings import fragment_moments
-from ..measurement.settings import Settings, are_same_settings
-from ..measurement.split import Split
+from ..data.plan import Plan, Samples, plans_for
+from ..data.readings import fragment_moments
+from ..data.settings import Settings, are_same_settings
+from ..data.split import Split
 from ..statistics.allowances import UNSEEN_EVENTS
 from .allocation import LEAST_SHOTS, allocate
 from .splits import Grounds, Grouping, Splitter

@@ -13,9 +13,9 @@ from math import ceil, inf
 
 import numpy as np
 
-from ..measurement.plan import Plan, apportion, plans_for
-from ..measurement.record import Record
-from ..measurement.round import MeasuredRound, Purpose, Round, Weighting
+from ..data.plan import Plan, apportion, plans_for
+from ..data.record import Record
+from ..data.round import MeasuredRound, Purpose, Round, Weighting
 from ..statistics.allowances import fewest_shots
 from .allocation import LEAST_SHOTS
 from .borrowing import split_over
@@ -85,9 +85,9 @@ class FragmentPlanner(Planner):
 
     @cached_property
     def _sizer(self) -> Sizer | None:
-        """None where rounds are free, or have to be as in version 0.1.0."""
+        """None where rounds are free."""
         pace = Pace(inf, is_rough=self._conditions.is_rough) if self._one_round else self._conditions.pace
-        if pace is None or self._request.clifford_only:
+        if pace is None:
             return None
         return Sizer(pace, self._experience, self._conditions, self._splitter, self._request.system)
 

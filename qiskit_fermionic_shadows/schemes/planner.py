@@ -10,11 +10,11 @@ from math import inf
 
 import numpy as np
 
+from ..data.bill import Price
+from ..data.budget import Budget
+from ..data.record import Record
+from ..data.round import MeasuredRound, Round
 from ..estimation.reader import Reader
-from ..measurement.bill import Price
-from ..measurement.budget import Budget
-from ..measurement.record import Record
-from ..measurement.round import MeasuredRound, Round
 from ..mitigation.methods import Methods
 from ..mitigation.reader import CorrectingReader
 from .pacing import Pace

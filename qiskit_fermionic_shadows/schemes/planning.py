@@ -10,8 +10,8 @@ import numpy as np
 
 from .._base.limits import check_memory
 from ..algebra import majorana, rdm
-from ..measurement.record import Record, Series
-from ..measurement.target import Target
+from ..data.record import Record, Series
+from ..data.target import Target
 from ..mitigation.method import Outlook
 from ..mitigation.methods import Methods
 from .auto import AutoScheme

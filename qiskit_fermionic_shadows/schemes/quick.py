@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..measurement.plan import Plan, Samples, plans_for
-from ..measurement.readings import fragment_moments
-from ..measurement.split import Split
-from ..measurement.target import Target
+from ..data.plan import Plan, Samples, plans_for
+from ..data.readings import fragment_moments
+from ..data.split import Split
+from ..data.target import Target
 from ..statistics.allowances import UNSEEN_EVENTS
 from .allocation import LEAST_SHOTS, allocate
 from .baselines.sorted_insertion import SortedInsertionScheme

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import ceil
 
 from .._base.limits import checked_count
-from ..measurement.ensemble import Ensemble
+from ..data.ensemble import Ensemble
 from .schedules import RandomSchedule, Schedule
 from .scheme import RdmRequest, Scheme
 

@@ -15,9 +15,9 @@ from .._base.limits import check_memory
 from ..algebra import majorana, rdm
 from ..algebra.system import System
 from ..algebra.terms import Terms
+from ..data.record import Record
+from ..data.round import MeasuredRound, Purpose, Round
 from ..estimation.pooled import Pool, UnmeasuredError
-from ..measurement.record import Record
-from ..measurement.round import MeasuredRound, Purpose, Round
 from ..statistics.allowances import fewest_shots
 from .pacing import Correction, Experience
 from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..algebra.encoding import Encoding
-from ..measurement.ensemble import Ensemble
-from ..measurement.incidence import Incidence
-from ..measurement.plan import Plan, apportion, plans_for
-from ..measurement.settings import Settings
+from ..data.ensemble import Ensemble
+from ..data.incidence import Incidence
+from ..data.plan import Plan, apportion, plans_for
+from ..data.settings import Settings
 
 
 class Schedule(ABC):

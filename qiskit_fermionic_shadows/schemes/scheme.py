@@ -38,14 +38,12 @@ class RdmRequest:
 class ObservableRequest:
     """Hermitian observables, none of whose products vanishes.
 
-    ``gate_error`` is the device's error for each two-qubit gate. ``clifford_only`` asks for the plans that
-    checkpoint folders of version 1 were made with, which hold a seed in place of their plans.
+    ``gate_error`` is the device's error for each two-qubit gate.
     """
 
     system: System
     terms: Terms
     gate_error: float = 0.0
-    clifford_only: bool = False
 
 
 class Scheme(ABC):

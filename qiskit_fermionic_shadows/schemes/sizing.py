@@ -10,11 +10,11 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..algebra.system import System
-from ..measurement.plan import Plan
-from ..measurement.readings import fragment_moments
-from ..measurement.round import MeasuredRound
-from ..measurement.settings import are_same_settings
-from ..measurement.split import Split
+from ..data.plan import Plan
+from ..data.readings import fragment_moments
+from ..data.round import MeasuredRound
+from ..data.settings import are_same_settings
+from ..data.split import Split
 from ..statistics.allowances import UNSEEN_EVENTS, allowance, shots_to_rule_out, unseen_in_means
 from .allocation import LEAST_SHOTS, allocate_above
 from .pacing import LESSON_SHARE, MOST_LESSONS, USUAL_MARGIN, Correction, Experience, Pace, prior_correction

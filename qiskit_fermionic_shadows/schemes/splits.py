@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from enum import Enum, auto
 
 from .._base.arrays import Array
-from ..measurement.plan import Plan, Samples
-from ..measurement.settings import Settings
-from ..measurement.split import Split
+from ..data.plan import Plan, Samples
+from ..data.settings import Settings
+from ..data.split import Split
 from .preparation import Preparation
 
 

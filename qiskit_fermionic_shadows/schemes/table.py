@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-
 from .._base.limits import folded
-from ..measurement.ensemble import Ensemble
+from ..data.ensemble import Ensemble
 from .auto import AutoScheme
 from .baselines.basis_rotation import BasisRotationScheme
 from .baselines.clique_cover import CliqueCoverScheme
@@ -38,12 +36,6 @@ SCHEMES: dict[str, type[Scheme]] = {
 ENSEMBLES: dict[str, type[Ensemble]] = {
     ensemble.name: ensemble for ensemble in (FguEnsemble, NcEnsemble, PauliEnsemble)
 }
-
-# An estimator that version 0.1 pickled names its scheme's module without the folder "paper" or "baselines".
-for _scheme in SCHEMES.values():
-    _folder, _, _module = _scheme.__module__.rpartition(".")
-    if _folder.endswith((".paper", ".baselines")):
-        sys.modules.setdefault(f"{__package__}.{_module}", sys.modules[_scheme.__module__])
 
 
 def scheme_for(scheme: str | Scheme) -> Scheme:

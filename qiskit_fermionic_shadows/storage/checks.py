@@ -10,8 +10,8 @@ from .._base.arrays import Array, pack
 from .._base.compiled import deferred, lowest_bit, popcount
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
-from ..measurement.plan import Plan, Samples
-from ..measurement.settings import Matchings, OrbitalRotations, PauliBases, Settings, Stabilizers, X, Y, Z
+from ..data.plan import Plan, Samples
+from ..data.settings import Matchings, OrbitalRotations, PauliBases, Settings, Stabilizers, X, Y, Z
 from ..mitigation.methods import restored
 from .archive import Archive, FileError
 from .header import newer

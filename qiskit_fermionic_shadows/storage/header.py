@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.limits import MAX_MODES, MAX_ORDER
-from ..measurement.origins import ORIGIN_BYTES
+from ..data.origins import ORIGIN_BYTES
 from .archive import Archive, FileError
 
 FORMAT = "qiskit-fermionic-shadows"

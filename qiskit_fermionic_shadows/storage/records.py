@@ -10,12 +10,12 @@ import numpy as np
 from .._base.arrays import Array
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
-from ..measurement.bill import Bill
-from ..measurement.ensemble import Ensemble
-from ..measurement.origins import Provenance
-from ..measurement.plan import FURTHER_SHOTS, Plan, Samples
-from ..measurement.record import Record
-from ..measurement.settings import OrbitalRotations
+from ..data.bill import Bill
+from ..data.ensemble import Ensemble
+from ..data.origins import Provenance
+from ..data.plan import FURTHER_SHOTS, Plan, Samples
+from ..data.record import Record
+from ..data.settings import OrbitalRotations
 from ..schemes.table import ENSEMBLES
 from .archive import Archive, FileError, FilePath, open_archive, write_archive
 from .checks import SETTING_TYPES, read_array, read_samples, read_settings, require

@@ -12,10 +12,10 @@ from .._base.arrays import Array, pack
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.terms import Terms
-from ..measurement.plan import Plan
-from ..measurement.record import Series
-from ..measurement.round import MeasuredRound, Purpose, Round, Weighting
-from ..measurement.split import Split
+from ..data.plan import Plan
+from ..data.record import Series
+from ..data.round import MeasuredRound, Purpose, Round, Weighting
+from ..data.split import Split
 from ..mitigation.table import METHODS
 from .archive import Archive
 from .checks import SETTING_TYPES, read_samples, read_settings

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from math import inf, sqrt
 from typing import Any
@@ -14,9 +13,9 @@ from qiskit.primitives import BaseEstimatorV2, PubResult
 from qiskit.quantum_info import SparsePauliOp
 
 from .._base.arrays import Array
+from ..data.bill import JOB_SECONDS
+from ..data.budget import CapError
 from ..estimator import FermionicShadowEstimator
-from ..measurement.bill import JOB_SECONDS
-from ..measurement.budget import CapError
 from .stencil import rounded
 
 # This many times the last energy's predicted cost is kept back, but at most this part of a cap.
@@ -92,8 +91,8 @@ class Meter:
         return self._run(pubs, inf, is_step=False)
 
     def _run(self, pubs: Sequence[Any], slack: float, *, is_step: bool) -> list[PubResult]:
-        with self._adjusted(is_step):
-            job = self.estimator.run(self._fitted(pubs, slack))
+        estimator = self._view(is_step)
+        job = estimator.run(self._fitted(estimator, pubs, slack))
         try:
             result = job.result()
         except CapError as error:
@@ -115,27 +114,27 @@ class Meter:
         kept_shots, kept_seconds = self._reserve
         return self.max_shots - self.shots - kept_shots, self.max_seconds - self.seconds - kept_seconds
 
-    def _adjusted(self, is_step: bool) -> AbstractContextManager[None]:
+    def _view(self, is_step: bool) -> BaseEstimatorV2:
         if not isinstance(self.estimator, FermionicShadowEstimator):
-            return nullcontext()
+            return self.estimator
         options, (shots, seconds) = self.estimator.options, self._left
         if shots < 1 or seconds <= JOB_SECONDS:
             raise self._refusal()
         seconds = min(seconds, options.max_seconds or inf)
-        caps = {
-            "max_shots": int(min(shots, options.max_shots)),
-            "max_seconds": None if seconds == inf else seconds,
-        }
-        return self.estimator._adjusted(caps, is_step=is_step)
+        shots = min(shots, options.max_shots or inf)
+        view = self.estimator.with_options(
+            max_shots=None if shots == inf else int(shots), max_seconds=None if seconds == inf else seconds
+        )
+        return view._for_steps() if is_step else view
 
-    def _fitted(self, pubs: Sequence[Any], most: float) -> Sequence[Any]:
+    def _fitted(self, estimator: BaseEstimatorV2, pubs: Sequence[Any], most: float) -> Sequence[Any]:
         """The pubs with precisions that the caps allow."""
         if not self._is_capped:
             return pubs
         (shots, seconds), coarsening = self._left, 1.0
         for _ in range(_MOST_FITTINGS):
             fitted = [(*pub[:3], pub[3] * coarsening) for pub in pubs]
-            cost = self.estimator.predict_cost(fitted)
+            cost = estimator.predict_cost(fitted)
             fixed = JOB_SECONDS * cost.rounds
             excess = (
                 max(cost.shots / shots, (cost.seconds - fixed) / max(seconds - fixed, JOB_SECONDS / 10))

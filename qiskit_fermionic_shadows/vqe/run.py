@@ -13,9 +13,9 @@ from qiskit.primitives import PubResult
 from qiskit_algorithms.optimizers import OptimizerResult
 
 from .._base.arrays import Array
+from ..data.budget import CapError
 from ..driver.progress import StatusLine
 from ..estimator import FermionicShadowEstimator
-from ..measurement.budget import CapError
 from ..mitigation.table import for_steps
 from .descent import Descent
 from .inputs import Inputs

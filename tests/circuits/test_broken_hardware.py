@@ -12,7 +12,7 @@ from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.device import Device
 from qiskit_fermionic_shadows.circuits.lines import best_line
 from qiskit_fermionic_shadows.circuits.placement import place
-from tests.execution.doubles import PlainBackend, line_device, qubits_of
+from tests.devices.doubles import PlainBackend, line_device, qubits_of
 from tests.mitigation.noisy import noisy_simulator
 
 ERRORS = {(0, 1): 0.001, (1, 2): 0.001, (2, 3): 0.01, (3, 4): 0.01}

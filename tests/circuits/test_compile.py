@@ -8,7 +8,7 @@ from qiskit_nature.second_q import mappers
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.gates import decode
-from qiskit_fermionic_shadows.measurement.settings import Matchings
+from qiskit_fermionic_shadows.data.settings import Matchings
 from tests.mapper_cases import ALL, FULL, case
 from tests.masks import applied, indices_of, seeds
 from tests.random_settings import KINDS, random_settings

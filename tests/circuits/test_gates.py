@@ -8,7 +8,7 @@ from qiskit.quantum_info import Operator, PauliList, Statevector, random_pauli_l
 from scipy.stats import binom
 
 from qiskit_fermionic_shadows.circuits import gates, tableau
-from qiskit_fermionic_shadows.execution.statevector import sample_statevector
+from qiskit_fermionic_shadows.simulation.statevector import sample_statevector
 from tests.masks import masks_of, seeds
 from tests.oracles import random_state
 

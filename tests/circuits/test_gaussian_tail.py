@@ -19,8 +19,8 @@ from qiskit_fermionic_shadows.circuits.gaussian_tail import (
     two_qubit_gates,
 )
 from qiskit_fermionic_shadows.circuits.native import gates_of
-from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
-from tests.execution.doubles import Recorder, line_device
+from qiskit_fermionic_shadows.data.settings import OrbitalRotations
+from tests.devices.doubles import Recorder, line_device
 from tests.oracles import assert_agrees, exact_rdm
 from tests.schemes.auto.rotations.cases import lucj
 

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from tests.execution.service import ibm_backend
+from tests.devices.service import ibm_backend
 from tests.schemes.operators import on_qubits, two_body
 
 OPERATOR = on_qubits(two_body(4, seed=1))

@@ -10,6 +10,7 @@ from qiskit.circuit.library import XXPlusYYGate
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_fermionic_shadows.driver.declared import DeclarationCheck, DeclaredState
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
@@ -18,7 +19,6 @@ from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.contradictions import Inspector
 from qiskit_fermionic_shadows.circuits.preview import TooCostlyError
-from qiskit_fermionic_shadows.driver.declared import DeclarationCheck, DeclaredState
 from qiskit_fermionic_shadows.mitigation.methods import Methods
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule

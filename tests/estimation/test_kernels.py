@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from qiskit_fermionic_shadows._base import compiled
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
+from qiskit_fermionic_shadows.data.plan import Samples
+from qiskit_fermionic_shadows.data.settings import Matchings
 from qiskit_fermionic_shadows.estimation.pairs_of_pairs import add_pairs_of_pairs
 from qiskit_fermionic_shadows.estimation.tally import tally
-from qiskit_fermionic_shadows.measurement.plan import Samples
-from qiskit_fermionic_shadows.measurement.settings import Matchings
 from tests.estimation.paper_estimator import readings
 from tests.masks import by_rank, indices_of, masks_of, multiplied, seeds
 from tests.random_settings import KINDS, random_settings

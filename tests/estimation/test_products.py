@@ -3,10 +3,10 @@ import pytest
 from scipy.sparse import csr_array
 
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
+from qiskit_fermionic_shadows.data.plan import Samples
+from qiskit_fermionic_shadows.data.settings import Matchings
 from qiskit_fermionic_shadows.estimation.products import ProductEstimates
 from qiskit_fermionic_shadows.estimation.tally import tally
-from qiskit_fermionic_shadows.measurement.plan import Samples
-from qiskit_fermionic_shadows.measurement.settings import Matchings
 from qiskit_fermionic_shadows.schemes.paper.fgu import FguEnsemble
 from tests.estimation.paper_estimator import measure, readings, snapshots
 from tests.masks import by_rank, masks_of

@@ -10,7 +10,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, reduce_rdm
-from qiskit_fermionic_shadows.measurement.record import Record
+from qiskit_fermionic_shadows.data.record import Record
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 

@@ -5,7 +5,7 @@ from scipy.stats import unitary_group
 
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
-from qiskit_fermionic_shadows.measurement.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
+from qiskit_fermionic_shadows.data.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
 from qiskit_fermionic_shadows.mitigation.mirrors import count_two_qubit_gates, mirrors
 
 RNG = np.random.default_rng(0)

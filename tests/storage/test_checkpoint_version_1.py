@@ -116,7 +116,7 @@ def test_a_circuit_that_the_folder_cannot_tell_from_others_is_refused(copy_of, s
 
 def test_a_call_that_is_planned_otherwise_is_refused_before_any_shot(copy_of, simulated, monkeypatch):
     folder = copy_of("failed-run")
-    monkeypatch.setattr("qiskit_fermionic_shadows.execution.resuming._old_key", lambda *_: "1-0-" + "0" * 24)
+    monkeypatch.setattr("qiskit_fermionic_shadows.devices.resuming._old_key", lambda *_: "1-0-" + "0" * 24)
     with pytest.raises(ValueError, match=r"0\.1\.0.*read_checkpoint"):
         calls.failed_run(folder)
     assert not simulated

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Statevector
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError, read_checkpoint
 from qiskit_fermionic_shadows.schemes.auto import AutoScheme
 from qiskit_fermionic_shadows.schemes.baselines.sorted_insertion import SortedInsertionScheme
-from tests.execution.doubles import Recorder, tangled
+from tests.devices.doubles import Recorder, tangled
 from tests.oracles import assert_agrees
 from tests.schemes.operators import on_qubits, two_body
 

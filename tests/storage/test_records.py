@@ -21,9 +21,9 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
-from qiskit_fermionic_shadows.measurement.plan import Samples
-from qiskit_fermionic_shadows.measurement.record import Record
-from qiskit_fermionic_shadows.measurement.settings import Stabilizers
+from qiskit_fermionic_shadows.data.plan import Samples
+from qiskit_fermionic_shadows.data.record import Record
+from qiskit_fermionic_shadows.data.settings import Stabilizers
 from qiskit_fermionic_shadows.schemes.paper.fgu import FguEnsemble
 from qiskit_fermionic_shadows.schemes.paper.nc import NcEnsemble
 from qiskit_fermionic_shadows.storage import read_record, write_record

@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from ..._base.arrays import Array, offsets_of, unique_rows
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.incidence import Incidence
-from ...measurement.settings import Matchings, PauliBases, Settings, Stabilizers
+from ...data.incidence import Incidence
+from ...data.settings import Matchings, PauliBases, Settings, Stabilizers
 from ..baselines.sorted_insertion import commuting_groups
 from ..schedules import FixedSchedule
 from ..scheme import ObservableRequest

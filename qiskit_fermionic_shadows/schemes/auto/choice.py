@@ -13,9 +13,9 @@ from ..._base.arrays import Array
 from ...algebra.terms import Terms
 from ...circuits.compile import compile_settings
 from ...circuits.gates import SettingCircuits
-from ...measurement.plan import Plan, Samples
-from ...measurement.settings import Matchings, OrbitalRotations
-from ...measurement.split import Split
+from ...data.plan import Plan, Samples
+from ...data.settings import Matchings, OrbitalRotations
+from ...data.split import Split
 from ..allocation import allocate
 from ..preparation import Preparation
 from ..scheme import ObservableRequest

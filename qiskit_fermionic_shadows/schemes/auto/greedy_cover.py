@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, offsets_of, unique_rows
 from ...algebra.encoding import Encoding
-from ...measurement.settings import Matchings
+from ...data.settings import Matchings
 from .matching_search import MatchingSearch, as_matchings
 
 # A matching is started from the most valuable products, of which this many are kept at hand.

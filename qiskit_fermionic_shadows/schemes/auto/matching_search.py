@@ -14,7 +14,7 @@ from ..._base.arrays import Array, unpack
 from ..._base.compiled import deferred, kernel
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.settings import Matchings
+from ...data.settings import Matchings
 
 # The tables of pairs of pairs take half a gigabyte at this many modes.
 _MOST_TABLED_MODES = 64

@@ -13,7 +13,7 @@ from math import ceil, comb, log
 import numpy as np
 
 from ...algebra import majorana, rdm
-from ...measurement.target import Target
+from ...data.target import Target
 from ...mitigation.methods import Methods
 from ..allocation import LEAST_SHOTS
 from ..paper.fgu import fgu_shadow_norm

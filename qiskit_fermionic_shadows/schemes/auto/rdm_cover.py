@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...algebra import majorana, rdm
-from ...measurement.plan import LOAD_SHOTS
+from ...data.plan import LOAD_SHOTS
 from ..paper.fgu import fgu_shadow_norm
 from ..schedules import FixedSchedule
 from ..scheme import RdmRequest

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.limits import checked_count
 from ...algebra.terms import Terms
-from ...measurement.plan import LOAD_SHOTS
+from ...data.plan import LOAD_SHOTS
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
@@ -53,10 +53,8 @@ class AutoScheme(Scheme):
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
             selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
-            return AutoGrouping(selector, is_replay=request.clifford_only)
+            return AutoGrouping(selector)
 
         if (clifford := clifford_for(request.terms)) is None:
             return observable_schedule(request)
-        if request.clifford_only:
-            return clifford
         return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)

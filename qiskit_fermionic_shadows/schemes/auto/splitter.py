@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.arrays import Array, unique_rows, unpack
-from ...measurement.plan import Plan, Samples
-from ...measurement.readings import fragment_moments, occupations_of
-from ...measurement.settings import Matchings, OrbitalRotations, are_same_settings
-from ...measurement.split import Split
+from ...data.plan import Plan, Samples
+from ...data.readings import fragment_moments, occupations_of
+from ...data.settings import Matchings, OrbitalRotations, are_same_settings
+from ...data.split import Split
 from ..allocation import LEAST_SHOTS
 from ..splits import Grounds, Grouping, Splitter
 from .candidates import Candidates
@@ -60,10 +60,9 @@ class _Memory:
 
 @dataclass(eq=False)
 class AutoGrouping(Grouping):
-    """Keeps what one state taught, for an optimiser's next step. A replay plans as version 0.1.0 did."""
+    """Keeps what one state taught, for an optimiser's next step."""
 
     selector: Selector
-    is_replay: bool = False
     memory: _Memory | None = None
 
     def splitter(self) -> Splitter:
@@ -183,7 +182,7 @@ class _AutoSplitter(Splitter):
     def _is_only_cautious(self) -> bool:
         """Whether the model was right but for its margin. Measured covariances then only cost time."""
         is_right = 1 / _MISMATCH < self._mismatch * self._last_margin < _MISMATCH
-        return is_right and self._last_margin > 1 and not self._grouping.is_replay
+        return is_right and self._last_margin > 1
 
     def _model(self) -> Model:
         return self._model_of(self._occupations, 1.0)

@@ -11,7 +11,7 @@ from ..._base.arrays import Array, pack
 from ..._base.limits import check_memory
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.settings import OrbitalRotations
+from ...data.settings import OrbitalRotations
 from ..coverage import is_even
 from ..factorization import factorized
 from ..fixed_groups import FixedGroups

@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.arrays import Array, unique_rows
 from ..._base.limits import check_memory
 from ...algebra.encoding import Encoding
-from ...measurement.settings import Matchings
+from ...data.settings import Matchings
 from ..coverage import FixedFamilyScheme, equal_shares, two_body_order
 from ..schedules import Schedule
 

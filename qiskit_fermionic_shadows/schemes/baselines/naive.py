@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...algebra.encoding import Encoding
-from ...measurement.settings import PauliBases, Z
+from ...data.settings import PauliBases, Z
 from ..coverage import partition_plan, pooled
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme

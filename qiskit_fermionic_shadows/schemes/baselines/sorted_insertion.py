@@ -10,7 +10,7 @@ from ..._base.arrays import Array, offsets_of, pack
 from ..._base.compiled import deferred, kernel, lowest_bit, popcount
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.settings import Stabilizers
+from ...data.settings import Stabilizers
 from ..coverage import partition_plan, pooled
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme

@@ -9,8 +9,8 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.limits import checked_count, folded
 from ...algebra.encoding import Encoding
-from ...measurement.ensemble import Ensemble
-from ...measurement.settings import Settings
+from ...data.ensemble import Ensemble
+from ...data.settings import Settings
 from ..coverage import CoverSchedule, equal_shares, is_even, measured_terms
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme

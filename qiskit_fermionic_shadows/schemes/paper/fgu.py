@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.arrays import Array
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.ensemble import Ensemble
-from ...measurement.settings import Matchings
+from ...data.ensemble import Ensemble
+from ...data.settings import Matchings
 from ..coverage import is_even
 from ..randomized import RandomizedScheme
 from ..schedules import RandomSchedule, Schedule

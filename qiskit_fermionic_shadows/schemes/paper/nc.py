@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...algebra.encoding import Encoding
-from ...measurement.ensemble import Ensemble
-from ...measurement.settings import PauliBases
+from ...data.ensemble import Ensemble
+from ...data.settings import PauliBases
 from ..randomized import RandomizedScheme
 from ..schedules import RandomSchedule, Schedule
 from ..scheme import ObservableRequest, RdmRequest

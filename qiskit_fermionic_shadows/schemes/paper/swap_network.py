@@ -11,7 +11,7 @@ from ..._base.arrays import Array
 from ..._base.limits import check_memory
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...measurement.settings import PauliBases, Settings, Stabilizers, X, Y, Z
+from ...data.settings import PauliBases, Settings, Stabilizers, X, Y, Z
 from ..baselines.clique_cover import covering_orders
 from ..coverage import FixedFamilyScheme, equal_shares, two_body_order
 from ..schedules import Schedule

@@ -11,8 +11,8 @@ from ..._base.arrays import pack
 from ...algebra.encoding import Encoding
 from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.gates import FSWAP, SettingCircuits
-from ...measurement.record import Record
-from ...measurement.round import Round
+from ...data.record import Record
+from ...data.round import Round
 from ..archive import FileError
 from ..fields import ArrayTable, Fields
 from ..rounds import read_round, round_fields

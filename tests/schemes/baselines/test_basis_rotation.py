@@ -13,7 +13,7 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.analysis.requests import observable_request
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
-from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
+from qiskit_fermionic_shadows.data.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.baselines.basis_rotation import BasisRotationScheme
 from qiskit_fermionic_shadows.schemes.planning import plan_observables
 from tests.mapper_cases import FULL, case

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
-from tests.execution.doubles import Recorder
+from tests.devices.doubles import Recorder
 
 HERE = Path(__file__).parent
 old = import_module("tests.storage.checkpoint-1.calls")

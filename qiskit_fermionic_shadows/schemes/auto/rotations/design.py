@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from ...._base.arrays import Array
-from ....measurement.settings import Matchings
-from ....measurement.split import Split
+from ....data.settings import Matchings
+from ....data.split import Split
 from ....statistics.allowances import UNSEEN_EVENTS
 from ...allocation import allocate, allocate_above
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation

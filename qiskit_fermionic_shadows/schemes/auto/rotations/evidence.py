@@ -13,8 +13,8 @@ from ...._base.arrays import Array, as_words, pack
 from ....algebra.system import System
 from ....circuits.ansatz import Ansatz
 from ....circuits.conservation import conserved_numbers
-from ....measurement.plan import Samples
-from ....measurement.readings import occupations_of
+from ....data.plan import Samples
+from ....data.readings import occupations_of
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
 from ...splits import Grounds
 from ..splitter import are_alike

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...._base.arrays import Array
-from ....measurement.settings import OrbitalRotations
+from ....data.settings import OrbitalRotations
 from .space import Space
 
 # The coordinates of the readings are kept if they have no more entries than this, as at 16 modes.

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...._base.arrays import Array, as_words
-from ....measurement.plan import Samples
-from ....measurement.readings import fragment_moments
-from ....measurement.settings import Matchings, OrbitalRotations
-from ....measurement.split import Split
+from ....data.plan import Samples
+from ....data.readings import fragment_moments
+from ....data.settings import Matchings, OrbitalRotations
+from ....data.split import Split
 from ..refinement import MOST_SHOTS, shrunk_covariance
 from .design import Design, Designer
 from .frames import Frames

@@ -10,8 +10,8 @@ from ...._base.arrays import Array
 from ....algebra.encoding import Encoding
 from ....algebra.terms import Terms
 from ....circuits.compile import compile_settings
-from ....measurement.settings import OrbitalRotations, Settings
-from ....measurement.split import Split
+from ....data.settings import OrbitalRotations, Settings
+from ....data.split import Split
 from ....mitigation.mirrors import count_two_qubit_gates
 from ...preparation import Preparation
 

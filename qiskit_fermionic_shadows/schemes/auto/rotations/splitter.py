@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....measurement.plan import Samples
-from ....measurement.split import Split
+from ....data.plan import Samples
+from ....data.split import Split
 from ...allocation import allocate
 from ...splits import Splitter
 from .learning import Learner

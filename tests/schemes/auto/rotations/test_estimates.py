@@ -18,8 +18,8 @@ from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.analysis.states import fragment_variances, simulate
-from qiskit_fermionic_shadows.measurement.plan import plans_for
-from qiskit_fermionic_shadows.measurement.settings import OrbitalRotations
+from qiskit_fermionic_shadows.data.plan import plans_for
+from qiskit_fermionic_shadows.data.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.auto import AutoScheme
 from qiskit_fermionic_shadows.schemes.auto.rotations import search
 from qiskit_fermionic_shadows.schemes.auto.rotations.search import Search

@@ -1,0 +1,181 @@
+"""A compiled ansatz, and the whole circuits that are made of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from qiskit import ClassicalRegister, QuantumCircuit
+
+from .._base.arrays import Array
+from .ansatz import Ansatz
+from .classical import REGISTER as REGISTER
+from .flatten import flatten
+from .gates import CX, SettingCircuits
+from .gaussian_tail import (
+    is_gaussian,
+    merged_circuits,
+    merged_gates,
+    rotation_of,
+    split_gaussian_tail,
+    two_qubit_gates,
+)
+from .native import NativeCircuit, gates_of
+from .placement import two_qubit_cost
+
+C = TypeVar("C", bound="Compiled")
+
+# Whether merging pays is judged on this many of a task's settings.
+_SETTINGS_JUDGED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """An ansatz, and the form in which one executor runs it. Executors subclass it to hold that form."""
+
+    ansatz: Ansatz
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Run ``shots[m]`` times: the ansatz at these parameter ``values``, then measurement m.
+
+    For calibration, ``values`` is None and the ansatz is left out: the measurements act on the state 0…0,
+    on the qubits where the ansatz would have ended, or else on the ``qubits`` of an earlier `Outcome`.
+
+    With ``is_twirled``, each native Clifford pulse, of the ansatz and of the measurement, runs in a random
+    Pauli frame that leaves its action as it is. Each pulse of the measurement is folded to ``noise_factor``
+    times its noise; the ansatz comes folded.
+    """
+
+    program: Program
+    values: Array | None
+    measurements: SettingCircuits
+    shots: Array
+    qubits: tuple[int, ...] | None = None
+    is_twirled: bool = False
+    noise_factor: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A task's measured ``bits``: a row of packed bytes for each shot asked for, circuit after circuit.
+
+    Bit j of circuit m was measured on the device's qubit ``qubits[m, j]``.
+    """
+
+    bits: Array
+    qubits: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled(Program):
+    """An ansatz as it is run: ``circuit`` leaves logical qubit j on the backend's qubit ``qubits[j]``."""
+
+    circuit: QuantumCircuit
+    qubits: tuple[int, ...]
+    gate_error: float
+    ending: GaussianTail | None = None
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        # Compiling may drop a parameter, and a saved circuit has only their names in common with a new one.
+        return {parameter.name: i for i, parameter in enumerate(self.ansatz.circuit.parameters)}
+
+    @cached_property
+    def cost(self) -> int:
+        """About how many two-qubit gates the circuit has."""
+        return two_qubit_cost(self.circuit)
+
+    def values_for(self, circuit: QuantumCircuit, values: Array) -> Array:
+        """Those of the ansatz's parameter values that a circuit made from it takes."""
+        return np.array([values[self._columns[p.name]] for p in circuit.parameters], dtype=float)
+
+    def bind(self, circuit: QuantumCircuit, values: Array) -> QuantumCircuit:
+        """A bound copy of such a circuit. Aer's sampler would bind controlled rotations wrongly."""
+        if not circuit.num_parameters:
+            return circuit.copy()
+        return circuit.assign_parameters(self.values_for(circuit, values).tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianTail:
+    """An ansatz as its ``head``, then a ``tail`` of matchgates that costs ``cost`` two-qubit gates."""
+
+    head: Compiled
+    tail: QuantumCircuit
+    cost: int
+
+
+def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -> C:
+    """The program, ready to merge the Gaussian gates that end it, if there are any."""
+    ansatz = program.ansatz
+    is_plain = ansatz.qubits == tuple(range(ansatz.circuit.num_qubits)) and not ansatz.circuit.clbits
+    if ansatz.is_placed or not is_plain or ansatz.circuit.num_vars:
+        return program
+    if (parts := split_gaussian_tail(flatten(ansatz.circuit, short=False))) is None:
+        return program
+    head = compile_head(Ansatz(parts[0], ansatz.qubits, False))
+    return replace(
+        program,
+        ending=GaussianTail(head, parts[1], program.cost - head.cost),
+    )
+
+
+def calibrates_gates(task: Task) -> bool:
+    """Whether a task runs two-qubit gates without the ansatz.
+
+    Their noise is then being learnt, so the settings must run as they are, neither merged nor as a template.
+    """
+    return task.values is None and bool(np.any(task.measurements.gates[:, 0] >= CX))
+
+
+def merging_gates(program: Compiled, values: Array, measurements: SettingCircuits) -> Array:
+    """The two-qubit gates that each setting adds to the ansatz once merged; infinite where it cannot be."""
+    ending = program.ending
+    rotation = (
+        rotation_of(program.bind(ending.tail, values)) if ending and is_gaussian(measurements) else None
+    )
+    if ending is None or rotation is None:
+        return np.full(len(measurements), np.inf)
+    wholes = (merged_gates(rotation, gates_of(measurements, m)) for m in range(len(measurements)))
+    return np.array([two_qubit_gates(gates) - ending.cost for gates in wholes])
+
+
+def merged(task: Task, is_calibrating: bool = False) -> Task:
+    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates.
+
+    While the noise of their gates is being calibrated, Clifford settings stay as they are.
+    """
+    program, measurements = task.program, task.measurements
+    assert isinstance(program, Compiled)
+    if program.ending is None or task.values is None or not is_gaussian(measurements) or not task.shots.any():
+        return task
+    if is_calibrating and measurements.is_clifford:
+        return task
+    head = program.ending.head
+    rotation = rotation_of(program.bind(program.ending.tail, task.values))
+    if rotation is None:
+        return task
+    evenly = (np.arange(_SETTINGS_JUDGED) + 0.5) / _SETTINGS_JUDGED * task.shots.sum()
+    judged = [gates_of(measurements, m) for m in np.searchsorted(np.cumsum(task.shots), evenly)]
+    added = [two_qubit_gates(merged_gates(rotation, gates)) - two_qubit_gates(gates) for gates in judged]
+    if np.mean(added) >= program.ending.cost:
+        return task
+    values = program.values_for(head.ansatz.circuit, task.values)
+    return replace(task, program=head, values=values, measurements=merged_circuits(rotation, measurements))
+
+
+def measured(
+    preparation: QuantumCircuit, rotation: NativeCircuit, index: Mapping[int, int] | None = None
+) -> QuantumCircuit:
+    """The preparation, then the rotation, then the measurement of the modes."""
+    circuit = preparation.copy()
+    circuit.compose(rotation.circuit(circuit.qubits, index), inplace=True, copy=False)
+    register = ClassicalRegister(len(rotation.qubits), REGISTER)
+    circuit.add_register(register)
+    circuit.measure([q if index is None else index[q] for q in rotation.qubits], register)
+    return circuit

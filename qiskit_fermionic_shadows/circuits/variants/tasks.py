@@ -1,0 +1,72 @@
+"""The tasks that run variants of one state's compiled ansatz."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..._base.arrays import Array
+from ..circuit_sets import Variant
+from ..gates import SettingCircuits
+from ..gaussian_tail import merged_circuits, rotation_of
+from ..native import NativeCompiler, gates_of
+from ..programs import Compiled, Task
+from .folding import echoed, folded
+from .steps import Step, circuit_of, retuned, steps_of
+
+
+class Varied:
+    """Makes each variant of a program once. No executor merges a variant further."""
+
+    def __init__(self, program: Compiled, values: Array, compiler: NativeCompiler):
+        self._program, self._values, self._compiler = program, values, compiler
+        self._programs: dict[Hashable, Compiled] = {}
+        self._merged: WeakKeyDictionary[SettingCircuits, dict[bytes, SettingCircuits]] = WeakKeyDictionary()
+
+    def bound(self, is_merged: bool, values: Array | None = None) -> Compiled:
+        """The whole ansatz, or the head before its Gaussian tail, without parameters."""
+        program, values = self._program, self._values if values is None else values
+        if (key := (is_merged, values.tobytes())) not in self._programs:
+            part = program.ending.head if is_merged and program.ending else program
+            self._programs[key] = replace(part, circuit=program.bind(part.circuit, values), ending=None)
+        return self._programs[key]
+
+    def merged(self, measurements: SettingCircuits, values: Array | None = None) -> SettingCircuits:
+        """The measurements, with the ansatz's Gaussian tail inside."""
+        program, values = self._program, self._values if values is None else values
+        known = self._merged.setdefault(measurements, {})
+        if values.tobytes() not in known:
+            rotation = rotation_of(program.bind(program.ending.tail, values)) if program.ending else None
+            if rotation is None:
+                raise ValueError("These circuits were planned for an ansatz that is compiled otherwise now.")
+            known[values.tobytes()] = merged_circuits(rotation, measurements)
+        return known[values.tobytes()]
+
+    def task(self, variant: Variant, measurements: SettingCircuits, shots: Array) -> Task:
+        """The task that runs these measurements after a variant."""
+        program, gates = self.bound(variant.is_merged, variant.values), self._compiler.device.gates
+        measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
+        if variant.is_echo:
+            rotation = self._compiler.rotation(gates_of(measurements, 0), program.qubits)
+            echo = _with_steps(program, echoed([*steps_of(program.circuit), *rotation.steps], gates))
+            return Task(echo, np.zeros(0), measurements.without_gates(), shots)
+        angles, factor = variant.angles, variant.noise_factor
+        if angles is not None or factor > 1:
+            key = (program, factor, None if angles is None else angles.tobytes())
+            if key not in self._programs:
+                steps = steps_of(program.circuit)
+                steps = steps if angles is None else retuned(steps, angles)
+                self._programs[key] = _with_steps(program, folded(steps, factor, gates))
+            program = self._programs[key]
+        return Task(program, np.zeros(0), measurements, shots, noise_factor=factor)
+
+
+def _with_steps(program: Compiled, steps: list[Step]) -> Compiled:
+    width = max([program.circuit.num_qubits, *(max(qubits) + 1 for _, qubits in steps if qubits)])
+    circuit = QuantumCircuit(width)
+    circuit.compose(circuit_of(steps, circuit.qubits), inplace=True, copy=False)
+    return replace(program, circuit=circuit)

@@ -1,0 +1,391 @@
+"""Local simulation: the ansatz once for each set of parameters, then each setting from that state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford
+from qiskit_aer import AerSimulator
+from qiskit_aer.library import SaveDensityMatrix, SaveStabilizer, SaveStatevector
+
+from .._base.arrays import Array
+from ..circuits.ansatz import Ansatz
+from ..circuits.device import Device
+from ..circuits.flatten import widen
+from ..circuits.gates import RZ, SettingCircuits
+from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
+from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
+from ..circuits.programs import (
+    Compiled,
+    Outcome,
+    Program,
+    Task,
+    calibrates_gates,
+    measured,
+    merged,
+    with_gaussian_tail,
+)
+from ..circuits.vendor import purified
+from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
+from ..simulation.costs import density_cost, transfer_cost, whole_cost
+from ..simulation.distributions import Distributions, draw
+from ..simulation.forms import Simulated, for_aer, gates_of_method, most_qubits
+from ..simulation.noise import Excerpt, Noise
+from ..simulation.small_states import WIDEST_SMALL, small_state
+from ..simulation.stabilizer import sample_stabilizer
+from ..simulation.statevector import sample_statevector
+from ..simulation.transfer import NoTransferMatrixError
+from .aer import next_seed, run_aer, sample_density, sample_whole
+from .executor import Call, Executor
+from .pricing import Tariff
+
+# The most qubits of a state vector and of a density matrix that are kept, and copied for each setting.
+_WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
+# The most qubits in use at once in a state of Pauli coefficients: 2 GB, of which three copies are needed.
+_WIDEST_PAULIS = 14
+# The most qubits that such a state meets in all. Each is an axis, of which NumPy allows 64.
+_MOST_WIRES = 32
+# Past this many qubits, it pays to find out whether a circuit is Clifford.
+_WIDEST_UNTESTED = 12
+# Up to this many, orbital rotations are simulated on any state within seconds.
+_WIDEST_ROTATED = 16
+_MIXING = {"reset", "kraus", "quantum_channel", "superop", "roerror"}
+
+
+class Simulator(Executor):
+    """Runs on an ``AerSimulator``. With a ``device``, circuits are compiled for it as for the real one."""
+
+    is_remote = False
+
+    def __init__(self, backend: AerSimulator, device: Device | None, noise: Noise | None, pass_manager: Any):
+        self._backend, self._device, self._noise, self._pass_manager = backend, device, noise, pass_manager
+        self.compiler = NativeCompiler(device or Device.of_gates(["cx", "rz", "sx", "x"], backend.name))
+        self.tariff = Tariff()
+        options = backend.options
+        self._method = options.method or "automatic"
+        truncates = self._method == "matrix_product_state" and (
+            options.matrix_product_state_max_bond_dimension
+            or options.matrix_product_state_truncation_threshold > 1e-16
+        )
+        self._is_exact = not truncates and self._method != "extended_stabilizer"
+        self.is_noiseless = noise is None and self._is_exact
+        self.has_free_shots = self.is_noiseless and device is None
+        self.seed = options.seed_simulator
+        # The states of the latest parameter values, which later rounds and calibrations come back to.
+        self._states: dict[tuple[Any, ...], Any] = {}
+        # A subclass with a run() of its own may change what circuits do.
+        self._is_stock = type(backend).run is AerSimulator.run
+        is_plain = self._is_exact and self._method != "stabilizer" and self._is_stock
+        self._distributions = Distributions(noise) if noise is not None and is_plain else None
+        self._calibrates_gates = False
+        self._checked: list[Simulated] = []
+
+    def check(self, ansatz: Ansatz) -> None:
+        if self._device is not None:
+            check_fits(ansatz, self._device)
+        if self._method == "stabilizer" or ansatz.circuit.num_qubits > self._widest:
+            program = next((p for p in self._checked if p.ansatz.is_same(ansatz)), None) or self.prepare(
+                ansatz
+            )
+            self._checked = [program]
+            self._check_size(program, program.wires(program.qubits), None)
+
+    @cached_property
+    def _widest(self) -> float:
+        """The most qubits that the method can hold of a state that is not Clifford."""
+        if self._method in ("matrix_product_state", "extended_stabilizer", "tensor_network"):
+            return np.inf
+        return 0 if self._method == "stabilizer" else most_qubits(self._method)
+
+    def _check_size(self, program: Simulated, wires: tuple[int, ...], values: Array | None) -> None:
+        if len(wires) <= self._widest or (
+            self._tries_clifford and program.clifford(wires, values) is not None
+        ):
+            return
+        cause = "is not Clifford" if self._method == "stabilizer" else f"needs {len(wires)} qubits"
+        raise ValueError(
+            f"The circuit {cause}, which Aer's method {self._method!r} cannot simulate here. For a wide "
+            'circuit with little entanglement, pass backend=AerSimulator(method="matrix_product_state").'
+        )
+
+    @property
+    def _tries_clifford(self) -> bool:
+        return self._method in ("stabilizer", "automatic") or self.is_noiseless
+
+    def prepare(self, ansatz: Ansatz) -> Simulated:
+        for program in self._checked:
+            if program.ansatz is ansatz:
+                return program
+        if (device := self._device) is not None:
+            program = self._placed(ansatz, device, None)
+            if self._noise is None or self._pass_manager is not None or is_compiled(ansatz, device):
+                return program
+            return with_gaussian_tail(program, lambda head: self._placed(head, device, program.qubits))
+        wanted = self._pass_manager is not None and not ansatz.is_placed
+        placed = run_pass_manager(ansatz, self._pass_manager) if wanted else ansatz
+        circuit = for_aer(placed.circuit, keep_gates=False)
+        return Simulated(ansatz, circuit, placed.qubits, 0.0, as_written=None if wanted else circuit)
+
+    def _placed(self, ansatz: Ansatz, device: Device, line: tuple[int, ...] | None) -> Simulated:
+        placed = place(ansatz, device, self._pass_manager, line)
+        if self._noise is None:
+            return Simulated(ansatz, for_aer(placed.circuit, keep_gates=False), placed.qubits, 0.0)
+        error = device.gate_error(placed.qubits) or self._noise.gate_error(
+            device.region(placed.qubits), device.entangler
+        )
+        return Simulated(ansatz, for_aer(placed.circuit, keep_gates=True), placed.qubits, error)
+
+    def gate_error(self, program: Program) -> float:
+        return program.gate_error if isinstance(program, Compiled) else 0.0
+
+    def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
+        assert isinstance(program, Simulated)
+        wires = program.wires(program.qubits)
+        if self._method in ("stabilizer", "extended_stabilizer"):
+            return False
+        if len(wires) <= _WIDEST_ROTATED:
+            return True
+        if self._tries_clifford and (circuit := program.clifford(wires, values)) is not None:
+            # Clifford settings would need no state vector at all.
+            if not self.is_noiseless or program.is_steered or program.names & _MIXING:
+                return False
+            try:
+                return _basis_bits_for(Clifford(circuit), measurements) is not None
+            except QiskitError:
+                return False
+        # A rotation entangles far more than a matching does.
+        return self._method != "matrix_product_state"
+
+    def begin(self, call: Call) -> None:
+        self._calibrates_gates = False
+        if self.seed is not None:
+            call.rng = np.random.default_rng([abs(self.seed), *call.rng.integers(2**63, size=2).tolist()])
+
+    def finish(self, call: Call) -> None:
+        self._states.clear()
+        if self._distributions is not None:
+            self._distributions.forget_states()
+
+    def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
+        if self._noise is not None:
+            tasks = list(tasks)
+            self._calibrates_gates |= any(map(calibrates_gates, tasks))
+            tasks = [merged(task, self._calibrates_gates) for task in tasks]
+        for task in tasks:
+            call.check()
+            program = task.program
+            assert isinstance(program, Simulated)
+            qubits, values = task.qubits or program.qubits, task.values
+            if values is None:
+                program = Simulated(program.ansatz, QuantumCircuit(max(qubits) + 1), qubits, 0.0)
+                values = np.zeros(0)
+            bits = self._sample_ideal(program, values, task, call) if self.is_noiseless else None
+            if bits is None:
+                yield self._sample_circuits(program, values, task, call)
+            else:
+                yield Outcome(bits, np.tile(qubits, (len(task.shots), 1)))
+
+    def _state(self, program: Simulated, values: Array, kind: Any, compute: Callable[[], Any]) -> Any:
+        if not program.active:
+            return compute()
+        key = (program, values.tobytes(), kind)
+        if key not in self._states:
+            self._states = {known: state for known, state in self._states.items() if known[:2] == key[:2]}
+            self._states[key] = compute()
+        return self._states[key]
+
+    def _saved(self, circuit: QuantumCircuit, save: Any, qubits: Any, call: Call, **options: Any) -> Any:
+        circuit.append(save, qubits)
+        options.setdefault("noise_model", Excerpt([]))
+        return run_aer(self._backend, [circuit], 1, call, **options).data(0)[save.label]
+
+    def _sample_ideal(self, program: Simulated, values: Array, task: Task, call: Call) -> Array | None:
+        """The bits, unless no one state that fits in memory stands for the ansatz."""
+        wires = program.wires(program.qubits)
+        n, is_pure = len(wires), not program.names & _MIXING
+
+        def stabilizer() -> Any:
+            circuit = program.clifford(wires, values)
+            return circuit is not None and self._saved(
+                circuit, SaveStabilizer(n), range(n), call, method="stabilizer"
+            )
+
+        def vector() -> Array:
+            if not is_pure:
+                return purified(self._density(program, values, program.qubits, call))
+            if self._is_stock and (state := self._own_state(program, wires, values)) is not None:
+                # The shots that follow are the same whichever way the state was computed.
+                next_seed(call)
+                return state
+            circuit = program.bind(program.form(wires, "statevector"), values)
+            state = self._saved(circuit, SaveStatevector(n), range(n), call, method="statevector")
+            return np.asarray(state, dtype=complex)
+
+        if program.is_steered:
+            return None
+        wide = n > _WIDEST_UNTESTED or self._method == "stabilizer"
+        if (
+            wide
+            and is_pure
+            and (state := self._state(program, values, "stabilizer", stabilizer)) is not False
+        ):
+            if task.measurements.is_clifford:
+                return sample_stabilizer(state.clifford, task.measurements, task.shots, call.rng)
+            if (bits := _basis_bits_for(state.clifford, task.measurements)) is not None:
+                return sample_basis_state(bits, task.measurements, task.shots, call.rng)
+        self._check_size(program, wires, values)
+        widest = 20 if self._method == "matrix_product_state" else _WIDEST_VECTOR
+        if n > (widest if is_pure else _WIDEST_DENSITY):
+            return None
+        state = self._state(program, values, "vector", vector)
+        kept = self._state(program, values, "rotated", dict)
+        return sample_statevector(state, task.measurements, task.shots, call.rng, kept)
+
+    def _own_state(self, program: Simulated, wires: tuple[int, ...], values: Array) -> Array | None:
+        """The state vector, where that is quicker without Aer."""
+        if (own := program.excitations) is not None:
+            state = own.state(program.bind(own.outline, values), len(program.circuit.data))
+            if state is not None:
+                return state
+        if len(wires) > WIDEST_SMALL:
+            return None
+        circuit = program.form(wires, "statevector")
+        return small_state(program.bind(circuit, values) if circuit.num_parameters else circuit)
+
+    def _noisy_form(
+        self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]
+    ) -> tuple[QuantumCircuit, dict[int, int], Any]:
+        """The ansatz, the wire of each of the device's qubits, and the noise on those wires."""
+        if self._noise is None:
+            return program.form(wires, method), {q: j for j, q in enumerate(wires)}, Excerpt([])
+        if "delay" not in program.names:
+            return (
+                program.form(wires),
+                {q: j for j, q in enumerate(wires)},
+                self._noise.excerpt(wires, twirled),
+            )
+        # Only the whole model adds noise to delays. It needs the device's numbering; Aer skips idle wires.
+        wide = widen(program.form(wires), max(wires) + 1, wires)
+        return wide, {q: q for q in wires}, self._noise.model(wires, twirled)
+
+    def _density(
+        self,
+        program: Simulated,
+        values: Array,
+        region: tuple[int, ...],
+        call: Call,
+        twirled: frozenset[str] = frozenset(),
+    ) -> Array:
+        circuit, index, noise = self._noisy_form(program, program.wires(region), "density_matrix", twirled)
+        save, places = SaveDensityMatrix(len(region)), [index[qubit] for qubit in region]
+        circuit = program.bind(circuit, values)
+        return np.asarray(
+            self._saved(circuit, save, places, call, method="density_matrix", noise_model=noise)
+        )
+
+    def _sample_circuits(self, program: Simulated, values: Array, task: Task, call: Call) -> Outcome:
+        """Simulate each setting's native gates, after the density matrix or after the ansatz itself."""
+        measurements, qubits = task.measurements, program.qubits
+        rotations = [
+            self.compiler.rotation(gates_of(measurements, m), qubits, task.noise_factor)
+            for m in range(len(measurements))
+        ]
+        routed = any(q not in qubits for rotation in rotations for _, at in rotation.steps for q in at)
+        region = self._device.region(qubits) if routed and self._device else qubits
+        wires, places = program.wires(region), np.array([rotation.qubits for rotation in rotations])
+        if (bits := self._sample_paulis(program, values, region, rotations, task, call)) is not None:
+            return Outcome(bits, places)
+        twirled = program.twirled_labels if task.is_twirled else frozenset()
+        if self._noise is not None and self._density_pays(program, wires, task):
+            noise = self._noise.excerpt(region, twirled)
+            if not noise.disturbs_measurement:
+                state = self._state(
+                    program,
+                    values,
+                    (region, twirled),
+                    lambda: self._density(program, values, region, call, twirled),
+                )
+                return Outcome(
+                    sample_density(self._backend, state, region, noise, rotations, task.shots, call), places
+                )
+        self._check_size(program, wires, values)
+        circuit, index, noise = self._noisy_form(program, wires, self._method, twirled)
+        bound = program.clifford(wires, values) if self._noise is None and len(wires) > self._widest else None
+        start = program.bind(circuit, values) if bound is None else bound
+        options = {"noise_model": noise} | ({} if bound is None else {"method": "stabilizer"})
+
+        def whole(m: int) -> QuantumCircuit:
+            return measured(start, rotations[m], index)
+
+        return Outcome(sample_whole(self._backend, whole, len(qubits), task.shots, call, **options), places)
+
+    def _sample_paulis(
+        self,
+        program: Simulated,
+        values: Array,
+        region: tuple[int, ...],
+        rotations: Sequence[NativeCircuit],
+        task: Task,
+        call: Call,
+    ) -> Array | None:
+        """The bits from exact distributions, unless Aer is needed or is faster."""
+        exact, wires = self._distributions, program.wires(region)
+        if (
+            exact is None
+            or program.is_steered
+            or len(region) > self._widest_paulis
+            or len(wires) > _MOST_WIRES
+        ):
+            return None
+        wanted = [rotation for rotation, shots in zip(rotations, task.shots, strict=True) if shots]
+        try:
+            preparation = exact.preparation(program, values, region, is_twirled=task.is_twirled)
+            if preparation.effort[1] > 4**self._widest_paulis:
+                return None
+            if transfer_cost(exact, preparation, wanted) > self._whole_cost(program, values, wires, task):
+                return None
+            found = [exact.distribution(preparation, rotation, call.check) for rotation in wanted]
+        except NoTransferMatrixError:
+            return None
+        return draw(found, task.shots[task.shots > 0].tolist(), len(program.qubits), call.rng)
+
+    @cached_property
+    def _widest_paulis(self) -> int:
+        # Aer's limit is the density matrix that fills this machine's memory. One qubit less leaves room.
+        fitting = most_qubits("density_matrix") - 1
+        # Whoever chose matrix product states did so to save memory.
+        return min(fitting, _WIDEST_DENSITY if self._method == "matrix_product_state" else _WIDEST_PAULIS)
+
+    def _whole_cost(self, program: Simulated, values: Array, wires: tuple[int, ...], task: Task) -> float:
+        """The cost of whole circuits, which is far lower where Aer would choose its stabilizer method."""
+        is_clifford = (
+            len(wires) > _WIDEST_UNTESTED
+            and self._method == "automatic"
+            and not np.any(task.measurements.gates[:, 0] == RZ)
+            and self._noise is not None
+            and self._noise.excerpt(wires).is_clifford
+            and program.clifford(wires, values) is not None
+        )
+        return whole_cost(program, len(wires), task, is_clifford=is_clifford)
+
+    def _density_pays(self, program: Simulated, wires: tuple[int, ...], task: Task) -> bool:
+        """Whether density matrices are possible, and faster than following each shot through the ansatz."""
+        exact = self._is_exact and self._method != "stabilizer"
+        if (
+            program.is_steered
+            or not exact
+            or len(wires) > _WIDEST_DENSITY
+            or not program.names <= gates_of_method("density_matrix")
+        ):
+            return False
+        return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)
+
+
+def _basis_bits_for(state: Clifford, measurements: SettingCircuits) -> Array | None:
+    """The qubits' bits, if the state is a basis state on which these circuits are quick to sample."""
+    return basis_bits(state) if not state.stab_x.any() and can_sample(measurements) else None

@@ -1,0 +1,49 @@
+"""Rough costs of the ways to simulate a noisy task, in updates of one amplitude by Aer.
+
+They only choose among ways that give the same distribution.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..circuits.native import NativeCircuit
+from ..circuits.programs import Task
+from .distributions import Distributions, Preparation
+from .forms import Simulated
+
+# Handing Aer a gate, and drawing that gate's noise for one shot.
+_HANDING_OVER, _DRAWING = 5000, 500
+# A setting's gate is about this many native ones.
+_NATIVE_GATES = 6
+# A block's multiplications for each entry of a state, and how many take as long as one update. Both were
+# timed on the 12-qubit circuit of `benchmarks.aer`, where the best way changes at about 50 shots.
+_MULTIPLICATIONS_PER_ENTRY, _MULTIPLICATIONS_PER_UPDATE = 24, 64
+
+
+def whole_cost(program: Simulated, width: int, task: Task, *, is_clifford: bool = False) -> float:
+    """Aer follows each shot through its whole circuit, on a state vector or else on a stabilizer state."""
+    ansatz, count = len(program.circuit.data), len(task.shots)
+    gates = ansatz + _NATIVE_GATES * len(task.measurements.gates) / count + width
+    size = width if is_clifford else 2.0**width
+    return float(gates * (size + _DRAWING) * task.shots.sum() + _HANDING_OVER * ansatz * count)
+
+
+def density_cost(program: Simulated, width: int, task: Task) -> float:
+    """Aer takes a density matrix through the ansatz, and from there through each setting."""
+    gates = len(program.circuit.data) + _NATIVE_GATES * len(task.measurements.gates)
+    return (gates + 20 * len(task.shots)) * 4.0**width
+
+
+def transfer_cost(
+    exact: Distributions, preparation: Preparation, rotations: Sequence[NativeCircuit]
+) -> float:
+    """Transfer matrices give those distributions that are not yet known."""
+    new = [rotation for rotation in rotations if exact.remembered(preparation, rotation) is None]
+    width, entries = len(preparation.region), 0.0
+    for rotation in new:
+        # The state shrinks as qubits are finished, so only the first few blocks count.
+        blocks = min(width, sum(len(at) > 1 for _, at in rotation.steps) / 2)
+        entries += blocks * 4.0**width + 4.0 ** len(preparation.kept) + 2.0**width
+    ansatz = preparation.effort[0] if new and not exact.has_state(preparation) else 0
+    return (ansatz + entries * _MULTIPLICATIONS_PER_ENTRY) / _MULTIPLICATIONS_PER_UPDATE

@@ -1,0 +1,165 @@
+"""Stand-ins for IBM's service and for other providers. They run in this process, without noise.
+
+``backend = ibm_backend()`` is a real ``IBMBackend``, and its jobs are real ``RuntimeJobV2`` objects. Both of
+Runtime's samplers and its ``Session`` and ``Batch`` run unchanged on it. ``backend.service`` shows what was
+sent, and can be made to fail.
+"""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult, StatevectorSampler
+from qiskit.providers import BackendV2, Options
+from qiskit.result import Result
+from qiskit.transpiler import Target
+from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.models import BackendProperties
+from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
+
+from tests.devices.doubles import assert_isa
+
+
+@dataclass
+class Sent:
+    """A job as the service got it: ``pubs`` are circuits with their values, and ``options`` the server-side
+    sampler's. ``error`` is raised, and ``result`` returned, when the result is fetched.
+    """
+
+    pubs: list
+    executions: int
+    options: dict
+    result: object
+    error: Exception | None = None
+
+    @property
+    def seconds(self):
+        return 1 + self.executions // 1000
+
+
+class Service:
+    """Keeps ``jobs`` by id. ``on_submit`` is called with each new one, and may spoil it."""
+
+    is_local = False
+
+    def __init__(self, backend=None):
+        self.backend, self.jobs, self.on_submit = backend, {}, lambda sent: None
+        self._sampler = StatevectorSampler(seed=np.random.default_rng(0))
+
+    @property
+    def executions(self):
+        return sum(sent.executions for sent in self.jobs.values())
+
+    def job(self, job_id):
+        if job_id not in self.jobs:
+            raise RuntimeJobNotFound(job_id)
+        as_it_is = SimpleNamespace(is_applicable=lambda result: False)
+        return RuntimeJobV2(self.backend, self, job_id, "sampler", self, result_decoder=as_it_is)
+
+    def _run(self, program_id, inputs, **ignored):
+        if program_id == "sampler":
+            pubs = [(pub.circuit, pub.parameter_values.as_array(), pub.shots) for pub in inputs["pubs"]]
+        else:
+            converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
+            program, _ = converter.decoder(converter.model.model_validate(inputs))
+            pubs = [(item.circuit, item.circuit_arguments, program.shots) for item in program.items]
+        for circuit, *_ in pubs:
+            assert_isa(circuit, self.backend)
+            self.backend.check_faulty(circuit)
+        result = self._sampler.run(pubs).result()
+        executions = sum(bits.size * bits.num_shots for pub in result for bits in pub.data.values())
+        job_id = f"job-{len(self.jobs)}"
+        self.jobs[job_id] = Sent([pub[:2] for pub in pubs], executions, inputs["options"], result)
+        self.on_submit(self.jobs[job_id])
+        return self.job(job_id)
+
+    # What a RuntimeJobV2 asks of its client.
+
+    def job_get(self, job_id, **ignored):
+        return {"state": {"status": "Completed"}}
+
+    def job_results(self, job_id):
+        if self.jobs[job_id].error is not None:
+            raise self.jobs[job_id].error
+        return self.jobs[job_id].result
+
+    def job_metadata(self, job_id):
+        return {"usage": {"qpu_charge_time_seconds": self.jobs[job_id].seconds, "status": "complete"}}
+
+
+def ibm_backend(edit=None):
+    """A line of five qubits. ``edit`` may change the dict of its properties."""
+    fake, service = FakeManilaV2(), Service()
+    properties = fake.properties().to_dict()
+    if edit is not None:
+        edit(properties)
+    service.backend = IBMBackend(fake.configuration(), service, None)
+    service.backend._properties = BackendProperties.from_dict(properties)
+    return service.backend
+
+
+class Provider(BackendV2):
+    """Another provider's backend, which counts its ``shots`` and keeps the size of each of its ``jobs``.
+
+    ``refuse(shots, circuits)`` gives the message of an error, if any. ``report`` makes a circuit's data of
+    its outcomes, and ``spoil`` changes the list of a job's results.
+    """
+
+    max_circuits = None
+
+    def __init__(self, report=None, spoil=None, refuse=None):
+        super().__init__(name="provider")
+        self.shots, self.jobs = 0, []
+        self._report, self._spoil, self._refuse = report or full_report, spoil, refuse
+        self._sampler = StatevectorSampler(seed=np.random.default_rng(0))
+        self._target = Target.from_configuration(["rz", "sx", "x", "cx", "measure"], 12)
+
+    @property
+    def target(self):
+        return self._target
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=1024)
+
+    def run(self, circuits, shots=1024, **ignored):
+        if self._refuse and (message := self._refuse(shots, len(circuits))):
+            raise ValueError(message)
+        self.shots += shots * len(circuits)
+        self.jobs.append((shots, len(circuits)))
+        results = []
+        for circuit, pub in zip(circuits, self._sampler.run(circuits, shots=shots).result(), strict=True):
+            data = self._report([int(bits, 2) for bits in pub.join_data().get_bitstrings()])
+            header = {"name": circuit.name, "memory_slots": circuit.num_clbits}
+            results.append({"shots": shots, "success": True, "header": header, "data": data})
+        results = self._spoil(results) if self._spoil else results
+        return SimpleNamespace(result=lambda: Result.from_dict({"results": results, "success": True}))
+
+
+def counts_of(outcomes, key=hex):
+    return {
+        key(int(value)): int(n) for value, n in zip(*np.unique(outcomes, return_counts=True), strict=True)
+    }
+
+
+def full_report(outcomes, key=hex):
+    return {"counts": counts_of(outcomes, key), "memory": [key(value) for value in outcomes]}
+
+
+class Spoiler(StatevectorSampler):
+    """A sampler that passes each pub's ``(register name, BitArray)`` through ``spoil``."""
+
+    def __init__(self, spoil):
+        super().__init__(seed=np.random.default_rng(0))
+        self._spoil, self.shots = spoil, 0
+
+    def run(self, pubs, *, shots=None):
+        job, results = super().run(pubs), []
+        for result in job.result():
+            name, bits = self._spoil(*next(iter(result.data.items())))
+            self.shots += bits.size * bits.num_shots if isinstance(bits, BitArray) else 0
+            results += [] if name is None else [SamplerPubResult(DataBin(**{name: bits}))]
+        job.result = lambda: PrimitiveResult(results)
+        return job

@@ -1,0 +1,210 @@
+"""Runtime's own client, against a stand-in for the service."""
+
+import pickle
+import threading
+
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_ibm_runtime import Batch, RuntimeJobV2, Session
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
+from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
+
+from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
+from qiskit_fermionic_shadows.devices.runtime import is_passing
+from tests.devices.doubles import tangled
+from tests.devices.service import ibm_backend
+from tests.oracles import assert_agrees
+
+pytestmark = pytest.mark.filterwarnings("ignore:The SamplerV2 class is deprecated")
+
+OBSERVABLE = SparsePauliOp(["XX", "ZI"], [1, 0.6])
+
+
+# So many shots that a smaller round comes first.
+TWO_ROUNDS = 1e-3
+
+
+def start(backend=None, precision=0.03, **options):
+    return FermionicShadowEstimator(backend, seed=1, **options).run(
+        [(tangled(2), OBSERVABLE)], precision=precision
+    )
+
+
+def finish(job):
+    """Check the value, and return the bill."""
+    [result] = job.result()
+    exact = Statevector(tangled(2)).expectation_value(OBSERVABLE).real
+    assert_agrees((result.data.evs, result.data.stds), exact)
+    return result.metadata["total_shots"]
+
+
+@pytest.mark.parametrize(
+    ("mode", "give"),
+    [
+        (Batch, lambda mode, backend: {"backend": mode}),
+        (Session, lambda mode, backend: {"backend": backend}),
+        (Session, lambda mode, backend: {"sampler": ServerSideSampler(mode)}),
+    ],
+)
+def test_leaving_the_block_after_the_first_job_gives_the_result(mode, give, caplog):
+    backend, submitted, left = ibm_backend(), threading.Event(), threading.Event()
+    backend.service.on_submit = lambda sent: (submitted.set(), left.wait(60))
+    with mode(backend) as opened:
+        job = start(precision=TWO_ROUNDS, **give(opened, backend))
+        assert submitted.wait(60)
+    left.set()
+    assert finish(job) == backend.service.executions
+    assert f"{mode.__name__} is closed" in caplog.text
+
+
+def test_a_batch_that_is_closed_before_the_first_job_gives_the_result():
+    with Batch(ibm_backend()) as batch:
+        pass
+    finish(start(batch))
+
+
+@pytest.mark.parametrize("by_user", [True, False])
+def test_a_session_that_the_service_closed_is_not_worked_around(by_user, monkeypatch):
+    backend = ibm_backend()
+    session, run = Session(backend), Session._run
+
+    def refuse(self, **request):
+        if not self._active:
+            return run(self, **request)
+        if by_user:
+            self.close()
+        raise IBMRuntimeError("Failed to run program: Session has been closed, Error code: 1217.")
+
+    monkeypatch.setattr(Session, "_run", refuse)
+    if by_user:
+        finish(start(session))
+    else:
+        with pytest.raises(SamplingError, match="Session has been closed"):
+            start(session).result()
+        assert not backend.service.jobs
+
+
+def interrupted(backend, folder, **options):
+    """A call whose first job's result cannot be fetched. Returns that job."""
+    backend.service.on_submit = lambda sent: setattr(sent, "error", ConnectionError("offline"))
+    with pytest.raises(SamplingError, match="offline"):
+        start(backend, checkpoint=folder, **options).result()
+    backend.service.on_submit = lambda sent: None
+    for sent in backend.service.jobs.values():
+        sent.error = None
+    return backend.service.jobs["job-0"]
+
+
+@pytest.mark.parametrize("error", [None, RequestsApiError("Not Found", 404)])
+def test_a_job_whose_result_is_lost_runs_again_alone(error, tmp_path):
+    backend = ibm_backend()
+    lost = interrupted(backend, tmp_path)
+    lost.result, lost.error = "", error
+    job = start(backend, checkpoint=tmp_path)
+    assert finish(job) == backend.service.executions - lost.executions
+    assert "job-0" not in job.result()[0].metadata["job_ids"]
+
+
+@pytest.mark.parametrize(
+    ("error", "passes"),
+    [
+        (ConnectionResetError(), True),
+        (RequestsApiError("no answer"), True),
+        (RequestsApiError("Not Found", 404), False),
+        (IBMNotAuthorizedError("it has expired"), True),
+        (IBMRuntimeError("Failed to retrieve job: Max retries exceeded"), True),
+        (RuntimeError("the result has expired"), False),
+    ],
+)
+def test_errors_of_the_network_and_the_login_are_passing(error, passes):
+    assert is_passing(error) == passes
+
+
+def test_a_passing_error_does_not_pay_twice(tmp_path):
+    backend = ibm_backend()
+    first = interrupted(backend, tmp_path)
+    first.error = RequestsApiError("Bad Gateway", 502)
+    with pytest.raises(SamplingError):
+        start(backend, checkpoint=tmp_path).result()
+    first.error = None
+    assert finish(start(backend, checkpoint=tmp_path)) == backend.service.executions
+
+
+def test_the_server_side_samplers_jobs_are_fetched_by_id(tmp_path):
+    backend = ibm_backend()
+    interrupted(backend, tmp_path, sampler=ServerSideSampler(backend))
+    job = start(sampler=ServerSideSampler(backend), checkpoint=tmp_path)
+    assert finish(job) == backend.service.executions
+
+
+def test_the_server_side_samplers_twirling_is_fitted_to_each_job():
+    backend = ibm_backend()
+    sampler = ServerSideSampler(backend, {"twirling": {"enable_gates": True}})
+    finish(start(sampler=sampler))
+    for sent in backend.service.jobs.values():
+        twirling, rows = sent.options["twirling"], sum(len(v) if v.size else 1 for _, v in sent.pubs)
+        assert twirling["num_randomizations"] * twirling["shots_per_randomization"] * rows == sent.executions
+    assert not sampler.options.twirling.num_randomizations
+
+
+def test_the_server_side_sampler_must_classify():
+    with pytest.raises(ValueError, match="needs bits"):
+        start(sampler=ServerSideSampler(ibm_backend(), {"execution": {"meas_type": "kerneled"}}))
+
+
+def test_usage_is_the_sum_of_the_services_figures():
+    backend, second, go_on = ibm_backend(), threading.Event(), threading.Event()
+    jobs = backend.service.jobs
+    backend.service.on_submit = lambda sent: len(jobs) > 1 and (second.set(), go_on.wait(60))
+    job = start(backend, TWO_ROUNDS)
+    assert second.wait(60)
+    assert (job.usage(), job.usage(partial=True)) == (0, jobs["job-0"].seconds)
+    go_on.set()
+    finish(job)
+    assert job.usage() == pickle.loads(pickle.dumps(job)).usage() == sum(s.seconds for s in jobs.values())
+    metrics = job.metrics()
+    assert (list(metrics["jobs"]), metrics["executions"]) == (list(jobs), backend.service.executions)
+    assert metrics["timestamps"].keys() == {"created", "running", "finished"}
+
+
+def test_usage_that_the_service_does_not_give_is_marked_as_estimated(monkeypatch):
+    monkeypatch.delattr(RuntimeJobV2, "metrics")
+    monkeypatch.delattr(RuntimeJobV2, "usage")
+    backend = ibm_backend()
+    shots = finish(job := start(backend))
+    assert job.usage() == pytest.approx(2 * len(backend.service.jobs) + 0.00035 * shots)
+    assert job.metrics()["usage"]["status"] == "estimated"
+
+
+def test_a_simulator_has_no_usage():
+    finish(job := start())
+    assert (job.usage(), job.metrics()["usage"]["status"]) == (0, "complete")
+
+
+def qubit_read(backend, label="Z", **options):
+    FermionicShadowEstimator(backend, **options).run([(QuantumCircuit(1), label)], precision=0.1).result()
+    circuit = list(backend.service.jobs.values())[-1].pubs[0][0]
+    return next(circuit.find_bit(step.qubits[0]).index for step in circuit.data if step.name == "measure")
+
+
+def out_of_service(qubit):
+    def edit(properties):
+        entries = properties["qubits"][qubit]
+        entries.append({**entries[0], "name": "operational", "unit": "", "value": 0})
+
+    return edit
+
+
+def test_one_qubit_avoids_a_faulty_qubit_even_if_a_checkpoint_chose_it(tmp_path):
+    best = qubit_read(ibm_backend(), checkpoint=tmp_path)
+    assert qubit_read(ibm_backend(out_of_service(best))) != best
+    assert qubit_read(ibm_backend(out_of_service(best)), "X", checkpoint=tmp_path) != best
+
+
+def test_a_layout_that_leaves_a_mode_on_a_faulty_qubit_is_refused():
+    backend = ibm_backend(out_of_service(4))
+    with pytest.raises(ValueError, match="qubit 4, which is faulty"):
+        FermionicShadowEstimator(backend).run([(QuantumCircuit(5), "ZIIII")]).result()
+    assert not backend.service.jobs

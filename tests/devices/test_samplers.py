@@ -1,0 +1,145 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
+from qiskit.primitives import BackendSamplerV2, StatevectorSampler
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_aer import AerSimulator
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.devices.packing import Limits, TaskSize, pack_jobs
+from tests.devices.doubles import Recorder, assert_isa, line_device, rdm_of, tangled
+from tests.oracles import assert_agrees
+
+
+@pytest.mark.parametrize("gate", ["crx", "cry", "crz", "cp"])
+def test_controlled_rotations_get_each_of_their_values_on_aers_sampler(gate):
+    circuit = QuantumCircuit(2)
+    circuit.h(0)
+    circuit.ry(1.0, 1)
+    getattr(circuit, gate)(Parameter("t"), 0, 1)
+    observable, values = SparsePauliOp(["ZI", "XI", "YZ"]), [[0.0], [1.3], [2.9]]
+    job = FermionicShadowEstimator(sampler=AerSampler(), seed=1).run(
+        [(circuit, observable, values)], precision=0.03
+    )
+    exact = [Statevector(circuit.assign_parameters(v)).expectation_value(observable).real for v in values]
+    assert_agrees((job.result()[0].data.evs, job.result()[0].data.stds), exact)
+
+
+@pytest.mark.parametrize("kind", [StatevectorSampler, AerSampler])
+def test_a_fixed_seed_that_cannot_be_changed_is_warned_of(kind):
+    with pytest.warns(UserWarning, match="fixed seed 7.*too small. Remove the sampler's seed"):
+        FermionicShadowEstimator(sampler=kind(seed=7))
+
+
+SEEDED = {
+    "aer options": lambda: AerSampler(options={"run_options": {"seed_simulator": 7}}),
+    "backend": lambda: BackendSamplerV2(backend=AerSimulator(), options={"seed_simulator": 7}),
+    "runtime": lambda: SamplerV2(AerSimulator(), {"simulator": {"seed_simulator": 7}}),
+}
+
+
+@pytest.mark.parametrize("name", SEEDED)
+def test_a_fixed_seed_is_warned_of_and_repeats_no_shots(name):
+    sampler, circuit = SEEDED[name](), QuantumCircuit(1)
+    circuit.h(0)
+    with pytest.warns(UserWarning, match="fixed seed 7"):
+        estimator = FermionicShadowEstimator(sampler=sampler, one_round=True)
+    results = [r for _ in range(4) for r in estimator.run([(circuit, "Z")] * 4, precision=0.03).result()]
+    assert len({float(result.data.evs) for result in results}) > 7
+    assert_agrees(([r.data.evs for r in results], [r.data.stds for r in results]), 0)
+    with pytest.warns(UserWarning, match="fixed seed 7"):
+        FermionicShadowEstimator(sampler=sampler)
+
+
+def test_a_sampler_that_names_its_backend_gets_circuits_for_it():
+    backend = line_device(5)
+    shadow = FermionicShadowEstimator(sampler=BackendSamplerV2(backend=backend)).collect(
+        tangled(3), order=1, shots=3000
+    )
+    assert_agrees(shadow.rdm(1), rdm_of(tangled(3)))
+    assert backend.shots == shadow.shots
+
+
+def test_thousands_of_settings_go_as_rows_of_one_template():
+    sampler, backend, circuit = Recorder(), line_device(6, two="ecr"), QuantumCircuit(6)
+    circuit.compose(tangled(2), [1, 2], inplace=True)
+    circuit.x(4)
+    shadow = FermionicShadowEstimator(backend, sampler=sampler, scheme="fgu", seed=1).collect(
+        circuit, shots=6000
+    )
+    assert_agrees(shadow.rdm(1), rdm_of(circuit), (0.6, 1.4))
+    assert len(sampler.circuits) < 8
+    assert sampler.shots == shadow.shots == 6000
+    assert_isa(sampler.circuits[0], backend)
+
+
+def test_shots_that_a_sampler_adds_are_on_the_bill():
+    class Generous(Recorder):
+        def run(self, pubs, *, shots=None):
+            return super().run([(circuit, values, count + 3) for circuit, values, count in pubs])
+
+    sampler = Generous()
+    [result] = (
+        FermionicShadowEstimator(sampler=sampler, seed=1).run([(tangled(2), "XX")], precision=0.05).result()
+    )
+    assert result.metadata["total_shots"] == sampler.shots
+
+
+@given(
+    st.lists(
+        st.lists(st.integers(0, 300) | st.integers(0, 3 * 10**7), min_size=1, max_size=8),
+        min_size=1,
+        max_size=3,
+    ),
+    st.sampled_from(
+        [Limits(500), Limits(0, most_pubs=3), Limits(500, 6400, is_twirled=True), Limits(9, most_shared=2048)]
+    ),
+    st.booleans(),
+)
+def test_jobs_give_every_setting_exactly_its_shots_within_the_limits(tasks, limits, is_template):
+    given = [np.zeros(len(shots), dtype=int) for shots in tasks]
+    for job_plan in pack_jobs([TaskSize(np.array(shots), 50, is_template, True) for shots in tasks], limits):
+        assert job_plan.shots * sum(len(rows) for _, rows in job_plan.pubs) <= 10**7
+        assert job_plan.shots <= limits.most_shots
+        assert len(job_plan.pubs) <= limits.most_pubs
+        for task, rows in job_plan.pubs:
+            assert is_template or len(set(rows)) == 1
+            np.add.at(given[task], rows, job_plan.shots)
+    assert [shots.tolist() for shots in given] == tasks
+
+
+def test_hundreds_of_different_shot_counts_take_few_jobs():
+    shots = np.random.default_rng(0).lognormal(7, 1.5, 200).astype(int) + 1
+    assert len(pack_jobs([TaskSize(shots, 500, False, True)], Limits(500))) <= 4
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "cause"),
+    [
+        (lambda: {"backend": "ibm_torino"}, TypeError, "service.backend"),
+        (lambda: {"backend": StatevectorSampler()}, TypeError, "as sampler="),
+        (lambda: {"sampler": AerSimulator()}, TypeError, "BaseSamplerV2"),
+        (lambda: {"pass_manager": 3}, TypeError, "PassManager"),
+        (lambda: {"checkpoint": True}, TypeError, "path of a folder"),
+        (lambda: {"checkpoint": __file__}, ValueError, "folder that can be written"),
+        (lambda: {"sampler_options": {}}, ValueError, "IBM backend"),
+        (lambda: {"backend": line_device(2), "sampler_options": {}}, ValueError, "IBM backend"),
+        (lambda: {"sampler": Recorder(), "sampler_options": {}}, ValueError, "your own sampler"),
+        (lambda: {"backend": Batch(FakeManilaV2()), "sampler": Recorder()}, ValueError, "either"),
+        (lambda: {"backend": FakeManilaV2(), "sampler_options": {"twirl": 1}}, ValueError, "does not accept"),
+        (
+            lambda: {"backend": FakeManilaV2(), "sampler_options": {"execution": {"meas_type": "kerneled"}}},
+            ValueError,
+            "needs bits",
+        ),
+    ],
+)
+def test_bad_arguments_are_refused_with_the_way_out(options, error, cause):
+    with pytest.raises(error, match=cause):
+        FermionicShadowEstimator(**options())
