@@ -11,6 +11,9 @@ from .bill import Price
 #: Work that is predicted to take longer on a paid device starts only under a cap that the user has set. It is
 #: a month's allowance on IBM's free plan.
 MOST_UNCAPPED_SECONDS = 600
+#: A forecast is taken to be at most this much too low. So this many times the forecast is a cap that will do,
+#: and work that started without a cap is stopped once it heads for this many times the seconds above.
+FORECAST_SAFETY = 2
 
 
 class OverBudgetError(Exception):
@@ -45,9 +48,14 @@ class Caps:
     one_round: bool
     is_rough: bool = False
 
-    def budget(self, price: Price) -> Budget:
+    def budget(self, price: Price, *, is_paid: bool) -> Budget:
         """That of a call which has not begun."""
-        return Budget(self.shots or DEFAULT_MAX_SHOTS, inf if self.seconds is None else self.seconds, price)
+        return Budget(
+            self.shots or DEFAULT_MAX_SHOTS,
+            inf if self.seconds is None else self.seconds,
+            price,
+            lacks_cap=is_paid and self.shots is None and self.seconds is None,
+        )
 
 
 @dataclass(eq=False)
@@ -62,7 +70,7 @@ class Budget:
         seconds: What they have cost.
         rounds: The waits so far.
         has_cut_short: Whether a state was left short of its precision, so that a higher cap would go on.
-        has_warned: Whether the user has been told that the call is long.
+        lacks_cap: Whether the device is paid for, and the user has set neither cap.
     """
 
     max_shots: float
@@ -72,7 +80,7 @@ class Budget:
     seconds: float = 0.0
     rounds: int = 0
     has_cut_short: bool = False
-    has_warned: bool = False
+    lacks_cap: bool = False
 
     @property
     def room(self) -> float:
@@ -94,6 +102,15 @@ class Budget:
         if not self.allows(further, seconds):
             raise OverBudgetError(further)
 
+    def check_forecast(self, seconds: float) -> None:
+        """Refuse a call that lacks a cap, if these further seconds make it too long."""
+        if self._needs_cap(seconds):
+            raise self.refusal(0, seconds, seconds)
+
+    def _needs_cap(self, seconds: float) -> bool:
+        most = MOST_UNCAPPED_SECONDS * (FORECAST_SAFETY if self.spent else 1)
+        return self.lacks_cap and self.seconds + seconds > most
+
     def refusal(self, shots: float, seconds: float, likely: float | None = None) -> CapError:
         """The error for the user, where these further ``shots`` and ``seconds`` are sure to finish the call.
 
@@ -104,6 +121,16 @@ class Budget:
         return error
 
     def _advice(self, shots: float, seconds: float, likely: float | None) -> str:
+        if self._needs_cap(further := seconds / FORECAST_SAFETY if likely is None else likely):
+            total = self.seconds + further
+            used = f" It has used {self.seconds:,.1f} seconds, and its shots are kept." if self.spent else ""
+            more_shots = f" and max_shots={_rounded_up(self.spent + shots)}" * (shots > self.room)
+            return (
+                f"This request is likely to take {_rounded_up(total)} seconds of device time, and no cap is "
+                f"set.{used} To run it, pass max_seconds={_rounded_up(FORECAST_SAFETY * total)}"
+                f"{more_shots}: a call stops as soon as it has its precision. Twice the standard error takes "
+                "a quarter of the time."
+            )
         if self.seconds + seconds > self.max_seconds and (
             self.tighter_cap == "max_seconds" or self.spent + shots <= self.max_shots
         ):

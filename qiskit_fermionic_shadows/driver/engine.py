@@ -73,7 +73,7 @@ class Engine:
             stream = _stream_of(call.rng, requests)
             if call.journal is not None:
                 call.rng = call.journal.own_stream(call.rng)
-            budget = caps.budget(self.executor.tariff.price())
+            budget = caps.budget(self.executor.tariff.price(), is_paid=self.executor.is_paid)
             programs = self._programs_of(requests)
             experiments = self.planner.experiments(requests, programs, call.rng, budget, caps)
             if not self._has_warned_of_noise and not caps.is_rough:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from math import inf
 
 from ..circuits.programs import Program
 from ..data.bill import Bill, Price
@@ -29,9 +30,13 @@ class Experiment:
     broken: list[MeasuredRound] = field(default_factory=list)
     #: Its waits, and its share of the call's seconds.
     bill: Bill = field(default_factory=lambda: Bill(0, 0.0))
-    # The planners before this one have finished.
-    _stage: int = 0
-    _active: list[Planner] = field(default_factory=list)
+    #: Whether a planner was stopped before its goal, because it had had its most rounds.
+    has_run_out_of_rounds: bool = False
+    # The planners that have not finished.
+    _waiting: list[Planner] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._waiting = list(self.course.planners)
 
     @property
     def methods(self) -> Methods:
@@ -47,23 +52,29 @@ class Experiment:
 
     @property
     def forecasts(self) -> list[Forecast]:
-        """What the planners of the next trip expect."""
-        return [planner.forecast for planner in self._active if planner.forecast is not None]
+        """What the planners that have not finished expect."""
+        return [planner.forecast for planner in self._waiting if planner.forecast is not None]
 
-    def next_rounds(self) -> list[Round]:
-        """The rounds of the next trip: one, or one of each planner that needs no other. None ends it."""
-        planners, record = self.course.planners, self.record
-        if self.course.are_independent:
-            self._active = self._active or planners[self._stage :]
-            planned = [(planner, own) for planner in self._active if (own := planner.next_round(record))]
-            self._active, self._stage = [planner for planner, _ in planned], 0 if planned else len(planners)
-            return [own for _, own in planned]
-        while self._stage < len(planners):
-            self._active = [planners[self._stage]]
-            if own := planners[self._stage].next_round(record):
-                return [own]
-            self._stage += 1
-        return []
+    def next_rounds(self, most_rounds: float = inf) -> list[Round]:
+        """The rounds to run next: one, or one of each planner that needs no other. None ends it.
+
+        A planner that has had ``most_rounds`` of one purpose gets no more.
+        """
+        record, rounds = self.record, list[Round]()
+        for planner in list(self._waiting):
+            planned = planner.next_round(record)
+            if planned is not None and self._count_like(planned) >= most_rounds:
+                planned, self.has_run_out_of_rounds = None, True
+            if planned is None:
+                self._waiting.remove(planner)
+                continue
+            rounds.append(planned)
+            if not self.course.are_independent:
+                break
+        return rounds
+
+    def _count_like(self, planned: Round) -> int:
+        return sum((m.round.part, m.round.purpose) == (planned.part, planned.purpose) for m in self.rounds)
 
     def learn(self) -> None:
         """Let the planners learn from rounds that none of them was asked for."""
@@ -73,14 +84,14 @@ class Experiment:
     def ample_shots(self) -> float:
         """Further shots with which it is all but sure to finish."""
         shots, limit = (
-            sum(p.ample_shots() for p in self.course.planners[self._stage :]),
+            sum(p.ample_shots() for p in self._waiting),
             self.request.target.shots,
         )
         return shots if limit is None else min(shots, limit - self.record.shots)
 
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""
-        self.rounds, self._active, self.course = [], [], replace(self.course, planners=[])
+        self.rounds, self._waiting, self.course = [], [], replace(self.course, planners=[])
         if self.staging is not None:
             self.staging.release()
 

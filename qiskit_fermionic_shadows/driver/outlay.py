@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil
 
 from ..devices.packing import MOST_EXECUTIONS
 from .experiment import Experiment
-
-# A month's allowance on IBM's free plan.
-_LONG_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -40,16 +36,3 @@ def outlay_of(experiments: Iterable[Experiment]) -> Outlay:
         least_shots=sum(own.least for own, _ in priced),
         least_seconds=job_seconds + sum(own.least * price.shot_seconds for own, price in priced),
     )
-
-
-def warn_of_long_call(seconds: float) -> bool:
-    """Warn if a call is expected to take this long on a device that somebody pays for, and say if so."""
-    if seconds > _LONG_SECONDS:
-        warnings.warn(
-            f"This call is predicted to take about {seconds / 60:,.0f} minutes of device time. Cancel it "
-            "if that is too much: twice the standard error takes a quarter of the time. "
-            "estimator.predict_cost() gives the cost beforehand, and max_seconds= caps it and silences this "
-            "warning.",
-            stacklevel=2,
-        )
-    return seconds > _LONG_SECONDS

@@ -69,7 +69,10 @@ class CallPlanner:
 
     def check_affordable(self, requests: Sequence[Request], caps: Caps) -> None:
         """Refuse at once a call that would pass a cap on any state."""
-        budget, targets = caps.budget(self.executor.tariff.price()), [request.target for request in requests]
+        budget, targets = (
+            caps.budget(self.executor.tariff.price(), is_paid=self.executor.is_paid),
+            [request.target for request in requests],
+        )
         bounds = [self._rdm_bounds(target) for target in targets]
         for own in filter(None, bounds):
             own.check_shots()

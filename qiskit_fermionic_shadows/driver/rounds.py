@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from math import inf
 
 from .._base.limits import check_memory
+from .._base.warning_kinds import AccuracyWarning
 from ..circuits.circuit_sets import CircuitSet
 from ..data.budget import Budget, OverBudgetError
 from ..data.record import Record
@@ -19,12 +20,13 @@ from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
 from .cashier import Cashier
 from .experiment import Experiment
-from .outlay import outlay_of, warn_of_long_call
+from .outlay import outlay_of
 from .progress import Progress
 from .trip import RunningRound, all_circuits, run_circuits
 
-# Users' logging configurations know it by this name.
-_LOGGER = logging.getLogger("qiskit_fermionic_shadows.protocols.rounds")
+_LOGGER = logging.getLogger(__name__)
+# No planner gets more rounds than this, whatever it asks for. Calls that go well take a third as many.
+_MOST_ROUNDS_OF_GOAL = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +74,11 @@ class Runner:
             raise self.budget.refusal(further, dearest.seconds(further, MOST_ROUNDS), likely) from None
 
     def _foresee(self, experiments: Sequence[Experiment]) -> None:
-        """Stop a call that is sure to pass a cap, and warn of a long one, before its next trip."""
+        """Stop a call that is sure to pass a cap, or is too long to run without one, before its next trip."""
         outlay, budget = outlay_of(experiments), self.budget
         if not budget.spent:
             budget.check(outlay.least_shots, outlay.least_seconds)
-        if self.executor.is_paid and budget.max_seconds == inf and not budget.has_warned:
-            budget.has_warned = warn_of_long_call(budget.seconds + outlay.seconds)
+        budget.check_forecast(outlay.seconds)
 
     @property
     def _cashier(self) -> Cashier:
@@ -92,7 +93,15 @@ class Runner:
         if self.call.journal is not None and self.call.journal.is_finished:
             experiment.learn()
             return []
-        return experiment.next_rounds()
+        rounds = experiment.next_rounds(_MOST_ROUNDS_OF_GOAL)
+        if not rounds and experiment.has_run_out_of_rounds:
+            warnings.warn(
+                f"The precision was not reached in {_MOST_ROUNDS_OF_GOAL} rounds, so the call ends with "
+                "larger standard errors. The device may be drifting, or the circuit too deep for it.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return rounds
 
     def _measure(
         self, rounds: Sequence[tuple[int, Round]], stored: Sequence[tuple[int, CircuitSet]] | None
