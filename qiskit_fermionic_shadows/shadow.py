@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 from numpy.typing import ArrayLike
 
+from . import storage
 from ._base.arrays import Array
 from ._base.limits import checked_order
 from .algebra import rdm
@@ -55,9 +56,12 @@ class FermionicShadow:
     def _marked(self) -> Record:
         return with_contents_marked(self._record)
 
-    def __getstate__(self) -> dict[str, Record]:
-        # What has been computed from the record can be far larger than it is.
-        return {"_record": self._record}
+    def __getstate__(self) -> bytes:
+        # A pickle holds what `save` writes, so it names no private class, and later releases can load it.
+        return storage.record_to_bytes(self._marked)
+
+    def __setstate__(self, state: bytes) -> None:
+        self._record = storage.record_from_bytes(state)
 
     @classmethod
     def from_samples(cls, permutations: ArrayLike, outcomes: ArrayLike) -> FermionicShadow:
@@ -340,16 +344,12 @@ class FermionicShadow:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one ``.npz`` file at ``path``, atomically. The suffix is added if it is missing."""
-        from .storage import write_record
-
-        write_record(self._marked, path)
+        storage.write_record(self._marked, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> FermionicShadow:
         """Read what `save` wrote at ``path``."""
-        from .storage import read_record
-
-        return cls(read_record(path))
+        return cls(storage.read_record(path))
 
     def __add__(self, other: FermionicShadow) -> FermionicShadow:
         """The samples of both, which must be of the same state."""

@@ -31,9 +31,6 @@ class Chain(Sequence[T]):
     def __contains__(self, item: object) -> bool:
         return self._places.get(item, self._length) < self._length
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return chained, (tuple(self), ())
-
     def _extended(self, items: Iterable[T]) -> Chain[T]:
         for item in items:
             self._places.setdefault(item, len(self._items))

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy
@@ -53,20 +53,25 @@ def write_archive(arrays: Mapping[str, Array], path: FilePath) -> None:
     target = with_suffix(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{os.urandom(8).hex()}.partial")
-    # A reader takes more than the memory limit only from a file that really is that large.
-    is_huge = sum(array.nbytes for array in arrays.values()) > MAX_BYTES // 2
-    method = zipfile.ZIP_STORED if is_huge else zipfile.ZIP_DEFLATED
     try:
         with scratch.open("xb") as file:
-            with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        npy.write_array(member, array, version=(1, 0), allow_pickle=False)
+            write_arrays(arrays, file)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_arrays(arrays: Mapping[str, Array], file: BinaryIO) -> None:
+    """Write the bytes of an ``.npz`` file. Equal arrays give equal bytes."""
+    # A reader takes more than the memory limit only from a file that really is that large.
+    is_huge = sum(array.nbytes for array in arrays.values()) > MAX_BYTES // 2
+    method = zipfile.ZIP_STORED if is_huge else zipfile.ZIP_DEFLATED
+    with zipfile.ZipFile(file, "w", method, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                npy.write_array(member, array, version=(1, 0), allow_pickle=False)
 
 
 class Archive:
@@ -123,16 +128,22 @@ def open_archive(path: FilePath) -> Iterator[Archive]:
     source, bare = with_suffix(path), Path(path).expanduser()
     if not source.exists() and bare.is_file():
         source = bare
+    with source.open("rb") as file, read_archive(file, str(source)) as archive:
+        yield archive
+
+
+@contextmanager
+def read_archive(file: BinaryIO, name: str) -> Iterator[Archive]:
+    """The arrays in an open file. A `FileError` leaves as a ``ValueError`` that starts with ``name``."""
     try:
-        with source.open("rb") as file:
-            start = file.read(4)
-            try:
-                zipped = zipfile.ZipFile(file)
-            except _PARSE_ERRORS:
-                if b"PK\x03\x04".startswith(start):
-                    raise FileError("is truncated or damaged: its end is missing. Copy it again.") from None
-                raise FileError("is not a saved shadow: it is no .npz file.") from None
-            with zipped:
-                yield Archive(zipped, os.fstat(file.fileno()).st_size)
+        start = file.read(4)
+        try:
+            zipped = zipfile.ZipFile(file)
+        except _PARSE_ERRORS:
+            if b"PK\x03\x04".startswith(start):
+                raise FileError("is truncated or damaged: its end is missing. Copy it again.") from None
+            raise FileError("is not a saved shadow: it is no .npz file.") from None
+        with zipped:
+            yield Archive(zipped, file.seek(0, os.SEEK_END))
     except FileError as error:
-        raise ValueError(f"{source} {error}") from None
+        raise ValueError(f"{name} {error}") from None

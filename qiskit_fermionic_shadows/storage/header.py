@@ -15,15 +15,15 @@ from ..data.origins import ORIGIN_BYTES
 from .archive import Archive, FileError
 
 FORMAT = "qiskit-fermionic-shadows"
-#: The latest version. A file is written in the earliest that can hold it.
+#: The version in which files are written. All earlier ones are read.
 VERSION = 2
 
 _MOST_HEADER_BYTES = 2**26
 
 
-def encode_header(version: int, fields: dict[str, Any]) -> Array:
+def encode_header(fields: dict[str, Any]) -> Array:
     """The bytes of the header with these fields."""
-    text = json.dumps({"format": FORMAT, "version": version, **fields}, separators=(",", ":"))
+    text = json.dumps({"format": FORMAT, "version": VERSION, **fields}, separators=(",", ":"))
     return np.frombuffer(text.encode(), dtype=np.uint8)
 
 

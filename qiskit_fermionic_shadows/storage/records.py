@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from functools import cache
 from typing import Any
 
@@ -17,18 +18,26 @@ from ..data.plan import FURTHER_SHOTS, Plan, Samples
 from ..data.record import Record
 from ..data.settings import OrbitalRotations
 from ..schemes.table import ENSEMBLES
-from .archive import Archive, FileError, FilePath, open_archive, write_archive
-from .checks import SETTING_TYPES, read_array, read_samples, read_settings, require
+from .archive import Archive, FileError, FilePath, open_archive, read_archive, write_archive, write_arrays
+from .checks import read_array, read_samples, read_settings, require
 from .fields import ArrayTable, Fields
 from .header import encode_header, newer, read_header
 from .rounds import read_series, series_fields
 
-# Readers of version 1 know the mitigation methods up to this code.
-_LAST_METHOD_OF_VERSION_1 = 4
-
 
 def write_record(record: Record, path: FilePath) -> None:
     """Write a record to one ``.npz`` file, atomically."""
+    write_archive(_arrays_of(record), path)
+
+
+def record_to_bytes(record: Record) -> bytes:
+    """The bytes that `write_record` would write."""
+    file = io.BytesIO()
+    write_arrays(_arrays_of(record), file)
+    return file.getvalue()
+
+
+def _arrays_of(record: Record) -> dict[str, Array]:
     system, encoding = record.system, record.system.encoding
     arrays = {
         "encoding_x": encoding.x.astype(np.uint8),
@@ -53,57 +62,44 @@ def write_record(record: Record, path: FilePath) -> None:
     if record.bill.rounds:
         seconds = float(record.bill.seconds)
         header["bill"] = {"rounds": record.bill.rounds, "seconds": None if np.isnan(seconds) else seconds}
-    table, blocks = ArrayTable(), record.poolable(is_random=record.ensemble is not None)
-    is_pooled = len(blocks) == len(record.samples) and not any(own.is_tailored for own in record.series)
-    codes = {int(code) for own in blocks for code in own.calibration.get("methods", ())}
-    is_plain = record.orbitals is None and max(codes, default=0) <= _LAST_METHOD_OF_VERSION_1
-    if blocks and is_pooled and is_plain:
-        # Pooled blocks are all that there is to it, and earlier releases can read those.
-        version, header["blocks"] = (
-            1,
-            [_block_fields(own, index, arrays, table) for index, own in enumerate(blocks)],
-        )
-        arrays |= {name.replace("array", "calibration"): array for name, array in table.arrays.items()}
-    else:
-        version, header["series"] = 2, [series_fields(series, table) for series in record.series]
-        arrays |= table.arrays
-    write_archive({"header": encode_header(version, header), **arrays}, path)
-
-
-def _block_fields(block: Samples, index: int, arrays: dict[str, Array], table: ArrayTable) -> dict[str, Any]:
-    """A block of version 1. Its own arrays go to ``arrays``, and those of its calibration to the table."""
-    arrays[f"settings_{index}"] = np.asarray(block.settings.table, dtype=SETTING_TYPES[block.settings.kind])
-    arrays[f"shots_{index}"] = np.asarray(block.shots, dtype=np.int64)
-    arrays[f"bits_{index}"] = block.bits
-    calibration = {name: table.add(array) for name, array in block.calibration.items()}
-    return {"kind": block.settings.kind, "calibration": calibration}
+    table = ArrayTable()
+    header["series"] = [series_fields(series, table) for series in record.series]
+    return {"header": encode_header(header), **arrays, **table.arrays}
 
 
 def read_record(path: FilePath) -> Record:
     """The record in a file, or a ``ValueError`` that says what is wrong with the file."""
     with open_archive(path) as archive:
-        header = read_header(archive)
-        known = _read_provenance(archive, header)
-        encoding = known.system.encoding
-        if header["version"] == 1:
-            series = Record.of_samples(
-                known.system, _read_blocks(archive, header, encoding), known.ensemble
-            ).series
-        else:
-            series = [
-                read_series(own, archive, encoding) for own in Fields.of(header, archive).children("series")
-            ]
-        bill = header.get("bill", {"rounds": 0, "seconds": None})
-        return Record(
-            known.system,
-            tuple(series),
-            known.ensemble,
-            known.order,
-            known.origins,
-            known.is_noiseless,
-            Bill(bill["rounds"], np.nan if bill["seconds"] is None else float(bill["seconds"])),
-            known.orbitals,
-        )
+        return _read_record(archive)
+
+
+def record_from_bytes(contents: bytes) -> Record:
+    """The inverse of `record_to_bytes`."""
+    with read_archive(io.BytesIO(contents), "The pickled shadow") as archive:
+        return _read_record(archive)
+
+
+def _read_record(archive: Archive) -> Record:
+    header = read_header(archive)
+    known = _read_provenance(archive, header)
+    encoding = known.system.encoding
+    if header["version"] == 1:
+        blocks = _read_blocks(archive, header, encoding)
+        series = Record.of_samples(known.system, blocks, known.ensemble).series
+    else:
+        entries = Fields.of(header, archive).children("series")
+        series = [read_series(entry, archive, encoding) for entry in entries]
+    bill = header.get("bill", {"rounds": 0, "seconds": None})
+    return Record(
+        known.system,
+        tuple(series),
+        known.ensemble,
+        known.order,
+        known.origins,
+        known.is_noiseless,
+        Bill(bill["rounds"], np.nan if bill["seconds"] is None else float(bill["seconds"])),
+        known.orbitals,
+    )
 
 
 def _read_blocks(archive: Archive, header: dict[str, Any], encoding: Encoding) -> list[Samples]:

@@ -1,6 +1,8 @@
 """Saved shadows come back as they were."""
 
 import os
+import pickle
+import pickletools
 import subprocess
 import sys
 import zipfile
@@ -11,6 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.mappers import (
     BravyiKitaevMapper,
     InterleavedQubitMapper,
@@ -84,6 +87,25 @@ def test_every_mapper_and_declaration_survives(tmp_path, name, scheme):
     assert_same(reloaded(shadow, tmp_path), shadow)
 
 
+@pytest.mark.parametrize("path", sorted(SAVED.parent.glob("version-?/*.npz")), ids=lambda path: path.stem)
+def test_a_pickle_holds_the_file_and_names_no_private_class(tmp_path, path):
+    (shadow := FermionicShadow.load(path)).save(tmp_path / "shadow")
+    pickled = pickle.dumps(shadow)
+    texts = [argument for _, argument, _ in pickletools.genops(pickled) if isinstance(argument, str)]
+    assert texts == ["qiskit_fermionic_shadows.shadow", "FermionicShadow"]
+    assert (tmp_path / "shadow.npz").read_bytes() in pickled
+    assert pickle.dumps(pickle.loads(pickled)) == pickled
+
+
+@pytest.mark.parametrize("observable", ["II", "ZI"])
+def test_the_shadow_of_a_job_is_pickled_with_its_estimates_even_if_it_took_no_shot(observable):
+    job = FermionicShadowEstimator(seed=1).run([(preparation(random_state(2, 2)), observable)])
+    operator = SparsePauliOp(observable)
+    assert pickle.loads(pickle.dumps(job.shadows())).expectation(operator) == job.shadows().expectation(
+        operator
+    )
+
+
 def test_another_process_gets_exactly_the_same_estimates(tmp_path):
     estimator = FermionicShadowEstimator(num_particles=(1, 1), seed=3)
     shadow = estimator.collect(preparation(random_state(4, 2, (1, 1))), shots=2000)
@@ -153,13 +175,13 @@ def test_calibration_survives_and_is_stored_once(tmp_path):
     plain = FermionicShadow(record).unmitigated()
     assert_same(reloaded(plain, tmp_path), plain)
 
-    def calibration_arrays(blocks):
+    def stored_arrays(blocks):
         repeated = Record.of_samples(record.system, blocks, record.ensemble)
         write_record(replace(repeated, origins=record.origins), tmp_path / "a")
         with np.load(tmp_path / "a.npz") as file:
-            return sum(name.startswith("calibration") for name in file)
+            return sum(name.startswith("array") for name in file)
 
-    assert calibration_arrays(record.samples * 3) == calibration_arrays(record.samples) > 5
+    assert stored_arrays(record.samples * 3) == stored_arrays(record.samples) > 5
 
 
 @st.composite

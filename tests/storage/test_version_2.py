@@ -7,8 +7,8 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from tests.oracles import assert_agrees, exact_rdm, preparation
+from qiskit_fermionic_shadows import FermionicShadow
+from tests.oracles import assert_agrees, exact_rdm
 from tests.schemes.operators import mean
 
 samples = import_module("tests.storage.version-2.write")
@@ -37,11 +37,6 @@ def test_a_sample_opens_with_the_values_that_it_was_saved_with(name, tmp_path):
     assert_agrees(shadow.expectation(operator), mean(operator, state))
     if order:
         assert_agrees(shadow.rdm(order), exact_rdm(state, order))
-
-
-def test_a_shadow_of_rdms_alone_keeps_the_first_version(tmp_path):
-    FermionicShadowEstimator(seed=1).collect(preparation(samples.STATE), shots=500).save(tmp_path / "own.npz")
-    assert version_of(tmp_path / "own.npz") == 1
 
 
 @pytest.mark.parametrize("name", ["with-rdm", "rotations", "two-parts", "mitigated"])
