@@ -6,6 +6,7 @@ import copyreg
 import uuid
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
@@ -15,6 +16,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPub, EstimatorPubLike, PrimitiveResult
 
 from ._base import processes
+from ._base.arrays import Array
 from ._base.limits import (
     Seed,
     checked_count,
@@ -30,7 +32,7 @@ from .circuits.ansatz import Ansatz
 from .circuits.roles import Role
 from .data.bill import Cost
 from .data.record import Record
-from .data.target import Target
+from .data.target import Functionals, Target
 from .driver.engine import Engine, Finished
 from .driver.request import Referrer, Request
 from .job import ShadowJob
@@ -133,7 +135,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             sampler_options=sampler_options,
             checkpoint=checkpoint,
         )
-        self._workspace = Workspace(self._options)
+        self._workspace, self._saves_shots = Workspace(self._options), False
 
     def with_options(self, **options: object) -> Self:
         """A view of this estimator with other options: ``estimator.with_options(one_round=True).run(...)``.
@@ -151,6 +153,17 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def _for_steps(self) -> Self:
         """The view for an optimiser's steps, which take one rough round with cheap mitigation."""
         return self._view(self._options.for_steps())
+
+    def _for_fewest_shots(self) -> Self:
+        """The view whose ``collect()`` takes as few shots as on a device, even where they cost nothing."""
+        view = self._view(self._options)
+        view._saves_shots = True
+        return view
+
+    @property
+    def _lacks_cap(self) -> bool:
+        """Whether the device is paid for, and the user has set neither cap."""
+        return self._is_paid and self._options.max_shots is None and self._options.max_seconds is None
 
     @property
     def _is_paid(self) -> bool:
@@ -280,8 +293,45 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
         order = None if order is None else checked_order(order, system.num_modes)
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
+        return self._collect(ansatz, values, target, engine)
+
+    def _collect_functionals(
+        self,
+        circuit: QuantumCircuit,
+        *,
+        num_modes: int,
+        order: int,
+        functionals: Sequence[Functionals] = (),
+        shots: int | None = None,
+        earlier: FermionicShadow | None = None,
+    ) -> FermionicShadow:
+        """Measure the RDMs up to an order, for the sake of some sums of their elements: see `Target`.
+
+        The result, and the ``shadow`` of an error, include the ``earlier`` shots.
+        """
+        engine, values = self._workspace.engine(self._options), parameter_rows(circuit, None)
+        ansatz, values = Ansatz.of(circuit).for_values(values)
+        target = Target(
+            system=self._system(self._options, len(ansatz.qubits), num_modes),
+            order=order,
+            shots=shots,
+            functionals=tuple(functionals),
+            earlier=earlier and earlier._record,
+        )
+        try:
+            shadow = self._collect(ansatz, values, target, engine)
+        except BaseException as error:
+            if earlier is not None:
+                part = getattr(error, "shadow", None)
+                is_alike = part is not None and part._record.is_mitigated == earlier._record.is_mitigated
+                error.shadow = earlier + part if part and is_alike else earlier  # type: ignore[attr-defined]
+            raise
+        return shadow if earlier is None else earlier + shadow if shadow.shots else earlier
+
+    def _collect(self, ansatz: Ansatz, values: Array, target: Target, engine: Engine) -> FermionicShadow:
+        options, target = self._options, replace(target, saves_shots=self._saves_shots)
         engine.executor.check(ansatz)
-        requests = self._with_symmetries([Request(ansatz, values.ravel(), target, system)], engine)
+        requests = self._with_symmetries([Request(ansatz, values.ravel(), target, target.system)], engine)
         requests = [Referrer(options.reference)(own) for own in requests]
         engine.planner.check_affordable(requests, options.caps)
         call, finished = self._workspace.new_call(options, requests, is_run=False), list[Finished]()

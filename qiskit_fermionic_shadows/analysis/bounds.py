@@ -12,9 +12,9 @@ from .._base.arrays import pack
 from .._base.limits import checked_count, folded
 from ..algebra import majorana
 from ..algebra.operators import Operators
+from ..planning.state_plan import plan_observables
 from ..schemes.paper import fgu
 from ..schemes.paper.nc import NcEnsemble
-from ..schemes.planning import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for

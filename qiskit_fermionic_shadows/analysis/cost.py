@@ -20,9 +20,9 @@ from ..algebra.system import System
 from ..data.bill import Cost as Cost
 from ..data.plan import count_distinct
 from ..data.target import Target
-from ..schemes.planner import Conditions, Goal
-from ..schemes.planning import plan_observables, plan_rdm
-from ..schemes.schedule_planner import MARGIN, RdmPlanner
+from ..planning.planner import Conditions, Goal
+from ..planning.schedule_planner import MARGIN, RdmPlanner
+from ..planning.state_plan import plan_observables, plan_rdm
 from ..schemes.schedules import FixedSchedule, Schedule
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..schemes.table import scheme_for

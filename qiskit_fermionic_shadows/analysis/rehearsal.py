@@ -10,8 +10,8 @@ from .._base.arrays import Array
 from ..data.record import Record, Series
 from ..data.round import MeasuredRound, Round
 from ..data.split import Split
-from ..schemes.fragment_planner import FragmentPlanner
-from ..schemes.planner import Conditions, Goal
+from ..planning.fragment_planner import FragmentPlanner
+from ..planning.planner import Conditions, Goal
 from ..schemes.scheme import ObservableRequest
 from ..schemes.splits import Grouping
 from .states import simulate

@@ -12,7 +12,7 @@ from .._base.arrays import Array, runs
 from .._base.limits import Seed, checked_precision, random_stream
 from ..algebra.encoding import Encoding
 from ..algebra.operators import Operators
-from ..schemes.planning import plan_observables
+from ..planning.state_plan import plan_observables
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for

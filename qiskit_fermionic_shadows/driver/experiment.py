@@ -10,8 +10,8 @@ from ..data.bill import Bill, Price
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
 from ..mitigation.methods import Methods
-from ..schemes.planner import Forecast, Planner
-from ..schemes.planning import Course
+from ..planning.planner import Forecast, Planner
+from ..planning.state_plan import Course
 from .request import Request
 from .staging import Staging
 
@@ -75,6 +75,10 @@ class Experiment:
 
     def _count_like(self, planned: Round) -> int:
         return sum((m.round.part, m.round.purpose) == (planned.part, planned.purpose) for m in self.rounds)
+
+    def add(self, measured: MeasuredRound) -> None:
+        """Take in a round that has run."""
+        self.rounds.append(measured)
 
     def learn(self) -> None:
         """Let the planners learn from rounds that none of them was asked for."""

@@ -64,6 +64,9 @@ def _state(request: Request) -> dict[str, Any]:
         "order": target.order,
         "precision": target.precision and float(f"{target.precision:.10g}"),
         "shots": target.shots,
+        # Their numbers come from measured data, and differ in the last digits from run to run.
+        **({} if target.functionals is None else {"functionals": len(target.functionals)}),
+        **({"earlier": target.earlier.shots} if target.earlier else {}),
         **({"reference": _digest(np.round(given.values / _STEP) + 0.0)} if given else {}),
     }
 

@@ -16,11 +16,11 @@ from ..data.target import Target
 from ..devices.executor import Executor
 from ..mitigation.methods import Methods
 from ..mitigation.table import Choice
+from ..planning.margins import Experience, Pace
+from ..planning.planner import MOST_ROUNDS, Conditions
+from ..planning.rdm_bounds import RdmBounds
+from ..planning.state_plan import Course, Part, course_for, course_for_functionals, plan_observables, plan_rdm
 from ..schemes.auto import AutoScheme
-from ..schemes.auto.rdm_bounds import RdmBounds
-from ..schemes.pacing import Experience, Pace
-from ..schemes.planner import MOST_ROUNDS, Conditions
-from ..schemes.planning import Course, Part, course_for, plan_observables, plan_rdm
 from ..schemes.quick import QuickScheme, is_small
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..statistics.allowances import fewest_shots
@@ -97,7 +97,7 @@ class CallPlanner:
     def _rdm_bounds(self, target: Target) -> RdmBounds | None:
         """None also where fewer shots may do: after an earlier RDM of this kind, or with a checkpoint."""
         system = target.system
-        if not target.order or not isinstance(self._scheme, AutoScheme):
+        if not target.order or target.functionals is not None or not isinstance(self._scheme, AutoScheme):
             return None
         if (system.key, target.order) in self._plans.of_rdms or self.executor.is_resumable:
             return None
@@ -164,6 +164,8 @@ class CallPlanner:
     def _course(self, target: Target, gate_error: float, plans: _Plans, conditions: Conditions) -> Course:
         """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
         methods, rng = conditions.methods, conditions.rng
+        if target.functionals is not None:
+            return course_for_functionals(self._scheme, target, gate_error, conditions)
         cover = plan_rdm(self._scheme, target, gate_error, conditions) if target.order else None
         of_rdms = plans.of_rdms.setdefault((target.system.key, target.order), Experience()) if cover else None
         if not target.observables:
@@ -179,6 +181,7 @@ class CallPlanner:
         return (
             self.executor.has_free_shots
             and self._scheme == AutoScheme()
+            and not target.saves_shots
             and not (conditions.methods or conditions.one_round or conditions.pace)
             and (conditions.budget.max_shots, conditions.budget.max_seconds) == (DEFAULT_MAX_SHOTS, inf)
             and is_small(target)

@@ -15,7 +15,7 @@ from ..data.record import Record
 from ..data.round import Round
 from ..devices.errors import SamplingError
 from ..devices.executor import Call, Executor
-from ..schemes.planner import MOST_ROUNDS
+from ..planning.planner import MOST_ROUNDS
 from ..storage.checkpoint.journal import PLAN
 from ..storage.checkpoint.plans import TripPlan, adds_to_last_trip, read_plan, save_plan
 from .cashier import Cashier

@@ -19,13 +19,22 @@ from .splits import Grouping
 
 @dataclass(frozen=True, eq=False)
 class RdmRequest:
-    """A whole RDM. ``shots`` is about how many will be spent, and ``gate_error`` is the device's error for
-    each two-qubit gate."""
+    """A whole RDM.
+
+    Attributes:
+        system: The encoding and the symmetries.
+        order: The highest order.
+        shots: About how many will be spent.
+        gate_error: The device's error for each two-qubit gate.
+        weights: How much the variance of each product counts, by rank. Those of weight zero need not be
+            measured. None weighs the RDMs' elements alike. A scheme is free to ignore them.
+    """
 
     system: System
     order: int
     shots: int
     gate_error: float = 0.0
+    weights: Array | None = None
 
     def wanted_products(self) -> Array:
         """The products that have to be measured."""

@@ -13,7 +13,7 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.data.target import Target
 from qiskit_fermionic_shadows.mitigation.methods import Methods
-from qiskit_fermionic_shadows.schemes.auto.rdm_bounds import RdmBounds
+from qiskit_fermionic_shadows.planning.rdm_bounds import RdmBounds
 
 
 def state(modes):

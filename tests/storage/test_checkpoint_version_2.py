@@ -70,7 +70,7 @@ def test_a_loop_learns_as_much_as_without_a_checkpoint_and_resumes_where_it_was(
 def test_a_call_that_its_cap_ended_goes_on_under_a_higher_one(tmp_path, monkeypatch):
     # The first round then misses the precision by a little.
     monkeypatch.setattr(
-        "qiskit_fermionic_shadows.schemes.schedule_planner.RdmPlanner.first_shots", lambda *_: 2000
+        "qiskit_fermionic_shadows.planning.schedule_planner.RdmPlanner.first_shots", lambda *_: 2000
     )
     reached = FermionicShadowEstimator(seed=1).collect(tangled(), order=1, shots=2000).rdm(1).std.max()
     sampler, precision = Recorder(), reached / 1.1

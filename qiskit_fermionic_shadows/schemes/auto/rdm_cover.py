@@ -33,17 +33,15 @@ class _RankedSchedule(FixedSchedule):
         return np.asarray(self.rates[majorana.ranks(products, self.encoding.num_modes)])
 
 
-def rdm_schedule(
-    request: RdmRequest, least_hits: int, load_shots: int = LOAD_SHOTS, weights: Array | None = None
-) -> FixedSchedule:
+def rdm_schedule(request: RdmRequest, least_hits: int, load_shots: int = LOAD_SHOTS) -> FixedSchedule:
     """Matchings and shares that make the squared Frobenius error of the RDMs least on a random state.
 
-    With ``weights`` by rank, they make Σ weight / readings least, and may leave out products of weight zero.
+    If the request has weights, they make Σ weight / readings least.
     """
     system, n = request.system, request.system.num_modes
     products = majorana.all_products(n, request.order)
     wanted = np.flatnonzero(~system.vanishes(products))[1:]
-    if weights is None:
+    if (weights := request.weights) is None:
         weights = _weights(request)[wanted]
     else:
         wanted = wanted[weights[wanted] > 0]

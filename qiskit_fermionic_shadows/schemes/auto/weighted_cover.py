@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._base.arrays import Array
 from ..schedules import Schedule
 from ..scheme import RdmRequest
-from .rdm_cover import rdm_schedule
 from .scheme import AutoScheme
 
 
@@ -32,4 +31,4 @@ class WeightedAutoScheme(AutoScheme):
 
     def for_rdm(self, request: RdmRequest, rng: np.random.Generator) -> Schedule:
         weights = self.weights  # type: ignore[attr-defined]
-        return rdm_schedule(request, self.least_hits, self.load_shots, weights)
+        return super().for_rdm(replace(request, weights=weights), rng)

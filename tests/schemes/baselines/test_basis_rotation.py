@@ -14,8 +14,8 @@ from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.analysis.requests import observable_request
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.data.settings import OrbitalRotations
+from qiskit_fermionic_shadows.planning.state_plan import plan_observables
 from qiskit_fermionic_shadows.schemes.baselines.basis_rotation import BasisRotationScheme
-from qiskit_fermionic_shadows.schemes.planning import plan_observables
 from tests.mapper_cases import FULL, case
 from tests.oracles import GEOMETRIES, exact_rdm, ground_state, molecule, preparation, random_state
 from tests.schemes.operators import mean, on_qubits, two_body

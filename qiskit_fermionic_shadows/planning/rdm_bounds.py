@@ -12,12 +12,12 @@ from math import ceil, comb, log
 
 import numpy as np
 
-from ...algebra import majorana, rdm
-from ...data.target import Target
-from ...mitigation.methods import Methods
-from ..allocation import LEAST_SHOTS
-from ..paper.fgu import fgu_shadow_norm
-from ..planner import MOST_ROUNDS, SAFETY
+from ..algebra import majorana, rdm
+from ..data.target import Target
+from ..mitigation.methods import Methods
+from ..schemes.allocation import LEAST_SHOTS
+from ..schemes.paper.fgu import fgu_shadow_norm
+from .planner import MOST_ROUNDS, SAFETY
 
 # With fewer products than this, the cover itself is found at once, and gives better advice.
 _FEWEST_PRODUCTS = 2000

@@ -17,8 +17,8 @@ from ..data.round import MeasuredRound, Round
 from ..estimation.reader import Reader
 from ..mitigation.methods import Methods
 from ..mitigation.reader import CorrectingReader
-from .pacing import Pace
-from .preparation import Preparation
+from ..schemes.preparation import Preparation
+from .margins import Pace
 
 # A standard error scatters by some percent, so only one this far above the precision counts as a miss.
 _CLEAR_MISS = 1.1

@@ -18,10 +18,10 @@ from ..algebra.terms import Terms
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
 from ..estimation.pooled import Pool, UnmeasuredError
+from ..schemes.schedules import Schedule
 from ..statistics.allowances import fewest_shots
-from .pacing import Correction, Experience
+from .margins import Correction, Experience
 from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
-from .schedules import Schedule
 
 #: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
 #: round is then rarely needed (benchmarks.stopping).

@@ -14,15 +14,16 @@ from ..data.record import Record, Series
 from ..data.target import Target
 from ..mitigation.method import Outlook
 from ..mitigation.methods import Methods
-from .auto import AutoScheme
+from ..schemes.auto import AutoScheme
+from ..schemes.paper.fgu import fgu_shadow_norm
+from ..schemes.schedules import Schedule
+from ..schemes.scheme import ObservableRequest, RdmRequest, Scheme
+from ..schemes.splits import Grouping
 from .fragment_planner import FragmentPlanner
-from .pacing import Experience
-from .paper.fgu import fgu_shadow_norm
+from .functional_planner import FunctionalPlanner
+from .margins import Experience
 from .planner import Conditions, Goal, Planner
 from .schedule_planner import RdmPlanner, TermsPlanner
-from .schedules import Schedule
-from .scheme import ObservableRequest, RdmRequest, Scheme
-from .splits import Grouping
 
 # Where ``shots`` limits both an RDM and observables, the RDM first gets at most this part of them. At one
 # precision its elements need ten times the shots of an energy and more (benchmarks.shots), and what the
@@ -74,6 +75,17 @@ def plan_rdm(scheme: Scheme, target: Target, gate_error: float, conditions: Cond
     """The schedule of the target's RDM."""
     assert target.order is not None
     n, order, methods = target.system.num_modes, target.order, conditions.methods
+    _check_rdm_size(n, order, methods)
+    guess = inf if target.shots is None else float(max(methods.without_calibration(_rdm_shots(target)), 1))
+    if (precision := target.precision) is not None:
+        # An element of order k is a sum of 4^k products, each with a coefficient of size 4^−k.
+        guess = min(
+            guess, max(fgu_shadow_norm(n, k) / 4**k for k in range(1, order + 1)) / precision / precision
+        )
+    return scheme.for_rdm(RdmRequest(target.system, order, int(guess), gate_error), conditions.rng)
+
+
+def _check_rdm_size(n: int, order: int, methods: Methods) -> None:
     rdm.check_size(n, order)
     if methods:
         # Each product has sums in some dozens of batches, and slopes for each qubit's two readout errors.
@@ -82,13 +94,21 @@ def plan_rdm(scheme: Scheme, target: Target, gate_error: float, conditions: Cond
             f"The mitigated {order}-RDM of {n} modes",
             "Ask for a lower order or fewer modes, or pass just the operators that you need to run().",
         )
-    guess = inf if target.shots is None else float(max(methods.without_calibration(_rdm_shots(target)), 1))
-    if (precision := target.precision) is not None:
-        # An element of order k is a sum of 4^k products, each with a coefficient of size 4^−k.
-        guess = min(
-            guess, max(fgu_shadow_norm(n, k) / 4**k for k in range(1, order + 1)) / precision / precision
-        )
-    return scheme.for_rdm(RdmRequest(target.system, order, int(guess), gate_error), conditions.rng)
+
+
+def course_for_functionals(
+    scheme: Scheme, target: Target, gate_error: float, conditions: Conditions
+) -> Course:
+    """The planner of a target that has functionals."""
+    assert target.order is not None
+    _check_rdm_size(target.system.num_modes, target.order, conditions.methods)
+    planner = FunctionalPlanner(scheme, target, gate_error, conditions)
+    if target.shots is not None:
+        _check_shots(target, [(planner, target.shots)], bool(conditions.methods))
+    if target.earlier is None:
+        _suited(conditions.methods, target, [], planner.cover)
+    ensemble = (target.earlier or planner.cover).ensemble
+    return Course([planner], Record(target.system, (Series(),), ensemble, target.order), conditions)
 
 
 def _rdm_shots(target: Target) -> int:

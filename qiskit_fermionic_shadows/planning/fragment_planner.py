@@ -16,15 +16,15 @@ import numpy as np
 from ..data.plan import Plan, apportion, plans_for
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round, Weighting
+from ..schemes.allocation import LEAST_SHOTS
+from ..schemes.scheme import ObservableRequest
+from ..schemes.splits import Grouping, Splitter
 from ..statistics.allowances import fewest_shots
-from .allocation import LEAST_SHOTS
 from .borrowing import split_over
-from .pacing import Experience, Pace
+from .margins import Experience, Pace
 from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
-from .scheme import ObservableRequest
+from .running_estimate import Standing
 from .sizing import Sizer, shots_to_finish
-from .splits import Grouping, Splitter
-from .standing import Standing
 
 # The constants of this file trade shots against rounds, and change no error bar. The cost in benchmarks.shots
 # and test_rare_outcomes_neither_bias_the_value_nor_break_the_promise chose them.

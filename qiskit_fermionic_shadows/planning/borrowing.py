@@ -11,9 +11,9 @@ from .._base.arrays import Array, offsets_of, runs
 from ..data.incidence import Incidence
 from ..data.plan import Plan, plans_for
 from ..data.split import Split
-from .allocation import LEAST_SHOTS
-from .scheme import ObservableRequest
-from .splits import Splitter
+from ..schemes.allocation import LEAST_SHOTS
+from ..schemes.scheme import ObservableRequest
+from ..schemes.splits import Splitter
 
 
 def split_over(plans: Sequence[Plan], splitter: Splitter, request: ObservableRequest) -> Split | None:

@@ -15,12 +15,12 @@ from ..data.readings import fragment_moments
 from ..data.round import MeasuredRound
 from ..data.settings import are_same_settings
 from ..data.split import Split
+from ..schemes.allocation import LEAST_SHOTS, allocate_above
+from ..schemes.splits import Grounds, Splitter
 from ..statistics.allowances import UNSEEN_EVENTS, allowance, shots_to_rule_out, unseen_in_means
-from .allocation import LEAST_SHOTS, allocate_above
-from .pacing import LESSON_SHARE, MOST_LESSONS, USUAL_MARGIN, Correction, Experience, Pace, prior_correction
+from .margins import LESSON_SHARE, MOST_LESSONS, USUAL_MARGIN, Correction, Experience, Pace, prior_correction
 from .planner import Conditions
-from .splits import Grounds, Splitter
-from .standing import Standing
+from .running_estimate import Standing
 
 # No setting gets so few shots that outcomes it may have missed take more than this part of the variance.
 _MOST_UNSEEN = 0.25

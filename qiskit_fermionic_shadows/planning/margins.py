@@ -15,7 +15,7 @@ from statistics import NormalDist
 import numpy as np
 
 from .._base.arrays import Array
-from .splits import Grounds
+from ..schemes.splits import Grounds
 
 # One standard deviation of the logarithm of a predicted variance, on a device without noise. Until a round
 # has shown them, faults and their mitigation each add to it in quadrature, by their part of the variance.

@@ -1,0 +1,1 @@
+"""From a target to its rounds: the one owner of pilots, margins and forecasts."""

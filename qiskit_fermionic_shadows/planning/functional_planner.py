@@ -1,0 +1,135 @@
+"""Measuring a whole RDM, with the shots where they do most for some sums of its elements."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+
+from .._base.arrays import Array
+from ..algebra import majorana
+from ..data.record import Record
+from ..data.round import Purpose, Round
+from ..data.target import Functionals, Target
+from ..estimation.pooled import Pool
+from ..schemes.paper.fgu import fgu_shadow_norm
+from ..schemes.schedules import Schedule
+from ..schemes.scheme import RdmRequest, Scheme
+from .planner import SAFETY, Conditions, Forecast, Planner
+
+# The first round covers all products alike, with this many shots for each setting that a cover must have.
+_SHOTS_PER_SETTING = 60
+# It has at least this many shots, so that every sum's variance rests on some dozens of readings.
+_LEAST_SHOTS = 1500
+# Weighted shots can be worth this many uniform ones, and variances from few shots can be as far off. So the
+# total grows by at most this factor in a round.
+_MOST_GROWTH = 12
+# A round aims this far beyond what the variances so far ask for, so that another is rarely needed.
+_MARGIN = 1.15
+# A product whose readings have all agreed is taken to have this variance.
+_LEAST_VARIANCE = 0.02
+# Products below this part of the mean weight are left to the shots that are there.
+_NEGLIGIBLE = 1e-6
+
+
+class FunctionalPlanner(Planner):
+    """Covers every product once, and then weighs each by what its variance adds to the functionals'."""
+
+    def __init__(self, scheme: Scheme, target: Target, gate_error: float, conditions: Conditions):
+        assert target.order is not None
+        self._scheme, self._target, self._order = scheme, target, target.order
+        self._gate_error, self._conditions = gate_error, conditions
+        self._functionals, self._ample = target.functionals or (), 0.0
+
+    @cached_property
+    def cover(self) -> Schedule:
+        """The schedule of the first round, which weighs all elements alike."""
+        return self._schedule(self._cover_shots, None)
+
+    @cached_property
+    def _cover_shots(self) -> int:
+        target, methods = self._target, self._conditions.methods
+        if target.shots is not None and target.earlier is None:
+            return methods.without_calibration(target.shots)
+        settings = max(fgu_shadow_norm(target.system.num_modes, k) for k in range(1, self._order + 1))
+        return int(max(_SHOTS_PER_SETTING * settings, _LEAST_SHOTS) * methods.inflation)
+
+    @property
+    def least_shots(self) -> int:
+        return (
+            0 if self._target.earlier else self._conditions.methods.with_calibration(self.cover.least_shots)
+        )
+
+    def ample_shots(self) -> float:
+        return self._conditions.methods.with_calibration(ceil(SAFETY * (self._ample or self._cover_shots)))
+
+    def next_round(self, record: Record) -> Round | None:
+        target, own_rounds = self._target, list(record.rounds())
+        rounds = [*(target.earlier.rounds() if target.earlier else ()), *own_rounds]
+        if not rounds:
+            return self._round(self.cover, max(self._cover_shots, self.cover.least_shots), 0.0)
+        is_one_step = target.shots is not None or any(group.is_rough for group in self._functionals)
+        if own_rounds and is_one_step:
+            return None
+        pool = Pool(record.with_rounds(rounds), self._conditions.reader)
+        excesses = np.array([self._variance(pool, group) / group.variance for group in self._functionals])
+        if excesses.max(initial=0) <= (1 if target.shots is None else 0):
+            return None
+        if target.shots is None:
+            done = sum(measured.round.state_shots for measured in rounds)
+            shots, sure = self._further_shots(done, excesses, is_after_cover=len(rounds) == 1)
+        else:
+            shots = sure = self._conditions.methods.without_calibration(target.shots)
+        schedule = self._schedule(shots, self._weights(pool, excesses))
+        if target.shots is not None and shots < schedule.least_shots:
+            return None
+        return self._round(schedule, max(shots, schedule.least_shots), sure)
+
+    def _further_shots(self, done: int, excesses: Array, *, is_after_cover: bool) -> tuple[int, float]:
+        """The shots of the next round, and those that are sure to be needed from it on."""
+        gain = _MOST_GROWTH if is_after_cover else 1
+        is_firm = [not group.is_rough for group in self._functionals]
+        sure = done * (excesses[is_firm].max(initial=0) / gain - 1)
+        total = done * _MARGIN * excesses.max()
+        further = min(total - done, max(total / gain, done), _MOST_GROWTH * done)
+        return int(max(further, self._cover_shots / 2)), sure
+
+    def _variance(self, pool: Pool, group: Functionals) -> float:
+        terms = group.terms.select(~self._target.system.vanishes(group.terms.products))
+        return float(pool.sums(terms)[1].sum()) if len(terms) else 0.0
+
+    def _weights(self, pool: Pool, excesses: Array) -> Array:
+        """By rank: each product's variance, times its squared coefficients once the sum rules are applied."""
+        system, projector = self._target.system, pool.projector(self._order)
+        products = majorana.all_products(system.num_modes, self._order)
+        weights = np.zeros(len(products))
+        for group, excess in zip(self._functionals, excesses, strict=True):
+            rows = np.zeros((group.terms.num_observables, len(products)))
+            rows[:, majorana.ranks(group.terms.products, system.num_modes)] = (
+                group.terms.coefficients.toarray()
+            )
+            weights += np.sum((rows if projector is None else rows @ projector) ** 2, axis=0) * (
+                excess / group.variance
+            )
+        means = pool.by_rank(self._order).means
+        means = means if projector is None else projector @ means
+        weights *= 1 + _LEAST_VARIANCE - np.minimum(means**2, 1)
+        weights[0] = weights[system.vanishes(products)] = 0
+        return np.where(weights < _NEGLIGIBLE * weights.mean(), 0, weights)
+
+    def _schedule(self, shots: int, weights: Array | None) -> Schedule:
+        request = RdmRequest(self._target.system, self._order, shots, self._gate_error, weights)
+        return self._scheme.for_rdm(request, self._conditions.rng)
+
+    def _round(self, schedule: Schedule, shots: int, sure: float) -> Round:
+        methods, self._ample = self._conditions.methods, max(shots, sure)
+        whole = methods.with_calibration(ceil(self._ample))
+        self.forecast = Forecast(whole, 1 + (sure > shots), int(schedule.num_settings(shots)), whole)
+        self._conditions.budget.check(whole)
+        return Round(
+            plans=tuple(schedule.plans(shots, self._conditions.rng)),
+            purpose=Purpose.RDM,
+            is_random=schedule.ensemble is not None,
+            mitigation=methods.names,
+        )
