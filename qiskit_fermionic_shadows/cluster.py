@@ -18,7 +18,7 @@ from .data.plan import Samples
 from .data.record import Record
 from .estimation.reader import Totals
 from .estimation.table import estimation_of
-from .mitigation.reader import CorrectingReader
+from .mitigation.correcting_reader import CorrectingReader
 from .rdms.entries import rdm_tensor
 from .statistics.estimate import Estimate
 from .storage import read_provenance, read_record

@@ -36,7 +36,7 @@ from .data.target import Functionals, Target
 from .driver.engine import Engine, Finished
 from .driver.request import Referrer, Request
 from .job import ShadowJob
-from .mitigation.table import measures_bias
+from .mitigation.choices import measures_bias
 from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
 from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows

@@ -17,7 +17,7 @@ from ._base.limits import Seed, checked_count, checked_flag, checked_precision, 
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
 from .data.budget import Caps
-from .mitigation.table import Choice, checked_mitigation, for_steps
+from .mitigation.choices import Choice, checked_mitigation, for_steps
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for
 

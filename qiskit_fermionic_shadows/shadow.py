@@ -22,8 +22,8 @@ from .data.origins import merged, stamped, with_contents_marked
 from .data.record import Record
 from .estimation.estimation import Estimation
 from .estimation.table import estimation_of
-from .mitigation.methods import noise_factors_of
-from .mitigation.reader import CorrectingReader
+from .mitigation.correcting_reader import CorrectingReader
+from .mitigation.pipeline import noise_factors_of
 from .rdms import properties
 from .rdms import spin_blocks as spin_orders
 from .rdms.entries import rdm_tensor

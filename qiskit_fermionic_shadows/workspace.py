@@ -18,7 +18,7 @@ from .driver.identity import call_identity
 from .driver.request import Request
 from .driver.symmetries import Symmetries
 from .driver.tiny_steps import StepWatch
-from .mitigation.table import Choice
+from .mitigation.choices import Choice
 from .options import Options
 from .schemes.scheme import Scheme
 

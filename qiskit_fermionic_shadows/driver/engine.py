@@ -18,7 +18,7 @@ from ..data.record import Record
 from ..devices.executor import Call, Executor
 from ..estimation.declarations import check_record
 from ..estimation.estimation import Estimation
-from ..mitigation.table import Choice
+from ..mitigation.choices import Choice
 from ..schemes.scheme import Scheme
 from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left
 from .outlay import Outlay

@@ -9,11 +9,11 @@ from ..circuits.programs import Program
 from ..data.bill import Bill, Price
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
-from ..mitigation.methods import Methods
+from ..mitigation.compiled_state import Staging
+from ..mitigation.pipeline import Methods
 from ..planning.planner import Forecast, Planner
 from ..planning.state_plan import Course
 from .request import Request
-from .staging import Staging
 
 
 @dataclass(eq=False)

@@ -13,7 +13,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..algebra.system import System
 from ..algebra.terms import Terms
-from ..mitigation.table import Choice
+from ..mitigation.choices import Choice
 from ..schemes.scheme import Scheme
 from ..storage.checkpoint.folder import CallIdentity
 from .request import Request

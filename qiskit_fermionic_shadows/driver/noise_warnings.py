@@ -11,8 +11,8 @@ from ..circuits.programs import Compiled
 from ..devices.executor import Executor
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
+from ..mitigation.compiled_state import expected_faults, tolerance_of
 from .experiment import Experiment
-from .staging import expected_faults, tolerance_of
 
 # The bias that one fault in a shot leaves, as a part of the observables' size: as measured, and after
 # post-selection. Both are at the low end of what benchmarks.full finds, so that a warning is seldom wrong.

@@ -14,8 +14,9 @@ from ..circuits.programs import Compiled, Program
 from ..data.budget import Budget, Caps
 from ..data.target import Target
 from ..devices.executor import Executor
-from ..mitigation.methods import Methods
-from ..mitigation.table import Choice
+from ..mitigation.choices import Choice
+from ..mitigation.compiled_state import Staging
+from ..mitigation.pipeline import Methods
 from ..planning.margins import Experience, Pace
 from ..planning.planner import MOST_ROUNDS, Conditions
 from ..planning.rdm_bounds import RdmBounds
@@ -29,7 +30,6 @@ from .noise_warnings import warn_of_obstacle
 from .outlay import Outlay, outlay_of
 from .preparing import preparation_of
 from .request import Request
-from .staging import Staging
 
 # How many plans are kept.
 _KEPT = 16

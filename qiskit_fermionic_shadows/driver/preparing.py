@@ -6,7 +6,7 @@ from functools import partial
 
 from ..circuits.programs import Compiled, Program, merging_gates
 from ..devices.executor import Executor
-from ..mitigation.methods import Methods
+from ..mitigation.pipeline import Methods
 from ..schemes.preparation import Preparation
 from .request import Request
 

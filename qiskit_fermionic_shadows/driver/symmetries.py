@@ -18,7 +18,7 @@ from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
 from ..circuits.contradictions import Contradiction, Inspector
 from ..circuits.preview import TooCostlyError
-from ..mitigation.methods import Methods
+from ..mitigation.pipeline import Methods
 from .request import Request
 
 _LOGGER = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from ..data.plan import Samples
 from ..data.round import MeasuredRound, Round
 from ..devices.errors import SamplingError
 from ..devices.executor import Call, Executor
-from ..mitigation.methods import Methods
+from ..mitigation.pipeline import Methods
 from .experiment import Experiment
 from .progress import Progress
 

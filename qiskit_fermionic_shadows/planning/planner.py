@@ -15,8 +15,8 @@ from ..data.budget import Budget
 from ..data.record import Record
 from ..data.round import MeasuredRound, Round
 from ..estimation.reader import Reader
-from ..mitigation.methods import Methods
-from ..mitigation.reader import CorrectingReader
+from ..mitigation.correcting_reader import CorrectingReader
+from ..mitigation.pipeline import Methods
 from ..schemes.preparation import Preparation
 from .margins import Pace
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..algebra import majorana, rdm
 from ..data.target import Target
-from ..mitigation.methods import Methods
+from ..mitigation.pipeline import Methods
 from ..schemes.allocation import LEAST_SHOTS
 from ..schemes.paper.fgu import fgu_shadow_norm
 from .planner import MOST_ROUNDS, SAFETY

@@ -13,7 +13,7 @@ from ..algebra import majorana, rdm
 from ..data.record import Record, Series
 from ..data.target import Target
 from ..mitigation.method import Outlook
-from ..mitigation.methods import Methods
+from ..mitigation.pipeline import Methods
 from ..schemes.auto import AutoScheme
 from ..schemes.paper.fgu import fgu_shadow_norm
 from ..schemes.schedules import Schedule

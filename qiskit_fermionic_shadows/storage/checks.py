@@ -12,7 +12,7 @@ from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..data.plan import Plan, Samples
 from ..data.settings import Matchings, OrbitalRotations, PauliBases, Settings, Stabilizers, X, Y, Z
-from ..mitigation.methods import restored
+from ..mitigation.pipeline import restored
 from .archive import Archive, FileError
 from .header import newer
 

@@ -16,7 +16,7 @@ from ..data.plan import Plan
 from ..data.record import Series
 from ..data.round import MeasuredRound, Purpose, Round, Weighting
 from ..data.split import Split
-from ..mitigation.table import METHODS
+from ..mitigation.choices import METHODS
 from .archive import Archive
 from .checks import SETTING_TYPES, read_samples, read_settings
 from .fields import ArrayTable, Fields

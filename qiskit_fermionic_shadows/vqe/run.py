@@ -16,7 +16,7 @@ from .._base.arrays import Array
 from ..data.budget import CapError
 from ..driver.progress import StatusLine
 from ..estimator import FermionicShadowEstimator
-from ..mitigation.table import for_steps
+from ..mitigation.choices import for_steps
 from .descent import Descent
 from .inputs import Inputs
 from .meter import Meter, standard_errors

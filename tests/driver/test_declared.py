@@ -19,7 +19,7 @@ from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.contradictions import Inspector
 from qiskit_fermionic_shadows.circuits.preview import TooCostlyError
-from qiskit_fermionic_shadows.mitigation.methods import Methods
+from qiskit_fermionic_shadows.mitigation.pipeline import Methods
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule
 

@@ -12,7 +12,7 @@ from qiskit_fermionic_shadows._base.compiled import Kernel
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.data.target import Target
-from qiskit_fermionic_shadows.mitigation.methods import Methods
+from qiskit_fermionic_shadows.mitigation.pipeline import Methods
 from qiskit_fermionic_shadows.planning.rdm_bounds import RdmBounds
 
 

@@ -14,17 +14,17 @@ from ..data.plan import FURTHER_SHOTS, Plan, Samples
 from ..data.record import Record
 from ..estimation.declarations import contradiction
 from .calibration import ArrayReader, Calibration, Measured, require
-from .extrapolation import Extrapolation
+from .choices import METHODS, Choice
 from .method import ExecutedPlan, Mitigation, Outlook
+from .methods.extrapolation import Extrapolation
+from .methods.parity import Parity
+from .methods.particle_number import ParticleNumber
+from .methods.readout import Readout
+from .methods.reference import Reference
+from .methods.robust import Robust
+from .methods.twirling import Twirling
 from .mirrors import count_two_qubit_gates
-from .parity import Parity
-from .particle_number import ParticleNumber
-from .readout import Readout
-from .reference import Reference
-from .robust import Robust
 from .stage import Stage
-from .table import METHODS, Choice
-from .twirling import Twirling
 from .verification import Verification, find_checks
 
 # The part of the faults' variance that post-selection leaves, as measured by benchmarks.bill. Past the last

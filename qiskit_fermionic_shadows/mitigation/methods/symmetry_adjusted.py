@@ -11,14 +11,14 @@ from math import comb
 
 import numpy as np
 
-from .._base.arrays import Array, unique_rows
-from ..algebra import majorana
-from ..algebra.system import System
-from ..data.settings import Matchings
-from ..estimation.pooled import UnmeasuredError
-from ..estimation.products import ProductEstimates
-from .corrections import LEAST_SIGNAL, divided
-from .method import Mitigation, Outlook, Summed
+from ..._base.arrays import Array, unique_rows
+from ...algebra import majorana
+from ...algebra.system import System
+from ...data.settings import Matchings
+from ...estimation.pooled import UnmeasuredError
+from ...estimation.products import ProductEstimates
+from ..corrections import LEAST_SIGNAL, divided
+from ..method import Mitigation, Outlook, Summed
 
 
 class SymmetryAdjusted(Mitigation):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.arrays import Array, pack
-from ..algebra.system import System
-from .verification import Verification
+from ..._base.arrays import Array, pack
+from ...algebra.system import System
+from ..verification import Verification
 
 
 class Parity(Verification):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..algebra import majorana
-from .verification import Verification
+from ..._base.arrays import Array
+from ...algebra import majorana
+from ..verification import Verification
 
 
 class ParticleNumber(Verification):

@@ -15,17 +15,15 @@ import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford
 
-from .._base.arrays import Array
-from ..circuits.circuit_sets import STATE, CircuitSet
-from ..circuits.variants.known_states import GaussianState, KnownState, StabilizerState
-from ..estimation.products import ProductEstimates
-from ..statistics.remainder import Remainder
-from .calibration import ArrayReader, Calibration, require
-from .extrapolation import Extrapolation
-from .method import ExecutedPlan, Mitigation, Summed
-from .readout import Readout
-from .stage import Stage
-from .variants import (
+from ..._base.arrays import Array
+from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.variants.known_states import GaussianState, KnownState, StabilizerState
+from ...estimation.products import ProductEstimates
+from ...statistics.remainder import Remainder
+from ..calibration import ArrayReader, Calibration, require
+from ..method import ExecutedPlan, Mitigation, Summed
+from ..stage import Stage
+from ..variants import (
     kept_variants,
     repeated,
     restored_variants,
@@ -34,6 +32,8 @@ from .variants import (
     variant_shots,
     weighted_sum,
 )
+from .extrapolation import Extrapolation
+from .readout import Readout
 
 # As a check it has this part of the state's shots, and sees errors above some fifteen standard errors.
 _CHECK_SHARE = 0.1

@@ -6,15 +6,15 @@ from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
 from .._base.limits import folded
-from .extrapolation import Extrapolation
 from .method import Mitigation
-from .parity import Parity
-from .particle_number import ParticleNumber
-from .readout import Readout
-from .reference import Reference
-from .robust import Robust
-from .symmetry_adjusted import SymmetryAdjusted
-from .twirling import Twirling
+from .methods.extrapolation import Extrapolation
+from .methods.parity import Parity
+from .methods.particle_number import ParticleNumber
+from .methods.readout import Readout
+from .methods.reference import Reference
+from .methods.robust import Robust
+from .methods.symmetry_adjusted import SymmetryAdjusted
+from .methods.twirling import Twirling
 
 #: In the order in which they act. Each learns only the noise that those before it have left.
 METHODS: dict[str, Mitigation] = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .method import Mitigation
+from ..method import Mitigation
 
 
 class Twirling(Mitigation):

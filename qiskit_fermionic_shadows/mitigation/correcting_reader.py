@@ -29,7 +29,7 @@ from .calibration import Calibration, Echo, require
 from .corrections import post_selected
 from .known_values import known_parities
 from .method import Summed
-from .methods import Methods, restored
+from .pipeline import Methods, restored
 from .sums import Sums, add_up, incidences_of
 
 # A group's methods, and its `Calibration.design`.

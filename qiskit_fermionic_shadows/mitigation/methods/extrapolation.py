@@ -19,20 +19,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..circuits.circuit_sets import STATE, CircuitSet
-from ..estimation.products import ProductEstimates
-from ..statistics.remainder import Remainder
-from .calibration import ArrayReader, Calibration, require
-from .corrections import LEAST_SIGNAL
-from .echo import Faults, echo_of, echo_shots, kept_echo, restored_echo
-from .method import ExecutedPlan, Mitigation, Summed
+from ..._base.arrays import Array
+from ...circuits.circuit_sets import STATE, CircuitSet
+from ...estimation.products import ProductEstimates
+from ...statistics.remainder import Remainder
+from ..calibration import ArrayReader, Calibration, require
+from ..corrections import LEAST_SIGNAL
+from ..echo import Faults, echo_of, echo_shots, kept_echo, restored_echo
+from ..method import ExecutedPlan, Mitigation, Summed
+from ..stage import Stage
+from ..sums import Sums
+from ..variants import kept_variants, repeated, restored_variants, variant_key, variant_shots, weighted_sum
 from .readout import Readout
 from .robust import Robust
-from .stage import Stage
-from .sums import Sums
 from .twirling import Twirling
-from .variants import kept_variants, repeated, restored_variants, variant_key, variant_shots, weighted_sum
 
 # The constants of the fit and of its errors were chosen on the exact values of four LUCJ states of 8 qubits,
 # under one to three times FakeKingston's noise. benchmarks.full tries them on other circuits and noise.

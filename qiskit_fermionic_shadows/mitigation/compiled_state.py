@@ -16,9 +16,9 @@ from ..circuits.variants.references import find_reference
 from ..circuits.variants.tasks import Varied
 from ..data.target import Target
 from ..devices.executor import Executor
-from ..mitigation.methods import Methods
-from ..mitigation.stage import Stage
-from .request import Request
+from ..driver.request import Request
+from .pipeline import Methods
+from .stage import Stage
 
 # The faults of a shot for each two-qubit gate, in units of that gate's reported error. It counts the
 # one-qubit gates that come with it on IBM's devices, and only the faults that an echo sees (benchmarks.full).

@@ -11,15 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array, pack, unpack
-from ..algebra.system import System
-from ..circuits.circuit_sets import STATE, CircuitSet, Executed
-from ..circuits.gates import SettingCircuits, X
-from ..data.plan import Plan
-from .calibration import ArrayReader, Calibration, require
-from .method import ExecutedPlan, Mitigation
-from .sums import MOST_MISREAD
-from .verification import can_be_expanded
+from ..._base.arrays import Array, pack, unpack
+from ...algebra.system import System
+from ...circuits.circuit_sets import STATE, CircuitSet, Executed
+from ...circuits.gates import SettingCircuits, X
+from ...data.plan import Plan
+from ..calibration import ArrayReader, Calibration, require
+from ..method import ExecutedPlan, Mitigation
+from ..sums import MOST_MISREAD
+from ..verification import can_be_expanded
 
 # Calibration shots, as a part of those that they serve. Its outcomes are nearly certain, so few do:
 # benchmarks.noise shows the cost.

@@ -7,18 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.arrays import Array, as_words, offsets_of, unpack
-from ..algebra.system import System
-from ..circuits.circuit_sets import STATE, CircuitSet
-from ..data.plan import Plan
-from ..data.settings import Matchings, OrbitalRotations, PauliBases
-from ..estimation.products import ProductEstimates
-from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
-from .corrections import LEAST_SIGNAL, divided
-from .method import ExecutedPlan, Mitigation, Outlook, Summed
-from .mirrors import count_two_qubit_gates, known_states, mirrors
+from ..._base.arrays import Array, as_words, offsets_of, unpack
+from ...algebra.system import System
+from ...circuits.circuit_sets import STATE, CircuitSet
+from ...data.plan import Plan
+from ...data.settings import Matchings, OrbitalRotations, PauliBases
+from ...estimation.products import ProductEstimates
+from ..calibration import ArrayReader, Calibration, Measured, as_bytes, require
+from ..corrections import LEAST_SIGNAL, divided
+from ..method import ExecutedPlan, Mitigation, Outlook, Summed
+from ..mirrors import count_two_qubit_gates, known_states, mirrors
+from ..sums import Sums
 from .readout import Readout, warn_of_lost_signal
-from .sums import Sums
 
 # Mirror shots, as a part of those that they serve. Their outcomes are nearly certain, so few do:
 # benchmarks.noise shows the cost.
