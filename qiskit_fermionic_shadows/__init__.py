@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from ._base.warning_kinds import ShadowWarning as ShadowWarning
     from .analysis.cost import Cost as Cost
     from .analysis.cost import predict_cost as predict_cost
-    from .chemistry.eigensolver import ShadowGroundStateEigensolver as ShadowGroundStateEigensolver
-    from .chemistry.fci_solver import ShadowFCISolver as ShadowFCISolver
+    from .chemistry.nature.eigensolver import ShadowGroundStateEigensolver as ShadowGroundStateEigensolver
+    from .chemistry.pyscf.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
     from .devices.errors import SamplingError as SamplingError
@@ -56,8 +56,8 @@ _HOMES = {
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
     "SamplingError": "devices.errors",
     "SavedJob": "storage.checkpoint.reader",
-    "ShadowFCISolver": "chemistry.fci_solver",
-    "ShadowGroundStateEigensolver": "chemistry.eigensolver",
+    "ShadowFCISolver": "chemistry.pyscf.fci_solver",
+    "ShadowGroundStateEigensolver": "chemistry.nature.eigensolver",
     "ShadowVQE": "vqe.solver",
     "ShadowWarning": "_base.warning_kinds",
     "predict_cost": "analysis.cost",

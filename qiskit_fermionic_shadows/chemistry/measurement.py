@@ -28,7 +28,7 @@ from ..estimator import FermionicShadowEstimator
 from ..schemes.auto import AutoScheme
 from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
-from .active_space import pauli_sum
+from .pyscf.active_space import pauli_sum
 
 # The precision that follows an exact solver, which names none. Its shots are simulated, and cost nothing.
 _AFTER_EXACT = 1e-3

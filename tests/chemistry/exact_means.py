@@ -6,7 +6,7 @@ from qiskit.quantum_info import PauliList, Statevector
 from qiskit_fermionic_shadows.algebra import majorana
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.chemistry.measurement import PreparedState
-from qiskit_fermionic_shadows.chemistry.tomogram import Tomogram
+from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import Tomogram
 
 
 def exact_means(state, order):

@@ -5,9 +5,9 @@ import pytest
 from pyscf import gto, mcscf
 from pyscf.geomopt import geometric_solver
 
-from qiskit_fermionic_shadows.chemistry.orbitals import active_hamiltonian
-from qiskit_fermionic_shadows.chemistry.response import Response
-from qiskit_fermionic_shadows.chemistry.tomogram import Tomogram
+from qiskit_fermionic_shadows.chemistry.pyscf.orbitals import active_hamiltonian
+from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import Tomogram
+from qiskit_fermionic_shadows.chemistry.pyscf.response import Response
 from tests.chemistry.calculations import H2, H3, LIH, assert_propagates, field, ours, with_roots
 from tests.chemistry.exact_means import exact_means, give_exact_means
 

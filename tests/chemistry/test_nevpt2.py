@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit_algorithms import VQEResult
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
-from qiskit_fermionic_shadows.chemistry.adjoint import Traced, gradient
+from qiskit_fermionic_shadows.chemistry.pyscf.autodiff import Traced, gradient
 from tests.chemistry.calculations import H2, H3, LIH, assert_propagates, field, ours, with_roots
 from tests.chemistry.exact_means import give_exact_means
 from tests.oracles import preparation

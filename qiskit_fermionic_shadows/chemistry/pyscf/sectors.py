@@ -14,7 +14,7 @@ from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.properties import AngularMomentum
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 from .active_space import ActiveHamiltonian
 
 # Integrals have a symmetry if those that it forbids are below this share of the largest. A wrong label leaves

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 from .ci_shadow import CIShadow, listed
 
 # A step is too long for the trapezoid rule if that misses the measured change by this many of its errors.

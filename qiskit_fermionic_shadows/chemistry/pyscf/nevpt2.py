@@ -20,16 +20,16 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..algebra import majorana
-from ..rdms.spin_free import excitation_means, in_orbitals, product_weights, spin_free_rdm
-from .adjoint import Traced, gradient
-from .aiming import Need, element_need
+from ..._base.arrays import Array
+from ...algebra import majorana
+from ...rdms.spin_free import excitation_means, in_orbitals, product_weights, spin_free_rdm
+from .autodiff import Traced, gradient
 from .ci_shadow import CIShadow, listed
 from .higher import with_higher_rdms
 from .orbitals import active_hamiltonian
-from .served import SERVED
-from .tomogram import RESAMPLE, Tomogram, is_resampled
+from .rdm_estimate import RESAMPLE, Tomogram, is_resampled
+from .replicate import SERVED
+from .shot_allocation import Need, element_need
 
 #: What stands in for PySCF's sum over one class of perturbers. It is given their N, their Q less the orbital
 #: energies' part, and those energies, and returns the class's norm and energy.

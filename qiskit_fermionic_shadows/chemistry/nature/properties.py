@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
-from ..algebra import majorana
-from ..algebra.system import System
-from ..algebra.terms import Terms
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate, rearranged
-from .aiming import precision_to_add
-from .measurement import PreparedState, qubit_observable
+from ...algebra import majorana
+from ...algebra.system import System
+from ...algebra.terms import Terms
+from ...shadow import FermionicShadow
+from ...statistics.estimate import Estimate, rearranged
+from ..measurement import PreparedState, qubit_observable
+from ..pyscf.shot_allocation import precision_to_add
 
 
 def with_energy(

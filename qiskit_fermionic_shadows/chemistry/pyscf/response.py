@@ -21,16 +21,16 @@ from math import comb, isqrt
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.limits import MAX_ORDER, check_memory
-from ..algebra import majorana, rdm
-from ..rdms.spin_free import in_orbitals, real_elements
+from ..._base.arrays import Array
+from ..._base.limits import MAX_ORDER, check_memory
+from ...algebra import majorana, rdm
+from ...rdms.spin_free import in_orbitals, real_elements
 from .active_space import ActiveHamiltonian
-from .aiming import Need, element_need
 from .blocks import SpinBlocks
 from .ci_shadow import CIShadow
 from .higher import with_higher_rdms
-from .tomogram import Tomogram, is_resampled
+from .rdm_estimate import Tomogram, is_resampled
+from .shot_allocation import Need, element_need
 
 _NAME = "The state's response"
 # Many turns leave the state as it is, and noise alone gives them a curvature. So a curvature is damped where

@@ -17,33 +17,33 @@ from numpy.typing import ArrayLike
 from qiskit_algorithms import Eigensolver, MinimumEigensolver
 from qiskit_nature.second_q.mappers import QubitMapper
 
-from .._base.arrays import Array
-from .._base.limits import checked_count
-from ..estimator import FermionicShadowEstimator
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
-from . import hooks
+from ..._base.arrays import Array
+from ..._base.limits import checked_count
+from ...estimator import FermionicShadowEstimator
+from ...shadow import FermionicShadow
+from ...statistics.estimate import Estimate
+from ..measurement import Measurement
+from . import mixins
 from .active_space import ActiveHamiltonian
-from .caller import Caller, checked_caller, waiting_calculations, waiting_gradients
+from .bootstrap import propagated_through
+from .call_context import Caller, checked_caller, waiting_calculations, waiting_gradients
 from .ci_shadow import CIShadow, NeedsCIVectorError, listed, spin_square
+from .convergence import Iteration
 from .history import History
-from .iteration import Iteration
-from .measurement import Measurement
+from .rdm_estimate import RESAMPLE
 from .replay import Replay
-from .resampling import propagated_through
+from .replicate import SERVED
 from .response import SummedRdms
-from .search import Question, StateSearch
 from .sectors import Sector, spin_sector, symmetry_sectors
-from .served import SERVED
-from .team import ClassicalMember, Member, answer
-from .tomogram import RESAMPLE
+from .state_average import ClassicalMember, Member, answer
+from .state_search import Question, StateSearch
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole
     from pyscf.lib.logger import Logger
 
 if find_spec("pyscf") is not None:
-    hooks.install()
+    mixins.install()
 
 _LOG = logging.getLogger(__name__)
 

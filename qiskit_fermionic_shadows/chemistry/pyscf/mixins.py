@@ -12,8 +12,8 @@ from functools import wraps
 from importlib import import_module
 from typing import Any
 
-from ..shadow import FermionicShadow
-from .caller import optimises_geometry
+from ...shadow import FermionicShadow
+from .call_context import optimises_geometry
 from .ci_shadow import has_shadows, spin_square
 from .geometry import steering_energy
 from .gradients import run_gradient

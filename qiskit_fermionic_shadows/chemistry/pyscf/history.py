@@ -8,12 +8,12 @@ from weakref import WeakSet
 
 import numpy as np
 
-from .._base.arrays import Array
-from .caller import Caller
+from ..._base.arrays import Array
+from .call_context import Caller
 from .ci_shadow import CIShadow
-from .iteration import Iteration
-from .served import SERVED
-from .team import Answer
+from .convergence import Iteration
+from .replicate import SERVED
+from .state_average import Answer
 
 
 class History:

@@ -17,14 +17,14 @@ from weakref import ref
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array
-from ..algebra import majorana
-from ..algebra.terms import Terms
-from ..estimation.pooled import Pool
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
-from ..statistics.propagation import Uncertain
-from ..statistics.remainder import Remainder
+from ..._base.arrays import Array
+from ...algebra import majorana
+from ...algebra.terms import Terms
+from ...estimation.pooled import Pool
+from ...shadow import FermionicShadow
+from ...statistics.estimate import Estimate
+from ...statistics.propagation import Uncertain
+from ...statistics.remainder import Remainder
 from .blocks import SpinBlocks
 
 # Sums that cancel leave rounding errors of this size, relative to their largest weight.

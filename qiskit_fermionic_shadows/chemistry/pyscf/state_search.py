@@ -15,17 +15,17 @@ from qiskit_algorithms import VQD, VQE
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import EigenstateResult
 
-from .._base.arrays import Array
-from ..algebra.encoding import Encoding
-from ..rdms.entries import SIGMAS
-from ..shadow import FermionicShadow
-from ..vqe.solver import ShadowVQE
+from ..._base.arrays import Array
+from ...algebra.encoding import Encoding
+from ...rdms.entries import SIGMAS
+from ...shadow import FermionicShadow
+from ...vqe.solver import ShadowVQE
+from ..measurement import Ledger, Measurement, PreparedState, keeping
 from .active_space import ActiveHamiltonian
-from .aiming import pilot
 from .ci_shadow import FoundState
-from .measurement import Ledger, Measurement, PreparedState, keeping
+from .rdm_estimate import Tomogram
 from .sectors import Sector, allowed_spins, spin_operator
-from .tomogram import Tomogram
+from .shot_allocation import pilot
 
 _OF_MINIMUM = "compute_minimum_eigenvalue"
 # A state with more than this weight outside a sector is another state. A device's noise stays below it for

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..shadow import FermionicShadow
+from ..._base.arrays import Array
+from ...shadow import FermionicShadow
 from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
 from .ci_shadow import CIShadow, NeedsCIVectorError, listed

@@ -22,7 +22,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..statistics.estimate import Estimate
+from ...statistics.estimate import Estimate
 from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
 from .ci_shadow import CIShadow, ClassicalState

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit.quantum_info import PauliList, SparsePauliOp
 
-from .._base.arrays import Array
-from ..algebra import majorana
-from ..algebra.encoding import Encoding
-from ..rdms.integrals import equal, is_hermitian, numbers, unpacked_integrals
+from ..._base.arrays import Array
+from ...algebra import majorana
+from ...algebra.encoding import Encoding
+from ...rdms.integrals import equal, is_hermitian, numbers, unpacked_integrals
 from .blocks import SpinBlocks
 
 # qiskit-nature's mappers drop terms up to this size, so a tapered symmetry need hold no better.

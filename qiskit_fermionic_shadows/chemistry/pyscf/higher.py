@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from .._base.limits import MAX_ORDER, check_memory
-from ..algebra import majorana
-from .aiming import Need, pilot, reached, within_shots
+from ..._base.limits import MAX_ORDER, check_memory
+from ...algebra import majorana
 from .ci_shadow import CIShadow
-from .tomogram import Tomogram, is_resampled
+from .rdm_estimate import Tomogram, is_resampled
+from .shot_allocation import Need, pilot, reached, within_shots
 
 # NEVPT2 in 6 orbitals peaks at 2.5 GB.
 _BYTES_PER_PRODUCT = 2600

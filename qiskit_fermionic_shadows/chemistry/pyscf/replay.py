@@ -13,7 +13,7 @@ import numpy as np
 
 from .active_space import ActiveHamiltonian
 from .ci_shadow import CIShadow
-from .tomogram import Resample
+from .rdm_estimate import Resample
 
 Roots = list[CIShadow | None]
 

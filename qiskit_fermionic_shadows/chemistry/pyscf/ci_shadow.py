@@ -10,18 +10,18 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._base.arrays import Array
-from ..algebra import majorana
-from ..estimation.estimation import Estimation
-from ..estimation.products import ProductEstimates
-from ..estimation.table import tabulated
-from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
+from ..._base.arrays import Array
+from ...algebra import majorana
+from ...estimation.estimation import Estimation
+from ...estimation.products import ProductEstimates
+from ...estimation.table import tabulated
+from ...shadow import FermionicShadow
+from ...statistics.estimate import Estimate
+from ..measurement import Goal, PreparedState
 from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
-from .measurement import Goal, PreparedState
+from .rdm_estimate import RESAMPLE, Tomogram
 from .sectors import spin_operator
-from .tomogram import RESAMPLE, Tomogram
 
 _OF_ARRAYS = frozenset({"ravel", "reshape", "flatten", "size", "shape", "conj", "dot", "T"})
 

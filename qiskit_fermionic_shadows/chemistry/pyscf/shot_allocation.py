@@ -9,16 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.arrays import Array
-from .._base.limits import DEFAULT_MAX_SHOTS
-from ..algebra import majorana
-from ..rdms.spin_free import product_weights
-from ..schemes.auto import AutoScheme
-from ..schemes.auto.weighted_cover import WeightedAutoScheme
-from ..schemes.paper.fgu import fgu_shadow_norm
-from ..shadow import FermionicShadow
-from .measurement import PreparedState, qubit_observable
-from .tomogram import Tomogram
+from ..._base.arrays import Array
+from ..._base.limits import DEFAULT_MAX_SHOTS
+from ...algebra import majorana
+from ...rdms.spin_free import product_weights
+from ...schemes.auto import AutoScheme
+from ...schemes.auto.weighted_cover import WeightedAutoScheme
+from ...schemes.paper.fgu import fgu_shadow_norm
+from ...shadow import FermionicShadow
+from ..measurement import PreparedState, qubit_observable
+from .rdm_estimate import Tomogram
 
 # The constants of this file trade shots against rounds, and change no error bar. benchmarks.casscf chose
 # them.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
 

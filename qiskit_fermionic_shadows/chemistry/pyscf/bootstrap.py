@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..statistics.estimate import Estimate
-from ..statistics.propagation import propagated, result_arrays
-from .caller import is_calculation
+from ..._base.arrays import Array
+from ...statistics.estimate import Estimate
+from ...statistics.propagation import propagated, result_arrays
+from .call_context import is_calculation
 from .ci_shadow import has_shadows, listed
-from .moving import RESULTS, movers_of
-from .served import SERVED, STORED
-from .tomogram import RESAMPLE, Resample
+from .perturbed import RESULTS, movers_of
+from .rdm_estimate import RESAMPLE, Resample
+from .replicate import SERVED, STORED
 
 # Results differ by less than the first from rounding, and by less than the second if PySCF iterates for them.
 _ROUNDING, _REPEATED = 1e-9, 1e-6

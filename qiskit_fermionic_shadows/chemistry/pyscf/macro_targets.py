@@ -13,13 +13,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..measurement import property_precision
 from .active_space import ActiveHamiltonian
-from .aiming import Need, element_need, refined, sketch, with_sum
-from .caller import Caller
+from .call_context import Caller
 from .ci_shadow import CIShadow
-from .iteration import Step
-from .measurement import property_precision
+from .convergence import Step
 from .orbitals import OrbitalModel, is_on_top, on_top_integrals
+from .shot_allocation import Need, element_need, refined, sketch, with_sum
 
 # These trade shots against the number of states, and change no error bar. benchmarks.casscf chose them.
 # The orbitals' noise may cost this part of what the next step gains, or else this part of the accuracy.

@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..statistics.propagation import Uncertain
+from ..._base.arrays import Array
+from ...statistics.propagation import Uncertain
 from .blocks import SpinBlocks
-from .caller import turns_orbitals
+from .call_context import turns_orbitals
 from .ci_shadow import CIShadow, has_shadows, listed
 from .orbitals import OrbitalModel, active_hamiltonian, is_on_top
+from .rdm_estimate import Resample, Tomogram
 from .response import Response
-from .tomogram import Resample, Tomogram
 
 _ENERGIES = ("e_tot", "e_cas", "e_mcscf")
 #: The attributes in which a calculation stores its result.

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from .._base.arrays import Array
-from ..rdms.entries import entry_matrix
-from ..rdms.spin_blocks import spin_block_rows
+from ..._base.arrays import Array
+from ...rdms.entries import entry_matrix
+from ...rdms.spin_blocks import spin_block_rows
 
 # The spin of each index of each block.
 _SPINS = ((0, 0), (1, 1), (0, 0, 0, 0), (0, 0, 1, 1), (1, 1, 1, 1))

@@ -14,9 +14,9 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import BaseProblem, EigenstateResult, ElectronicStructureProblem
 from qiskit_nature.second_q.properties import ElectronicDensity
 
-from ..algebra.operators import is_hermitian, terms_of
-from ..estimator import FermionicShadowEstimator
-from .measurement import Ledger, Measurement, keeping, property_precision
+from ...algebra.operators import is_hermitian, terms_of
+from ...estimator import FermionicShadowEstimator
+from ..measurement import Ledger, Measurement, keeping, property_precision
 from .properties import estimate_operators, with_energy
 
 Operator: TypeAlias = FermionicOp | SparsePauliOp

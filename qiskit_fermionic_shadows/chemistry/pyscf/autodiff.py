@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 
 # Takes the slope in a result to the slope in one of the arrays that it was made from.
 _Pull = Callable[[Array], Array]

@@ -15,7 +15,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .._base.arrays import Array
+from ..._base.arrays import Array
 from .ci_shadow import NeedsCIVectorError
 
 # By the module that defines their classes.

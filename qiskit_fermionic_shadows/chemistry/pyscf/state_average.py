@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Array
-from .accuracy import finished, sharpened
+from ..._base.arrays import Array
 from .active_space import ActiveHamiltonian
 from .blocks import SpinBlocks
-from .caller import Caller
+from .call_context import Caller
 from .ci_shadow import CIShadow, ClassicalState, FoundState, listed
-from .iteration import Iteration, Step
-from .search import Question, StateSearch
-from .tomogram import Tomogram
+from .convergence import Iteration, Step
+from .macro_targets import finished, sharpened
+from .rdm_estimate import Tomogram
+from .state_search import Question, StateSearch
 
 
 @dataclass(frozen=True, eq=False)

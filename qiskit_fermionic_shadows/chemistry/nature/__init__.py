@@ -1,0 +1,1 @@
+"""The ground-state solver for qiskit-nature."""

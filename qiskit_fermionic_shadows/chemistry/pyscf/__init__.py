@@ -1,0 +1,1 @@
+"""The active-space solver for PySCF."""
