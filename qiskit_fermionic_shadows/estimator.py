@@ -36,7 +36,7 @@ from .data.target import Functionals, Target
 from .driver.engine import Engine, Finished
 from .driver.request import Referrer, Request
 from .job import ShadowJob
-from .mitigation.choices import measures_bias
+from .mitigation.pipeline import check_numbers_are_known
 from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
 from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows
@@ -227,7 +227,6 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             coerced,
             groups,
             with_raw=bool(options.mitigation),
-            lists_systematic=measures_bias(options.mitigation),
             is_simulated=not engine.executor.is_remote,
         )
 
@@ -332,7 +331,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         options, target = self._options, replace(target, saves_shots=self._saves_shots)
         engine.executor.check(ansatz)
         requests = self._with_symmetries([Request(ansatz, values.ravel(), target, target.system)], engine)
-        requests = [Referrer(options.reference)(own) for own in requests]
+        requests = [self._for_mitigation(requests[0], Referrer(options.reference))]
         engine.planner.check_affordable(requests, options.caps)
         call, finished = self._workspace.new_call(options, requests, is_run=False), list[Finished]()
         try:
@@ -381,9 +380,14 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             requests.append(Request(group.ansatz, group.values, target, system))
         self._workspace.latest_terms, with_reference = terms, Referrer(options.reference)
         return coerced, [
-            (group, with_reference(request) if group.role is Role.STATE else request)
+            (group, self._for_mitigation(request, with_reference) if group.role is Role.STATE else request)
             for group, request in zip(groups, self._with_symmetries(requests, engine), strict=True)
         ]
+
+    def _for_mitigation(self, request: Request, with_reference: Referrer) -> Request:
+        """A request for one of the user's own states, which must have all that the named methods need."""
+        check_numbers_are_known(self._options.mitigation, request.target.system)
+        return with_reference(request)
 
     def _with_symmetries(self, requests: Sequence[Request], engine: Engine) -> list[Request]:
         """A raw value includes what noise does to a symmetry, so it assumes none that was not declared."""

@@ -17,7 +17,7 @@ from ._base.limits import Seed, checked_count, checked_flag, checked_precision, 
 from .algebra.mappers import check_mapper
 from .algebra.system import checked_num_particles
 from .data.budget import Caps
-from .mitigation.choices import Choice, checked_mitigation, for_steps
+from .mitigation.choices import Choice, check_reference_is_used, checked_mitigation, for_steps
 from .schemes.scheme import Scheme
 from .schemes.table import scheme_for
 
@@ -59,7 +59,7 @@ class Options:
         check_mapper(given["mapper"])
         random_stream(given["seed"])
         num_particles = checked_num_particles(given["num_particles"])
-        mitigation = checked_mitigation(given["mitigation"], num_particles is not None)
+        mitigation = checked_mitigation(given["mitigation"])
         given.update(
             default_precision=checked_precision(given["default_precision"], "default_precision"),
             scheme=scheme_for(given["scheme"]),
@@ -112,8 +112,7 @@ def checked_reference(reference: Any, mitigation: Choice) -> QuantumCircuit | Ar
     """A private copy of what a user passed as ``reference=``."""
     if reference is None:
         return None
-    if mitigation != "full" and "reference" not in mitigation:
-        raise ValueError('reference= is used only by mitigation="full" or "reference". Pass one of them too.')
+    check_reference_is_used(mitigation)
     if isinstance(reference, QuantumCircuit):
         if reference.num_parameters:
             raise ValueError("The reference circuit has parameters. Bind them, or pass their values alone.")

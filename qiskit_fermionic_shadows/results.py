@@ -33,7 +33,6 @@ class Results:
         pubs: Those of the call.
         groups: Their observables by state, with the request that measures each group.
         with_raw: Whether the results have the unmitigated values too.
-        lists_systematic: Whether the systematic errors are among the data's keys. They can always be read.
         is_simulated: Whether the shots are free.
     """
 
@@ -43,11 +42,9 @@ class Results:
         groups: Sequence[tuple[ObservableGroup, Request]],
         *,
         with_raw: bool,
-        lists_systematic: bool,
         is_simulated: bool,
     ):
         self._pubs, self._groups, self._with_raw = pubs, groups, with_raw
-        self._lists_systematic = lists_systematic
         # The rows are the values, their errors, the raw values, theirs, and the systematic errors.
         self._numbers = [np.zeros((5, pub.size)) for pub in pubs]
         self._shots = [0] * len(pubs)
@@ -108,15 +105,7 @@ class Results:
         if self._with_raw:
             data |= {"raw_evs": raw_values.reshape(pub.shape), "raw_stds": raw_stds.reshape(pub.shape)}
             metadata = {**metadata, "mitigation": self._methods[index]}
-        if self._lists_systematic:
-            return PubResult(DataBin(**data, systematic_errors=errors, shape=pub.shape), metadata)
-        return PubResult(_with_unlisted(DataBin(**data, shape=pub.shape), errors), metadata)
-
-
-def _with_unlisted(data: DataBin, errors: Array) -> DataBin:
-    """With ``systematic_errors`` as an attribute but no key, since programs go through the keys they know."""
-    vars(data)["systematic_errors"] = errors
-    return data
+        return PubResult(DataBin(**data, systematic_errors=errors, shape=pub.shape), metadata)
 
 
 def _size(record: Record) -> int:

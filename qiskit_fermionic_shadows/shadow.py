@@ -23,7 +23,7 @@ from .data.record import Record
 from .estimation.estimation import Estimation
 from .estimation.table import estimation_of
 from .mitigation.correcting_reader import CorrectingReader
-from .mitigation.pipeline import noise_factors_of
+from .mitigation.pipeline import measured_noise_factors
 from .rdms import properties
 from .rdms import spin_blocks as spin_orders
 from .rdms.entries import rdm_tensor
@@ -330,7 +330,7 @@ class FermionicShadow:
             noise_factors: Where to read the fit. None is 0, which gives what `expectation` does, and the
                 factors that were run, which give the measured points after all other corrections.
         """
-        factors = noise_factors_of(self._record)
+        factors = measured_noise_factors(self._record)
         if len(factors) < 2:
             raise ValueError('This shadow ran at one noise level only. Collect it with mitigation="full".')
         return {

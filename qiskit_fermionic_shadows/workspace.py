@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Workspace:
         #: The terms of the last call's observables, which an optimiser asks for again in every call.
         self.latest_terms: dict[Hashable, Terms] = {}
         self._encodings: dict[tuple[int, int | None], Encoding] = {}
+        self._memory: dict[str, Any] = {}
         self._engines: list[tuple[tuple[Scheme, Choice], Engine]] = []
         self._rng = random_stream(self.executor.seed if options.seed is None else options.seed)
         self._process, self.queue = processes.this_process(), processes.JobQueue()
@@ -55,6 +57,7 @@ class Workspace:
             engine = next((known for own, known in self._engines if own == key), None)
             if engine is None:
                 engine = Engine(self.executor, scheme=options.scheme, mitigation=options.mitigation)
+                engine.planner.memory = self._memory
                 self._engines.append((key, engine))
             return engine
 

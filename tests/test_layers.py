@@ -1,11 +1,14 @@
 """Imports go one way, as the data does. docs/architecture.md says what each layer is for."""
 
 import ast
+from dataclasses import fields
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 import qiskit_fermionic_shadows
+from qiskit_fermionic_shadows.mitigation.choices import METHODS
+from qiskit_fermionic_shadows.mitigation.residuals import Residuals
 
 ROOT = Path(qiskit_fermionic_shadows.__file__).parent
 # A folder imports only from those before it. "" is the package's own files.
@@ -66,13 +69,29 @@ def test_no_modules_import_each_other_in_a_circle():
     assert set(TopologicalSorter(GRAPH).static_order()) >= set(GRAPH)
 
 
-def test_only_the_mitigation_folder_knows_the_methods():
-    methods = ("readout", "robust", "parity", "particle-number", "symmetry-adjusted")
-    outside = [path for path in FILES.values() if path.parent.name != "mitigation"]
-    named = {
-        (path.name, node.value)
-        for path in outside
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Constant) and node.value in methods
-    }
-    assert not named
+def outside(folder):
+    """The syntax trees of all files that are not in a folder."""
+    return {module: ast.parse(path.read_text()) for module, path in FILES.items() if folder not in path.parts}
+
+
+def test_no_other_folder_asks_which_mitigation_methods_are_on():
+    """It can neither import a method, nor name one, nor go through those of a `Methods`."""
+    others = outside("mitigation")
+    assert not [(module, used) for module in others for used in GRAPH.get(module, ()) if ".methods" in used]
+    # Runtime has an option "twirling", and the estimator one called "reference".
+    names = METHODS.keys() - {"twirling", "reference"}
+    # Nothing that is left of `Methods` says yes or no to a kind of method.
+    attributes = {"members", "are_named", "needs_numbers", "runs_variants"}
+    found = [
+        (module, node.lineno)
+        for module, tree in others.items()
+        for node in ast.walk(tree)
+        if (isinstance(node, ast.Constant) and node.value in names)
+        or (
+            isinstance(node, ast.Attribute)
+            and node.attr in attributes
+            and "method" in ast.unparse(node.value)
+        )
+    ]
+    assert not found
+    assert not [field.name for field in fields(Residuals) if "bool" in field.type]

@@ -14,7 +14,7 @@ from ..algebra.encoding import Encoding
 from ..data.plan import Plan
 from ..data.settings import Settings
 from .compile import compile_settings
-from .gates import SettingCircuits
+from .gates import FSWAP, SettingCircuits
 
 #: The purpose of the circuits that measure the state itself. All others are a mitigation method's.
 STATE = "state"
@@ -32,6 +32,7 @@ class Variant:
         noise_factor: How many times each pulse of the ansatz and of the measurement runs. It is odd.
         is_merged: Whether the ansatz's Gaussian tail is merged into the measurement.
         is_echo: Whether the ansatz and the measurement's gates are undone again before the qubits are read.
+            An ansatz that no gates can undo is left out.
         values: Parameter values in place of the state's, or None.
         angles: The angles of the compiled gates in place of their own, for ``variants.steps.retuned``.
     """
@@ -79,6 +80,13 @@ class Executed:
     circuits: CircuitSet
     bits: Array
     qubits: Array
+
+
+def count_two_qubit_gates(measurements: SettingCircuits) -> Array:
+    """How many two-qubit gates of a device each circuit takes, before routing."""
+    gates = measurements.gates
+    total = offsets_of((gates[:, 1] != gates[:, 2]).astype(np.int64) + (gates[:, 0] == FSWAP))
+    return np.diff(total[measurements.offsets])
 
 
 def state_circuits(plan: Plan, index: int, encoding: Encoding) -> Iterator[CircuitSet]:

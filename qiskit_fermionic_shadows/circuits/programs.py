@@ -58,6 +58,7 @@ class Task:
     qubits: tuple[int, ...] | None = None
     is_twirled: bool = False
     noise_factor: int = 1
+    keeps_gates: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +155,7 @@ def merged(task: Task, is_calibrating: bool = False) -> Task:
     assert isinstance(program, Compiled)
     if program.ending is None or task.values is None or not is_gaussian(measurements) or not task.shots.any():
         return task
-    if is_calibrating and measurements.is_clifford:
+    if (is_calibrating or task.keeps_gates) and measurements.is_clifford:
         return task
     head = program.ending.head
     rotation = rotation_of(program.bind(program.ending.tail, task.values))

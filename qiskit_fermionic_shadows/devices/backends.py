@@ -235,6 +235,7 @@ def _through(sampler: Any, backend: Any, is_own: bool, pass_manager: Any, folder
         executor.for_simulator = partial(for_aer, keep_gates=True)
     executor.is_remote, executor.is_noiseless = is_ibm or not is_local, is_ideal
     executor.tariff, executor.is_paid = _tariff(backend, sampler, is_remote=executor.is_remote), not is_local
+    executor.is_noisy = service_of(sampler) is not None or (is_own and _reports_errors(backend))
     executor.seed = backend.options.seed_simulator if takes_seed else seeds.value
     return executor
 

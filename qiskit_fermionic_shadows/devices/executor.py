@@ -74,6 +74,8 @@ class Executor(ABC):
     is_remote: bool = True
     #: Whether it is known to be free of noise.
     is_noiseless: bool = False
+    #: Whether it is known to have noise.
+    is_noisy: bool = False
     #: Whether it is an ideal simulation that stands for no device, so that shots cost only classical time.
     has_free_shots: bool = False
     #: Whether it keeps a checkpoint, from which calls can be resumed.

@@ -74,6 +74,7 @@ class Simulator(Executor):
         )
         self._is_exact = not truncates and self._method != "extended_stabilizer"
         self.is_noiseless = noise is None and self._is_exact
+        self.is_noisy = noise is not None
         self.has_free_shots = self.is_noiseless and device is None
         self.seed = options.seed_simulator
         # The states of the latest parameter values, which later rounds and calibrations come back to.

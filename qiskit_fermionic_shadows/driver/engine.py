@@ -77,14 +77,12 @@ class Engine:
             programs = self._programs_of(requests)
             experiments = self.planner.experiments(requests, programs, call.rng, budget, caps)
             if not self._has_warned_of_noise and not caps.is_rough:
-                self._has_warned_of_noise = any(warn_of_bias_ahead(own, self.executor) for own in experiments)
+                self._has_warned_of_noise = any(warn_of_bias_ahead(own) for own in experiments)
             has_warned_of_depth = False
 
             def marked(record: Record, index: int) -> Record:
                 own = stream + str(index or "").encode()
-                record = replace(
-                    record, is_noiseless=self.executor.is_noiseless, bill=experiments[index].bill
-                )
+                record = replace(record, bill=experiments[index].bill)
                 return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
             try:

@@ -2,40 +2,47 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from math import inf
 
-from ..circuits.programs import Program
 from ..data.bill import Bill, Price
+from ..data.budget import OverBudgetError
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
-from ..mitigation.compiled_state import Staging
+from ..mitigation import probing
 from ..mitigation.pipeline import Methods
-from ..planning.planner import Forecast, Planner
-from ..planning.state_plan import Course
-from .request import Request
+from ..planning.planner import Forecast
+from .state_planner import StatePlanner
 
 
-@dataclass(eq=False)
 class Experiment:
-    """A request at work: its compiled ansatz, its planners, and the rounds that have run."""
+    """A request at work: its compiled ansatz, its planners, and the rounds that have run.
 
-    request: Request
-    program: Program
-    course: Course
-    #: Makes the variants of its ansatz, if its methods run any.
-    staging: Staging | None = None
-    rounds: list[MeasuredRound] = field(default_factory=list)
-    #: What arrived of rounds in which a job failed.
-    broken: list[MeasuredRound] = field(default_factory=list)
-    #: Its waits, and its share of the call's seconds.
-    bill: Bill = field(default_factory=lambda: Bill(0, 0.0))
-    #: Whether a planner was stopped before its goal, because it had had its most rounds.
-    has_run_out_of_rounds: bool = False
-    # The planners that have not finished.
-    _waiting: list[Planner] = field(init=False)
+    Where it is not known whether the device has noise, a probe comes before the first round that enters a
+    value. The state is then planned again, with or without its mitigation.
 
-    def __post_init__(self) -> None:
+    Attributes:
+        request: What is wanted.
+        program: The compiled ansatz.
+        state: The same, as the mitigation sees it. None if there is nothing to measure.
+        course: Its planners.
+        rounds: Those that have run.
+        broken: What arrived of rounds in which a job failed.
+        bill: Its waits, and its share of the call's seconds.
+        has_run_out_of_rounds: Whether a planner was stopped before its goal, as it had had its most rounds.
+    """
+
+    def __init__(self, planner: StatePlanner):
+        self.request, self.program, self.state = planner.request, planner.program, planner.state
+        self.rounds: list[MeasuredRound] = []
+        self.broken: list[MeasuredRound] = []
+        self.bill, self.has_run_out_of_rounds = Bill(0, 0.0), False
+        self._planner, self._has_probed = planner, False
+        self._is_undecided = planner.needs_probe and not planner.context.is_forecast
+        self._plan(is_quiet=planner.needs_probe and probing.is_quiet(planner.context.memory))
+
+    def _plan(self, *, is_quiet: bool) -> None:
+        self.course, self._is_quiet = self._planner.plan(is_quiet=is_quiet), is_quiet
         self._waiting = list(self.course.planners)
 
     @property
@@ -48,7 +55,10 @@ class Experiment:
 
     @property
     def record(self) -> Record:
-        return self.course.record.with_rounds(self.rounds)
+        is_noiseless = self._planner.context.executor.is_noiseless or (
+            self._is_quiet and self.state is not None and probing.covers_ansatz(self.state)
+        )
+        return replace(self.course.record.with_rounds(self.rounds), is_noiseless=is_noiseless)
 
     @property
     def forecasts(self) -> list[Forecast]:
@@ -60,6 +70,14 @@ class Experiment:
 
         A planner that has had ``most_rounds`` of one purpose gets no more.
         """
+        if self._is_undecided:
+            is_quiet = probing.is_quiet(self._planner.context.memory)
+            if self._has_probed or is_quiet != self._is_quiet:
+                self._plan(is_quiet=is_quiet)
+            self._is_undecided = not self._has_probed
+        return self._rounds_or_probe(most_rounds) if self._is_undecided else self._planned(most_rounds)
+
+    def _planned(self, most_rounds: float) -> list[Round]:
         record, rounds = self.record, list[Round]()
         for planner in list(self._waiting):
             planned = planner.next_round(record)
@@ -76,8 +94,54 @@ class Experiment:
     def _count_like(self, planned: Round) -> int:
         return sum((m.round.part, m.round.purpose) == (planned.part, planned.purpose) for m in self.rounds)
 
+    def _rounds_or_probe(self, most_rounds: float) -> list[Round]:
+        caps = self._planner.context.caps
+        is_single = caps.one_round and not caps.is_rough
+        try:
+            rounds = self._planned(most_rounds)
+        except OverBudgetError as refusal:
+            if self._is_quiet or is_single or probing.has_noise(self._planner.context.memory):
+                raise
+            # The call may still fit under its cap, if there proves to be no noise.
+            self._plan(is_quiet=True)
+            try:
+                rounds = self._planned(most_rounds)
+            except OverBudgetError:
+                self._plan(is_quiet=False)
+                raise refusal from None
+        counted = [planned for planned in rounds if planned.purpose != Purpose.PILOT]
+        if not counted:
+            return rounds
+        if (probe := self._probe(counted[0])) is None:
+            self._is_undecided = False
+            return rounds
+        if not is_single:
+            return [probe]
+        # With only one round, the probe goes along for the sake of later calls.
+        self._is_undecided = False
+        if self._is_quiet:
+            self._plan(is_quiet=False)
+            rounds = self._planned(most_rounds)
+        is_limited = self.request.target.shots or caps.shots or caps.seconds
+        return rounds if is_limited else [probe, *rounds]
+
+    def _probe(self, planned: Round) -> Round | None:
+        assert self.state is not None
+        methods, target, shots = self.methods, self.request.target, planned.state_shots
+        overhead = methods.residuals.inflation * methods.with_calibration(shots) / shots
+        raw_shots = sum(forecast.shots for forecast in self.forecasts) / overhead
+        raw_shots = raw_shots if target.precision or not target.shots else target.shots
+        return probing.probe_round(self.state, planned, raw_shots, part=len(self.course.planners))
+
     def add(self, measured: MeasuredRound) -> None:
-        """Take in a round that has run."""
+        """Take in a round that has run, or that a checkpoint holds."""
+        planned = measured.round
+        if planned.purpose == Purpose.PILOT:
+            self._has_probed |= bool(planned.mitigation)
+            measured = measured.unmitigated() if planned.mitigation else measured
+        elif self._is_undecided:
+            self._is_undecided = False
+            self._plan(is_quiet=not planned.mitigation)
         self.rounds.append(measured)
 
     def learn(self) -> None:
@@ -87,17 +151,14 @@ class Experiment:
 
     def ample_shots(self) -> float:
         """Further shots with which it is all but sure to finish."""
-        shots, limit = (
-            sum(p.ample_shots() for p in self._waiting),
-            self.request.target.shots,
-        )
+        shots, limit = sum(planner.ample_shots() for planner in self._waiting), self.request.target.shots
         return shots if limit is None else min(shots, limit - self.record.shots)
 
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""
         self.rounds, self._waiting, self.course = [], [], replace(self.course, planners=[])
-        if self.staging is not None:
-            self.staging.release()
+        if self.state is not None:
+            self.state.release()
 
     def rescued(self) -> Record | None:
         """The record of all shots that arrived before a failure, or None if only pilots did."""
@@ -108,4 +169,4 @@ class Experiment:
             return self.record
         # The settings of the jobs that arrived are no uniform draw, so they count as fixed ones.
         fixed = [replace(measured, round=replace(measured.round, is_random=False)) for measured in rounds]
-        return replace(self.course.record.with_rounds(fixed).unmitigated(), ensemble=None)
+        return replace(self.record.with_rounds(fixed).unmitigated(), ensemble=None)

@@ -7,61 +7,48 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..circuits.programs import Compiled
-from ..devices.executor import Executor
+from .._base.warning_kinds import AccuracyWarning
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
-from ..mitigation.compiled_state import expected_faults, tolerance_of
+from ..mitigation.compiled_state import expected_faults
 from .experiment import Experiment
 
-# The bias that one fault in a shot leaves, as a part of the observables' size: as measured, and after
-# post-selection. Both are at the low end of what benchmarks.full finds, so that a warning is seldom wrong.
-_RAW_BIAS, _SELECTED_BIAS = 0.5, 0.1
+# The bias that one fault in a shot leaves, as a part of the observables' size. It is at the low end of what
+# benchmarks.full finds, so that a warning is seldom wrong.
+_RAW_BIAS = 0.5
 # A bias is plainly more than the precision if it is this many times that.
 _PLAINLY = 3
 
 
-def warn_of_bias_ahead(experiment: Experiment, executor: Executor) -> bool:
+def warn_of_bias_ahead(experiment: Experiment) -> bool:
     """Warn, and say so, if the device's reported errors imply a bias that no method will remove."""
-    program, target, methods = experiment.program, experiment.request.target, experiment.methods
-    if (
-        executor.is_noiseless
-        or methods.measure_bias
-        or not isinstance(program, Compiled)
-        or not target.precision
-    ):
+    state, preparation = experiment.state, experiment.course.conditions.preparation
+    if state is None or not state.target.precision or not preparation.faults or preparation.is_noise_assumed:
         return False
-    faults = expected_faults(program, executor.gate_error(program))
-    if not methods.correct_readout:
-        faults += executor.compiler.device.misread(program.qubits)
-    excess = (
-        (_SELECTED_BIAS if methods.rest_on_numbers else _RAW_BIAS) * min(faults, 1) / tolerance_of(target)
-    )
-    if excess > _PLAINLY:
-        warnings.warn(
-            "The device's noise is likely to shift the values by far more than the precision of "
-            f"{target.precision:.3g}, and the standard errors will not include that bias. Pass "
-            'mitigation="full" to remove it and to measure what is left, or ask for a looser precision and '
-            "save the shots.",
-            stacklevel=2,
+    left, device = experiment.methods.residuals, state.compiler.device
+    faults = expected_faults(state.program, preparation.gate_error)
+    faults += left.readout * device.misread(state.program.qubits)
+    if _RAW_BIAS * left.ansatz * min(faults, 1) <= _PLAINLY * state.tolerance:
+        return False
+    way_out = 'Pass mitigation="full" to remove it and to measure what is left, or ask'
+    if (obstacle := state.variants.obstacle()) is not None:
+        way_out = (
+            f"The circuit has {obstacle!r}, which no gate undoes. Prepare the state by gates alone, or ask"
         )
-    return excess > _PLAINLY
-
-
-def warn_of_obstacle(obstacle: str | None) -> None:
-    """Say that ``mitigation="full"`` has had to do without the methods that remove the ansatz's bias."""
     warnings.warn(
-        f'The circuit has {obstacle!r}, which no gate undoes, so mitigation="full" can neither amplify its '
-        "noise nor find a reference. The bias of its gates remains, and the systematic errors are NaN. "
-        "Prepare the state by gates alone.",
+        "The device's noise is likely to shift the values by far more than the precision of "
+        f"{state.target.precision:.3g}, and the standard errors will not include that bias. {way_out} for a "
+        "looser precision and save the shots.",
+        AccuracyWarning,
         stacklevel=2,
     )
+    return True
 
 
 def warn_of_bias_left(experiment: Experiment, estimation: Estimation) -> bool:
     """Warn, and say so, if a systematic error is plainly above both the standard errors and the precision."""
     target = experiment.request.target
-    if not experiment.methods.measure_bias:
+    if experiment.methods.residuals.ansatz:
         return False
     estimates = [estimation.expectations(target.observables)] if target.observables else []
     if target.order:
@@ -74,7 +61,8 @@ def warn_of_bias_left(experiment: Experiment, estimation: Estimation) -> bool:
             warnings.warn(
                 f"The circuit is too deep for this device at this precision: mitigation leaves a systematic "
                 f"error of {error:.3g}, beside a standard error of {std:.3g}. Report both. More shots "
-                "will not help; fewer gates, better qubits or a declared num_particles will.",
+                "will not help; fewer gates or better qubits will.",
+                AccuracyWarning,
                 stacklevel=2,
             )
             return True

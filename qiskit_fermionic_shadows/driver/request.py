@@ -14,20 +14,12 @@ from .._base.arrays import Array
 from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
 from ..circuits.flatten import flatten
-from ..circuits.variants.known_states import KnownState
 from ..circuits.variants.references import state_at
 from ..data.target import Target
+from ..mitigation.compiled_state import GivenReference
 
 # It takes a circuit from the state, at 0, to the reference, at 1. Its name keeps it apart from a user's.
 _TO_REFERENCE = Parameter("_to_reference")
-
-
-@dataclass(frozen=True, eq=False)
-class GivenReference:
-    """The parameter ``values`` at which an ansatz prepares a known ``state``."""
-
-    values: Array
-    state: KnownState
 
 
 @dataclass(frozen=True, eq=False)

@@ -134,7 +134,7 @@ class Runner:
         extra = call.extra_shots - extra
         self.progress.expect(spent - total)
         for place, own in enumerate(running):
-            own.experiment.rounds.append(own.measured((extra + place) // len(running)))
+            own.experiment.add(own.measured((extra + place) // len(running)))
 
     def _further_circuits(
         self, running: Sequence[RunningRound], rounds: Sequence[tuple[int, Round]]

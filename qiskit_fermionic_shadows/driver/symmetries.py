@@ -99,7 +99,7 @@ class Symmetries:
 
     def _check(self, state: DeclaredState, rows: Array, told: dict[str, bool]) -> Array | bool:
         """``told`` has the declarations that this call has warned of, and whether values were at stake."""
-        history, is_selected = self._history(state), state.methods.rest_on_numbers
+        history, is_selected = self._history(state), state.methods.residuals.fault_variance is not None
         if is_selected or (centre := _centre(rows)) is None:
             self._report(history, rows, is_selected, told, is_quiet=history.is_told)
             return is_selected or not history.is_told

@@ -11,12 +11,13 @@ import numpy as np
 from .._base.arrays import Array, as_words, offsets_of
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
 from ..circuits.gates import decode
-from ..circuits.native import NativeCompiler, gates_of
-from ..circuits.programs import Compiled, Outcome, Task, calibrates_gates
+from ..circuits.native import NativeCompiler
+from ..circuits.programs import Outcome, Task
 from ..data.plan import Samples
 from ..data.round import MeasuredRound, Round
 from ..devices.errors import SamplingError
 from ..devices.executor import Call, Executor
+from ..mitigation.compiled_state import CompiledState
 from ..mitigation.pipeline import Methods
 from .experiment import Experiment
 from .progress import Progress
@@ -45,58 +46,26 @@ class RunningRound:
         """Its shots with all calibration that it may take."""
         return self.methods.with_calibration(self.round.state_shots)
 
-    def circuits(self, compiler: NativeCompiler | None) -> Iterator[CircuitSet]:
-        """Its circuits. Without mitigation, none is kept longer than it takes to run it.
+    def circuits(self, compiler: NativeCompiler | None = None) -> Iterator[CircuitSet]:
+        """Its circuits, which are compiled as they are needed."""
+        state, methods = self._state, self.methods
+        methods = methods if methods is self.experiment.methods else methods.sized_for(state)
+        plans, encoding = enumerate(self.round.plans), state.target.system.encoding
+        sets = (circuits for index, plan in plans for circuits in state_circuits(plan, index, encoding))
+        return methods.circuits(sets, state, is_random=self.round.is_random)
 
-        With a ``compiler``, those that routing will call for are among them, which saves a trip.
-        """
-        system, methods, staging = (
-            self.experiment.request.target.system,
-            self.methods,
-            self.experiment.staging,
-        )
-        plans = enumerate(self.round.plans)
-        sets = (own for index, plan in plans for own in state_circuits(plan, index, system.encoding))
-        if not methods:
-            yield from sets
-            return
-        state = staging.settled(list(sets), methods) if staging and methods.measure_bias else list(sets)
-        yield from state
-        yield from methods.variants(state, is_random=self.round.is_random)
-        # Calibration comes last, so that a simulator has to prepare each state only once.
-        yield from (calibration := methods.circuits(state, system))
-        program = self.experiment.program
-        if (
-            compiler
-            and isinstance(program, Compiled)
-            and compiler.device.region(program.qubits) != program.qubits
-        ):
-            foreseen = [self._foreseen(own, program, compiler) for own in (*state, *calibration)]
-            yield from methods.further_circuits(foreseen, system)
-
-    @staticmethod
-    def _foreseen(circuits: CircuitSet, program: Compiled, compiler: NativeCompiler) -> Executed:
-        """Circuits that have not run, with the qubits on which they will be read."""
-        start, measurements = circuits.qubits or program.qubits, circuits.measurements
-        qubits = [
-            compiler.rotation(gates_of(measurements, m), start).qubits for m in range(len(measurements))
-        ]
-        return Executed(circuits, np.zeros((0, 1), dtype=np.uint8), np.array(qubits))
+    @property
+    def _state(self) -> CompiledState:
+        assert self.experiment.state is not None
+        return self.experiment.state
 
     def further_circuits(self) -> list[CircuitSet]:
         """The circuits that the outcomes of `circuits` show to be missing."""
         return self.methods.further_circuits(self._executed, self.experiment.request.target.system)
 
     def task(self, circuits: CircuitSet) -> Task:
-        experiment = self.experiment
-        if circuits.variant is not None:
-            assert experiment.staging is not None
-            task = experiment.staging.task(circuits, circuits.variant)
-        else:
-            values = experiment.request.values if circuits.purpose == STATE else None
-            task = Task(experiment.program, values, circuits.measurements, circuits.shots, circuits.qubits)
-        has_gates = task.values is not None or calibrates_gates(task)
-        return replace(task, is_twirled=True) if self.methods.twirl and has_gates else task
+        """What an executor has to run for some of its circuits."""
+        return self.methods.task(circuits, self._state)
 
     def receive(self, circuits: CircuitSet, outcome: Outcome) -> None:
         self.arrived += len(outcome.bits)
@@ -120,7 +89,7 @@ class RunningRound:
             for plan, (_, settings, _, bits) in zip(self.round.plans, self._by_plan(), strict=True)
         ]
         if methods := self.methods:
-            samples = methods.calibrated(samples, self._executed, self.experiment.request.target.system)
+            samples = methods.calibrated(samples, self._executed, self._state)
         if extra_shots:
             samples[0] = samples[0].with_further_shots(extra_shots)
         return MeasuredRound(self.round, tuple(samples))

@@ -6,12 +6,12 @@ The names and shapes of the arrays are part of the file format; docs/file-format
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of, pack, runs
-from ..circuits.variants.known_states import KnownState
 from ..data.plan import Samples
 
 
@@ -54,13 +54,12 @@ class Checks:
         )
 
 
-@dataclass(frozen=True)
-class Echo:
-    """The part of its ``shots`` in which a round's echo came back. A round's blocks share a ``key``."""
+class Learned(Protocol):
+    """What one method has learned in one block."""
 
-    key: bytes
-    shots: int
-    survival: float
+    @property
+    def key(self) -> bytes:
+        """Equal for blocks whose variants can be summed together."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,11 +74,8 @@ class Calibration:
         checks: The conditions that a shot has to pass.
         qubits: The device's qubits whose readout was calibrated, in increasing order.
         counts: ``counts[i, a, b]`` is how often ``qubits[i]`` was prepared as a and read as b.
-        companions: Shots of other circuits with the same settings, by their method. They are summed alike.
-        factors: The noise factors at which the settings ran.
-        echo: The round's echo, if it had one.
-        known: The reference state, if the settings ran on one too.
-        is_known_subtracted: Whether the error on that state is subtracted, and not only checked.
+        variants: Shots of other circuits with the same settings, by their label. They are summed alike.
+        learned: Whatever else the methods need for their corrections, by their name.
     """
 
     measured: Measured
@@ -89,16 +85,20 @@ class Calibration:
     checks: Checks
     qubits: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     counts: Array = field(default_factory=lambda: np.zeros((0, 2, 2), dtype=np.int64))
-    companions: Mapping[str, Measured] = field(default_factory=dict)
-    factors: tuple[int, ...] = (1,)
-    echo: Echo | None = None
-    known: KnownState | None = None
-    is_known_subtracted: bool = False
+    variants: Mapping[str, Measured] = field(default_factory=dict)
+    learned: Mapping[str, Learned] = field(default_factory=dict)
 
     @property
-    def design(self) -> tuple[tuple[int, ...], bool, bytes]:
-        """Equal for blocks whose variants can be summed together."""
-        return self.factors, self.is_known_subtracted, self.known.key if self.known else b""
+    def design(self) -> tuple[bytes, ...]:
+        """Equal for blocks of the same methods whose shots can be summed together."""
+        return (*(label.encode() for label in self.variants), *(entry.key for entry in self.learned.values()))
+
+    def with_method(
+        self, name: str, variants: Mapping[str, Measured], learned: Learned | None = None
+    ) -> Calibration:
+        """With the variants of one more method, and what else that has learned."""
+        entry = {} if learned is None else {name: learned}
+        return replace(self, variants={**self.variants, **variants}, learned={**self.learned, **entry})
 
     @property
     def width(self) -> int:

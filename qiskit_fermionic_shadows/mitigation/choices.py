@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from .._base.limits import folded
 from .method import Mitigation
 from .methods.extrapolation import Extrapolation
+from .methods.noise_probe import NoiseProbe
 from .methods.parity import Parity
 from .methods.particle_number import ParticleNumber
 from .methods.readout import Readout
@@ -28,52 +29,42 @@ METHODS: dict[str, Mitigation] = {
         Twirling(),
         Extrapolation(),
         Reference(),
+        NoiseProbe(),
     )
 }
 
-#: The checked form of ``mitigation=``: names in their order, ``"auto"`` or ``"full"``.
+#: The checked form of ``mitigation=``: names in their order, or a level.
 Choice: TypeAlias = tuple[str, ...] | Literal["auto", "full"]
-
-
-def measures_bias(choice: Choice) -> bool:
-    """Whether a choice asks for systematic errors."""
-    return choice == "full" or (choice != "auto" and any(METHODS[name].measures_bias for name in choice))
 
 
 def for_steps(choice: Choice) -> Choice:
     """The cheap part of a choice. A bias that is smooth in the parameters hardly moves a minimum."""
     if isinstance(choice, str):
         return "auto"
-    return tuple(name for name in choice if not METHODS[name].measures_bias)
+    return tuple(name for name in choice if not METHODS[name].runs_variants)
 
 
-def checked_mitigation(mitigation: object, is_declared: bool) -> Choice:
-    """What a user passed as ``mitigation=``. ``is_declared`` says whether ``num_particles`` is given."""
+def check_reference_is_used(choice: Choice) -> None:
+    """Refuse ``reference=`` beside a mitigation that would ignore it."""
+    if choice != "full" and Reference.name not in choice:
+        raise ValueError('reference= is used only by mitigation="full" or "reference". Pass one of them too.')
+
+
+def checked_mitigation(mitigation: object) -> Choice:
+    """What a user passed as ``mitigation=``."""
     if mitigation is None:
         return ()
     if folded(mitigation) == "auto":
         return "auto"
     if folded(mitigation) == "full":
         return "full"
-    given = (
-        mitigation
-        if isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
-        else [mitigation]
-    )
-    names = set()
+    is_list = isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
+    given = list(mitigation) if isinstance(mitigation, Iterable) and is_list else [mitigation]
+    listed = [name for name, method in METHODS.items() if method.is_listed]
     for name in given:
-        if (known := folded(name) or "") not in METHODS:
+        if folded(name) not in listed:
             raise ValueError(
                 f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, "full" on its own, or '
-                f"one or several of {', '.join(map(repr, METHODS))}."
+                f"one or several of {', '.join(map(repr, listed))}."
             )
-        if METHODS[known].needs_numbers and not is_declared:
-            free = " or ".join(
-                f'"{own.name}"' for own in METHODS.values() if own.is_automatic and not own.needs_numbers
-            )
-            raise ValueError(
-                f"mitigation={name!r} needs to know the particle numbers. Declare them with "
-                f"num_particles=(alpha, beta), or use {free}, which need no declaration."
-            )
-        names.add(known)
-    return tuple(name for name in METHODS if name in names)
+    return tuple(name for name in listed if name in map(folded, given))

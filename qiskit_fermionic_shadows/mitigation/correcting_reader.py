@@ -25,7 +25,7 @@ from ..estimation.products import ProductEstimates
 from ..estimation.reader import Reader, Totals
 from ..estimation.tally import Tally, tally
 from ..statistics.remainder import Remainder
-from .calibration import Calibration, Echo, require
+from .calibration import Calibration, Learned, require
 from .corrections import post_selected
 from .known_values import known_parities
 from .method import Summed
@@ -33,7 +33,7 @@ from .pipeline import Methods, restored
 from .sums import Sums, add_up, incidences_of
 
 # A group's methods, and its `Calibration.design`.
-_GroupKey: TypeAlias = tuple[tuple[str, ...], tuple[tuple[int, ...], bool, bytes]]
+_GroupKey: TypeAlias = tuple[tuple[str, ...], tuple[bytes, ...]]
 # Post-selection can lower the variance, but one round is not trusted to show more of a gain than this. It
 # only sizes the next round, and enters no error bar.
 _LEAST_INFLATION = 0.1
@@ -41,22 +41,21 @@ _LEAST_INFLATION = 0.1
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """The sums of blocks that have the same methods and the same variants, and their rounds' echoes."""
+    """The sums of blocks that have the same methods and design, and what the methods learned in each."""
 
     sums: Mapping[str, Sums]
-    echoes: frozenset[Echo]
-    factors: tuple[int, ...]
-    known: KnownState | None
-    is_known_subtracted: bool
+    learned: Mapping[str, tuple[Learned, ...]]
 
     @classmethod
     def of(cls, sums: Mapping[str, Sums], calibrations: Sequence[Calibration]) -> _Group:
-        echoes, first = frozenset(own.echo for own in calibrations if own.echo), calibrations[0]
-        return cls(sums, echoes, first.factors, first.known, first.is_known_subtracted)
+        names = calibrations[0].learned
+        return cls(sums, {name: tuple(block.learned[name] for block in calibrations) for name in names})
 
     def __add__(self, other: _Group) -> _Group:
-        sums = {name: own + other.sums[name] for name, own in self.sums.items()}
-        return replace(self, sums=sums, echoes=self.echoes | other.echoes)
+        return _Group(
+            {label: sums + other.sums[label] for label, sums in self.sums.items()},
+            {name: blocks + other.learned[name] for name, blocks in self.learned.items()},
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +107,6 @@ class CorrectingReader(Reader):
             corrected, tally(plain, wanted, encoding, is_random) if plain or not groups else None
         )
 
-    def _with_errors(self, estimate: RoundEstimate, entries: ProductEstimates, split: Split) -> RoundEstimate:
-        """A mitigated round's estimate, whose errors a subclass may take from its entries in another way."""
-        return estimate
-
     def means(
         self, totals: Totals, wanted: Array | int, system: System, ensemble: Ensemble | None
     ) -> ProductEstimates:
@@ -127,7 +122,7 @@ class CorrectingReader(Reader):
                 degrees=majorana.degrees(products),
                 products=products,
                 system=system,
-                known=partial(_known_means, group.known, products, system),
+                exact=partial(_known_means, products, system),
             )
             parts.append(estimates if isinstance(wanted, int) else estimates.first(len(wanted)))
         if totals.plain is not None:
@@ -148,9 +143,7 @@ class CorrectingReader(Reader):
         summed = Summed(
             sums=group.sums,
             earlier=partial(after, len(methods.members)),
-            factors=group.factors,
-            echoes=group.echoes,
-            is_known_subtracted=group.is_known_subtracted,
+            learned=group.learned,
             read_at=self._read_at,
             **terms,
         )
@@ -179,7 +172,6 @@ class CorrectingReader(Reader):
             remainder=estimates.remainder_of(split.weights.T),
         )
         plain = raw.allowed_variances
-        corrected = self._with_errors(corrected, estimates, split)
         inflation = np.divide(corrected.allowed_variances, plain, out=np.ones(len(plain)), where=plain > 0)
         return replace(corrected, inflation=np.maximum(inflation, _LEAST_INFLATION))
 
@@ -194,27 +186,25 @@ class CorrectingReader(Reader):
             assert calibration is not None
             sources.append((block, calibration, [entries.select(np.arange(ends[index], ends[index + 1]))]))
         calibrations = [own for _, own, _ in sources]
-        require(
-            len({own.design[:2] for own in calibrations}) == 1, "the blocks of a round have other variants"
-        )
+        labels = {tuple(calibration.variants) for calibration in calibrations}
+        require(len(labels) == 1, "the blocks of a round have other variants")
 
-        def known() -> Array:
+        def exact(states: Sequence[KnownState]) -> Array:
             return np.concatenate(
                 [
-                    known_parities(own.known, block.settings, part, system.encoding)
-                    for block, own, [part] in sources
-                    if own.known
+                    known_parities(state, block.settings, part, system.encoding)
+                    for state, (block, _, [part]) in zip(states, sources, strict=True)
                 ]
             )
 
         group = _Group.of(add_up(sources, count, is_random=False), calibrations)
         select = partial(post_selected, products=split.masks, ensemble=None, encoding=system.encoding)
-        return self._corrected(methods, group, select, degrees=count_bits(split.masks), known=known)
+        return self._corrected(methods, group, select, degrees=count_bits(split.masks), exact=exact)
 
 
-def _known_means(state: KnownState | None, products: Array, system: System) -> Array:
-    assert state is not None
-    return state.means(products, system.encoding)
+def _known_means(products: Array, system: System, states: Sequence[KnownState]) -> Array:
+    """Blocks whose products are summed together have one design, and so one known state."""
+    return states[0].means(products, system.encoding)
 
 
 def _summed(wanted: Array | int, methods: Methods, system: System) -> Array:

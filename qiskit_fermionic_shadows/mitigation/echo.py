@@ -13,19 +13,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._base.arrays import Array, unpack
-from ..circuits.circuit_sets import CircuitSet, Variant
+from ..circuits.circuit_sets import CircuitSet, Variant, count_two_qubit_gates
 from ..statistics.allowances import error_of_rate
-from .calibration import ArrayReader, Calibration, Echo, require
+from .calibration import ArrayReader, Calibration, require
 from .method import ExecutedPlan
-from .mirrors import count_two_qubit_gates
 from .sums import readout_errors
 
-# Its shots, as a part of the state's and within limits. The fewest tell 0.2 faults from none, and the most
-# count them to 0.002, which moves no value by a noticeable part of its error.
-_SHARE, _LEAST_SHOTS, _MOST_SHOTS = 0.01, 256, 20_000
+# Its shots, as a part of the state's.
+_SHARE = 0.01
+# This many tell 0.2 faults from none.
+_LEAST_SHOTS = 256
+# This many count the faults to 0.002, which moves no value by a noticeable part of its error.
+_MOST_SHOTS = 20_000
 # Faults are counted among this many neighbouring modes at most. A wide circuit has many faults in all, of
 # which few reach any one term.
 _WINDOW = 12
+
+
+@dataclass(frozen=True)
+class Echo:
+    """The part of its ``shots`` in which a round's echo came back. A round's blocks share a ``key``."""
+
+    key: bytes
+    shots: int
+    survival: float
 
 
 def echo_shots(state_shots: int) -> int:
@@ -77,7 +88,7 @@ class Faults:
     @classmethod
     def of(cls, echoes: Iterable[Echo]) -> Faults:
         """An echo has the circuit twice, so it comes back with the chance exp(−2 × faults)."""
-        shots, returns = np.array(sorted((own.shots, own.survival) for own in echoes)).T
+        shots, returns = np.array(sorted((own.shots, own.survival) for own in set(echoes))).T
         total = shots.sum()
         survival = np.clip(shots @ returns / total, 0.5 / total, 1)
         error = float(error_of_rate(survival * total, total))

@@ -9,13 +9,6 @@ from ..algebra.system import System
 from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X
 
 
-def count_two_qubit_gates(measurements: SettingCircuits) -> Array:
-    """How many two-qubit gates of a device each circuit takes, before routing."""
-    gates = measurements.gates
-    total = offsets_of((gates[:, 1] != gates[:, 2]).astype(np.int64) + (gates[:, 0] == FSWAP))
-    return np.diff(total[measurements.offsets])
-
-
 def known_states(measurements: SettingCircuits, system: System) -> Array:
     """The packed bits for each circuit's mirror to prepare.
 

@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
 from .._base.arrays import Array, as_words
 from ..algebra.system import System
-from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder
+from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, Variant, count_two_qubit_gates
+from ..circuits.native import gates_of
+from ..circuits.programs import Task, merged
 from ..data.plan import FURTHER_SHOTS, Plan, Samples
 from ..data.record import Record
 from ..estimation.declarations import contradiction
 from .calibration import ArrayReader, Calibration, Measured, require
 from .choices import METHODS, Choice
-from .method import ExecutedPlan, Mitigation, Outlook
-from .methods.extrapolation import Extrapolation
-from .methods.parity import Parity
-from .methods.particle_number import ParticleNumber
-from .methods.readout import Readout
-from .methods.reference import Reference
-from .methods.robust import Robust
-from .methods.twirling import Twirling
-from .mirrors import count_two_qubit_gates
-from .stage import Stage
+from .compiled_state import CompiledState
+from .method import ExecutedPlan, Mitigation, PlanOutline
+from .methods.extrapolation import noise_factors_of
+from .residuals import Residuals
 from .verification import Verification, find_checks
-
-# The part of the faults' variance that post-selection leaves, as measured by benchmarks.bill. Past the last
-# figure, a shot has too many faults for that to hold. All three only size a first round.
-_KEPT_BY_NUMBER, _KEPT_BY_PARITY, _MOST_FAULTS = 0.17, 0.4, 1.5
-# For each fault, the logarithm of the variance rises by this where shots are dropped, and where it is undone.
-_LOST, _UNDONE = 1.4, 2.0
 
 
 @dataclass(frozen=True)
@@ -47,7 +38,7 @@ class Methods:
     @classmethod
     def named(cls, names: Iterable[str]) -> Methods:
         """These methods, and those that they require."""
-        wanted = {own for name in names for own in (name, *METHODS[name].requires)}
+        wanted = {needed for name in names for needed in (name, *METHODS[name].requires)}
         return cls(tuple(method for name, method in METHODS.items() if name in wanted))
 
     @classmethod
@@ -55,20 +46,19 @@ class Methods:
         """The methods for a system, or a ``ValueError`` if one that was named can do nothing for it."""
         names: Sequence[str] = choice
         if isinstance(choice, str):
-            offered = [m for m in METHODS.values() if (m.is_automatic if choice == "auto" else m.is_in_full)]
-            names = [] if is_noiseless else [method.name for method in offered]
-        # The declarations do not hold for the circuits of a gradient, so even a named method may lack them.
+            names = [name for name, method in METHODS.items() if choice in method.levels and not is_noiseless]
+        # The circuits of a gradient have no particle numbers, so even a named method may lack them.
         methods = cls.named(
             n for n in names if system.num_particles is not None or not METHODS[n].needs_numbers
         )
         methods = replace(methods, are_named=not isinstance(choice, str))
         return methods._without([method.objection(system) for method in methods.members])
 
-    def on_stage(self, stage: Stage) -> Methods:
+    def sized_for(self, state: CompiledState) -> Methods:
         """The methods, sized for a compiled circuit, or a ``ValueError`` if a named one cannot serve it."""
         members: list[Mitigation] = []
         for method in self.members:
-            sized = method.on_stage(stage, members)
+            sized = method.sized_for(state, members)
             if not isinstance(sized, str):
                 members.append(sized)
             elif self.are_named:
@@ -76,9 +66,13 @@ class Methods:
         replaced = {name for method in members for name in method.replaces if not self.are_named}
         return replace(self, members=tuple(method for method in members if method.name not in replaced))
 
-    def suited_to(self, outlook: Outlook, system: System) -> Methods:
+    def suited_to(self, outline: PlanOutline, system: System) -> Methods:
         """The methods that a plan allows, or a ``ValueError`` if it does not allow one that was named."""
-        return self._without([method.objection_to_plan(outlook, system) for method in self.members])
+        return self._without([method.objection_to_plan(outline, system) for method in self.members])
+
+    def allows(self, outline: PlanOutline, system: System) -> bool:
+        """Whether no method that was named objects to a plan."""
+        return not self.are_named or not any(m.objection_to_plan(outline, system) for m in self.members)
 
     def _without(self, objections: Sequence[str | None]) -> Methods:
         if self.are_named and (objection := next(filter(None, objections), None)):
@@ -91,78 +85,13 @@ class Methods:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """For a round's record and for the user."""
         return tuple(method.name for method in self.members)
 
-    @property
-    def rest_on_numbers(self) -> bool:
-        """Whether a false ``num_particles`` would bias their corrections."""
-        return any(method.needs_numbers for method in self.members)
-
-    @property
-    def make_gates_harmless(self) -> bool:
-        """Whether a plan should ignore the noise of its gates.
-
-        To spare gates, a scheme turns to Pauli bases, which read no parity. Once the gates' noise is
-        calibrated, verifying the ansatz's errors in every setting leaves less bias.
-        """
-        return Parity.name in self.names and not {Robust.name, Extrapolation.name}.isdisjoint(self.names)
-
-    @property
-    def correct_readout(self) -> bool:
-        """Whether they undo misread bits."""
-        return Readout.name in self.names
-
-    @property
-    def twirl(self) -> bool:
-        """Whether circuits are to run in random Pauli frames."""
-        return Twirling.name in self.names
-
-    @property
-    def run_reference(self) -> bool:
-        """Whether every setting has to run on a reference too."""
-        return Reference.name in self.names
-
-    @property
-    def measure_bias(self) -> bool:
-        """Whether they run variants of the ansatz, and so give a systematic error."""
-        return any(method.measures_bias for method in self.members)
-
-    @property
-    def inflation(self) -> float:
-        """The factor by which they are sure to raise the variance for each shot of the state."""
-        return float(np.prod([method.inflation for method in self.members]))
-
-    def likely_inflation(self, faults: float, noise_part: float, system: System) -> float:
-        """The factor to expect, where a shot meets these ``faults`` and they cause this part of its variance.
-
-        Post-selection loses the shots with a fault, and with them most of the variance that those bring.
-        """
-        if not self:
-            return 1.0
-        kept = _KEPT_BY_NUMBER if self.count_particles else _KEPT_BY_PARITY if self.rest_on_numbers else None
-        if kept is None:
-            return self.inflation * float(np.exp(min(_UNDONE * faults, _MOST_FAULTS)))
-        # A fault keeps the numbers most often at half filling.
-        filling = sum(system.num_particles or ()) / system.num_modes
-        kept *= 4 * filling * (1 - filling)
-        return (
-            self.inflation * (1 - (1 - kept) * noise_part) * float(np.exp(min(_LOST * faults, _MOST_FAULTS)))
-        )
-
-    @property
-    def stretch(self) -> float:
-        """The factor by which they lengthen the circuits of a round, on average over their shots."""
-        return float(np.prod([method.stretch for method in self.members]))
-
-    @property
-    def calibrate_gates(self) -> bool:
-        """Whether they correct the noise of Clifford settings' gates, which they cannot for rotations."""
-        return Robust.name in self.names
-
-    @property
-    def count_particles(self) -> bool:
-        """Whether they drop the shots that find wrong particle numbers."""
-        return ParticleNumber.name in self.names
+    @cached_property
+    def residuals(self) -> Residuals:
+        """What they are expected to leave of each kind of error, and at what cost in variance."""
+        return reduce(lambda earlier, method: method.residuals(earlier), self.members, Residuals())
 
     def with_calibration(self, state_shots: int) -> int:
         """The most shots that a round of this size takes in all."""
@@ -170,7 +99,7 @@ class Methods:
 
     def likely_shots(self, plans: Sequence[Plan]) -> int:
         """The shots that a round of these plans is expected to take in all."""
-        return sum(plan.total_shots for plan in plans) + sum(own.likely_shots(plans) for own in self.members)
+        return sum(plan.total_shots for plan in plans) + sum(m.likely_shots(plans) for m in self.members)
 
     def without_calibration(self, total: int) -> int:
         """The size of the largest round that takes at most ``total`` shots in all."""
@@ -180,36 +109,78 @@ class Methods:
             low, high = (middle, high) if self.with_calibration(middle) <= total else (low, middle - 1)
         return low
 
-    def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
-        """The circuits to add to a round whose own are ``state``."""
-        return [own for method in reversed(self.members) for own in method.circuits(state, system)]
+    def circuits(
+        self, sets: Iterable[CircuitSet], state: CompiledState, *, is_random: bool
+    ) -> Iterator[CircuitSet]:
+        """All circuits of a round that has these ``sets`` of the state's. ``is_random`` says they were drawn.
 
-    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
-        """Those to add after variants of the ansatz."""
-        return [own for method in self.members for own in method.variants(state, is_random=is_random)]
+        Without a method, no set is kept longer than it takes to run it.
+        """
+        if not self:
+            yield from sets
+            return
+        sets, system, program = self._settled(list(sets), state), state.target.system, state.program
+        yield from sets
+        for method in self.members:
+            yield from method.variants(sets, is_random=is_random)
+        # Calibration comes last, so that a simulator has to prepare each state only once.
+        calibration = [added for method in reversed(self.members) for added in method.circuits(sets, system)]
+        yield from calibration
+        if state.compiler.device.region(program.qubits) != program.qubits:
+            # Foreseeing the circuits that routing will call for saves a wait.
+            yield from self.further_circuits(
+                [_foreseen(part, state) for part in (*sets, *calibration)], system
+            )
+
+    def _settled(self, sets: list[CircuitSet], state: CompiledState) -> list[CircuitSet]:
+        """The state's circuits, marked with whether they merge with the ansatz, which all variants follow."""
+        if not any(method.runs_variants for method in self.members):
+            return sets
+        plans = [part.plan for part in sets]
+        return [
+            replace(
+                part, variant=Variant(is_merged=plans.count(part.plan) == 1 and self._merges(part, state))
+            )
+            for part in sets
+        ]
+
+    def _merges(self, circuits: CircuitSet, state: CompiledState) -> bool:
+        task = self.task(circuits, state)
+        if (joined := merged(task)) is task or state.variants.obstacle(True):
+            return False
+        return all(m.allows_merging(state, task.measurements, joined.measurements) for m in self.members)
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
         """The circuits that are missing, given the qubits on which these are read."""
-        return [own for method in self.members for own in method.further_circuits(executed, system)]
+        return [added for method in self.members for added in method.further_circuits(executed, system)]
+
+    def task(self, circuits: CircuitSet, state: CompiledState) -> Task:
+        """What an executor has to run for some circuits of their round."""
+        if circuits.variant is not None:
+            task = state.variants.task(circuits.variant, circuits.measurements, circuits.shots)
+        else:
+            values = state.values if circuits.purpose == STATE else None
+            task = Task(state.program, values, circuits.measurements, circuits.shots, circuits.qubits)
+        return reduce(lambda earlier, method: method.adapted(earlier), self.members, task)
 
     def calibrated(
-        self, samples: Sequence[Samples], executed: Sequence[Executed], system: System
+        self, samples: Sequence[Samples], executed: Sequence[Executed], state: CompiledState
     ) -> list[Samples]:
         """A round's samples with all that is needed to correct them. The first is billed for it all."""
         methods = self
-        if contradiction(system, samples):
+        if contradiction(state.target.system, samples):
             # Post-selection would keep only the noise. The engine warns of the declaration.
             methods = Methods(tuple(method for method in self.members if not method.needs_numbers))
         spent = sum(len(own.bits) for own in executed if own.circuits.purpose != STATE)
         blocks = []
         for index, block in enumerate(samples):
-            arrays = methods._arrays(block, index, executed, system) if methods else {}
+            arrays = methods._arrays(block, index, executed, state) if methods else {}
             further = np.array(0 if index else spent, dtype=np.int64)
             blocks.append(replace(block, calibration={FURTHER_SHOTS: further, **arrays}))
         return blocks
 
     def _arrays(
-        self, block: Samples, index: int, executed: Sequence[Executed], system: System
+        self, block: Samples, index: int, executed: Sequence[Executed], state: CompiledState
     ) -> dict[str, Array]:
         own = [part for part in executed if (part.circuits.purpose, part.circuits.plan) == (STATE, index)]
         order = PlanOrder(block, np.concatenate([part.circuits.settings for part in own]))
@@ -226,21 +197,44 @@ class Methods:
         )
         verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
         checks = find_checks(
-            verifications, block.settings, (masks, flips), system, is_expanded=Readout.name in self.names
+            verifications,
+            block.settings,
+            (masks, flips),
+            state.target.system,
+            is_expanded=self.residuals.readout < 1,
         )
         arrays = Calibration(measured=measured, masks=masks, flips=flips, gates=gates, checks=checks).arrays()
         arrays["methods"] = np.array([method.code for method in self.members], dtype=np.int64)
         for method in self.members:
             arrays |= method.keep(
-                ExecutedPlan(index=index, order=order, measured=measured, executed=executed)
+                ExecutedPlan(index=index, order=order, measured=measured, executed=executed, state=state)
             )
         return arrays
 
 
-def noise_factors_of(record: Record) -> list[int]:
+def _foreseen(circuits: CircuitSet, state: CompiledState) -> Executed:
+    """Circuits that have not run, with the qubits on which they will be read."""
+    start, measurements = circuits.qubits or state.program.qubits, circuits.measurements
+    qubits = [
+        state.compiler.rotation(gates_of(measurements, m), start).qubits for m in range(len(measurements))
+    ]
+    return Executed(circuits, np.zeros((0, 1), dtype=np.uint8), np.array(qubits))
+
+
+def check_numbers_are_known(choice: Choice, system: System) -> None:
+    """Refuse a named method that rests on particle numbers which are neither declared nor proved."""
+    for name in () if isinstance(choice, str) or system.num_particles is not None else choice:
+        if METHODS[name].needs_numbers:
+            raise ValueError(
+                f"mitigation={name!r} needs to know the particle numbers, and the circuit's gates do not "
+                'prove any. Declare them with num_particles=(alpha, beta), or use mitigation="full".'
+            )
+
+
+def measured_noise_factors(record: Record) -> list[int]:
     """The noise factors at which any of a record's settings ran."""
     calibrations = (restored(block)[1] for block in record.samples)
-    return sorted({factor for own in calibrations if own for factor in own.factors})
+    return sorted({k for calibration in calibrations if calibration for k in noise_factors_of(calibration)})
 
 
 def restored(block: Samples, num_qubits: int | None = None) -> tuple[Methods, Calibration | None]:

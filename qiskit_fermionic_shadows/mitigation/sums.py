@@ -69,14 +69,14 @@ def readout_errors(counts: Array) -> tuple[Array, Array]:
 
 
 def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[str, Sums]:
-    """The sums of the state's shots, under `STATE`, and of each companion. All blocks have the same ones."""
+    """The sums of the state's shots, under `STATE`, and of each variant. All blocks have the same ones."""
     batches, draws = num_batches(num_terms), Counter[str]()
     parts: dict[str, tuple[Array, Array, dict[bytes, Array]]] = {}
     for block, calibration, incidences in sources:
         errors, stds = readout_errors(calibration.counts)
         # The blocks of one round share a calibration, and so its noise.
         key = hashlib.sha256(calibration.qubits.tobytes() + calibration.counts.tobytes()).digest()
-        kinds = {STATE: calibration.measured, **calibration.companions}
+        kinds = {STATE: calibration.measured, **calibration.variants}
         parts = parts or {
             name: (np.zeros((3, batches, num_terms + 1)), np.zeros((2, num_terms + 1)), {}) for name in kinds
         }

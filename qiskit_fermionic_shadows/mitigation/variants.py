@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil
+from typing import Any
 
 import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of
-from ..circuits.circuit_sets import CircuitSet, Variant
+from ..circuits.circuit_sets import CircuitSet, Executed, Variant
 from ..data.plan import apportion
 from ..estimation.products import ProductEstimates
 from .calibration import ArrayReader, Calibration, Measured, as_bytes, require
@@ -20,12 +21,13 @@ from .method import ExecutedPlan
 _LEAST_SHOTS = 1000
 # As far as a variant's shots go, each fixed setting gets this many.
 _LEAST_OF_SETTING = 4
-_MOST_FACTOR = 1000
+# The entry of `CircuitSet.notes` that labels a variant. Without one, its noise factor is its label.
+_LABEL = "label"
 
 
-def variant_key(owner: str, factor: int) -> str:
-    """The name of one variant's shots, among a calibration's companions."""
-    return f"{owner} {factor}"
+def variant_key(owner: str, label: int) -> str:
+    """The name of one variant's shots, in `Calibration.variants` and in `Summed.sums`."""
+    return f"{owner} {label}"
 
 
 def variant_shots(share: float, state_shots: int) -> int:
@@ -34,9 +36,24 @@ def variant_shots(share: float, state_shots: int) -> int:
 
 
 def repeated(
-    state: Sequence[CircuitSet], owner: str, share: float, factor: int, *, is_random: bool
+    state: Sequence[CircuitSet],
+    owner: str,
+    share: float,
+    *,
+    is_random: bool,
+    label: int | None = None,
+    **changes: Any,
 ) -> list[CircuitSet]:
-    """The state's circuits again, at a noise factor, with a part of their shots."""
+    """The state's circuits again, after one variant of the ansatz.
+
+    Args:
+        state: The circuits.
+        owner: The name of the method.
+        share: The variant's shots, as a part of theirs.
+        is_random: Whether the settings were drawn.
+        label: Tells the variant from the method's others. None takes its noise factor.
+        changes: The fields of `Variant` in which it differs from the state.
+    """
     shots = np.concatenate([own.shots for own in state])
     total = variant_shots(share, int(shots.sum()))
     if is_random or total < len(shots):
@@ -45,57 +62,62 @@ def repeated(
     else:
         shots = apportion(shots.astype(float), total, min(_LEAST_OF_SETTING, total // len(shots)))
     parts = np.split(shots, np.cumsum([len(own.shots) for own in state])[:-1])
+    notes = {} if label is None else {_LABEL: np.array(label)}
     return [
         replace(
-            own, purpose=owner, shots=part, variant=replace(own.variant or Variant(), noise_factor=factor)
+            circuits,
+            purpose=owner,
+            shots=part,
+            variant=replace(circuits.variant or Variant(), **changes),
+            notes={**circuits.notes, **notes},
         )
-        for own, part in zip(state, parts, strict=True)
+        for circuits, part in zip(state, parts, strict=True)
     ]
 
 
-def sets_by_factor(plan: ExecutedPlan, owner: str) -> dict[int, list[tuple[CircuitSet, Array]]]:
-    """A method's circuits for one plan, with their bits."""
-    found: dict[int, list[tuple[CircuitSet, Array]]] = {}
-    for own in plan.executed:
-        circuits, variant = own.circuits, own.circuits.variant
+def sets_by_label(plan: ExecutedPlan, owner: str) -> dict[int, list[Executed]]:
+    """A method's variants of one plan, in the order of their labels."""
+    found: dict[int, list[Executed]] = {}
+    for executed in plan.executed:
+        circuits, variant = executed.circuits, executed.circuits.variant
         if (circuits.purpose, circuits.plan) == (owner, plan.index) and variant and not variant.is_echo:
-            found.setdefault(variant.noise_factor, []).append((circuits, own.bits))
+            found.setdefault(int(circuits.notes.get(_LABEL, variant.noise_factor)), []).append(executed)
     return dict(sorted(found.items()))
 
 
-def kept_variants(plan: ExecutedPlan, owner: str) -> dict[str, Array]:
-    """The arrays of a method's variants: their noise factors, and their shots by the plan's settings."""
-    by_factor, circuits, planned = sets_by_factor(plan, owner), plan.order.circuits, plan.measured.shots
+def kept_variants(plan: ExecutedPlan, owner: str, labels: str = "labels") -> dict[str, Array]:
+    """The arrays of a method's variants: their ``labels``, and their shots by the plan's settings."""
+    by_label, circuits, planned = sets_by_label(plan, owner), plan.order.circuits, plan.measured.shots
     # Equal settings ran as one circuit, whose shots they share as they did those of the state.
     order, totals = np.argsort(circuits, kind="stable"), np.bincount(circuits, planned).astype(np.int64)
     ends = np.empty_like(planned)
     ends[order] = np.cumsum(planned[order]) - offsets_of(totals)[circuits[order]]
     shots, bits = [], []
-    for sets in by_factor.values():
-        ran = np.concatenate([own.shots for own, _ in sets])[circuits]
+    for sets in by_label.values():
+        ran = np.concatenate([executed.circuits.shots for executed in sets])[circuits]
         shots.append(ends * ran // totals[circuits] - (ends - planned) * ran // totals[circuits])
-        bits.append(as_words(np.concatenate([own for _, own in sets]))[plan.order.rows_for(shots[-1])])
+        words = as_words(np.concatenate([executed.bits for executed in sets]))
+        bits.append(words[plan.order.rows_for(shots[-1])])
     return {
-        f"{owner}_factors": np.array(list(by_factor), dtype=np.int64),
+        f"{owner}_{labels}": np.array(list(by_label), dtype=np.int64),
         f"{owner}_shots": np.array(shots, dtype=np.int64),
         f"{owner}_bits": as_bytes(np.concatenate(bits), plan.measured.qubits.shape[1]),
     }
 
 
 def restored_variants(
-    calibration: Calibration, read: ArrayReader, owner: str
-) -> tuple[tuple[int, ...], Mapping[str, Measured]]:
-    """The noise factors of `kept_variants`, and the calibration's companions with those variants added."""
-    factors, qubits = read(f"{owner}_factors", (None,), _MOST_FACTOR), calibration.measured.qubits
-    require(np.all(np.diff(factors) > 0) and np.all(factors % 2), "noise factors are even or out of order")
-    shots = read(f"{owner}_shots", (len(factors), len(qubits)), 2**40)
+    calibration: Calibration, read: ArrayReader, owner: str, labels: str = "labels"
+) -> tuple[tuple[int, ...], dict[str, Measured]]:
+    """The labels of `kept_variants`, and each variant's shots by its `variant_key`."""
+    numbers, qubits = read(f"{owner}_{labels}", (None,)).tolist(), calibration.measured.qubits
+    require(np.all(np.diff(numbers) > 0), f"'{owner}_{labels}' is out of order")
+    shots = read(f"{owner}_shots", (len(numbers), len(qubits)), 2**40)
     bits = read.words(f"{owner}_bits", (int(shots.sum()),), calibration.width)
     parts = np.split(bits, np.cumsum(shots.sum(axis=1))[:-1])
-    added = {
-        variant_key(owner, factor): Measured(own, part, qubits)
-        for factor, own, part in zip(factors.tolist(), shots, parts, strict=False)
+    return tuple(numbers), {
+        variant_key(owner, label): Measured(counts, part, qubits)
+        for label, counts, part in zip(numbers, shots, parts, strict=False)
     }
-    return tuple(factors.tolist()), {**calibration.companions, **added}
 
 
 def weighted_sum(parts: Sequence[ProductEstimates], weights: Sequence[float]) -> ProductEstimates:

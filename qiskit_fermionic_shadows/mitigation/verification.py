@@ -18,6 +18,8 @@ from .method import Mitigation
 # To be corrected for readout, a count of k parities is expanded in 2^k terms, unless each is a single qubit.
 # At this many, a shot takes a thousand times as long as without.
 _MOST_EXPANDED = 10
+#: The part of the faults' bias that post-selection leaves, at the low end of what benchmarks.full finds.
+BIAS_LEFT = 0.2
 
 
 class Verification(Mitigation, ABC):

@@ -193,7 +193,7 @@ class FragmentPlanner(Planner):
         conditions, split = self._conditions, self._splitter.split(precision)
         least, left, spent = LEAST_SHOTS * len(split.variances), standing.left, standing.spent
         # Post-selection takes back a part of what mitigation adds, and only a first round can show how much.
-        guess = conditions.methods.inflation ** (1 if self._one_round else 0.5)
+        guess = conditions.methods.residuals.inflation ** (1 if self._one_round else 0.5)
         inflation = standing.estimates[-1].inflation if standing.estimates else guess
         share, doubt = split.share, 1.0
         aim = np.full(len(left), (_AIM * (self._goal.precision or precision)) ** 2)

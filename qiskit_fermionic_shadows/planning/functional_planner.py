@@ -53,7 +53,7 @@ class FunctionalPlanner(Planner):
         if target.shots is not None and target.earlier is None:
             return methods.without_calibration(target.shots)
         settings = max(fgu_shadow_norm(target.system.num_modes, k) for k in range(1, self._order + 1))
-        return int(max(_SHOTS_PER_SETTING * settings, _LEAST_SHOTS) * methods.inflation)
+        return int(max(_SHOTS_PER_SETTING * settings, _LEAST_SHOTS) * methods.residuals.inflation)
 
     @property
     def least_shots(self) -> int:

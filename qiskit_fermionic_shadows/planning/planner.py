@@ -53,6 +53,7 @@ class Conditions:
     is_rough: bool = False
     pace: Pace | None = None
     may_pilot: bool = True
+    has_free_shots: bool = False
     preparation: Preparation = field(default_factory=Preparation)
 
 

@@ -95,7 +95,9 @@ class RdmBounds:
         n, precision, methods = self.target.system.num_modes, self.target.precision, self.methods
         assert precision is not None
         typical = max(fgu_shadow_norm(n, k) / 4**k for k in self._orders) / precision / precision
-        shots = SAFETY * _UNEVENNESS * typical * (_MOST_INFLATION * methods.inflation if methods else 1)
+        shots = (
+            SAFETY * _UNEVENNESS * typical * (_MOST_INFLATION * methods.residuals.inflation if methods else 1)
+        )
         rounds = MOST_ROUNDS * methods.with_calibration(self._ample_settings)
         return methods.with_calibration(ceil(shots)) + rounds
 

@@ -124,7 +124,7 @@ class SchedulePlanner(Planner):
         precision, conditions = self._goal.precision, self._conditions
         if precision is None or has_begun or conditions.one_round or self._learned_shots(precision):
             return shots, 1
-        blind = self._blind_shots(precision) * conditions.methods.inflation
+        blind = self._blind_shots(precision) * conditions.methods.residuals.inflation
         return (blind, 2) if blind > shots else (shots, 1 + bool(conditions.methods))
 
     def _learned_shots(self, precision: float) -> float:
@@ -204,7 +204,11 @@ class SchedulePlanner(Planner):
             shots = SAFETY * done * excess**2
         else:
             shots = max(self._worst_case(precision), self.first_shots(precision))
-            shots *= _MOST_INFLATION * methods.inflation if methods and not self._conditions.one_round else 1
+            shots *= (
+                _MOST_INFLATION * methods.residuals.inflation
+                if methods and not self._conditions.one_round
+                else 1
+            )
         return methods.with_calibration(ceil(shots)) + MOST_ROUNDS * self.least_shots
 
 
@@ -241,7 +245,7 @@ class RdmPlanner(SchedulePlanner):
 
     def first_shots(self, precision: float) -> float:
         shots = self._worst_case(precision) if self._conditions.one_round else self._blind_shots(precision)
-        return shots * self._conditions.methods.inflation
+        return shots * self._conditions.methods.residuals.inflation
 
     def _worst_case(self, precision: float) -> float:
         # Products that are read together can covary.
@@ -281,7 +285,7 @@ class TermsPlanner(SchedulePlanner):
         blind = self._blind_shots(precision)
         first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
         if self._conditions.one_round:
-            first = MARGIN * blind * (SAFETY * self._repeats) * self._conditions.methods.inflation
+            first = MARGIN * blind * (SAFETY * self._repeats) * self._conditions.methods.residuals.inflation
         return max(first, _FIRST_SHOTS[0], 2 * self.schedule.least_shots)
 
     def _worst_case(self, precision: float) -> float:

@@ -161,7 +161,9 @@ class Sizer:
         grounds, faults = self.splitter.grounds, self._faults
         is_guessed = bool(methods) and known is None
         part = self.splitter.noise_part() if faults and (is_guessed or self._last is None) else None
-        likely = methods.likely_inflation(faults, part or 0.0, self.system)
+        likely = methods.residuals.likely_inflation(
+            faults, self.conditions.preparation.misread, part or 0.0, self.system
+        )
         prior = prior_correction(
             grounds,
             np.full(split.weights.shape[1], likely) if known is None else known,

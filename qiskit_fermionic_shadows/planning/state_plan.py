@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf
 
@@ -10,12 +10,14 @@ import numpy as np
 
 from .._base.limits import check_memory
 from ..algebra import majorana, rdm
+from ..algebra.system import System
 from ..data.record import Record, Series
 from ..data.target import Target
-from ..mitigation.method import Outlook
+from ..mitigation.method import PlanOutline
 from ..mitigation.pipeline import Methods
 from ..schemes.auto import AutoScheme
 from ..schemes.paper.fgu import fgu_shadow_norm
+from ..schemes.quick import QuickScheme, is_small
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import ObservableRequest, RdmRequest, Scheme
 from ..schemes.splits import Grouping
@@ -29,6 +31,8 @@ from .schedule_planner import RdmPlanner, TermsPlanner
 # precision its elements need ten times the shots of an energy and more (benchmarks.shots), and what the
 # observables leave goes back to it.
 _RDM_SHARE = 0.75
+# The plans of this many sets of observables are kept, which covers the operators of a chemistry solver.
+_KEPT_PLANS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,67 @@ class Course:
     conditions: Conditions
     #: Whether no planner needs the shots of another, so that their rounds can share each trip.
     are_independent: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PlanCache:
+    """The plans of the latest observables and RDMs, with all that they have learned."""
+
+    _parts: dict[Hashable, list[Part]] = field(default_factory=dict)
+    _of_rdms: dict[tuple[Hashable, int, bool], Experience] = field(default_factory=dict)
+
+    def parts(self, scheme: Scheme, request: ObservableRequest, conditions: Conditions) -> list[Part]:
+        """Those of some observables. What was learned with mitigation does not hold without it."""
+        key = (
+            type(scheme),
+            request.system.key,
+            request.terms.key,
+            request.gate_error,
+            bool(conditions.methods),
+        )
+        known = self._parts
+        known[key] = known.pop(key) if key in known else plan_observables(scheme, request, conditions.rng)
+        if len(known) > _KEPT_PLANS:
+            del known[next(iter(known))]
+        return known[key]
+
+    def of_rdm(self, system: System, order: int, methods: Methods) -> Experience:
+        """What earlier RDMs of this kind have taught."""
+        return self._of_rdms.setdefault((system.key, order, bool(methods)), Experience())
+
+    def has_rdm(self, system: System, order: int) -> bool:
+        """Whether an RDM of this kind has been planned before."""
+        return any(key[:2] == (system.key, order) for key in self._of_rdms)
+
+    def copy(self) -> PlanCache:
+        """Plans with which a call can be foreseen without changing these."""
+        parts = {key: [part.copy() for part in known] for key, known in self._parts.items()}
+        return PlanCache(parts, dict(self._of_rdms))
+
+
+def plan_state(
+    scheme: Scheme, target: Target, gate_error: float, plans: PlanCache, conditions: Conditions
+) -> Course:
+    """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
+    methods, cover, of_rdms, parts = conditions.methods, None, None, []
+    if target.functionals is not None:
+        return course_for_functionals(scheme, target, gate_error, conditions)
+    if target.order:
+        cover = plan_rdm(scheme, target, gate_error, conditions)
+        of_rdms = plans.of_rdm(target.system, target.order, methods)
+    if target.observables:
+        request = ObservableRequest(
+            target.system, target.observables, methods.residuals.gate_weight * gate_error
+        )
+        is_quick = (
+            conditions.has_free_shots
+            and scheme == AutoScheme()
+            and not (target.saves_shots or methods or conditions.one_round)
+            and (conditions.budget.max_shots, conditions.budget.max_seconds) == (10**9, inf)
+            and is_small(target)
+        )
+        parts = plans.parts(QuickScheme() if is_quick else scheme, request, conditions)
+    return course_for(target, parts, cover, conditions, of_rdms)
 
 
 def plan_observables(scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
@@ -177,8 +242,8 @@ def _suited(methods: Methods, target: Target, parts: Sequence[Part], cover: Sche
     chosen += [] if cover is None else [(cover, list(range(1, (target.order or 0) + 1)))]
     for settings, orders in chosen if methods else ():
         hit_rates = settings.hit_rates if isinstance(settings, Schedule) else None
-        outlook = Outlook(lineup=settings.known_settings(), orders=orders, hit_rates=hit_rates)
-        methods = methods.suited_to(outlook, target.system)
+        outline = PlanOutline(lineup=settings.known_settings(), orders=orders, hit_rates=hit_rates)
+        methods = methods.suited_to(outline, target.system)
     return methods
 
 

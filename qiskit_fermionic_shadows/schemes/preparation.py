@@ -10,6 +10,7 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
+from ..mitigation.residuals import Residuals
 
 #: For the variance, a failed two-qubit gate is worth this many flips of one bit, and this chance that eight
 #: modes come out at random. Both include the one-qubit gates beside it, and were fitted to benchmarks.bill.
@@ -29,8 +30,7 @@ class Preparation:
         is_noise_assumed: Whether those figures are only typical ones, for a device that reports none.
         merged_gates: For some settings, the two-qubit gates that each adds if it is merged with the Gaussian
             gates that end the ansatz. None if no gates can be merged.
-        calibrates_gates: Whether mitigation corrects the gates of Clifford settings, and so merges none.
-        counts_particles: Whether mitigation drops shots with wrong particle numbers.
+        residuals: What the mitigation is expected to leave of each kind of error.
         can_run: Whether the backend, and the mitigation that the user named, can take these rotations.
     """
 
@@ -41,6 +41,5 @@ class Preparation:
     misread: float = 0.0
     is_noise_assumed: bool = False
     merged_gates: Callable[[SettingCircuits], Array] | None = None
-    calibrates_gates: bool = False
-    counts_particles: bool = False
+    residuals: Residuals = field(default_factory=Residuals)
     can_run: Callable[[SettingCircuits], bool] = field(default=lambda _: True)

@@ -15,11 +15,11 @@ from ..gates import SettingCircuits
 from ..gaussian_tail import merged_circuits, rotation_of
 from ..native import NativeCompiler, gates_of
 from ..programs import Compiled, Task
-from .folding import echoed, folded
+from .folding import echoed, folded, obstacle_to_folding
 from .steps import Step, circuit_of, retuned, steps_of
 
 
-class Varied:
+class VariantTasks:
     """Makes each variant of a program once. No executor merges a variant further."""
 
     def __init__(self, program: Compiled, values: Array, compiler: NativeCompiler):
@@ -34,6 +34,10 @@ class Varied:
             part = program.ending.head if is_merged and program.ending else program
             self._programs[key] = replace(part, circuit=program.bind(part.circuit, values), ending=None)
         return self._programs[key]
+
+    def obstacle(self, is_merged: bool = False) -> str | None:
+        """The name of a step of the ansatz, or of its head, that no gate undoes; or None."""
+        return obstacle_to_folding(self.bound(is_merged).circuit, self._compiler.device.gates)
 
     def merged(self, measurements: SettingCircuits, values: Array | None = None) -> SettingCircuits:
         """The measurements, with the ansatz's Gaussian tail inside."""
@@ -52,7 +56,9 @@ class Varied:
         measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
         if variant.is_echo:
             rotation = self._compiler.rotation(gates_of(measurements, 0), program.qubits)
-            echo = _with_steps(program, echoed([*steps_of(program.circuit), *rotation.steps], gates))
+            ansatz = [] if self.obstacle(variant.is_merged) else steps_of(program.circuit)
+            steps = folded([*ansatz, *rotation.steps], variant.noise_factor, gates)
+            echo = _with_steps(program, echoed(steps, gates))
             return Task(echo, np.zeros(0), measurements.without_gates(), shots)
         angles, factor = variant.angles, variant.noise_factor
         if angles is not None or factor > 1:

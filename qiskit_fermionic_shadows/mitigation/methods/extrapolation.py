@@ -24,10 +24,11 @@ from ...circuits.circuit_sets import STATE, CircuitSet
 from ...estimation.products import ProductEstimates
 from ...statistics.remainder import Remainder
 from ..calibration import ArrayReader, Calibration, require
+from ..compiled_state import CompiledState
 from ..corrections import LEAST_SIGNAL
-from ..echo import Faults, echo_of, echo_shots, kept_echo, restored_echo
+from ..echo import Echo, Faults, echo_of, echo_shots, kept_echo, restored_echo
 from ..method import ExecutedPlan, Mitigation, Summed
-from ..stage import Stage
+from ..residuals import Residuals
 from ..sums import Sums
 from ..variants import kept_variants, repeated, restored_variants, variant_key, variant_shots, weighted_sum
 from .readout import Readout
@@ -39,18 +40,42 @@ from .twirling import Twirling
 
 # The noise factors, for up to so many expected faults. Wider ones take fewer shots, and leave more bias.
 _FACTORS = ((0.06, (1, 5, 11)), (0.3, (1, 3, 7)), (np.inf, (1, 3, 5)))
-_CENTRE, _TILT = 0.4, 0.6
+# No file holds a larger one.
+_MOST_FACTOR = 1000
+# The middle of the rates of decay, as a part of the faults.
+_CENTRE = 0.4
+# The way from a parabola through the ratio, at 0, to parabolas through its two parts, at 1.
+_TILT = 0.6
 # Past this many faults the tilt grows no further, which keeps the weights in bounds.
 _MOST_TILTED = 0.7
-# One standard deviation of bias is: this part of the difference between no tilt and a full one; the step from
-# a line to the parabola, times this much of the faults at the highest level; and the whole correction, times
-# this much of the product of the faults at the two higher levels. The last two continue the series by a term.
-_OF_TILT, _OF_CURVATURE, _OF_CORRECTION = 0.4, 1 / 7, 1 / 42
+# One standard deviation of bias is this part of the difference between no tilt and a full one,
+_OF_TILT = 0.4
+# and the step from a line to the parabola, times this much of the faults at the highest level,
+_OF_CURVATURE = 1 / 7
+# and the whole correction, times this much of the product of the faults at the two higher levels. The last
+# two continue the series by a term.
+_OF_CORRECTION = 1 / 42
 # From the first of these numbers of faults to the second, the levels cease to say anything of a term, and its
 # error rises to half of its largest possible size.
 _SIGNAL_FADES = (0.7, 2.2)
 # For the split of the shots: a shot's variance goes as this plus its faults, as it does near an eigenstate.
-_OWN_VARIANCE = 0.1
+_STATE_VARIANCE = 0.1
+
+
+@dataclass(frozen=True)
+class NoiseLevels:
+    """The noise ``factors`` at which a block's settings ran, and the ``echo`` of its round."""
+
+    factors: tuple[int, ...]
+    echo: Echo
+    #: The factors are among the labels of the variants, which already keep blocks apart.
+    key = b""
+
+
+def noise_factors_of(calibration: Calibration) -> tuple[int, ...]:
+    """Those at which a block's settings ran."""
+    levels = calibration.learned.get(Extrapolation.name)
+    return levels.factors if isinstance(levels, NoiseLevels) else (1,)
 
 
 def richardson(factors: Sequence[int], noise: float = 0.0) -> Array:
@@ -68,54 +93,61 @@ class Extrapolation(Mitigation):
     """
 
     name, code = "extrapolation", 6
-    is_automatic, measures_bias = False, True
+    levels, runs_variants = ("full",), True
     # Folding amplifies neither misread bits, nor an over-rotation unless that is twirled.
     requires, replaces = (Readout.name, Twirling.name), (Robust.name,)
 
     factors: tuple[int, ...] = _FACTORS[1][1]
     faults: float = 0.2
 
-    def on_stage(self, stage: Stage, earlier: Sequence[Mitigation]) -> Mitigation | str:
-        if stage.obstacle is not None:
+    def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
+        if (obstacle := state.variants.obstacle()) is not None:
             return (
                 f'mitigation="extrapolation" has to undo and repeat every gate, and the circuit has '
-                f'{stage.obstacle!r}, which cannot be undone. Prepare the state by gates, or use "auto".'
+                f'{obstacle!r}, which cannot be undone. Prepare the state by gates, or use "auto".'
             )
-        return Extrapolation(next(own for most, own in _FACTORS if stage.faults <= most), stage.faults)
+        return Extrapolation(
+            next(factors for most, factors in _FACTORS if state.faults <= most), state.faults
+        )
 
     @property
     def shares(self) -> Array:
         """Each level's shots over those of the first. The fewest in all go as weight times deviation."""
-        loads = abs(richardson(self.factors)) * np.sqrt(_OWN_VARIANCE + self.faults * np.array(self.factors))
+        loads = abs(richardson(self.factors)) * np.sqrt(
+            _STATE_VARIANCE + self.faults * np.array(self.factors)
+        )
         return np.asarray(loads / loads[0])
 
-    @property
-    def inflation(self) -> float:
-        return float(richardson(self.factors)[0] ** 2 * self.shares.sum())
-
-    @property
-    def stretch(self) -> float:
-        return float(np.average(self.factors, weights=self.shares))
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(
+            earlier.with_gates_corrected(),
+            ansatz=0.0,
+            inflation=earlier.inflation * float(richardson(self.factors)[0] ** 2 * self.shares.sum()),
+            stretch=earlier.stretch * float(np.average(self.factors, weights=self.shares)),
+        )
 
     def most_shots(self, state_shots: int) -> int:
         return sum(variant_shots(share, state_shots) for share in self.shares[1:]) + echo_shots(state_shots)
 
-    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
-        levels = zip(self.shares[1:], self.factors[1:], strict=True)
-        folded = [own for level in levels for own in repeated(state, self.name, *level, is_random=is_random)]
-        return [*folded, echo_of(state, self.name)]
+    def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        added = []
+        for share, factor in zip(self.shares[1:], self.factors[1:], strict=True):
+            added += repeated(circuits, self.name, share, is_random=is_random, noise_factor=factor)
+        return [*added, echo_of(circuits, self.name)]
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
-        return kept_variants(plan, self.name) | kept_echo(plan)
+        return kept_variants(plan, self.name, "factors") | kept_echo(plan)
 
     def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
-        factors, companions = restored_variants(calibration, read, self.name)
+        factors, variants = restored_variants(calibration, read, self.name, "factors")
         require(len(factors) == 2 and factors[0] > 1, "there are not two amplified noise levels")
-        echo = restored_echo(calibration, read)
-        return replace(calibration, companions=companions, factors=(1, *factors), echo=echo)
+        require(all(k % 2 and k < _MOST_FACTOR for k in factors), "noise factors are even or out of range")
+        levels = NoiseLevels((1, *factors), restored_echo(calibration, read))
+        return calibration.with_method(self.name, variants, levels)
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
-        factors, faults = summed.factors, Faults.of(summed.echoes)
+        blocks: Sequence[NoiseLevels] = summed.learned[self.name]
+        factors, faults = blocks[0].factors, Faults.of(block.echo for block in blocks)
         sums = [summed.sums[STATE], *(summed.sums[variant_key(self.name, k)] for k in factors[1:])]
         levels = [estimates]
         for factor, own in zip(factors[1:], sums[1:], strict=True):

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._base.arrays import Array, pack
 from ...algebra.system import System
-from ..verification import Verification
+from ..residuals import Residuals
+from ..verification import BIAS_LEFT, Verification
+
+# The part of the faults' variance that it leaves, in benchmarks.bill.
+_VARIANCE_LEFT = 0.4
 
 
 class Parity(Verification):
@@ -23,6 +29,9 @@ class Parity(Verification):
             'mitigation="parity" has nothing to verify: the mapper removed the parities\' qubits, '
             'so every shot passes. Leave it out, or use mitigation="auto".'
         )
+
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(earlier, ansatz=BIAS_LEFT, unverified=1 / BIAS_LEFT, fault_variance=_VARIANCE_LEFT)
 
     def products(self, members: Array) -> Array:
         return pack(np.repeat(members, 2)[None])

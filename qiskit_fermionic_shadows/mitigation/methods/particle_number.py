@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._base.arrays import Array
 from ...algebra import majorana
-from ..verification import Verification
+from ..residuals import Residuals
+from ..verification import BIAS_LEFT, Verification
+
+# The bias where every shot counts the particles, over that where most verify only a parity.
+_COUNTED = 0.75
+# The part of the faults' variance that it leaves, in benchmarks.bill.
+_VARIANCE_LEFT = 0.17
 
 
 class ParticleNumber(Verification):
     """Checks N, in the settings that read every occupation of a species."""
 
     name, code = "particle-number", 2
+
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(earlier, ansatz=BIAS_LEFT, counted=_COUNTED, fault_variance=_VARIANCE_LEFT)
 
     def products(self, members: Array) -> Array:
         return np.asarray(majorana.occupation_products(len(members))[members])

@@ -12,12 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from ..._base.arrays import Array, pack, unpack
+from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet, Executed
 from ...circuits.gates import SettingCircuits, X
 from ...data.plan import Plan
 from ..calibration import ArrayReader, Calibration, require
 from ..method import ExecutedPlan, Mitigation
+from ..residuals import Residuals
 from ..sums import MOST_MISREAD
 from ..verification import can_be_expanded
 
@@ -28,6 +30,9 @@ _SHARE = 0.2
 _LEAST_SHOTS = 128
 # This part of them is held back for qubits that routing brings in, so that a cap on the shots always holds.
 _HELD_BACK = 0.25
+# The calibration's noise enters a value through the mean effect of a misread bit, and a shot's own noise
+# through its root mean square. The ratio of their squares is 1 on a determinant, and less on any other state.
+_SYSTEMATIC_PART = 0.7
 
 
 class Readout(Mitigation):
@@ -35,14 +40,18 @@ class Readout(Mitigation):
 
     name, code = "readout", 0
 
+    def residuals(self, earlier: Residuals) -> Residuals:
+        each = (1 - _HELD_BACK) * _SHARE / 2
+        return replace(earlier, readout=0.0, calibration_variance=_SYSTEMATIC_PART / each)
+
     def most_shots(self, state_shots: int) -> int:
         return 2 * _shots_of_each(state_shots)
 
     def likely_shots(self, plans: Sequence[Plan]) -> int:
         return int((1 - _HELD_BACK) * super().likely_shots(plans))
 
-    def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
-        shots = _shots_of_each(sum(int(circuits.shots.sum()) for circuits in state))
+    def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
+        shots = _shots_of_each(sum(int(part.shots.sum()) for part in circuits))
         return [self._basis_states(system, int((1 - _HELD_BACK) * shots))]
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
@@ -79,7 +88,7 @@ class Readout(Mitigation):
         return replace(calibration, qubits=qubits, counts=counts)
 
     def _basis_states(self, system: System, shots: int, qubits: tuple[int, ...] | None = None) -> CircuitSet:
-        measurements = _zeros_and_ones(system.encoding.num_qubits)
+        measurements = zeros_and_ones(system.encoding.num_qubits)
         return CircuitSet(
             purpose=self.name, measurements=measurements, shots=np.full(2, shots), qubits=qubits
         )
@@ -99,7 +108,7 @@ def _shots_of_each(state_shots: int) -> int:
     return max(_LEAST_SHOTS, int(_SHARE * state_shots / 2))
 
 
-def _zeros_and_ones(num_qubits: int) -> SettingCircuits:
+def zeros_and_ones(num_qubits: int) -> SettingCircuits:
     """Two circuits that prepare 0…0 and 1…1, and read each qubit as it is."""
     qubits = np.arange(num_qubits, dtype=np.int16)
     return SettingCircuits(
@@ -118,5 +127,6 @@ def warn_of_lost_signal(subject: str, qubits: Array) -> None:
         warnings.warn(
             f"{subject} of the device's qubits {qubits.tolist()} keeps almost nothing of their state, so "
             "mitigation is unreliable and takes many shots. Transpile the circuit for other qubits.",
+            AccuracyWarning,
             stacklevel=3,
         )

@@ -8,44 +8,85 @@ only as a check: an error there that is more than noise counts as systematic err
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford
 
 from ..._base.arrays import Array
-from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.circuit_sets import STATE, CircuitSet, Variant
+from ...circuits.gates import SettingCircuits
 from ...circuits.variants.known_states import GaussianState, KnownState, StabilizerState
+from ...circuits.variants.references import find_reference
 from ...estimation.products import ProductEstimates
 from ...statistics.remainder import Remainder
 from ..calibration import ArrayReader, Calibration, require
+from ..compiled_state import CompiledState
 from ..method import ExecutedPlan, Mitigation, Summed
-from ..stage import Stage
+from ..residuals import Residuals
 from ..variants import (
     kept_variants,
     repeated,
     restored_variants,
-    sets_by_factor,
+    sets_by_label,
     variant_key,
     variant_shots,
     weighted_sum,
 )
-from .extrapolation import Extrapolation
+from .extrapolation import Extrapolation, noise_factors_of
 from .readout import Readout
 
 # As a check it has this part of the state's shots, and sees errors above some fifteen standard errors.
 _CHECK_SHARE = 0.1
-# Extrapolation leaves about this much of the observables' size, times the cube of the faults: with
-# post-selection, and without. From the exact values on which the fit was chosen; see extrapolation.py.
-_LEFT_IF_SELECTED, _LEFT_IF_NOT = 0.08, 0.6
-# One standard deviation of bias is this part of the correction, and this part of what the reference's loss of
-# signal would do to the difference between the two states.
-_OF_CORRECTION, _OF_DIFFERENCE = 0.4, 0.5
-_OWN_COLUMN = 3
+# With post-selection, extrapolation leaves about this much of the observables' size, times the cube of the
+# faults. From the exact values on which the fit was chosen; see extrapolation.py.
+_LEFT_IF_SELECTED = 0.08
+# Without post-selection it leaves this much.
+_LEFT_IF_NOT = 0.6
+# One standard deviation of bias is this part of the correction,
+_OF_CORRECTION = 0.4
+# and this part of what the reference's loss of signal would do to the difference between the two states.
+_OF_DIFFERENCE = 0.5
+# The column of its evidence for a systematic error, after the three of extrapolation.
+_COLUMN = 3
 # The means of a Gaussian state's pairs, plus 1, are saved in steps of this size.
 _STEP = 2.0**-50
+
+
+@dataclass(frozen=True, eq=False)
+class _KnownValues:
+    """A block's reference ``state``, and whether the error on it is subtracted or only checked."""
+
+    state: KnownState
+    corrects: bool
+
+    @property
+    def key(self) -> bytes:
+        return bytes([self.corrects]) + self.state.key
+
+
+@dataclass(eq=False)
+class _References:
+    """Finds a state's reference, for its whole circuit and for the head before its Gaussian tail."""
+
+    state: CompiledState
+    _found: dict[bool, tuple[Variant, KnownState] | None] = field(default_factory=dict)
+
+    def find(self, is_merged: bool) -> tuple[Variant, KnownState] | None:
+        """How to prepare the reference, and what state that gives; or None if there is none."""
+        state = self.state
+        if (given := state.reference) is not None:
+            return Variant(is_merged=is_merged, values=given.values), given.state
+        if is_merged not in self._found:
+            part, ending = state.variants.bound(is_merged), state.program.ending if is_merged else None
+            tail = None if ending is None else state.program.bind(ending.tail, state.values)
+            found = None
+            if not state.variants.obstacle(is_merged):
+                found = find_reference(part.circuit, part.qubits, state.target.system, tail)
+            self._found[is_merged] = found and (Variant(is_merged=is_merged, angles=found[0]), found[1])
+        return self._found[is_merged]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,81 +94,90 @@ class Reference(Mitigation):
     """Runs every setting after the reference too, at each noise level of the state.
 
     Attributes:
-        stage: Where the reference comes from.
-        levels: Each noise factor, and its shots as a part of the state's own.
+        references: Where the reference comes from.
+        shares: For each noise factor, its shots as a part of the state's own.
         corrects: Whether its error is subtracted, and not only checked.
     """
 
     name, code = "reference", 7
-    is_automatic, measures_bias = False, True
+    levels, runs_variants = ("full",), True
     requires = (Readout.name,)
 
-    stage: Stage | None = None
-    levels: tuple[tuple[float, int], ...] = ((1.0, 1),)
+    references: _References | None = None
+    shares: Mapping[int, float] = field(default_factory=lambda: {1: 1.0})
     corrects: bool = True
 
-    def on_stage(self, stage: Stage, earlier: Sequence[Mitigation]) -> Mitigation | str:
-        if stage.reference(False) is None:
+    def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
+        if (references := _References(state)).find(False) is None:
             return (
                 'mitigation="reference" found no angles at which the compiled circuit prepares a Gaussian or '
-                "a stabilizer state with the declared particle numbers. Pass parameter values that do as "
+                "a stabilizer state with the same particle numbers. Pass parameter values that do as "
                 'reference=, or use mitigation="full", which does without.'
             )
-        fit = next((own for own in earlier if isinstance(own, Extrapolation)), None)
+        fit = next((method for method in earlier if isinstance(method, Extrapolation)), None)
         if fit is None:
-            return Reference(stage)
-        left = _LEFT_IF_SELECTED if any(own.needs_numbers for own in earlier) else _LEFT_IF_NOT
-        corrects = stage.is_reference_given or left * stage.faults**3 > stage.tolerance
+            return Reference(references)
+        left = _LEFT_IF_SELECTED if any(method.needs_numbers for method in earlier) else _LEFT_IF_NOT
+        corrects = state.reference is not None or left * state.faults**3 > state.tolerance
         shares = fit.shares * (1 if corrects else _CHECK_SHARE)
-        return Reference(stage, tuple(zip(shares.tolist(), fit.factors, strict=True)), corrects)
+        return Reference(references, dict(zip(fit.factors, shares.tolist(), strict=True)), corrects)
 
-    @property
-    def inflation(self) -> float:
-        return 2.0 if self.corrects else 1.0
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(earlier, ansatz=0.0, inflation=2 * earlier.inflation) if self.corrects else earlier
 
     def most_shots(self, state_shots: int) -> int:
-        return sum(variant_shots(share, state_shots) for share, _ in self.levels)
+        return sum(variant_shots(share, state_shots) for share in self.shares.values())
 
-    def variants(self, state: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
-        assert self.stage is not None
-        moved = []
-        for own in state:
-            found = self.stage.reference(bool(own.variant and own.variant.is_merged))
+    def allows_merging(self, state: CompiledState, plain: SettingCircuits, merged: SettingCircuits) -> bool:
+        if state.reference is not None:
+            return np.array_equal(state.variants.merged(plain, state.reference.values).gates, merged.gates)
+        return self.references is not None and self.references.find(True) is not None
+
+    def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        moved, added = [], []
+        for part in circuits:
+            found = self.references and self.references.find(bool(part.variant and part.variant.is_merged))
             assert found is not None
             notes = {**_as_arrays(found[1]), "reference_corrects": np.array(int(self.corrects))}
-            moved.append(replace(own, variant=found[0], notes=notes))
-        return [
-            own for level in self.levels for own in repeated(moved, self.name, *level, is_random=is_random)
-        ]
+            moved.append(replace(part, variant=found[0], notes=notes))
+        for factor, share in self.shares.items():
+            added += repeated(moved, self.name, share, is_random=is_random, noise_factor=factor)
+        return added
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
-        circuits, _ = sets_by_factor(plan, self.name)[1][0]
-        return kept_variants(plan, self.name) | dict(circuits.notes)
+        notes = sets_by_label(plan, self.name)[1][0].circuits.notes
+        return kept_variants(plan, self.name, "factors") | dict(notes)
 
     def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
-        factors, companions = restored_variants(calibration, read, self.name)
-        require(factors == calibration.factors, "the reference has other noise levels than the state")
+        factors, variants = restored_variants(calibration, read, self.name, "factors")
+        require(
+            factors == noise_factors_of(calibration), "the reference has other noise levels than the state"
+        )
         known, corrects = _read_state(read), bool(read("reference_corrects", (), 2))
         require(known.width >= calibration.width, "the reference has too few qubits")
         require(corrects or len(factors) > 1, "the reference neither corrects nor checks")
-        return replace(calibration, companions=companions, known=known, is_known_subtracted=corrects)
+        return calibration.with_method(self.name, variants, _KnownValues(known, corrects))
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
+        blocks: Sequence[_KnownValues] = summed.learned[self.name]
+        require(len({block.corrects for block in blocks}) == 1, "the blocks of a round have other variants")
         sums = {**summed.sums, STATE: summed.sums[variant_key(self.name, 1)]}
-        for factor in summed.factors[1:]:
-            sums[variant_key(Extrapolation.name, factor)] = sums[variant_key(self.name, factor)]
-        seen, known = summed.earlier(replace(summed, sums=sums)), summed.known()
+        for levels in summed.learned.get(Extrapolation.name, ())[:1]:
+            for factor in levels.factors[1:]:
+                sums[variant_key(Extrapolation.name, factor)] = sums[variant_key(self.name, factor)]
+        seen = summed.earlier(replace(summed, sums=sums))
+        known = summed.exact([block.state for block in blocks])
         errors = np.where(seen.counts > 0, seen.means - known, 0)
         none = Remainder.none(len(known))
         own, its = estimates.remainder or none, seen.remainder or none
-        if not summed.is_known_subtracted:
+        if not blocks[0].corrects:
             return replace(estimates, remainder=own + Remainder.of_check(errors, seen.deviations))
         difference = weighted_sum([estimates, seen], [1, -1])
         # The identity is among the terms of an RDM, and never loses its signal.
         signal = known * (summed.degrees > 0) * (seen.counts > 0)
         loss = min(abs(errors @ signal) / (signal @ signal), 1) if signal.any() else 1
         unlike = _OF_DIFFERENCE * loss * abs(estimates.means - known)
-        remainder = Remainder.of_shifts(unlike, {_OWN_COLUMN: _OF_CORRECTION * errors})
+        remainder = Remainder.of_shifts(unlike, {_COLUMN: _OF_CORRECTION * errors})
         remainder += own + Remainder(none.bounds, -its.signed)
         return replace(difference, means=estimates.means - errors, remainder=remainder)
 

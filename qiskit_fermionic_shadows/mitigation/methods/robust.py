@@ -9,14 +9,16 @@ import numpy as np
 
 from ..._base.arrays import Array, as_words, offsets_of, unpack
 from ...algebra.system import System
-from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.circuit_sets import STATE, CircuitSet, count_two_qubit_gates
+from ...circuits.programs import Task
 from ...data.plan import Plan
 from ...data.settings import Matchings, OrbitalRotations, PauliBases
 from ...estimation.products import ProductEstimates
 from ..calibration import ArrayReader, Calibration, Measured, as_bytes, require
 from ..corrections import LEAST_SIGNAL, divided
-from ..method import ExecutedPlan, Mitigation, Outlook, Summed
-from ..mirrors import count_two_qubit_gates, known_states, mirrors
+from ..method import ExecutedPlan, Mitigation, PlanOutline, Summed
+from ..mirrors import known_states, mirrors
+from ..residuals import Residuals
 from ..sums import Sums
 from .readout import Readout, warn_of_lost_signal
 
@@ -33,6 +35,8 @@ _SHARED_SHOTS = 30
 _MOST_FLIPPED = 0.4
 # It is warned of beyond three standard errors of a rate, each of which is at most 0.5 / √shots.
 _DOUBT = 1.5
+# The part of the gates' bias that it leaves, on the 8-qubit cases of benchmarks.noise.
+_BIAS_LEFT = 0.25
 
 
 class Robust(Mitigation):
@@ -42,13 +46,16 @@ class Robust(Mitigation):
     # A mirror circuit has the gates twice but the readout once, so the two have to be told apart.
     requires = (Readout.name,)
 
-    def objection_to_plan(self, outlook: Outlook, system: System) -> str | None:
-        if not any(isinstance(settings, OrbitalRotations) for settings in outlook.lineup):
+    def objection_to_plan(self, outline: PlanOutline, system: System) -> str | None:
+        if not any(isinstance(settings, OrbitalRotations) for settings in outline.lineup):
             return None
         return (
             'mitigation="robust" needs Clifford settings, whose noise only damps each term, and this scheme '
             'rotates orbitals by any angle. Use mitigation="auto", or scheme="auto".'
         )
+
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(earlier.with_gates_corrected(), clifford_gates=_BIAS_LEFT)
 
     def most_shots(self, state_shots: int) -> int:
         return max(_LEAST_SHOTS, int(_SHARE * state_shots))
@@ -61,9 +68,13 @@ class Robust(Mitigation):
         ]
         return int(_SHARE * sum(shots.sum() for shots in gated))
 
-    def circuits(self, state: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
+    def adapted(self, task: Task) -> Task:
+        # A mirror teaches the noise of exactly these gates.
+        return replace(task, keeps_gates=True)
+
+    def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         # Noise does more to a rotation than damp each term. "auto" takes one only where it needs no mirror.
-        state = [own for own in state if own.measurements.is_clifford]
+        state = [own for own in circuits if own.measurements.is_clifford]
         gated = [own.shots * (count_two_qubit_gates(own.measurements) > 0) for own in state]
         share = max(_SHARE, _LEAST_SHOTS / max(sum(int(shots.sum()) for shots in gated), 1))
         added, served = [], 0
@@ -120,7 +131,7 @@ class Robust(Mitigation):
             read.words("mirror_prepared", (count,), width),
         )
         require(np.isin(mirror.qubits, calibration.qubits).all(), "a measured qubit was not calibrated")
-        return replace(calibration, companions={**calibration.companions, self.name: mirror})
+        return calibration.with_method(self.name, {self.name: mirror})
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
         return _undamped(

@@ -18,21 +18,21 @@ from ...data.settings import Matchings
 from ...estimation.pooled import UnmeasuredError
 from ...estimation.products import ProductEstimates
 from ..corrections import LEAST_SIGNAL, divided
-from ..method import Mitigation, Outlook, Summed
+from ..method import Mitigation, PlanOutline, Summed
 
 
 class SymmetryAdjusted(Mitigation):
     """Needs no circuits of its own. Circuits of different depths obey its assumption only roughly."""
 
     name, code = "symmetry-adjusted", 4
-    needs_numbers, is_automatic, is_in_full = True, False, False
+    needs_numbers, levels = True, ()
 
-    def objection_to_plan(self, outlook: Outlook, system: System) -> str | None:
-        operators = [symmetry_operator(system, order)[0] for order in outlook.orders]
+    def objection_to_plan(self, outline: PlanOutline, system: System) -> str | None:
+        operators = [symmetry_operator(system, order)[0] for order in outline.orders]
         if (
-            outlook.hit_rates is not None
-            and all(isinstance(settings, Matchings) for settings in outlook.lineup)
-            and all(np.all(outlook.hit_rates(products) > 0) for products in operators)
+            outline.hit_rates is not None
+            and all(isinstance(settings, Matchings) for settings in outline.lineup)
+            and all(np.all(outline.hit_rates(products) > 0) for products in operators)
         ):
             return None
         return (

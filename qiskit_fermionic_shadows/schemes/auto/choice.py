@@ -119,9 +119,10 @@ class _ChoosingSplitter(Splitter):
         # The precision for which it was asked to look, or for a pilot.
         self._precision: float | None = None
         self._imagined: Array | None = None
-        # Rotations forgo mirror circuits, which can pay only if they add no gates or most faults are caught.
-        has_remedy = preparation.merged_gates or preparation.counts_particles
-        self._is_decided = bool(preparation.calibrates_gates and preparation.gate_error and not has_remedy)
+        # Against corrected Clifford gates, rotations can pay only if they add no gates or leave less bias.
+        left = preparation.residuals
+        has_remedy = preparation.merged_gates or left.counted < 1
+        self._is_decided = bool(left.clifford_gates < 1 and preparation.gate_error and not has_remedy)
         self._is_doubted = False
 
     def look(self, precision: float) -> None:
@@ -226,7 +227,7 @@ class _ChoosingSplitter(Splitter):
     def _can_run(self) -> bool:
         preparation = self._evidence.preparation
         # What the mirrors of Clifford settings teach would be applied to rotations in the same round too.
-        if preparation.calibrates_gates and self._grouping.rest:
+        if preparation.residuals.clifford_gates < 1 and self._grouping.rest:
             return False
         return preparation.can_run(self._grouping.general_rotation)
 

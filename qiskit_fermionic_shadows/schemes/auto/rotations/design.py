@@ -182,7 +182,7 @@ class Designer:
 
     def _to_fit(self, frames: Frames) -> Array:
         """The covariances to fit the weights to. Shots that will be dropped are not to shape them."""
-        if self.preparation.counts_particles:
+        if self.preparation.residuals.counted < 1:
             return _among(self._covariance, frames, self._noise(frames))
         return self.covariances(frames)
 
@@ -230,7 +230,7 @@ class Designer:
     def best(self, last: Design | None) -> Design | None:
         """The design that takes the least time, of those found. ``last`` was made for another state."""
         design, blur = self._best(last), self.belief.blur
-        if design is not None and self.preparation.counts_particles and self.preparation.faults:
+        if design is not None and self.preparation.residuals.counted < 1 and self.preparation.faults:
             design = replace(design, covariances=self.covariances(design.frames))
         if design is None or not blur:
             return design

@@ -1,0 +1,143 @@
+"""Planning one state for a device: its mitigation, its price, and what the planners may know of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..circuits.programs import Compiled, Program, merging_gates
+from ..data.budget import Budget, Caps
+from ..data.settings import OrbitalRotations
+from ..devices.executor import Executor
+from ..mitigation.choices import Choice
+from ..mitigation.compiled_state import CompiledState
+from ..mitigation.method import PlanOutline
+from ..mitigation.pipeline import Methods
+from ..planning.margins import Pace
+from ..planning.planner import Conditions
+from ..planning.state_plan import Course, PlanCache, plan_state
+from ..schemes.preparation import Preparation
+from ..schemes.scheme import Scheme
+from .request import Request
+
+# What a device that reports no errors is taken to have for each two-qubit gate. It is typical of
+# superconducting qubits, and only steers the plan.
+_TYPICAL_GATE_ERROR = 0.004
+# The same for each readout.
+_TYPICAL_READOUT_ERROR = 0.01
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CallContext:
+    """What the states of one call have in common.
+
+    Attributes:
+        executor: Runs them.
+        scheme: Chooses their settings.
+        mitigation: What the user chose.
+        plans: Those of earlier calls, to which this one adds.
+        memory: What the mitigation methods keep between calls.
+        rng: The call's random stream.
+        budget: What is left of its ``caps``.
+        caps: What the user allows it.
+        num_states: How many states share each of its rounds.
+        is_forecast: Whether it is only planned, and never run.
+    """
+
+    executor: Executor
+    scheme: Scheme
+    mitigation: Choice
+    plans: PlanCache
+    memory: dict[str, Any] = field(default_factory=dict)
+    rng: np.random.Generator
+    budget: Budget
+    caps: Caps
+    num_states: int = 1
+    is_forecast: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class StatePlanner:
+    """Plans one request. It can do so again, once it is known whether the device has noise."""
+
+    request: Request
+    program: Program
+    context: CallContext
+
+    @cached_property
+    def state(self) -> CompiledState | None:
+        """None if there is nothing to measure."""
+        request, executor = self.request, self.context.executor
+        if not isinstance(self.program, Compiled):
+            return None
+        return CompiledState(
+            program=self.program,
+            values=request.values,
+            target=request.target,
+            compiler=executor.compiler,
+            gate_error=executor.gate_error(self.program) or _TYPICAL_GATE_ERROR,
+            reference=request.reference,
+            memory=self.context.memory,
+        )
+
+    @property
+    def needs_probe(self) -> bool:
+        """Whether the mitigation is to be left out if there proves to be no noise, which is not known yet."""
+        executor, is_level = self.context.executor, isinstance(self.context.mitigation, str)
+        return is_level and self.state is not None and not (executor.is_noiseless or executor.is_noisy)
+
+    def plan(self, *, is_quiet: bool) -> Course:
+        """The state's planners. ``is_quiet`` says that probes have found no noise."""
+        context, target, executor = self.context, self.request.target, self.context.executor
+        is_noiseless = executor.is_noiseless or is_quiet
+        methods = Methods.chosen(context.mitigation, target.system, is_noiseless=is_noiseless)
+        if methods and self.state is not None:
+            methods = methods.sized_for(self.state)
+        price = executor.tariff.price(self.program, methods.residuals.stretch)
+        # Where rounds are free, a forecast is made as if they all but were.
+        round_shots = price.round_shots if price.weighs_rounds else float(context.is_forecast)
+        conditions = Conditions(
+            rng=context.rng,
+            budget=context.budget,
+            price=price,
+            pace=Pace(round_shots, context.num_states) if round_shots else None,
+            may_pilot=not context.is_forecast,
+            methods=methods,
+            one_round=context.caps.one_round,
+            is_rough=context.caps.is_rough,
+            has_free_shots=executor.has_free_shots and not context.is_forecast,
+            preparation=self._preparation(methods, is_noiseless),
+        )
+        gate_error = 0.0 if is_quiet else executor.gate_error(self.program)
+        return plan_state(context.scheme, target, gate_error, context.plans, conditions)
+
+    def _preparation(self, methods: Methods, is_noiseless: bool) -> Preparation:
+        request, program, executor = self.request, self.program, self.context.executor
+        compiled = program if isinstance(program, Compiled) else None
+        gate_error, faults, misread, is_assumed = 0.0, 0.0, 0.0, False
+        if not is_noiseless:
+            is_assumed = not executor.gate_error(program) and executor.is_remote
+            gate_error = _TYPICAL_GATE_ERROR if is_assumed else executor.gate_error(program)
+            misread = executor.compiler.device.misread(compiled.qubits) if compiled else 0.0
+            misread = misread or _TYPICAL_READOUT_ERROR * len(request.ansatz.qubits)
+            faults = misread + gate_error * (compiled.cost if compiled else 0)
+        n = request.target.system.num_modes
+        allows_rotations = methods.allows(
+            PlanOutline(lineup=[OrbitalRotations(np.zeros((0, n, n)))]), request.target.system
+        )
+        return Preparation(
+            ansatz=request.ansatz,
+            values=request.values,
+            gate_error=gate_error,
+            faults=faults,
+            misread=misread,
+            is_noise_assumed=is_assumed,
+            merged_gates=partial(merging_gates, compiled, request.values)
+            if compiled and compiled.ending
+            else None,
+            residuals=methods.residuals,
+            can_run=lambda circuits: allows_rotations and executor.can_run(program, request.values, circuits),
+        )
