@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
@@ -154,11 +155,20 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         """The view for an optimiser's steps, which take one rough round with cheap mitigation."""
         return self._view(self._options.for_steps())
 
+    def _for_mapper(self, mapper: QubitMapper | None) -> Self:
+        """The view for circuits that were built with this mapper."""
+        return self._view(replace(self._options, mapper=mapper))
+
     def _for_fewest_shots(self) -> Self:
         """The view whose ``collect()`` takes as few shots as on a device, even where they cost nothing."""
         view = self._view(self._options)
         view._saves_shots = True
         return view
+
+    @property
+    def _device_seconds(self) -> float:
+        """The device time of all finished calls, those of its views included."""
+        return self._workspace.device_seconds
 
     @property
     def _lacks_cap(self) -> bool:
@@ -232,6 +242,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
         def work() -> PrimitiveResult:
             bill = engine.measure(requests, options.caps, call, results.add)
+            self._workspace.device_seconds += bill.seconds
             return results.finished(call.job_ids, bill)
 
         return ShadowJob(
@@ -335,12 +346,13 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         engine.planner.check_affordable(requests, options.caps)
         call, finished = self._workspace.new_call(options, requests, is_run=False), list[Finished]()
         try:
-            self._workspace.queue.call(
+            bill = self._workspace.queue.call(
                 engine.measure, requests, options.caps, call, finished.append, _attach_shadow
             )
         except KeyboardInterrupt:
             call.cancel()
             raise
+        self._workspace.device_seconds += bill.seconds
         return FermionicShadow(finished[0].estimation.record)
 
     def predict_cost(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Cost:
@@ -361,7 +373,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
         """The checked pubs, and a request for each state that they ask about."""
         precision = options.default_precision if precision is None else checked_precision(precision)
-        coerced = coerce_pubs(pubs, precision, self._workspace.encoding)
+        coerced = coerce_pubs(pubs, precision, partial(self._workspace.encoding, options.mapper))
         keep_idle = options.mapper is not None or options.num_particles is not None
         groups, requests = group_pubs(coerced, keep_idle), []
         systems: dict[tuple[Ansatz, Role], System] = {}
@@ -403,13 +415,15 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     ) -> System:
         if role is Role.STATE:
             return System(
-                self._workspace.encoding(num_qubits, num_modes), options.num_particles, options.real_state
+                self._workspace.encoding(options.mapper, num_qubits, num_modes),
+                options.num_particles,
+                options.real_state,
             )
         # Any encoding gives right values for qubit operators. The mapper's is cheapest, but may not fit: the
         # gradient of a transpiled circuit has lost its layout.
         if role is Role.SHIFTED:
             with suppress(ValueError):
-                return System(self._workspace.encoding(num_qubits))
+                return System(self._workspace.encoding(options.mapper, num_qubits))
         return System(encoding_of(None, num_qubits))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from .mitigation.choices import Choice
 from .options import Options
 from .schemes.scheme import Scheme
 
+if TYPE_CHECKING:
+    from qiskit_nature.second_q.mappers import QubitMapper
+
 
 class Workspace:
     """The executor, the random stream, the queue of calls, and an engine for each scheme and mitigation.
@@ -31,7 +34,7 @@ class Workspace:
     """
 
     def __init__(self, options: Options):
-        self._mapper, self._sampler = options.mapper, options.sampler
+        self._sampler = options.sampler
         self.executor = make_executor(
             options.backend,
             options.sampler,
@@ -42,7 +45,9 @@ class Workspace:
         self.symmetries, self.steps = Symmetries(), StepWatch()
         #: The terms of the last call's observables, which an optimiser asks for again in every call.
         self.latest_terms: dict[Hashable, Terms] = {}
-        self._encodings: dict[tuple[int, int | None], Encoding] = {}
+        self._encodings: dict[Hashable, Encoding] = {}
+        #: The device time of all calls that have finished.
+        self.device_seconds = 0.0
         self._memory: dict[str, Any] = {}
         self._engines: list[tuple[tuple[Scheme, Choice], Engine]] = []
         self._rng = random_stream(self.executor.seed if options.seed is None else options.seed)
@@ -75,11 +80,11 @@ class Workspace:
             )
         return call
 
-    def encoding(self, num_qubits: int, num_modes: int | None = None) -> Encoding:
-        """That of the estimator's mapper on this many qubits."""
-        if (num_qubits, num_modes) not in self._encodings:
-            self._encodings[num_qubits, num_modes] = encoding_of(self._mapper, num_qubits, num_modes)
-        return self._encodings[num_qubits, num_modes]
+    def encoding(self, mapper: QubitMapper | None, num_qubits: int, num_modes: int | None = None) -> Encoding:
+        """That of a mapper on this many qubits."""
+        if (key := (mapper, num_qubits, num_modes)) not in self._encodings:
+            self._encodings[key] = encoding_of(*key)
+        return self._encodings[key]
 
     def fresh_stream(self) -> np.random.Generator:
         """Random numbers that no other call, copy or process has."""

@@ -78,8 +78,8 @@ def test_no_other_folder_asks_which_mitigation_methods_are_on():
     """It can neither import a method, nor name one, nor go through those of a `Methods`."""
     others = outside("mitigation")
     assert not [(module, used) for module in others for used in GRAPH.get(module, ()) if ".methods" in used]
-    # Runtime has an option "twirling", and the estimator one called "reference".
-    names = METHODS.keys() - {"twirling", "reference"}
+    # These are also options of Runtime and of the estimator, and a method of a shadow.
+    names = METHODS.keys() - {"twirling", "reference", "extrapolation"}
     # Nothing that is left of `Methods` says yes or no to a kind of method.
     attributes = {"members", "are_named", "needs_numbers", "runs_variants"}
     found = [

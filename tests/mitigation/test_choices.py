@@ -44,8 +44,13 @@ def test_an_unknown_method_is_refused_with_the_known_ones(mitigation):
 
 @pytest.mark.parametrize("method", ["parity", "particle-number", "symmetry-adjusted"])
 def test_a_method_that_needs_the_particle_numbers_asks_for_them(method):
-    with pytest.raises(ValueError, match="num_particles"):
-        FermionicShadowEstimator(mitigation=["readout", method])
+    spread, sampler = QuantumCircuit(4), CountingSampler()
+    spread.h(range(4))
+    estimator = FermionicShadowEstimator(sampler=sampler, mitigation=["readout", method])
+    for call in (lambda: estimator.run([(spread, "IIIZ")]), lambda: estimator.collect(spread)):
+        with pytest.raises(ValueError, match="num_particles"):
+            call()
+    assert sampler.shots == 0
 
 
 @pytest.mark.parametrize(
@@ -78,7 +83,7 @@ def test_auto_picks_what_is_valid(backend, options, methods):
     estimator = FermionicShadowEstimator(backend, mitigation="auto", seed=1, **options)
     [result] = estimator.run([hydrogen()[:2]], precision=0.05).result()
     assert result.metadata["mitigation"] == methods
-    assert set(result.data) == {"evs", "stds", "raw_evs", "raw_stds"}
+    assert set(result.data) == {"evs", "stds", "raw_evs", "raw_stds", "systematic_errors"}
 
 
 def test_orbital_rotations_get_no_mirrors():
@@ -90,8 +95,8 @@ def test_orbital_rotations_get_no_mirrors():
 
 
 def test_without_mitigation_a_result_has_no_raw_values():
-    [result] = FermionicShadowEstimator(seed=1).run([hydrogen()[:2]]).result()
-    assert set(result.data) == {"evs", "stds"}
+    [result] = FermionicShadowEstimator(seed=1, mitigation=None).run([hydrogen()[:2]]).result()
+    assert set(result.data) == {"evs", "stds", "systematic_errors"}
 
 
 def test_calibration_shots_are_billed_and_stay_under_the_cap():

@@ -165,7 +165,7 @@ def test_a_circuit_that_cannot_be_undone_is_refused_by_name_and_warned_of_under_
     with pytest.raises(ValueError, match="'reset', which cannot be undone"):
         run(circuit, "extrapolation", 0.1, num_particles=None)
     with pytest.warns(UserWarning, match="no gate undoes"):
-        result = run(circuit, "full", 0.1, num_particles=None)
+        result = run(circuit, "full", 0.002, num_particles=None)
     assert "robust" in result.metadata["mitigation"]
     assert np.isnan(result.data.systematic_errors)
 
@@ -267,7 +267,7 @@ def test_without_noise_the_systematic_error_is_zero_and_nothing_is_spent(tmp_pat
     plain, full = (run(lucj(), choice, 0.02, AerSimulator()) for choice in (None, "full"))
     assert (plain.data.evs, plain.metadata["shots"]) == (full.data.evs, full.metadata["shots"])
     assert plain.data.systematic_errors == full.data.systematic_errors == 0
-    assert set(plain.data) == {"evs", "stds"}
+    assert set(plain.data) == {"evs", "stds", "systematic_errors"}
     FermionicShadowEstimator(seed=1).collect(lucj(), shots=2000).save(tmp_path / "ideal.npz")
     assert not FermionicShadow.load(tmp_path / "ideal.npz").rdm(2).systematic_error.any()
     named = run(lucj(), ["extrapolation", "reference"], 0.02, AerSimulator())
@@ -282,7 +282,7 @@ def test_an_estimate_is_still_a_pair():
 
 
 def test_noise_that_will_exceed_the_precision_is_warned_of_once_and_before_the_shots():
-    estimator = FermionicShadowEstimator(FakeManilaV2(), sampler=ForbiddenSampler())
+    estimator = FermionicShadowEstimator(FakeManilaV2(), sampler=ForbiddenSampler(), mitigation=None)
     for expected in (1, 0):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

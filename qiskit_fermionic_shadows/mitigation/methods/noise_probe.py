@@ -1,7 +1,7 @@
 """Finding out whether a sampler has any noise, so that mitigation costs next to nothing where it has none.
 
 The probe runs circuits whose outcomes are certain: the echo of the ansatz and of a setting, twirled and with
-its noise amplified, and the states 0…0 and 1…1. One wrong bit proves noise, once and for all. Without one,
+its noise amplified, and a few basis states. One wrong bit proves noise, once and for all. Without one,
 n shots bound the faults of a shot at about 1 / n, for the gates that were tried.
 """
 
@@ -19,15 +19,16 @@ from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.gates import SettingCircuits
 from ...circuits.native import gates_of
 from ...circuits.variants.steps import steps_of
+from ...data.plan import apportion
 from ..compiled_state import CompiledState
 from ..method import ExecutedPlan, Mitigation
-from .readout import zeros_and_ones
+from .readout import basis_states
 from .twirling import Twirling
 
 # For each shot of the state that a probe's round has, the echo gets this many.
 _ECHO_SHOTS = 7
-# Each of the two basis states gets this many.
-_BASIS_SHOTS = 4
+# The basis states share this many.
+_BASIS_SHOTS = 8
 # The echo runs each pulse this many times, so that it meets ten times the faults of a shot.
 _NOISE_FACTOR = 5
 # A circuit with more two-qubit gates than this shows their noise as it is, and would be slow to simulate.
@@ -79,7 +80,7 @@ class NoiseProbe(Mitigation):
         return NoiseProbe(_NOISE_FACTOR if state.program.cost <= _MOST_FOLDED_GATES else 1)
 
     def most_shots(self, state_shots: int) -> int:
-        return (_ECHO_SHOTS + 2 * _BASIS_SHOTS) * state_shots
+        return (_ECHO_SHOTS + _BASIS_SHOTS) * state_shots
 
     def allows_merging(self, state: CompiledState, plain: SettingCircuits, merged: SettingCircuits) -> bool:
         return False
@@ -89,8 +90,9 @@ class NoiseProbe(Mitigation):
         return [replace(setting, purpose=self.name, shots=_ECHO_SHOTS * setting.shots, variant=echo)]
 
     def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
-        shots, basis = _BASIS_SHOTS * circuits[0].shots.repeat(2), zeros_and_ones(system.encoding.num_qubits)
-        return [CircuitSet(purpose=self.name, measurements=basis, shots=shots)]
+        bits = _patterns(system.encoding.num_qubits)
+        shots = apportion(np.ones(len(bits)), _BASIS_SHOTS * int(circuits[0].shots.sum()))
+        return [CircuitSet(purpose=self.name, measurements=basis_states(bits), shots=shots)]
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
         evidence = NoiseEvidence.of(plan.state.memory)
@@ -100,7 +102,14 @@ class NoiseProbe(Mitigation):
             if circuits.purpose == STATE:
                 evidence.gates |= gates_run(plan.state, circuits.measurements, 0)
             else:
-                # An echo is one circuit, which gives 0…0. The second of the basis states gives 1…1.
-                expected = np.repeat(np.arange(len(circuits.shots)), circuits.shots)[:, None]
+                expected = 0 if circuits.variant else _patterns(bits.shape[1]).repeat(circuits.shots, axis=0)
                 evidence.has_noise |= bool(np.any(bits != expected))
         return {}
+
+
+def _patterns(num_qubits: int) -> Array:
+    """1…1, and the binary digits of the qubits' numbers, so that any two qubits differ in one row."""
+    digits = min((num_qubits - 1).bit_length(), _BASIS_SHOTS - 1)
+    return np.vstack(
+        [np.ones(num_qubits, dtype=np.int64), np.arange(num_qubits) >> np.arange(digits)[:, None] & 1]
+    )

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.arrays import Array, pack, unpack
+from ..._base.arrays import Array, offsets_of, pack, unpack
 from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet, Executed
@@ -52,7 +52,7 @@ class Readout(Mitigation):
 
     def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         shots = _shots_of_each(sum(int(part.shots.sum()) for part in circuits))
-        return [self._basis_states(system, int((1 - _HELD_BACK) * shots))]
+        return [self._zeros_and_ones(system, int((1 - _HELD_BACK) * shots))]
 
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
         # Routing may take modes to further qubits.
@@ -68,7 +68,7 @@ class Readout(Mitigation):
             sum(int(own.circuits.shots.sum()) for own in executed if own.circuits.purpose == STATE)
         )
         left = shots - int((1 - _HELD_BACK) * shots)
-        return [self._basis_states(system, max(1, left // len(sets)), qubits) for qubits in sets]
+        return [self._zeros_and_ones(system, max(1, left // len(sets)), qubits) for qubits in sets]
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
         by_qubit = self._counts(plan.executed)
@@ -87,8 +87,10 @@ class Readout(Mitigation):
         require(can_be_expanded(calibration.checks), "a check is too long to be corrected for readout")
         return replace(calibration, qubits=qubits, counts=counts)
 
-    def _basis_states(self, system: System, shots: int, qubits: tuple[int, ...] | None = None) -> CircuitSet:
-        measurements = zeros_and_ones(system.encoding.num_qubits)
+    def _zeros_and_ones(
+        self, system: System, shots: int, qubits: tuple[int, ...] | None = None
+    ) -> CircuitSet:
+        measurements = basis_states(np.arange(2)[:, None].repeat(system.encoding.num_qubits, axis=1))
         return CircuitSet(
             purpose=self.name, measurements=measurements, shots=np.full(2, shots), qubits=qubits
         )
@@ -108,16 +110,17 @@ def _shots_of_each(state_shots: int) -> int:
     return max(_LEAST_SHOTS, int(_SHARE * state_shots / 2))
 
 
-def zeros_and_ones(num_qubits: int) -> SettingCircuits:
-    """Two circuits that prepare 0…0 and 1…1, and read each qubit as it is."""
-    qubits = np.arange(num_qubits, dtype=np.int16)
+def basis_states(bits: Array) -> SettingCircuits:
+    """Circuits that each prepare a row of ``bits``, and read each qubit as it is."""
+    count, num_qubits = bits.shape
+    qubits = np.nonzero(bits)[1].astype(np.int16)
     return SettingCircuits(
         num_qubits,
         np.column_stack([np.full_like(qubits, X), qubits, qubits]),
-        np.zeros(num_qubits),
-        np.array([0, 0, num_qubits]),
-        np.tile(pack(np.eye(num_qubits, dtype=bool)), (2, 1, 1)),
-        np.zeros((2, num_qubits), dtype=np.uint8),
+        np.zeros(len(qubits)),
+        offsets_of(bits.sum(axis=1)),
+        np.tile(pack(np.eye(num_qubits, dtype=bool)), (count, 1, 1)),
+        np.zeros((count, num_qubits), dtype=np.uint8),
     )
 
 
