@@ -13,7 +13,7 @@ from qiskit_fermionic_shadows.mitigation.residuals import Residuals
 ROOT = Path(qiskit_fermionic_shadows.__file__).parent
 # A folder imports only from those before it. "" is the package's own files.
 LAYERS = [
-    *("_base", "algebra", "statistics", "data", "classical", "circuits", "estimation", "mitigation"),
+    *("_base", "algebra", "statistics", "data", "circuits", "classical", "estimation", "mitigation"),
     *(
         "schemes",
         "planning",

@@ -23,7 +23,7 @@ from ..algebra.mappers import check_mapper, encoding_of
 from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz, final_qubits
-from ..circuits.conservation import conserved_numbers
+from ..classical.proofs import conserved_numbers
 from ..estimator import FermionicShadowEstimator
 from ..schemes.auto import AutoScheme
 from ..shadow import FermionicShadow

@@ -16,7 +16,7 @@ from ..data.budget import Caps
 from ..data.origins import STREAM_BYTES, stamped
 from ..data.record import Record
 from ..devices.executor import Call, Executor
-from ..estimation.declarations import check_record
+from ..estimation.declarations import check_record, without_refuted
 from ..estimation.estimation import Estimation
 from ..mitigation.choices import Choice
 from ..schemes.scheme import Scheme
@@ -89,8 +89,9 @@ class Engine:
                 for index in Runner(self.executor, call, budget, progress, experiments).run():
                     experiment = experiments[index]
                     record, conditions = marked(experiment.record, index), experiment.course.conditions
-                    if experiment.request.checks_samples or record.order:
-                        check_record(record, self.executor.is_noiseless, bool(conditions.methods))
+                    if (unproved := experiment.request.unproved) is not None:
+                        is_exact = record.is_noiseless and not experiment.request.has_noise_instructions
+                        check_record(record, unproved, is_exact)
                     estimation = Estimation(record, conditions.reader)
                     receive(Finished(index, estimation, conditions.methods.names))
                     has_warned_of_depth = has_warned_of_depth or warn_of_bias_left(experiment, estimation)
@@ -100,7 +101,7 @@ class Engine:
                     if rescue and (rest := experiment.rescued()) is not None:
                         if experiment.broken and experiment.course.conditions.methods:
                             error.add_note(_NOT_MITIGATED)
-                        rescue(error, marked(rest, index))
+                        rescue(error, without_refuted(marked(rest, index), error))
                 raise
             finally:
                 progress.close()

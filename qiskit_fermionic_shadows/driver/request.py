@@ -13,8 +13,8 @@ from qiskit.circuit import Parameter
 from .._base.arrays import Array
 from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
-from ..circuits.flatten import flatten
-from ..circuits.variants.references import state_at
+from ..circuits.flatten import flatten, step_names
+from ..classical.references import state_at
 from ..data.target import Target
 from ..mitigation.compiled_state import GivenReference
 
@@ -32,7 +32,8 @@ class Request:
         target: What is wanted. Its system has the symmetries that are declared, and those that are proved.
         declared: The system with only those that the user declared.
         reference: The reference state, if the user has named one.
-        checks_samples: Whether the samples should be checked against the declarations.
+        unproved: The system with only the declarations that the gates neither prove nor disprove, if there
+            are any. The samples are checked against those.
     """
 
     ansatz: Ansatz
@@ -40,7 +41,12 @@ class Request:
     target: Target
     declared: System
     reference: GivenReference | None = None
-    checks_samples: bool = True
+    unproved: System | None = None
+
+    @property
+    def has_noise_instructions(self) -> bool:
+        """Whether the circuit itself holds noise, as one for Aer can."""
+        return not step_names(flatten(self.ansatz.circuit)).isdisjoint(("kraus", "quantum_channel"))
 
 
 class Referrer:
@@ -58,20 +64,24 @@ class Referrer:
             self._known[request.ansatz] = self._joined(request.ansatz)
         (ansatz, given), system = self._known[request.ansatz], request.target.system
         if not given.state.has_numbers_of(system):
+            # Numbers that were only proved need not be used, so they do not rule out a reference.
+            system = replace(system, num_particles=system.num_particles and request.declared.num_particles)
+        if not given.state.has_numbers_of(system):
             raise ValueError(
                 f"The reference does not have exactly num_particles={system.num_particles}, so its shots "
                 "would not pass the same checks as the state's. Pass one that has, or reference=None."
             )
-        own = dict(zip(request.ansatz.circuit.parameters, request.values.tolist(), strict=True))
-        values = np.array([own.get(parameter, 0.0) for parameter in ansatz.circuit.parameters])
-        return replace(request, ansatz=ansatz, values=values, reference=given)
+        named = dict(zip(request.ansatz.circuit.parameters, request.values.tolist(), strict=True))
+        values = np.array([named.get(parameter, 0.0) for parameter in ansatz.circuit.parameters])
+        target = replace(request.target, system=system)
+        return replace(request, ansatz=ansatz, values=values, target=target, reference=given)
 
     def _joined(self, ansatz: Ansatz) -> tuple[Ansatz, GivenReference]:
         """An ansatz that is compiled once for both states, so that the compiler cannot see their angles."""
         reference, names = self._reference, [parameter.name for parameter in ansatz.circuit.parameters]
         if isinstance(reference, QuantumCircuit):
             ansatz = _interpolated(ansatz, Ansatz.of(reference))
-            values = np.array([float(own == _TO_REFERENCE) for own in ansatz.circuit.parameters])
+            values = np.array([float(parameter == _TO_REFERENCE) for parameter in ansatz.circuit.parameters])
         elif isinstance(reference, Mapping) and set(reference) == set(names):
             values = np.array([reference[name] for name in names])
         elif isinstance(reference, np.ndarray) and len(reference) == len(names):
@@ -92,7 +102,7 @@ class Referrer:
 
 def _interpolated(ansatz: Ansatz, reference: Ansatz) -> Ansatz:
     """The ansatz with one more parameter, which takes each of its angles to the reference's."""
-    ours, theirs = (flatten(own.circuit, short=False) for own in (ansatz, reference))
+    ours, theirs = (flatten(each.circuit, short=False) for each in (ansatz, reference))
 
     def shape(circuit: QuantumCircuit) -> list[Any]:
         return [

@@ -1,191 +1,258 @@
-"""Warning, before any shot, of a declaration that a circuit contradicts."""
+"""The symmetries under which each state is measured: those that its gates prove, and those declared."""
 
 from __future__ import annotations
 
 import logging
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, reduce
+from operator import and_
 
 import numpy as np
-from qiskit.exceptions import QiskitError
 
 from .._base.arrays import Array
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
 from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
-from ..circuits.contradictions import Contradiction, Inspector
-from ..circuits.preview import TooCostlyError
-from ..mitigation.pipeline import Methods
+from ..classical.amplitudes import WIDEST_DENSE
+from ..classical.gate_list import GateList, OutOfReachError
+from ..classical.proofs import MOST_DISTANCE, Proof, prove
+from ..classical.violations import Violation, violations
+from ..data.target import Target
 from .request import Request
 
 _LOGGER = logging.getLogger(__name__)
 # How many circuits are remembered: as many as the engine keeps compiled.
 _KEPT = 16
-# Where no value depends on a declaration, only this many states are looked at in an estimator's life. A loop
-# that binds its circuits itself would else pay for a look at every step.
-_SPARE_LOOKS = 16
-
-
-class DeclaredState(NamedTuple):
-    """A state that is about to be measured, for the observables' ``terms``, or for RDMs if that is None."""
-
-    ansatz: Ansatz
-    values: Array
-    system: System
-    terms: Terms | None
-    methods: Methods
-
-
-@dataclass(eq=False)
-class _History:
-    """What is known of one circuit, under one system and for one list of observables."""
-
-    ansatz: Ansatz
-    key: Hashable
-    inspector: Inspector
-    #: Whether the declarations hold at all parameter values. None until that is tried.
-    always_holds: bool | None = None
-    is_out_of_reach: bool = False
-    #: Whether they hold at the values around which a gradient shifts. None until there is a gradient.
-    holds_unshifted: bool | None = None
-    is_told: bool = False
-    is_told_of_shifts: bool = False
+# Assuming a symmetry may bias a value by this part of its precision at most.
+_BIAS_SHARE = 0.1
+# The transpiler may change a gate by an infidelity of 1e-9, which is 3e-5 in an amplitude. A thousand such
+# changes add up to about this, so a state that is nearer to its declaration is no mistake of the user's.
+_FALSE_DISTANCE = 1e-3
 
 
 class Symmetries:
-    """Looks at circuits, and remembers enough of them that an optimiser's later steps cost nothing."""
+    """Proves and refutes symmetries, and remembers enough that an optimiser's later steps cost nothing."""
 
     def __init__(self) -> None:
-        self._histories: list[_History] = []
-        self._spare_looks = _SPARE_LOOKS
+        self._circuits: list[_Circuit] = []
 
     def applied(
-        self, requests: Sequence[Request], methods: Callable[[System], Methods], *, may_assume: bool
+        self, requests: Sequence[Request], methods: Callable[[System], object], *, may_assume: bool
     ) -> list[Request]:
-        """The requests, with their declarations checked."""
-        states = [
-            DeclaredState(
-                own.ansatz,
-                own.values,
-                own.declared,
-                None if own.target.order else own.target.observables,
-                Methods.named(methods(own.declared).names),
-            )
-            for own in requests
-        ]
-        pairs = zip(requests, self.before_shots(states), strict=True)
-        return [replace(own, checks_samples=is_checked) for own, is_checked in pairs]
+        """The requests, with the systems that they are to be measured under.
 
-    def before_shots(self, states: Sequence[DeclaredState]) -> list[bool]:
-        """Warn of contradictions in one call's states, at most once for each declaration.
+        Args:
+            requests: The states of one call.
+            methods: Gives a system's mitigation, or a ``ValueError`` if a named method does not suit it.
+            may_assume: Whether symmetries that were not declared may be used.
 
-        Returns:
-            Whether each state's samples should be checked too. They should not where that would only repeat
-            the warning, or blame the shifted circuits of a gradient.
+        Raises:
+            ValueError: If the gates show a declaration to be false.
         """
         batches: dict[Hashable, list[int]] = defaultdict(list)
-        for index, (ansatz, _, system, terms, methods) in enumerate(states):
-            if system.num_particles is not None or system.real_state:
-                batches[ansatz, system.key, None if terms is None else terms.key, methods].append(index)
-        wanted, told = np.ones(len(states), dtype=bool), dict[str, bool]()
+        for index, request in enumerate(requests):
+            if may_assume or _has_symmetry(request.declared):
+                batches[request.ansatz, request.declared.key].append(index)
+        applied = list(requests)
         for indices in batches.values():
-            wanted[indices] = self._check(
-                states[indices[0]], np.array([states[i].values for i in indices]), told
-            )
-        return list(wanted.tolist())
+            batch = [requests[index] for index in indices]
+            circuit = self._circuit(batch[0].ansatz, batch[0].declared.encoding)
+            for index, request in zip(indices, _applied(circuit, batch, methods, may_assume), strict=True):
+                applied[index] = request
+        return applied
 
-    def _check(self, state: DeclaredState, rows: Array, told: dict[str, bool]) -> Array | bool:
-        """``told`` has the declarations that this call has warned of, and whether values were at stake."""
-        history, is_selected = self._history(state), state.methods.residuals.fault_variance is not None
-        if is_selected or (centre := _centre(rows)) is None:
-            self._report(history, rows, is_selected, told, is_quiet=history.is_told)
-            return is_selected or not history.is_told
-        if history.holds_unshifted is None:
-            history.holds_unshifted = self._look(history, centre) == []
-        if not history.is_told_of_shifts:
-            is_quiet = history.is_told or history.holds_unshifted
-            history.is_told_of_shifts = self._report(history, rows, False, told, is_quiet=is_quiet)
-        if history.is_out_of_reach:
-            return np.asarray(np.arange(len(rows)) == 0)
-        return bool(history.always_holds)
-
-    def _report(
-        self, history: _History, rows: Array, is_selected: bool, told: dict[str, bool], *, is_quiet: bool
-    ) -> bool:
-        """Warn, and say whether a value is at stake. If ``is_quiet``, nothing else is worth a warning.
-
-        ``is_selected`` says that mitigation relies on the particle numbers too.
-        """
-        for values in np.unique(rows, axis=0):
-            if not (is_selected or history.inspector.drops_terms):
-                if is_quiet or history.is_told or history.always_holds or not self._spare_looks:
-                    break
-                self._spare_looks -= 1
-            is_at_stake = False
-            for found in self._look(history, values) or ():
-                harms = found.bias != 0 or (is_selected and found.is_of_numbers)
-                if harms or not is_quiet:
-                    if told.get(found.declaration) not in (True, harms):
-                        warnings.warn(_message(found, harms), stacklevel=2)
-                        told[found.declaration] = harms
-                    history.is_told = True
-                is_at_stake |= harms
-            if is_at_stake:
-                return True
-        return False
-
-    def _history(self, state: DeclaredState) -> _History:
-        key = (state.system.key, None if state.terms is None else state.terms.key)
-        history = next((h for h in self._histories if h.key == key and h.ansatz.is_same(state.ansatz)), None)
-        history = history or _History(state.ansatz, key, Inspector(state.ansatz, state.system, state.terms))
-        self._histories = [history, *(other for other in self._histories if other is not history)][:_KEPT]
-        return history
-
-    def _look(self, history: _History, values: Array) -> list[Contradiction] | None:
-        """The contradictions at these values, or None if the state is out of reach."""
-        if history.always_holds or history.is_out_of_reach:
-            return [] if history.always_holds else None
-        try:
-            found = history.inspector.contradictions(values)
-        except TooCostlyError:
-            _LOGGER.info("The declarations cannot be checked on this circuit, only on its samples.")
-            history.is_out_of_reach = True
-            return None
-        if history.always_holds is None:
-            history.always_holds = not found and (not len(values) or _holds_at_random(history, values))
-        return found
-
-
-def _holds_at_random(history: _History, values: Array) -> bool:
-    """A state is analytic in its angles, so what holds at angles that nobody chose holds at all of them."""
-    scales, offsets = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(values)))
-    try:
-        return not history.inspector.contradictions(scales * values + offsets)
-    except (TooCostlyError, ArithmeticError, QiskitError, RuntimeError, TypeError, ValueError):
-        # An angle may be a function, such as arcsin, that has no real value there.
-        return False
-
-
-def _centre(rows: Array) -> Array | None:
-    """The parameter values from which each row is shifted in one place, as for a gradient."""
-    centre: Array = np.median(rows, axis=0)
-    shifts = np.count_nonzero(~np.isclose(rows, centre), axis=1)
-    return centre if shifts.max() == 1 else None
-
-
-def _message(found: Contradiction, harms: bool) -> str:
-    if found.bias:
-        effect = (
-            f"A value is off by {found.bias:.2g}, the mean of the terms that the declaration sets to zero."
+    def _circuit(self, ansatz: Ansatz, encoding: Encoding) -> _Circuit:
+        alike = (old for old in self._circuits if old.encoding.key == encoding.key)
+        circuit = next((old for old in alike if old.ansatz.is_same(ansatz)), None) or _Circuit(
+            ansatz, encoding
         )
-    elif harms:
-        effect = "The estimates assume it, so they can be biased."
-    else:
-        effect = "It sets no part of these observables' values to zero, but would bias others, and RDMs."
+        self._circuits = [circuit, *(old for old in self._circuits if old is not circuit)][:_KEPT]
+        return circuit
+
+
+class _Circuit:
+    """What is known of one ansatz under one encoding."""
+
+    def __init__(self, ansatz: Ansatz, encoding: Encoding):
+        self.ansatz, self.encoding = ansatz, encoding
+        # Angles that nobody chose. What fails there holds only at special ones.
+        self._generic = np.random.default_rng(0).uniform(0.1, 0.9, ansatz.circuit.num_parameters)
+        self._found_at_generic: dict[Hashable, list[Violation] | None] = {}
+
+    @cached_property
+    def _gates(self) -> GateList | None:
+        with suppress(OutOfReachError):
+            return GateList.of(self.ansatz.circuit, self.ansatz.qubits)
+        return None
+
+    @cached_property
+    def _always(self) -> Proof:
+        """What holds at all parameter values."""
+        if self._gates is None:
+            return Proof()
+        # An operator takes far longer to fail than the amplitudes of a few qubits do.
+        is_small = bool(self._gates.parameters) and self._gates.width <= WIDEST_DENSE
+        is_hopeless = is_small and self._at_generic.system(self.encoding).num_particles is None
+        return prove(self._gates, self.encoding, tries_numbers=not is_hopeless)
+
+    @cached_property
+    def _at_generic(self) -> Proof:
+        return self._at(self._generic)
+
+    def _at(self, values: Array) -> Proof:
+        with suppress(OutOfReachError):
+            return Proof() if self._gates is None else prove(self._gates.bound(values), self.encoding)
+        return Proof()
+
+    def proof(self, batch: Sequence[Request]) -> Proof:
+        """What holds for all these states.
+
+        Plans for observables are kept by system. So those gain no symmetry that holds only at special angles,
+        such as zero, and all states of a sweep or an optimiser share one plan.
+        """
+        always = self._always.system(self.encoding)
+        if not self._generic.size or (always.real_state and len(always.num_particles or ()) == 2):
+            return self._always
+        proofs = []
+        if not any(request.target.order for request in batch):
+            hoped = (self._always | self._at_generic).system(self.encoding)
+            observables = {request.target.observables for request in batch}
+            gains_real = hoped.real_state > always.real_state and any(
+                terms and majorana.is_imaginary(terms.products).any() for terms in observables
+            )
+            if hoped.num_particles == always.num_particles and not gains_real:
+                return self._always
+            proofs.append(self._at_generic)
+        proofs += map(self._at, np.unique([request.values for request in batch], axis=0))
+        return self._always | reduce(and_, proofs)
+
+    def violations(self, values: Array, system: System, terms: Terms | None) -> list[Violation]:
+        """What is found against declared symmetries.
+
+        A state is analytic in its angles. So what holds at generic ones, or is out of reach there, is not
+        tried again at each step of an optimiser. That is no proof, but the user has declared it.
+        """
+        if (key := (system.key, terms and terms.key)) not in self._found_at_generic:
+            self._found_at_generic[key] = self._found(self._generic, system, terms)
+        usual = self._found_at_generic[key] or []
+        if not values.size or all(violation.distance <= MOST_DISTANCE for violation in usual):
+            return usual
+        return self._found(values, system, terms) or []
+
+    def _found(self, values: Array, system: System, terms: Terms | None) -> list[Violation] | None:
+        try:
+            return violations(self.ansatz, values, system, terms)
+        except OutOfReachError:
+            _LOGGER.info("The declarations cannot be checked on this circuit, only on its samples.")
+            return None
+
+
+def _applied(
+    circuit: _Circuit, batch: Sequence[Request], methods: Callable[[System], object], may_assume: bool
+) -> list[Request]:
+    """For requests of one ansatz, with the same declarations."""
+    declared = batch[0].declared
+    tolerance = min(_tolerance(request.target) for request in batch)
+    proved = circuit.proof(batch).system(circuit.encoding, tolerance)
+    system, unproved = (
+        _joined(declared, proved, methods) if may_assume else declared,
+        _unproved(declared, proved),
+    )
+    if not _has_symmetry(unproved):
+        return [_under(request, system, None) for request in batch]
+    applied, is_gradient = [], False
+    for request in batch:
+        found = circuit.violations(request.values, unproved, request.target.observables)
+        worst = max(found, key=lambda violation: violation.distance, default=None)
+        if worst and worst.distance > _FALSE_DISTANCE:
+            is_gradient = is_gradient or _is_gradient(circuit, batch, unproved)
+            if not is_gradient:
+                raise ValueError(_message(worst, declared))
+        # What is false of a shifted circuit, or by a transpiler's approximation that matters, is not assumed.
+        dropped = {v.option for v in found if v.distance > _tolerance(request.target, unproved)}
+        applied.append(_under(request, _without(system, dropped), _without(unproved, dropped)))
+    return applied
+
+
+def _under(request: Request, system: System, unproved: System | None) -> Request:
+    unproved = unproved if unproved and _has_symmetry(unproved) else None
+    if request.target.earlier is not None:
+        # The new shots are added to those.
+        system = request.target.earlier.system
+    return replace(request, target=replace(request.target, system=system), unproved=unproved)
+
+
+def _has_symmetry(system: System) -> bool:
+    return system.num_particles is not None or system.real_state
+
+
+def _without(system: System, options: set[str]) -> System:
+    if not options:
+        return system
+    numbers = None if "num_particles" in options else system.num_particles
+    return System(system.encoding, numbers, system.real_state and "real_state" not in options)
+
+
+def _implies(proved: System, numbers: tuple[int, ...] | None) -> bool:
+    return proved.num_particles is not None and numbers in (
+        proved.num_particles,
+        (sum(proved.num_particles),),
+    )
+
+
+def _unproved(declared: System, proved: System) -> System:
+    numbers = None if _implies(proved, declared.num_particles) else declared.num_particles
+    return System(declared.encoding, numbers, declared.real_state and not proved.real_state)
+
+
+def _joined(declared: System, proved: System, methods: Callable[[System], object]) -> System:
+    """With the symmetries of both. A declared total gives way to a proved pair that suits the mitigation."""
+    is_real = declared.real_state or proved.real_state
+    if declared.num_particles is None or _implies(proved, declared.num_particles):
+        with suppress(ValueError):
+            methods(refined := System(declared.encoding, proved.num_particles, is_real))
+            return refined
+    return replace(declared, real_state=is_real)
+
+
+def _tolerance(target: Target, declared: System | None = None) -> float:
+    """How far a state may be from a symmetry that is assumed of it.
+
+    A mean changes by at most twice the distance times the sum of its coefficients' sizes. Of a ``declared``
+    symmetry the user has vouched for, only the terms count that it sets to zero.
+    """
+    terms, most = target.observables, MOST_DISTANCE if declared is None else _FALSE_DISTANCE
+    if terms and declared is not None:
+        terms = terms.select(declared.vanishes(terms.products))
+    sizes = [1.0] * bool(target.order)
+    if terms:
+        starts = np.unique(terms.coefficients.indptr)[:-1]
+        sizes.append(np.add.reduceat(np.abs(terms.coefficients.data), starts).max())
+    if not sizes:
+        return most
+    if target.precision is None:
+        return min(most, _BIAS_SHARE / 2 / float(np.sqrt(target.shots or 1)))
+    return min(most, _BIAS_SHARE / 2 * target.precision / max(sizes))
+
+
+def _is_gradient(circuit: _Circuit, batch: Sequence[Request], system: System) -> bool:
+    """Whether each state is shifted in one parameter at most, from values at which the symmetries hold."""
+    rows = np.array([request.values for request in batch])
+    centre = np.median(rows, axis=0)
+    if np.count_nonzero(~np.isclose(rows, centre, rtol=0, atol=1e-12), axis=1).max() != 1:
+        return False
+    found = circuit.violations(centre, system, batch[0].target.observables)
+    return all(violation.distance <= _FALSE_DISTANCE for violation in found)
+
+
+def _message(violation: Violation, declared: System) -> str:
     return (
-        f"The circuit's gates contradict the declaration {found.declaration}: {found.evidence}. {effect} "
-        "Correct or drop the declaration, and check that the mapper is the circuit's."
+        f"The circuit's gates contradict the declaration {violation.option}="
+        f"{getattr(declared, violation.option)}: {violation.evidence}. Correct or drop the declaration, and "
+        "check that the mapper is the circuit's. Symmetries that the gates prove need no declaration."
     )

@@ -11,8 +11,8 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.native import NativeCompiler
 from ..circuits.programs import Compiled
-from ..circuits.variants.known_states import KnownState
 from ..circuits.variants.tasks import VariantTasks
+from ..classical.known_states import KnownState
 from ..data.target import Target
 
 # The faults of a shot for each two-qubit gate, in units of that gate's reported error. It counts the

@@ -15,7 +15,7 @@ from .._base.arrays import Array, count_bits, offsets_of
 from ..algebra import majorana
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE
-from ..circuits.variants.known_states import KnownState
+from ..classical.known_states import KnownState
 from ..data.ensemble import Ensemble
 from ..data.incidence import Incidence
 from ..data.plan import Samples

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import Array, unpack
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
-from ..circuits.variants.known_states import KnownState
+from ..classical.known_states import KnownState
 from ..data.incidence import Incidence
 from ..data.settings import OrbitalRotations, Settings
 from .calibration import require

@@ -11,7 +11,7 @@ from ..algebra.system import System
 from ..circuits.circuit_sets import CircuitSet, Executed, PlanOrder
 from ..circuits.gates import SettingCircuits
 from ..circuits.programs import Task
-from ..circuits.variants.known_states import KnownState
+from ..classical.known_states import KnownState
 from ..data.plan import Plan
 from ..data.settings import Settings
 from ..estimation.products import ProductEstimates

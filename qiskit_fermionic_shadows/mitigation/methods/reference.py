@@ -18,8 +18,8 @@ from qiskit.quantum_info import Clifford
 from ..._base.arrays import Array
 from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.gates import SettingCircuits
-from ...circuits.variants.known_states import GaussianState, KnownState, StabilizerState
-from ...circuits.variants.references import find_reference
+from ...classical.known_states import GaussianState, KnownState, StabilizerState
+from ...classical.references import find_reference
 from ...estimation.products import ProductEstimates
 from ...statistics.remainder import Remainder
 from ..calibration import ArrayReader, Calibration, require

@@ -12,10 +12,10 @@ from qiskit_fermionic_shadows.algebra import majorana
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.variants.folding import echoed, folded, obstacle_to_folding
-from qiskit_fermionic_shadows.circuits.variants.known_states import GaussianState, StabilizerState
-from qiskit_fermionic_shadows.circuits.variants.references import find_reference
 from qiskit_fermionic_shadows.circuits.variants.steps import circuit_of, is_pulse, retuned, steps_of
 from qiskit_fermionic_shadows.circuits.variants.twirls import NUM_TWIRLS, twirled
+from qiskit_fermionic_shadows.classical.known_states import GaussianState, StabilizerState
+from qiskit_fermionic_shadows.classical.references import find_reference
 from tests.circuits.variants.cases import BASES, compiled, hardware_efficient, lucj, trotter, ucc
 from tests.oracles import majorana_product
 

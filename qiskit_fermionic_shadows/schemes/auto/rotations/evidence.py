@@ -12,7 +12,7 @@ import numpy as np
 from ...._base.arrays import Array, as_words, pack
 from ....algebra.system import System
 from ....circuits.ansatz import Ansatz
-from ....circuits.conservation import conserved_numbers
+from ....classical.proofs import conserved_numbers
 from ....data.plan import Samples
 from ....data.readings import occupations_of
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation

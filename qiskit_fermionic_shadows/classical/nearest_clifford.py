@@ -17,10 +17,10 @@ from qiskit.circuit import Gate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford
 
-from ..._base.arrays import Array
-from .blocks import Block, UnsuitableError, blocks_of
+from .._base.arrays import Array
+from ..circuits.variants.blocks import Block, UnsuitableError, blocks_of
+from ..circuits.variants.steps import Step, angles_of, circuit_of, retuned, with_free_turns
 from .known_states import StabilizerState
-from .steps import Step, angles_of, circuit_of, retuned, with_free_turns
 
 # A run with more angles than this was not merged by a compiler, and its angles are rounded one by one.
 _MOST_TRIED = 5

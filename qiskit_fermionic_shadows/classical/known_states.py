@@ -1,4 +1,4 @@
-"""The two kinds of state all of whose values take polynomial time: Gaussian and stabilizer states."""
+"""States that give the mean of any Pauli string, and the two kinds for which that takes polynomial time."""
 
 from __future__ import annotations
 
@@ -6,12 +6,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, PauliList
 
-from ..._base.arrays import Array, unpack
-from ...algebra import majorana
-from ...algebra.encoding import Encoding
-from ...algebra.system import System
+from .._base.arrays import Array, unpack
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
+from ..algebra.system import System
+from ..circuits.gaussian_tail import rotation_of, split_gaussian_tail
+from .gate_list import OutOfReachError
 
 # Means are computed for this many products at a time, which bounds the memory.
 _AT_ONCE = 2**13
@@ -19,7 +22,7 @@ _AT_ONCE = 2**13
 _NUMBER_TOLERANCE = 1e-6
 
 
-class KnownState(ABC):
+class State(ABC):
     """A state of qubits: first the modes', and then any that routing has used."""
 
     @property
@@ -31,32 +34,40 @@ class KnownState(ABC):
     def pauli_means(self, x: Array, z: Array) -> Array:
         """The mean of each Pauli string, given as rows of X and Z bits on all qubits."""
 
-    @property
-    @abstractmethod
-    def key(self) -> bytes:
-        """Equal for states that were found alike."""
-
     def means(self, products: Array, encoding: Encoding) -> Array:
         """The mean of each Majorana product."""
         count, means = encoding.num_qubits, [np.zeros(0)]
         padding = ((0, 0), (0, self.width - count))
         for start in range(0, len(products), _AT_ONCE):
             x, z, signs = encoding.to_paulis(products[start : start + _AT_ONCE])
-            own = self.pauli_means(np.pad(x[:, :count], padding), np.pad(z[:, :count], padding))
-            means.append(own * signs * ~x[:, count:].any(axis=1))
+            found = self.pauli_means(np.pad(x[:, :count], padding), np.pad(z[:, :count], padding))
+            means.append(found * signs * ~x[:, count:].any(axis=1))
         return np.concatenate(means)
 
-    def has_numbers_of(self, system: System) -> bool:
-        """Whether it has exactly the declared particle numbers, so that post-selection leaves it alone."""
+    def number_deviation(self, system: System) -> float:
+        """The mean square of each species' particle number minus the system's, summed over the species."""
+        total = 0.0
         for members, count in system.species:
             singles = majorana.occupation_products(system.num_modes)[members]
             first, second = np.triu_indices(len(singles), 1)
             one = self.means(singles, system.encoding).sum()
             two = len(singles) + 2 * self.means(singles[first] | singles[second], system.encoding).sum()
             wanted = len(singles) - 2 * count
-            if two - 2 * wanted * one + wanted**2 > _NUMBER_TOLERANCE:
-                return False
-        return True
+            total += (two - 2 * wanted * one + wanted**2) / 4
+        return max(total, 0.0)
+
+    def has_numbers_of(self, system: System) -> bool:
+        """Whether it has exactly the system's particle numbers, so that post-selection leaves it alone."""
+        return self.number_deviation(system) <= _NUMBER_TOLERANCE
+
+
+class KnownState(State):
+    """A Gaussian or a stabilizer state, which can serve as a reference."""
+
+    @property
+    @abstractmethod
+    def key(self) -> bytes:
+        """Equal for states that were found alike."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +82,17 @@ class GaussianState(KnownState):
         lowering = np.kron(np.eye(len(density)), [[1], [-1j]])
         empty = lowering @ (np.eye(len(density)) - density) @ lowering.conj().T
         return cls((empty + lowering.conj() @ density.T @ lowering.T).imag)
+
+    @classmethod
+    def of_matchgates(cls, flat: QuantumCircuit) -> GaussianState:
+        """The state of matchgates between neighbours after some X gates, or an `OutOfReachError`."""
+        head, tail = split_gaussian_tail(flat) or (flat, None)
+        if tail is None or set(head.count_ops()) - {"x"} or (rotation := rotation_of(tail)) is None:
+            raise OutOfReachError
+        signs = np.ones(flat.num_qubits)
+        for step in head.data:
+            signs[head.find_bit(step.qubits[0]).index] *= -1
+        return cls(rotation @ np.kron(np.diag(signs), [[0, 1], [-1, 0]]) @ rotation.T)
 
     @property
     def width(self) -> int:

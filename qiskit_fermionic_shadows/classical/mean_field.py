@@ -16,10 +16,10 @@ from itertools import product
 
 import numpy as np
 
-from ..._base.arrays import Array
-from .blocks import Block, UnsuitableError, blocks_of
+from .._base.arrays import Array
+from ..circuits.variants.blocks import Block, UnsuitableError, blocks_of
+from ..circuits.variants.steps import Step, angles_of, with_free_turns
 from .known_states import GaussianState
-from .steps import Step, angles_of, with_free_turns
 
 # Qiskit's synthesis is exact to about 3e-5 in a matrix element. A block that is further than this from a
 # Gaussian gate is not one; that keeps the reference's energy right to about 1e-4 of the Hamiltonian's size.

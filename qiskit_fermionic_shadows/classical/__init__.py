@@ -1,0 +1,1 @@
+"""What a circuit does, computed classically with bounded effort: its state, its means, its symmetries."""
