@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,23 +31,40 @@ def joined(samples: Sequence[Samples]) -> tuple[Array, Array]:
     return np.concatenate([block.bits for block in samples]), offsets_of(shots)
 
 
+class FragmentMoments(NamedTuple):
+    """What the shots show of each setting's fragment of each observable, in arrays of that shape.
+
+    Attributes:
+        means: The sample means.
+        variances: The sample variances of one shot.
+        jumps: A quarter of the fourth central moment over the second. Where rare outcomes make up the
+            variance, that is the square of half the change that one of them makes.
+    """
+
+    means: Array
+    variances: Array
+    jumps: Array
+
+
 def fragment_moments(
     samples: Sequence[Samples], offsets: Array, masks: Array, weights: Array
-) -> tuple[Array, Array]:
-    """The sample mean and sample variance of each setting's fragment of each observable of a `Split`."""
+) -> FragmentMoments:
+    """The moments of the fragments of a `Split`, from the samples of its settings."""
     bits, shot_offsets = joined(samples)
-    shape = (len(offsets) - 1, weights.shape[1])
-    means, variances = np.zeros(shape), np.zeros(shape)
+    means, variances, jumps = np.zeros((3, len(offsets) - 1, weights.shape[1]))
     words = as_words(bits)
     for s in np.flatnonzero(np.diff(shot_offsets)):
-        own, entries = words[shot_offsets[s] : shot_offsets[s + 1]], slice(offsets[s], offsets[s + 1])
-        outcomes, counts = _distinct(own)
+        shots, entries = words[shot_offsets[s] : shot_offsets[s + 1]], slice(offsets[s], offsets[s + 1])
+        outcomes, counts = _distinct(shots)
         values = _fragments(outcomes, masks[entries], weights[entries])
         # Relative to one of them, equal values have no variance at all.
         shifts = values - values[0]
-        shift = counts @ shifts / len(own)
-        means[s], variances[s] = values[0] + shift, counts @ (shifts - shift) ** 2 / max(len(own) - 1, 1)
-    return means, variances
+        shift = counts @ shifts / len(shots)
+        squares = (shifts - shift) ** 2
+        total = counts @ squares
+        means[s], variances[s] = values[0] + shift, total / max(len(shots) - 1, 1)
+        jumps[s] = counts @ (squares * (squares / (total + np.finfo(float).tiny))) / 4
+    return FragmentMoments(means, variances, jumps)
 
 
 def _distinct(words: Array) -> tuple[Array, Array]:

@@ -8,9 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base.arrays import Array
-from ..statistics.allowances import whole_jumps
+from .._base.arrays import Array, unpack
+from ..statistics.allowances import planned_jumps
 from .settings import Settings
+
+# Passes over the bits that polish an extreme outcome. A third seldom gains a percent.
+_POLISHING_SWEEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,7 @@ class Split:
     def with_variances(self, variances: Array) -> Split:
         """The same fragments, with another prediction."""
         other = replace(self, variances=variances)
-        vars(other).update(norms=self.norms, jumps=self.jumps)
+        vars(other).update(norms=self.norms, extremes=self.extremes)
         return other
 
     def of_combinations(self, combinations: Array) -> Split:
@@ -50,9 +53,47 @@ class Split:
         return norms
 
     @cached_property
-    def jumps(self) -> Array:
-        """The square of half the change that a rare outcome is taken to make in each fragment.
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the largest reading of each fragment, as far as a greedy search finds them."""
+        shape = len(self.offsets) - 1, self.weights.shape[1]
+        entries, observables = np.nonzero(self.weights)
+        fragments = (np.searchsorted(self.offsets, entries, side="right") - 1) * shape[1] + observables
+        weights, count = self.weights[entries, observables], shape[0] * shape[1]
+        negated, largest = _largest_sums(
+            np.tile(self.masks[entries], (2, 1)),
+            np.concatenate([-weights, weights]),
+            np.concatenate([fragments, fragments + count]),
+            2 * count,
+        ).reshape(2, *shape)
+        return -negated, largest
 
-        An outcome unrelated to the usual one gives `norms`, unless the fragment can change as a whole.
-        """
-        return np.asarray(np.maximum(self.norms, whole_jumps(np.abs(self.weights), self.offsets)))
+    @cached_property
+    def jumps(self) -> Array:
+        """The square of half the change by a rare outcome that a plan must rule out, for each fragment."""
+        least, largest = self.extremes
+        return planned_jumps(self.norms, largest - least)
+
+
+def _largest_sums(masks: Array, terms: Array, owners: Array, count: int) -> Array:
+    """The largest value of each of ``count`` sums of ``terms[e]`` times the parity of bits in ``masks[e]``.
+
+    The true maximum is NP-hard. The bits are chosen one after another, each for the terms that it completes,
+    which finds even the one outcome of a projector. Then each bit is flipped wherever that raises the sum.
+    ``terms`` is overwritten.
+    """
+    width = int.from_bytes(np.bitwise_or.reduce(masks).tobytes(), "little").bit_length()
+    holders = [np.flatnonzero(column) for column in unpack(masks, width).T]
+    last_bits = np.zeros(len(terms), dtype=np.int64)
+    for bit, held in enumerate(holders):
+        last_bits[held] = bit
+    for sweep in range(1 + _POLISHING_SWEEPS):
+        has_flipped = False
+        for bit, held in enumerate(holders):
+            counted = held if sweep else held[last_bits[held] == bit]
+            flips = np.bincount(owners[counted], terms[counted], count) < 0
+            flipped = held[flips[owners[held]]]
+            terms[flipped] *= -1
+            has_flipped |= len(flipped) > 0
+        if sweep and not has_flipped:
+            break
+    return np.bincount(owners, terms, count)

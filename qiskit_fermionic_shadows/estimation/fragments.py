@@ -19,7 +19,9 @@ class RoundEstimate:
     Attributes:
         values: The estimates, less the observables' constants.
         variances: Their variances, as far as the samples show them.
-        unseen: The variance that the largest rare outcome would add, had it come up `UNSEEN_EVENTS` times.
+        unseen: The variance that a likely rare outcome would add, had it come up `UNSEEN_EVENTS` times.
+        event_variances: The part of ``variances`` that one typical outcome of those that came up makes.
+        floors: The least variance, which covers the largest change that any outcome can make.
         inflation: The factor by which mitigation raised the variance above that of the raw bits.
         remainder: What bias of the device's noise may be left in the values.
     """
@@ -27,12 +29,14 @@ class RoundEstimate:
     values: Array
     variances: Array
     unseen: Array
+    event_variances: Array
+    floors: Array
     inflation: Array
     remainder: Remainder
 
     @property
     def allowed_variances(self) -> Array:
-        """The variances of this round alone, with the allowance for unseen outcomes."""
+        """The variances of this round alone, with the allowance for unseen outcomes but not the floor."""
         return np.asarray(self.variances + allowance(self.variances, self.unseen))
 
 
@@ -41,7 +45,17 @@ def combined(rounds: Sequence[RoundEstimate], blend: Array) -> tuple[Array, Arra
     values = np.sum(blend * [estimate.values for estimate in rounds], axis=0)
     variances = np.sum(blend**2 * [estimate.variances for estimate in rounds], axis=0)
     unseen = np.max(blend**2 * [estimate.unseen for estimate in rounds], axis=0)
-    return values, variances + allowance(variances, unseen)
+    floors = np.max(blend**2 * [estimate.floors for estimate in rounds], axis=0)
+    return values, np.maximum(variances + allowance(variances, unseen), floors)
+
+
+def num_events(rounds: Sequence[RoundEstimate], blend: Array) -> Array:
+    """How many outcomes the sample variance of that sum rests on. It scatters by one over their root."""
+    tiny = np.finfo(float).tiny
+    parts = blend**2 * [estimate.variances for estimate in rounds]
+    events = blend**2 * [estimate.event_variances for estimate in rounds]
+    total = parts.sum(axis=0)
+    return np.asarray(total / (np.sum(parts / (total + tiny) * events, axis=0) + tiny))
 
 
 def combined_remainder(rounds: Sequence[RoundEstimate], blend: Array) -> Remainder:

@@ -12,8 +12,9 @@ from .._base.arrays import Array
 from ..algebra import majorana, rdm
 from ..algebra.sum_rules import sum_rule_projector
 from ..algebra.terms import Terms
+from ..data.incidence import Incidence
 from ..data.record import Record
-from ..statistics.allowances import allowance_of_whole_sums
+from ..statistics.allowances import allowance_of_joint_flips, steadiness
 from ..statistics.estimate import Estimate, rearranged
 from ..statistics.propagation import Uncertain
 from ..statistics.remainder import Remainder
@@ -98,31 +99,54 @@ class Pool:
             drawn = record.ensemble.eigenvalues(terms.products, record.system.encoding) > 0
         for is_random, chosen in ((True, drawn), (False, ~drawn)):
             if chosen.any():
-                own = terms if chosen.all() else terms.select(chosen)
-                estimates, coefficients = self._expanded(own, is_random)
+                part = terms if chosen.all() else terms.select(chosen)
+                products, estimates, coefficients = self._expanded(part, is_random)
                 value, std = estimates.combine(coefficients)
-                values, variances = values + value, variances + std**2
+                changes = self._joint_flips(products, estimates, coefficients, is_random)
+                values += value
+                variances += std**2 + allowance_of_joint_flips(std**2, changes)
                 remainder += estimates.remainder_of(coefficients)
-                if not is_random:
-                    variances += allowance_of_whole_sums(std**2, coefficients, estimates.counts)
         return values, variances, remainder
 
-    def _expanded(self, terms: Terms, is_random: bool) -> tuple[ProductEstimates, csr_array]:
-        """Means of products, and the combinations of them that estimate the observables."""
+    def _joint_flips(
+        self, products: Array, estimates: ProductEstimates, coefficients: csr_array, is_random: bool
+    ) -> Array:
+        """How far one shot that flips all steady terms would move each row's sum, as a root mean square."""
+        used = np.unique(coefficients.indices)
+        steady = steadiness(estimates.variances[used], estimates.ceilings[used], estimates.counts[used])
+        used, steady = used[steady > 0], steady[steady > 0]
+        pulls = csr_array(abs(coefficients[:, used]).multiply(2 * steady / estimates.counts[used]))
+        # `combine` has allowed for the flip of a single term.
+        pulls = csr_array(pulls.multiply((np.diff(pulls.indptr) > 1)[:, None]))
+        blocks = self.record.poolable(is_random)
+        if is_random or not blocks or not pulls.count_nonzero():
+            # A term is steady under random settings only if most of them read it.
+            return np.asarray(pulls.sum(axis=1))
+        incidence = Incidence.of([b.settings for b in blocks], products[used], self.record.system.encoding)
+        reads = csr_array(
+            (np.ones(len(incidence.terms)), incidence.terms, incidence.offsets), (len(incidence), len(used))
+        )
+        # Any setting that reads one of the terms would show such a shot, and each is moved by its own terms.
+        changes, shots = pulls @ reads.T, np.concatenate([block.shots for block in blocks])
+        return np.asarray(np.sqrt(changes.power(2) @ shots / np.maximum((changes > 0) @ shots, 1)))
+
+    def _expanded(self, terms: Terms, is_random: bool) -> tuple[Array, ProductEstimates, csr_array]:
+        """Some products, their means, and the combinations of them that estimate the observables."""
         record, system, degree = self.record, self.record.system, majorana.degrees(terms.products)
         is_in_rdm = record.order and degree.max() <= 2 * record.order and not np.any(degree % 2)
         # The table by rank is sharpened, and so gives what a contraction of the RDMs gives.
         if is_in_rdm and (system.num_particles or record.ensemble is None):
             order = self._widest_order(int(degree.max()) // 2)
             estimates, ranks = self.by_rank(order), majorana.ranks(terms.products, system.num_modes)
+            products = majorana.all_products(system.num_modes, order)
             placed = csr_array(
                 (np.ones(len(ranks)), (np.arange(len(ranks)), ranks)), (len(ranks), len(estimates.means))
             )
             if (projector := self.projector(order)) is None:
-                return estimates, terms.coefficients @ placed
+                return products, estimates, terms.coefficients @ placed
             coefficients = terms.coefficients @ (placed @ projector)
             coefficients.data[abs(coefficients.data) < _ROUNDING * abs(terms.coefficients.data).max()] = 0
-            return estimates, coefficients
+            return products, estimates, coefficients
         estimates = self.raw_estimates(terms.products, is_random)
         if missing := np.count_nonzero(estimates.counts == 0):
             worst = degree[estimates.counts == 0]
@@ -132,7 +156,7 @@ class Pool:
                 f"(products of up to {worst.max()} Majoranas). Pass the operator to run(), or collect a "
                 f"shadow with observables=[operator]{advice}."
             )
-        return estimates, terms.coefficients
+        return terms.products, estimates, terms.coefficients
 
     def _widest_order(self, order: int) -> int:
         """The order up to which sum rules apply: higher RDMs contract to lower ones, and sharpen them."""

@@ -66,6 +66,11 @@ class ProductEstimates:
         biases = np.abs(means) * ensemble.relative_errors(products, encoding)
         return cls(means, deviations, ceilings, counts, biases)
 
+    @property
+    def variances(self) -> Array:
+        """The variance of each mean, as far as its batches show it."""
+        return np.asarray(np.einsum("pb,pb->p", self.deviations, self.deviations))
+
     def fix(self, known: Array, value: float) -> None:
         """Overwrite the products whose mean is known exactly."""
         self.means[known] = value
@@ -84,11 +89,11 @@ class ProductEstimates:
 
     def uncertain(self, is_noiseless: bool, arranged: Callable[[Array], Any]) -> Uncertain:
         """The means as a source of `propagated`."""
-        count, seen = len(self.means), np.einsum("pb,pb->p", self.deviations, self.deviations)
+        count = len(self.means)
         return Uncertain(
             means=self.means,
             deviations=self.deviations,
-            allowances=allowance_of_each_term(seen, self.ceilings, self.counts),
+            allowances=allowance_of_each_term(self.variances, self.ceilings, self.counts),
             biases=self.biases,
             remainder=Remainder.none(count) if is_noiseless else self.remainder or Remainder.unknown(count),
             arranged=arranged,

@@ -15,7 +15,7 @@ from ..data.ensemble import Ensemble
 from ..data.plan import Samples
 from ..data.readings import fragment_moments
 from ..data.split import Split
-from ..statistics.allowances import unseen_in_means
+from ..statistics.allowances import unseen_in_means, variance_floors
 from ..statistics.remainder import Remainder
 from .fragments import RoundEstimate
 from .products import ProductEstimates
@@ -59,12 +59,16 @@ class Reader:
         return self._rounds[split][1]
 
     def _round_estimate(self, split: Split, samples: Sequence[Samples], system: System) -> RoundEstimate:
-        means, variances = fragment_moments(samples, split.offsets, split.masks, split.weights)
+        means, variances, jumps = fragment_moments(samples, split.offsets, split.masks, split.weights)
         shots = np.concatenate([block.shots for block in samples])[:, None]
+        parts = variances / shots
+        shares = parts / (parts.sum(axis=0) + np.finfo(float).tiny)
         return RoundEstimate(
             values=means.sum(axis=0),
-            variances=(variances / shots).sum(axis=0),
-            unseen=unseen_in_means(split.jumps, shots, variances).max(axis=0),
+            variances=parts.sum(axis=0),
+            unseen=unseen_in_means(np.maximum(split.norms, jumps), shots, variances).max(axis=0),
+            event_variances=np.sum(shares * 4 * jumps / shots**2, axis=0),
+            floors=variance_floors(means, *split.extremes, shots).max(axis=0),
             inflation=np.ones(means.shape[1]),
             remainder=Remainder.unknown(means.shape[1]),
         )

@@ -174,7 +174,11 @@ class FragmentPlanner(Planner):
             reader.round_estimate(weighting.split, own.samples, self._request.system)
             for weighting, own in weighted
         ]
-        standing, goal = Standing(estimates, last.blend), np.maximum((_AIM * (asked or 0)) ** 2, last.aim)
+        shots = sum(measured.round.state_shots for _, measured in weighted)
+        standing, goal = (
+            Standing(estimates, last.blend, shots),
+            np.maximum((_AIM * (asked or 0)) ** 2, last.aim),
+        )
         was_complete = any(not Standing([], weighting.blend).left.any() for weighting, _ in weighted)
         if standing.left.any():
             return self._split_round(standing.tempered(goal), precision, room, was_complete)
@@ -201,6 +205,7 @@ class FragmentPlanner(Planner):
             aim = np.full(len(left), (_AIM_WITH_MARGIN * (self._goal.precision or precision)) ** 2)
             inflation, share, doubt = self._sizer.size(split, standing, aim[0])
         needed = shots_to_finish(split, left, aim[0], spent, inflation)
+        needed = needed * max(standing.least_shots / needed.sum(), 1)
         if is_limited := self._goal.precision is None or needed.sum() + least > room:
             if was_complete or (standing.estimates and room < least):
                 return None

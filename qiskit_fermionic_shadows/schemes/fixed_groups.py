@@ -79,7 +79,7 @@ class _FixedSplitter(Splitter):
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         if not are_same_settings([block.settings for block in samples], self._prior.lineup):
             return
-        _, variances = fragment_moments(samples, self._prior.offsets, self._prior.masks, self._prior.weights)
+        variances = fragment_moments(samples, self._prior.offsets, self._prior.masks, self._prior.weights)[1]
         freedom = np.concatenate([block.shots for block in samples])[:, None] - 1
         self._squares += freedom * variances
         self._seen += freedom

@@ -2,10 +2,14 @@
 
 A term that read +1 in all of ten shots has the sample variance 0, and not the variance 0. Near an eigenstate,
 which is where a VQE ends, most readings are like that, and plain sample variances give intervals that miss
-far too often. So every variance includes what `UNSEEN_EVENTS` more rare outcomes would add. A rare outcome
-changes a sum by some amount; the square of half that amount is called its *jump*.
+far too often. A rare outcome changes a shot's reading of a sum by some amount; the square of half that amount
+is called its *jump*. Two rules keep the intervals at their level:
 
-All such allowances are here. docs/error-bars.md describes their effect.
+- The *allowance*: every variance includes what `UNSEEN_EVENTS` more rare outcomes of a likely size would add.
+- The *floor*: no variance is below what one or two outcomes of the largest possible size would give.
+
+Both fall as 1 / shots², so they matter only until the shots have had their chance to show such outcomes.
+docs/error-bars.md describes their effect.
 """
 
 from __future__ import annotations
@@ -18,39 +22,47 @@ from .._base.arrays import Array
 #: "All of N shots agreed" is taken to mean that this many more would not have: the rule of Agresti and Coull
 #: (Am. Stat. 52, 119), which keeps 95% intervals at their level. It gives a ±1 reading the variance 8 / N.
 UNSEEN_EVENTS = 2
-# The variance of a sum over shots from those events, for a jump of 1: each changes the sum by 2.
+# The variance of a sum over shots from the unseen events, for a jump of 1: each changes the sum by 2.
 _UNSEEN_VARIANCE = 4 * UNSEEN_EVENTS
 # The allowance is halved once the sample variance amounts to this many rare events. Fading sooner loses
-# coverage, and later makes errors too large: test_rare_outcomes_neither_bias_the_value_nor_break_the_promise
-# bounds both.
+# coverage, and later makes errors too large.
 _ENOUGH_EVENTS = 8
+#: A plan keeps the allowance of each jump within this part of the variance that it aims at.
+PLANNED_SHARE = 0.25
 # Where terms are estimated one by one, a rare outcome is taken to flip this many of a sum's largest terms: a
-# double excitation changes four occupations. test_intervals_cover_at_least_as_often_near_an_eigenstate
-# checks it.
+# double excitation changes four occupations.
 _FLIPPED_TOGETHER = 4
-# How much of a sum is taken to flip as a whole, by the likeness of its weights. Equal weights have the
-# likeness 1. A projector's stays above the second figure when the terms' shots differ, and the fragments of
-# molecules mostly stay below the first. The lower limit is test_a_projector_that_is_too_large_for_a_model_
-# is_not_taken_for_zero_too_soon, and the upper one the cost in benchmarks.shots.
-_LIKENESS = (0.82, 0.88, 0.97, 0.995)
-_PART_FLIPPED = (0.0, 0.5, 0.5, 1.0)
 
 
-def whole_jumps(sizes: Array, offsets: Array) -> Array:
-    """The jump of each sum, if all its terms flip at once. Sum i has the weights in a run of rows.
+def _worst_events(ranges: Array) -> Array:
+    """How many outcomes of the largest size the floor of each fragment, a row of ``ranges``, stands for.
 
-    A projector, or the magnetisation of a cat state, is constant for thousands of shots and then changes by
-    the sum of all its weights, far more than if its terms flipped one by one. Many weights of like size mark
-    such a sum. Their likeness is (Σ w²)² / (Σ w · Σ w³), and the jump is a part of (Σ w)² that grows with it.
+    With k of them, an outcome can push the truth out of a 95% interval only if it was expected 1.96 √k times.
+    For k = 2 it then stays away in at most 6% of the runs. Fragments share these by their ranges, but each
+    keeps one: beside the scatter of other fragments, that misses in at most 8%.
     """
-    tiny = np.finfo(float).tiny
-    scale = sizes.max(axis=0, initial=0) + tiny
-    runs = csr_array(
-        (np.ones(len(sizes)), np.arange(len(sizes)), offsets), shape=(len(offsets) - 1, len(sizes))
-    )
-    first, second, third = (runs @ (sizes / scale) ** power for power in (1, 2, 3))
-    likeness = second**2 / (first * third + tiny)
-    return np.asarray(np.interp(likeness, _LIKENESS, _PART_FLIPPED) * (first * scale) ** 2)
+    return np.asarray(np.maximum(UNSEEN_EVENTS * ranges / (ranges.sum(axis=0) + np.finfo(float).tiny), 1))
+
+
+def variance_floors(means: Array, least: Array, largest: Array, shots: Array) -> Array:
+    """The least variance of each fragment's mean, whose readings lie between ``least`` and ``largest``.
+
+    All have a row for each fragment of an observable. The floor is never above the variance of a reading
+    that makes its largest change in every other shot.
+    """
+    ranges = largest - least
+    changes = np.minimum(np.maximum(largest - means, means - least), ranges)
+    return np.asarray(changes**2 / shots * np.minimum(_worst_events(ranges) / shots, 0.25))
+
+
+def planned_jumps(norms: Array, ranges: Array) -> Array:
+    """The jumps for which a plan keeps to `PLANNED_SHARE`, so as to meet both the allowance and the floor.
+
+    Args:
+        norms: The variance of each fragment on a random state, which is its likely jump.
+        ranges: Its largest reading less its least.
+    """
+    return np.asarray(np.maximum(norms, PLANNED_SHARE * _worst_events(ranges) * ranges**2 / _UNSEEN_VARIANCE))
 
 
 def allowance(variances: Array | float, unseen: Array) -> Array:
@@ -113,15 +125,20 @@ def allowance_of_terms(seen: Array, unseen: Array, largest: Array, unread: Array
     return np.asarray(np.minimum(wanted, np.maximum(ceiling - seen, 0.0)))
 
 
-def allowance_of_whole_sums(variances: Array, coefficients: csr_array, counts: Array) -> Array:
-    """What to add for sums of terms that fixed settings read on the same shots, and that may flip as a whole.
+def steadiness(seen: Array, ceilings: Array, counts: Array) -> Array:
+    """How surely each term reads the same in nearly all shots: 1 if it never changes, and 0 if it is random.
 
-    Sums of so few terms that `allowance_of_terms` has them flip together get nothing more.
+    Only steady terms can all flip at once. A term with half the variance of random readings counts as random,
+    and the allowance keeps a term from looking steady by the luck of a few readings.
     """
-    counts = counts[coefficients.indices]
-    pulls = np.abs(coefficients.data) / np.sqrt(counts * np.maximum(counts / _UNSEEN_VARIANCE, 1))
-    is_long = np.diff(coefficients.indptr) > _FLIPPED_TOGETHER
-    return allowance(variances, whole_jumps(pulls, coefficients.indptr) * is_long)
+    variances = seen + unseen_in_terms(ceilings, counts)[0]
+    randomness = np.divide(variances, ceilings, out=np.ones(len(seen)), where=ceilings > 0)
+    return np.asarray(np.maximum(1 - 2 * randomness, 0))
+
+
+def allowance_of_joint_flips(variances: Array, changes: Array) -> Array:
+    """What to add to the variances of sums of terms, which one shot can move by ``changes``."""
+    return allowance(variances, UNSEEN_EVENTS * changes**2)
 
 
 def error_of_rate(events: Array, shots: Array) -> Array:

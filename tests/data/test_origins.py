@@ -22,7 +22,9 @@ SAVED = Path(__file__).parents[1] / "storage" / "version-1"
 
 def collect(seed, *, order=2, shots=4000, **options):
     circuit = preparation(STATE, options.get("mapper"))
-    return FermionicShadowEstimator(seed=seed, **options).collect(circuit, order=order, shots=shots)
+    return FermionicShadowEstimator(seed=seed, mitigation=None, **options).collect(
+        circuit, order=order, shots=shots
+    )
 
 
 def drawn(seed, count, num_modes=4):

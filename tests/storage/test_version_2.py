@@ -30,8 +30,12 @@ def test_a_sample_opens_with_the_values_that_it_was_saved_with(name, tmp_path):
     assert version_of(path) == 2
     (shadow := FermionicShadow.load(path)).save(tmp_path / "again.npz")
     for own in (shadow, FermionicShadow.load(tmp_path / "again.npz")):
-        for key, value in samples.summary(name, own).items():
-            np.testing.assert_allclose(value, VALUES[name][key], rtol=1e-6, atol=1e-9)
+        summary = samples.summary(name, own)
+        assert summary.pop("shots") == VALUES[name]["shots"]
+        for key, (*values, stds) in summary.items():
+            np.testing.assert_allclose(values, VALUES[name][key][:-1], rtol=1e-6, atol=1e-9)
+            # A file holds no error bar, and the allowance for unseen outcomes is no part of the format.
+            np.testing.assert_allclose(stds, VALUES[name][key][-1], rtol=0.1, atol=1e-9)
     _, operator, order = samples.CASES[name]
     state = samples.TURNED if name == "other-orbitals" else samples.STATE
     assert_agrees(shadow.expectation(operator), mean(operator, state))
