@@ -15,6 +15,8 @@ from .pipeline import Methods
 
 # The probe takes this part of the shots that the state would need without mitigation.
 _SHARE = 0.08
+# It has at least this many, which find four qubits that are misread once in a hundred in 49 tries of 50.
+_LEAST_SHOTS = 96
 # With this many shots over the tolerance, faults that would shift a value by half its precision are missed
 # once in twenty times. More are of no use.
 _ENOUGH = 12
@@ -58,6 +60,7 @@ def probe_round(state: CompiledState, planned: Round, raw_shots: float, part: in
     deepest = max(sets, key=lambda circuits: count_two_qubit_gates(circuits.measurements).max())
     place = int(count_two_qubit_gates(deepest.measurements).argmax())
     shots = min(_SHARE * raw_shots, _ENOUGH / state.tolerance if state.tolerance else np.inf)
+    shots = max(shots, min(_LEAST_SHOTS, (state.target.shots or np.inf) / 4))
     if shots <= _GROWTH * evidence.shots and gates_run(state, deepest.measurements, place) <= evidence.gates:
         return None
     setting = heads[deepest.plan].settings[deepest.settings[[place]]]
