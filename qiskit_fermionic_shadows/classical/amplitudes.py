@@ -15,10 +15,14 @@ from .known_states import State
 WIDEST_DENSE = 10
 #: A basis state is one signed word.
 WIDEST_SPARSE = 62
-#: Effort is counted in updates of one amplitude. Handing NumPy a gate takes as long as this many.
-GATE_EFFORT = 600
-# Amplitudes and angles of this size are rounding errors.
-_ROUNDING = 1e-14
+# Effort is counted in updates of one amplitude. Handing NumPy a gate takes as long as this many.
+_GATE_EFFORT = 600
+# Angles that cancel leave this part of their sizes.
+_CANCELLED = 1e-15
+# Amplitudes of this size are rounding errors, which add up over a transpiled circuit.
+_ROUNDING = 1e-12
+# A compiled excitation spreads each amplitude over this many for a while, as it turns four qubits to X or Y.
+_PASSING_SPREAD = 16
 # This many signs of Pauli strings are computed in the time of one update.
 _SIGNS_PER_UPDATE = 8
 
@@ -37,7 +41,7 @@ class SparseState(State):
 
     @classmethod
     def of(
-        cls, circuit: GateList, *, most_amplitudes: float, most_effort: float, most_lost: float = 0.0
+        cls, circuit: GateList, *, most_amplitudes: int, most_effort: float, most_lost: float = 1e-16
     ) -> SparseState:
         """The state of a bound circuit.
 
@@ -50,31 +54,42 @@ class SparseState(State):
         Raises:
             OutOfReachError: As soon as it is clear that a limit will be passed.
         """
-        if circuit.width <= WIDEST_DENSE:
+        if circuit.width <= WIDEST_DENSE and 2**circuit.width <= most_amplitudes:
             state = cls(circuit.width, np.arange(2**circuit.width), dense_state(circuit))
-            state._keep(np.abs(state.amplitudes) > _ROUNDING)
+            state.keep(np.abs(state.amplitudes) > _ROUNDING)
             return state
         if circuit.width > WIDEST_SPARSE:
             raise OutOfReachError
         state, lost = cls(circuit.width, np.zeros(1, dtype=np.int64), np.ones(1, dtype=complex)), 0.0
-        effort = float(GATE_EFFORT * len(circuit.gates))
-        for gate in circuit.gates:
-            is_evolution = isinstance(gate, Evolution)
-            effort += len(state.indices) * (1 + is_evolution * len(gate[1]) / _SIGNS_PER_UPDATE)
-            if effort > most_effort:
+        effort = float(_GATE_EFFORT * len(circuit.gates))
+        for done, gate in enumerate(circuit.gates):
+            size, left = len(state.indices), len(circuit.gates) - done - 1
+            if isinstance(gate, Evolution):
+                needed, ahead = size * (1 + len(gate.z) / _SIGNS_PER_UPDATE), left * size
+            else:
+                needed, ahead = size, left * size // _PASSING_SPREAD
+            if (effort := effort + needed) + ahead > most_effort:
                 raise OutOfReachError
-            state._evolve(gate) if isinstance(gate, Evolution) else state._apply(gate)
-            if len(state.indices) > most_amplitudes:
-                sizes = np.abs(state.amplitudes)
-                kept = np.zeros(len(sizes), dtype=bool)
-                kept[np.argpartition(sizes, -int(most_amplitudes))[-int(most_amplitudes) :]] = True
-                if (lost := lost + state._keep(kept)) > most_lost:
+            if isinstance(gate, Evolution):
+                state._evolve(gate)
+            else:
+                state._apply(gate)
+            if (excess := len(state.indices) - most_amplitudes) > 0:
+                kept = np.ones(len(state.indices), dtype=bool)
+                kept[np.argpartition(np.abs(state.amplitudes), excess)[:excess]] = False
+                if (lost := lost + state.keep(kept)) > most_lost:
                     raise OutOfReachError
         return state
 
     @property
     def width(self) -> int:
         return self.num_qubits
+
+    def dense(self) -> Array:
+        """All 2^width amplitudes."""
+        vector = np.zeros(2**self.width, dtype=complex)
+        vector[self.indices] = self.amplitudes
+        return vector
 
     def pauli_means(self, x: Array, z: Array) -> Array:
         flips, signs, means = pack(x)[:, 0], pack(z)[:, 0], np.zeros(len(x), dtype=complex)
@@ -84,7 +99,7 @@ class SparseState(State):
             means[flips == flip] = diagonal_elements(self.indices[rows], overlaps, signs[flips == flip])
         return np.asarray(means * 1j ** (x & z).sum(axis=1)).real
 
-    def _keep(self, kept: Array) -> float:
+    def keep(self, kept: Array) -> float:
         """Drop the other amplitudes, and give their weight."""
         dropped = self.amplitudes[~kept]
         weight = float(np.vdot(dropped, dropped).real)
@@ -105,7 +120,7 @@ class SparseState(State):
             block = np.zeros((matrix.shape[1], len(rest)), dtype=complex)
             block[local, groups] = self.amplitudes
             self.indices, self.amplitudes = (spread[:, None] | rest).ravel(), (matrix @ block).ravel()
-            self._keep(np.abs(self.amplitudes) > _ROUNDING)
+            self.keep(np.abs(self.amplitudes) > _ROUNDING)
         self._sort()
 
     def _evolve(self, gate: Evolution) -> None:
@@ -162,7 +177,7 @@ def _turned(gate: Evolution, indices: Array) -> tuple[Array, Array, Array]:
     # The strings commute, so their powers of i are all even or all odd.
     coefficients = float(gate.time) * gate.coefficients * (1.0 - (powers & 2))
     angles = diagonal_elements(z, coefficients, indices)
-    [sources] = np.nonzero(np.abs(angles) > _ROUNDING)
+    [sources] = np.nonzero(np.abs(angles) > _CANCELLED * np.abs(coefficients).sum())
     angles = angles[sources]
     return sources, np.cos(angles), (1 if powers[0] & 1 else -1j) * np.sin(angles)
 

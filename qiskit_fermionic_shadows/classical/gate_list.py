@@ -109,8 +109,12 @@ class GateList:
 
 
 def _value(angle: Angle, values: Mapping[Parameter, float]) -> float:
+    if isinstance(angle, Parameter):
+        return values[angle]
     try:
-        value = complex(angle.bind_all(values) if isinstance(angle, ParameterExpression) else angle)
+        if isinstance(angle, ParameterExpression):
+            angle = angle.bind_all({parameter: values[parameter] for parameter in angle.parameters})
+        value = complex(angle)
     except ZeroDivisionError as error:
         raise OutOfReachError from error
     if value.imag or not np.isfinite(value.real):

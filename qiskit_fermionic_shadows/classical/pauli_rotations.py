@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from itertools import islice
+from itertools import groupby, islice
 from math import isfinite, pi, remainder
 from typing import NamedTuple, TypeAlias
 
@@ -19,12 +19,13 @@ from qiskit.circuit import Parameter, ParameterExpression, ParameterVector
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
+from .._base.arrays import Array
 from .gate_list import Angle, Evolution, Gate, GateList, OutOfReachError
 
 # An angle this near to a quarter turn is taken for one, as after a file has rounded it. That counts as error.
 _ROUNDING = 1e-7
-# A wider matrix takes hundreds of rotations, which no operator comes through.
-_WIDEST_SYNTHESISED = 3
+# A wider matrix takes thousands of rotations, which no operator comes through.
+_WIDEST_SYNTHESISED = 4
 # A rotation is merged with one that is at most this many back, which keeps the time linear in the gates.
 _MOST_PASSED = 64
 # Each gate as rotations exp(−i angle P / 2): the letters of P on its qubits, a factor, and the gate's angle
@@ -105,13 +106,15 @@ class PauliRotations:
     @cached_property
     def layers(self) -> list[Layer]:
         """The rotations in the order in which they act."""
-        layers, latest = list[Layer](), None
-        for axis, symbol, rate in self._rotations:
-            if (kind := (axis.x, axis.power % 2, symbol)) != latest:
-                layers.append(Layer(symbol))
-            layers[-1].strings.append(axis)
-            layers[-1].rates.append(rate)
-            latest = kind
+        layers: list[Layer] = []
+        # Neighbours that flip the same qubits, with powers of one parity, commute.
+        for _, run in groupby(self._rotations, lambda rotation: (rotation.axis.x, rotation.axis.power % 2)):
+            by_symbol: dict[Symbol, Layer] = {}
+            for axis, symbol, rate in run:
+                layer = by_symbol.setdefault(symbol, Layer(symbol))
+                layer.strings.append(axis)
+                layer.rates.append(rate)
+            layers += by_symbol.values()
         return layers
 
     def before(self, x: int, z: int) -> PauliString:
@@ -172,6 +175,24 @@ class PauliRotations:
             for qubit in _bits(bits):
                 factor = PauliString(0, 0) if quarters == 2 else axis
                 images[qubit] = factor.times(images[qubit], quarters)
+
+
+def masks(bits: Array) -> list[int]:
+    """Each row of bits as one number, of any length."""
+    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(bits, axis=1, bitorder="little")]
+
+
+def reduced(mask: int, basis: Sequence[int]) -> int:
+    """What Gaussian elimination over GF(2) leaves of a mask. It is 0 for a sum of the basis's masks."""
+    for held in basis:
+        mask = min(mask, mask ^ held)
+    return mask
+
+
+def extend_basis(basis: list[int], mask: int) -> None:
+    """Add a mask, unless it is a sum of those that the basis has."""
+    if rest := reduced(mask, basis):
+        basis.append(rest)
 
 
 def _bits(mask: int) -> Iterator[int]:

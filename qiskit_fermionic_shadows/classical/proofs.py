@@ -20,7 +20,7 @@ from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
 from .amplitudes import WIDEST_DENSE, SparseState
 from .gate_list import GateList, OutOfReachError
-from .pauli_rotations import PauliRotations
+from .pauli_rotations import PauliRotations, extend_basis, masks
 from .propagation import moments
 
 #: No symmetry is assumed of a state that is further from it than this, whatever the precision.
@@ -126,23 +126,15 @@ def stays_real(circuit: PauliRotations, encoding: Encoding) -> bool:
         x, power = layer.strings[0].x, layer.strings[0].power
         if x:
             equations.append(x << 1 | (power + 1) & 1)
-            _extend(moved, x)
+            extend_basis(moved, x)
         # A diagonal rotation is only a global phase if it commutes with all flips before it.
         elif any((string.z & mask).bit_count() & 1 for string in layer.strings for mask in moved):
             return False
     basis: list[int] = []
     for equation in set(equations):
-        _extend(basis, equation)
+        extend_basis(basis, equation)
     # The lowest bit is the right-hand side, so this one would say 0 = 1.
     return 1 not in basis
-
-
-def _extend(basis: list[int], mask: int) -> None:
-    """Add what Gaussian elimination leaves of a mask."""
-    for held in basis:
-        mask = min(mask, mask ^ held)
-    if mask:
-        basis.append(mask)
 
 
 def _from_amplitudes(state: SparseState, encoding: Encoding) -> Proof:
@@ -182,11 +174,6 @@ def distance_from_real(state: SparseState, encoding: Encoding) -> float:
     small = np.asarray(np.linalg.qr(factors, mode="r"))
     difference = (small * np.repeat([1, -1], rank)) @ small.conj().T
     return float(np.abs(np.linalg.eigvalsh(difference)).sum() / 4)
-
-
-def masks(bits: Array) -> list[int]:
-    """Each row of bits as one number, of any length."""
-    return [int.from_bytes(row.tobytes(), "little") for row in np.packbits(bits, axis=1, bitorder="little")]
 
 
 @lru_cache(maxsize=16)

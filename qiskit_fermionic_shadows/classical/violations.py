@@ -20,8 +20,8 @@ from .exact_states import exact_state
 from .gate_list import GateList, OutOfReachError
 from .known_states import State
 from .matrix_product import MatrixProductState
-from .pauli_rotations import PauliRotations
-from .proofs import conjugation, distance_from_real, masks, number_operator, numbers_in_halves, stays_real
+from .pauli_rotations import PauliRotations, masks
+from .proofs import conjugation, distance_from_real, number_operator, numbers_in_halves, stays_real
 from .propagation import moments
 
 # Taking operators backwards may take this many updates of a term for each symmetry: a few seconds.

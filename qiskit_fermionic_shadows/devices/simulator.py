@@ -36,7 +36,6 @@ from ..simulation.costs import density_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
 from ..simulation.forms import Simulated, for_aer, gates_of_method, most_qubits
 from ..simulation.noise import Excerpt, Noise
-from ..simulation.small_states import WIDEST_SMALL, small_state
 from ..simulation.stabilizer import sample_stabilizer
 from ..simulation.statevector import sample_statevector
 from ..simulation.transfer import NoTransferMatrixError
@@ -219,7 +218,7 @@ class Simulator(Executor):
         def vector() -> Array:
             if not is_pure:
                 return purified(self._density(program, values, program.qubits, call))
-            if self._is_stock and (state := self._own_state(program, wires, values)) is not None:
+            if self._is_stock and (state := program.state_vector(values)) is not None:
                 # The shots that follow are the same whichever way the state was computed.
                 next_seed(call)
                 return state
@@ -246,17 +245,6 @@ class Simulator(Executor):
         state = self._state(program, values, "vector", vector)
         kept = self._state(program, values, "rotated", dict)
         return sample_statevector(state, task.measurements, task.shots, call.rng, kept)
-
-    def _own_state(self, program: Simulated, wires: tuple[int, ...], values: Array) -> Array | None:
-        """The state vector, where that is quicker without Aer."""
-        if (own := program.excitations) is not None:
-            state = own.state(program.bind(own.outline, values), len(program.circuit.data))
-            if state is not None:
-                return state
-        if len(wires) > WIDEST_SMALL:
-            return None
-        circuit = program.form(wires, "statevector")
-        return small_state(program.bind(circuit, values) if circuit.num_parameters else circuit)
 
     def _noisy_form(
         self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]

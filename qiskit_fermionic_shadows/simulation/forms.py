@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import TranspilerError
 from qiskit_aer import AerSimulator
 
@@ -18,7 +20,8 @@ from ..circuits.device import Device
 from ..circuits.flatten import flatten, restrict, step_names
 from ..circuits.programs import Compiled
 from ..circuits.steering import with_plain_steering
-from .excited_states import Excitations
+from ..classical.amplitudes import WIDEST_DENSE, SparseState, dense_state
+from ..classical.gate_list import Evolution, GateList, OutOfReachError
 from .noise import TWIRLED_GATES
 
 _CLIFFORD_GATES = ["cx", "cy", "cz", "ecr", "h", "id", "rz", "s", "sdg", "swap", "sx", "sxdg", "x", "y", "z"]
@@ -27,6 +30,11 @@ _TURNS = {"rx", "ry", "rz", "p", "rxx", "ryy", "rzz", "rzx", "cp", "crx", "cry",
 
 # Aer runs these too, though they are not among its basis gates.
 _UNLISTED = {"measure", "reset", "store", "delay", "break_loop", "continue_loop"}
+_STANDARD_GATES = {*get_standard_gate_name_mapping(), "barrier"} - {"measure", "reset"}
+# Aer's time for a gate, in the updates of one amplitude that `SparseState` counts.
+_AER_GATE_EFFORT = 600
+# The same for each amplitude under a gate. `python -m benchmarks.speed later` shows the outcome of both.
+_AER_AMPLITUDE_EFFORT = 0.025
 
 
 @cache
@@ -84,11 +92,34 @@ class Simulated(Compiled):
         return step_names(self.circuit)
 
     @cached_property
-    def excitations(self) -> Excitations | None:
-        """The circuit on all its wires, if it is the ansatz as written and that is made of excitations."""
-        if self.circuit is not self.as_written:
+    def _excitations(self) -> GateList | None:
+        """The ansatz with its evolutions left whole, if it has any and is to run as it was written."""
+        circuit = self.ansatz.circuit
+        if self.circuit is self.as_written and not all(step.is_standard_gate() for step in circuit.data):
+            with suppress(OutOfReachError):
+                gates = GateList.of(circuit, self.wires(self.qubits))
+                return gates if any(isinstance(gate, Evolution) for gate in gates.gates) else None
+        return None
+
+    def state_vector(self, values: Array) -> Array | None:
+        """The state of all its wires up to a phase, where that is quicker to compute without Aer.
+
+        An excitation is about a hundred gates, each of which Aer applies to every amplitude. As an evolution
+        it is one rotation, of only those amplitudes that are not zero.
+        """
+        wires = self.wires(self.qubits)
+        size = 2 ** len(wires)
+        with suppress(OutOfReachError):
+            if (gates := self._excitations) is not None and gates.width == len(wires):
+                effort = len(self.circuit.data) * (_AER_GATE_EFFORT + _AER_AMPLITUDE_EFFORT * size)
+                return SparseState.of(gates.bound(values), most_amplitudes=size, most_effort=effort).dense()
+        if len(wires) > WIDEST_DENSE:
             return None
-        return Excitations.of(self.ansatz.circuit, self.wires(self.qubits))
+        circuit = self.form(wires, "statevector")
+        circuit = self.bind(circuit, values) if circuit.num_parameters else circuit
+        if not set(circuit.count_ops()) <= _STANDARD_GATES:
+            return None
+        return dense_state(GateList.of(circuit, range(len(wires))))
 
     @cached_property
     def twirled_labels(self) -> frozenset[str]:

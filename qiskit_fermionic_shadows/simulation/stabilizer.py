@@ -35,8 +35,10 @@ def sample_stabilizer(
         masks = np.repeat(pack(np.eye(n, dtype=bool))[None], count, axis=0)
         flips = np.zeros((count, n), dtype=np.uint8)
         _constrain(pack(x.transpose(0, 2, 1)), pack(z.transpose(0, 2, 1)), minus, masks, flips)
-        own = offsets[span]
-        parts.append(decode(words[own[0] : own[-1]], own - own[0], masks[:, :width], flips[:, :width]))
+        starts = offsets[span]
+        parts.append(
+            decode(words[starts[0] : starts[-1]], starts - starts[0], masks[:, :width], flips[:, :width])
+        )
     return np.concatenate(parts)
 
 

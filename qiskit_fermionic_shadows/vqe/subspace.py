@@ -11,19 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array, parities
+from .._base.arrays import Array
+from ..classical.amplitudes import WIDEST_SPARSE, diagonal_elements, flipped_pairs
 from .pauli_form import Layer, PauliForm
 
-#: The most basis states; and the most of them times the layers, which keeps a gradient within 0.1 s.
-MOST_STATES, _MOST_WORK = 2**12, 2**21
-_WIDEST = 62
+#: The most basis states, which keeps a gradient within 0.1 s.
+MOST_STATES = 2**12
+# The most basis states times layers, for the same reason.
+_MOST_WORK = 2**21
 # No more states than this are held at once, where that can be helped.
 _MOST_POINTS = 256
 # The states are chosen as if every parameter's layer moved at least this much of the weight.
 _LEAST_MOVED = 0.01
-# A circuit is not followed if it would leave this much of its weight outside the states, or if the second
-# part of what one parameter moves would go there.
-_MOST_LOST, _MOST_LEAKED = 0.03, 0.1
+# A circuit is not followed if it would leave this much of its weight outside the states.
+_MOST_LOST = 0.03
+# Nor is it if this part of what one parameter moves would go there.
+_MOST_LEAKED = 0.1
+# Rates and weights of this size are zero but for rounding.
 _ROUNDING = 1e-12
 
 
@@ -64,7 +68,7 @@ class Subspace:
     def of(cls, form: PauliForm, values: Array, is_free: Array, most_states: int) -> Subspace | None:
         """The states that matter where the free parameters are near these values; None if too many do."""
         most = min(most_states, _MOST_WORK // max(len(form.layers), 1))
-        if form.num_qubits > _WIDEST or not most:
+        if form.num_qubits > WIDEST_SPARSE or not most:
             return None
         states, is_complete = _chosen(form, values, is_free, most)
         if not is_complete and _leaks(form, values, is_free, states):
@@ -107,7 +111,7 @@ def _rates(layer: Layer, states: Array) -> Array:
     """For each state, the constant and the rates of the angle by which the layer turns it."""
     masks = np.array([pauli.z for pauli in layer.paulis])
     signs = np.array([1 - (pauli.power & 2) for pauli in layer.paulis])
-    rates = (signs * (1.0 - 2 * parities(states[:, None], masks[:, None]))) @ np.array(layer.rates)
+    rates = diagonal_elements(masks, signs[:, None] * np.array(layer.rates), states)
     return np.asarray(np.where(np.abs(rates) > _ROUNDING, rates, 0))
 
 
@@ -143,7 +147,7 @@ def _leaks(form: PauliForm, values: Array, is_free: Array, states: Array) -> boo
     for layer in form.layers:
         rates, weights = _rates(layer, states), np.abs(amplitudes[:, 0]) ** 2
         outside = np.ones(len(states), dtype=bool)
-        outside[_pairs(states, layer.flips)[0]] = False
+        outside[flipped_pairs(states, layer.flips)[0]] = False
         lost += weights @ (outside * np.sin(rates @ [1, *values[list(layer.parameters)]]) ** 2)
         speeds = np.abs(rates[:, 1:][:, is_free[list(layer.parameters)]]).sum(axis=1)
         if lost > _MOST_LOST or weights @ (outside * speeds) > _MOST_LEAKED * speeds.max():
@@ -153,15 +157,8 @@ def _leaks(form: PauliForm, values: Array, is_free: Array, states: Array) -> boo
     return False
 
 
-def _pairs(states: Array, flips: int) -> tuple[Array, Array]:
-    """The places of the states whose flipped twin is among them too, and those of the twins."""
-    places = np.minimum(np.searchsorted(states, states ^ flips), len(states) - 1)
-    [rows] = np.nonzero(states[places] == states ^ flips)
-    return rows, places[rows]
-
-
 def _turn(layer: Layer, states: Array) -> _Turn:
-    rows, partners = _pairs(states, layer.flips)
+    rows, partners = flipped_pairs(states, layer.flips)
     rates = _rates(layer, states[partners])
     moves = rates.any(axis=1)
     phase = -1j * 1j ** (layer.paulis[0].power & 1)
@@ -176,8 +173,7 @@ def _operator(form: PauliForm, states: Array) -> csr_array:
     sizes = form.coefficients * np.array([1j**term.power for term in form.terms])
     parts: list[tuple[Array, Array, Array]] = [(np.zeros(1, dtype=complex), states[:1], states[:1])]
     for flips, places in by_flips.items():
-        rows, partners = _pairs(states, flips)
-        signs = 1.0 - 2 * parities(states[partners, None], masks[places, None])
-        parts.append((signs @ sizes[places], rows, partners))
+        rows, partners = flipped_pairs(states, flips)
+        parts.append((diagonal_elements(masks[places], sizes[places], states[partners]), rows, partners))
     entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return csr_array((entries, (rows, columns)), shape=(len(states),) * 2)

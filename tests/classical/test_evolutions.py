@@ -4,13 +4,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import SparsePauliOp, Statevector, random_clifford
-from qiskit.synthesis import LieTrotter, QDrift, SuzukiTrotter
+from qiskit.synthesis import LieTrotter, SuzukiTrotter
 from qiskit.transpiler import PassManager, TransformationPass
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.simulation.excited_states import Excitations
+from qiskit_fermionic_shadows.classical.amplitudes import SparseState
+from qiskit_fermionic_shadows.classical.gate_list import GateList, OutOfReachError
 from tests.devices.test_simulator import CountingAer, assert_gives
 
 
@@ -36,11 +37,19 @@ def among_other_gates():
     return circuit
 
 
+def trotterised(formula):
+    circuit, operator = QuantumCircuit(3), SparsePauliOp(["XII", "ZZI", "YII", "IXY"], [0.3, 1, -0.6, 0.8])
+    circuit.append(PauliEvolutionGate(operator, Parameter("t"), synthesis=formula), [2, 0, 1])
+    return circuit
+
+
 CIRCUITS = {
     "Jordan-Wigner": lambda: uccsd(JordanWignerMapper(), reps=2),
     "Bravyi-Kitaev": lambda: uccsd(BravyiKitaevMapper()),
     "parity": lambda: uccsd(ParityMapper((2, 1))),
     "among other gates": among_other_gates,
+    "terms that do not commute": lambda: trotterised(LieTrotter(reps=3)),
+    "second order": lambda: trotterised(SuzukiTrotter(reps=2)),
 }
 
 
@@ -49,13 +58,13 @@ def values_for(circuit):
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_the_state_is_that_of_the_compiled_gates(name):
+@pytest.mark.parametrize("width", [6, 12])
+def test_the_state_is_that_of_the_compiled_gates(name, width):
     circuit = CIRCUITS[name]()
-    values = dict(zip(circuit.parameters, values_for(circuit), strict=True))
-    own = Excitations.of(circuit, range(circuit.num_qubits))
-    state = own.state(own.outline.assign_parameters(values), aer_gates=10**9)
-    exact = Statevector(circuit.assign_parameters(values).decompose(reps=4)).data
-    np.testing.assert_allclose(state * np.vdot(state, exact), exact, atol=1e-12)
+    gates = GateList.of(circuit, range(width)).bound(values_for(circuit))
+    state = SparseState.of(gates, most_amplitudes=64, most_effort=1e9).dense()[: 2**circuit.num_qubits]
+    exact = Statevector(circuit.assign_parameters(values_for(circuit)).decompose(reps=4)).data
+    np.testing.assert_allclose(state * np.vdot(state, exact), exact, atol=1e-11)
 
 
 @pytest.mark.parametrize("mitigation", [None, ["readout", "extrapolation"]])
@@ -73,42 +82,25 @@ def test_the_shots_are_the_same_with_aer_and_without(mitigation):
     np.testing.assert_array_equal(ours.value, aers.value)
 
 
-@pytest.mark.parametrize(
-    "gate",
-    [
-        PauliEvolutionGate(SparsePauliOp(["XI", "ZZ"]), 0.8),
-        PauliEvolutionGate(SparsePauliOp(["XI", "YI"]), 0.8),
-        PauliEvolutionGate(SparsePauliOp(["XI", "IX"]), 0.8, synthesis=QDrift(seed=0)),
-        PauliEvolutionGate(
-            SparsePauliOp("XX"), 0.8, synthesis=LieTrotter(atomic_evolution=lambda c, p, t: 0)
-        ),
-    ],
-)
-def test_an_evolution_whose_formula_is_not_exact_is_left_to_its_gates(gate):
-    circuit = QuantumCircuit(2)
-    circuit.append(gate, [0, 1])
-    assert Excitations.of(circuit, [0, 1]) is None
-
-
-def test_a_dense_state_under_few_gates_is_left_to_aer():
+def test_a_dense_state_is_given_up_once_the_rest_would_cost_too_much():
     circuit = QuantumCircuit(14)
     circuit.h(range(14))
     for qubit in range(13):
         circuit.append(PauliEvolutionGate(SparsePauliOp("ZZ"), 0.3), [qubit, qubit + 1])
-    own = Excitations.of(circuit, range(14))
-    assert own.state(own.outline, aer_gates=len(circuit.data)) is None
+    with pytest.raises(OutOfReachError):
+        SparseState.of(GateList.of(circuit, range(14)), most_amplitudes=2**14, most_effort=1e5)
 
 
 def test_what_the_users_passes_make_of_the_circuit_is_what_runs():
     class Flip(TransformationPass):
         def run(self, dag):
             flip = QuantumCircuit(1)
-            flip.x(0)
+            flip.z(0)
             dag.apply_operation_back(flip.data[0].operation, dag.qubits[:1])
             return dag
 
     circuit = uccsd(JordanWignerMapper())
     flipped = circuit.assign_parameters(values_for(circuit)).decompose(reps=4)
-    flipped.x(0)
+    flipped.z(0)
     estimator = FermionicShadowEstimator(pass_manager=PassManager([Flip()]), seed=0)
     assert_gives(estimator, circuit, Statevector(flipped), values_for(circuit), precision=0.01)

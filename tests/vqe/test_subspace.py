@@ -1,4 +1,4 @@
-"""The classical look at an ansatz, against Qiskit's state vector."""
+"""The classical simulation of an ansatz, against Qiskit's state vector."""
 
 import numpy as np
 import pytest
@@ -40,23 +40,23 @@ CIRCUITS = {
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_a_complete_look_has_the_exact_energy_gradient_and_variance(name):
+def test_a_complete_subspace_has_the_exact_energy_gradient_and_variance(name):
     circuit = CIRCUITS[name]()
     size, energy, form = (
         circuit.num_parameters,
         exact_energy(circuit, OPERATOR),
         pauli_form(circuit, OPERATOR),
     )
-    look = Subspace.of(form, np.zeros(size), np.ones(size, dtype=bool), 16)
+    subspace = Subspace.of(form, np.zeros(size), np.ones(size, dtype=bool), 16)
     point, constant = np.random.default_rng(0).normal(size=size), np.trace(OPERATOR.to_matrix()).real / 16
-    [value], [gradient] = look.slopes(point[None])
-    assert look.is_complete
+    [value], [gradient] = subspace.slopes(point[None])
+    assert subspace.is_complete
     assert value + constant == pytest.approx(energy(point), abs=1e-7)
     differences = [(energy(point + step) - energy(point - step)) / 2e-5 for step in 1e-5 * np.eye(size)]
     np.testing.assert_allclose(gradient, differences, atol=1e-6)
     if name in ("mixed gates", "hardware-efficient"):
         square = Statevector(circuit.assign_parameters(point)).expectation_value(OPERATOR @ OPERATOR).real
-        assert look.moments(point[None])[1] == pytest.approx(square - energy(point) ** 2)
+        assert subspace.moments(point[None])[1] == pytest.approx(square - energy(point) ** 2)
 
 
 def test_a_state_that_spreads_too_far_is_not_followed():
@@ -78,11 +78,12 @@ def test_the_parameters_that_symmetry_fixes_are_those_without_a_slope():
         assert (abs(energy(point + step) - energy(point - step)) < 1e-7) == is_fixed[place]
 
 
-@pytest.mark.parametrize("flaw", ["not linear", "not unitary"])
+@pytest.mark.parametrize("flaw", ["not linear", "branch"])
 def test_other_circuits_have_no_form(flaw):
-    circuit, angle = QuantumCircuit(4), Parameter("t")
+    circuit, angle = QuantumCircuit(4, 1), Parameter("t")
     circuit.ry(angle.sin() if flaw == "not linear" else angle, 0)
     circuit.cx(0, 1)
-    if flaw == "not unitary":
-        circuit.reset(0)
+    if flaw == "branch":
+        with circuit.if_test((0, 0)):
+            circuit.x(0)
     assert pauli_form(circuit, OPERATOR) is None
