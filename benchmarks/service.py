@@ -7,7 +7,9 @@ fake backend reports. It bills by IBM's formula, and tells the client nothing of
 
 from __future__ import annotations
 
+import os
 from functools import cache
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from typing import Any
 
@@ -21,6 +23,9 @@ from qiskit_ibm_runtime import IBMBackend, fake_provider
 from tests.devices.service import Service
 
 JOB_SECONDS, CIRCUIT_SECONDS = 2.0, 100e-6
+# The stand-in counts as a paid device, but its jobs do not belong in the user's data folder.
+_DATA_HOME = TemporaryDirectory()
+os.environ["XDG_DATA_HOME"] = _DATA_HOME.name
 
 
 class Noise:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .chemistry.pyscf.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
-    from .devices.errors import SamplingError as SamplingError
+    from .driver.sampling_error import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
     from .schemes.auto import AutoScheme as AutoScheme
     from .schemes.baselines.lbcs import LbcsScheme as LbcsScheme
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from .schemes.paper.nc import NcScheme as NcScheme
     from .shadow import FermionicShadow as FermionicShadow
     from .statistics.estimate import Estimate as Estimate
-    from .storage.checkpoint.reader import SavedJob as SavedJob
-    from .storage.checkpoint.reader import read_checkpoint as read_checkpoint
+    from .storage.checkpoint.saved_jobs import SavedJob as SavedJob
+    from .storage.checkpoint.saved_jobs import read_checkpoint as read_checkpoint
     from .vqe.solver import ShadowVQE as ShadowVQE
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
@@ -54,14 +54,14 @@ _HOMES = {
     "MatchgateTemplate": "circuits.template",
     "NcScheme": "schemes.paper.nc",
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
-    "SamplingError": "devices.errors",
-    "SavedJob": "storage.checkpoint.reader",
+    "SamplingError": "driver.sampling_error",
+    "SavedJob": "storage.checkpoint.saved_jobs",
     "ShadowFCISolver": "chemistry.pyscf.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.nature.eigensolver",
     "ShadowVQE": "vqe.solver",
     "ShadowWarning": "_base.warning_kinds",
     "predict_cost": "analysis.cost",
-    "read_checkpoint": "storage.checkpoint.reader",
+    "read_checkpoint": "storage.checkpoint.saved_jobs",
     "reduce_rdm": "cluster",
 }
 __all__ = list(_HOMES)

@@ -96,6 +96,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         pass_manager: Compiles circuits that are not yet transpiled for ``backend``.
         sampler_options: Options for Runtime's ``SamplerV2``, such as dynamical decoupling and twirling.
         checkpoint: A folder where jobs and results are kept, so that the same call resumes after a failure.
+            With None, the jobs of a paid device are kept in the user's data folder.
     """
 
     def __init__(
@@ -232,7 +233,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             self._workspace.steps.note(
                 requests, is_gradient=any(own.role is Role.SHIFTED for own, _ in groups)
             )
-        call = self._workspace.new_call(options, requests, is_run=True)
+        call = self._workspace.new_call()
         results = Results(
             coerced,
             groups,
@@ -344,7 +345,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         requests = self._with_symmetries([Request(ansatz, values.ravel(), target, target.system)], engine)
         requests = [self._for_mitigation(requests[0], Referrer(options.reference))]
         engine.planner.check_affordable(requests, options.caps)
-        call, finished = self._workspace.new_call(options, requests, is_run=False), list[Finished]()
+        call, finished = self._workspace.new_call(), list[Finished]()
         try:
             bill = self._workspace.queue.call(
                 engine.measure, requests, options.caps, call, finished.append, _attach_shadow
@@ -363,13 +364,20 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         device, the seconds are those that a usual device of IBM's would bill for the same shots.
         """
         options, engine = self._options, self._workspace.engine(self._options)
-        requests = [request for _, request in self._grouped(pubs, precision, options, engine)[1]]
+        requests = [
+            request for _, request in self._grouped(pubs, precision, options, engine, will_run=False)[1]
+        ]
         outlay = self._workspace.queue.call(engine.foresee, requests, options.caps)
         device = engine.executor.compiler.device.name
         return Cost(ceil(outlay.shots), outlay.circuits, outlay.seconds, outlay.rounds, device)
 
     def _grouped(
-        self, pubs: Iterable[EstimatorPubLike], precision: float | None, options: Options, engine: Engine
+        self,
+        pubs: Iterable[EstimatorPubLike],
+        precision: float | None,
+        options: Options,
+        engine: Engine,
+        will_run: bool = True,
     ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
         """The checked pubs, and a request for each state that they ask about."""
         precision = options.default_precision if precision is None else checked_precision(precision)
@@ -381,7 +389,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         for group in groups:
             qubits = group.ansatz.qubits
             if (system := systems.get((group.ansatz, group.role))) is None:
-                engine.executor.check(group.ansatz)
+                engine.executor.check(group.ansatz, will_run=will_run)
                 system = systems[group.ansatz, group.role] = self._system(
                     options, len(qubits), role=group.role
                 )

@@ -14,8 +14,9 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ._base.arrays import Array
+from ._base.warning_kinds import InputWarning
 from .devices.executor import Call
-from .devices.usage import total_usage
+from .devices.jobs import SECONDS, total_usage
 from .shadow import FermionicShadow
 
 
@@ -70,6 +71,7 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
                 f"The idle qubits of this wide circuit were not measured, so the modes 0, 1, … of its shadow "
                 f"are the qubits {list(qubits)}. For a shadow of all modes, give the estimator a mapper, or "
                 "use collect(circuit, observables=...).",
+                InputWarning,
                 stacklevel=2,
             )
         shadows: FermionicShadow | Array = self._shadows[pub][()]
@@ -114,7 +116,7 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         usage = self.metrics()["usage"]
         if usage["status"] == "pending" and not partial:
             return 0.0
-        return float(usage["value" if resource_units else "qpu_charge_time_seconds"])
+        return float(usage["value" if resource_units else SECONDS])
 
     def metrics(self) -> dict[str, Any]:
         """The job's ``"timestamps"`` and ``"usage"``, as on Runtime's jobs. This asks the service.
@@ -126,15 +128,15 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         if self._metrics is not None:
             return deepcopy(self._metrics)
         is_finished = self._future.done()
-        charges = [] if self._call is None else list(self._call.charges)
-        jobs = {charge.job_id: charge.metrics() for charge in charges}
+        usages = [] if self._call is None else list(self._call.usages)
+        jobs = {usage.job_id: usage.metrics() for usage in usages}
         if is_finished:
             self._timestamps.setdefault("finished", _now())
         starts = [time for job in jobs.values() if (time := job.get("timestamps", {}).get("running"))]
         metrics: dict[str, Any] = {
             "timestamps": {"running": min(starts, default=self._timestamps["created"]), **self._timestamps},
             "usage": total_usage((job["usage"] for job in jobs.values()), is_finished),
-            "executions": sum(charge.executions for charge in charges),
+            "executions": sum(usage.executions for usage in usages),
             "jobs": jobs,
         }
         if metrics["usage"]["status"] != "pending":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +15,15 @@ from .algebra.terms import Terms
 from .devices.backends import make_executor
 from .devices.executor import Call
 from .driver.engine import Engine
-from .driver.identity import call_identity
-from .driver.request import Request
+from .driver.program_cache import ProgramCache
 from .driver.symmetries import Symmetries
 from .driver.tiny_steps import StepWatch
 from .mitigation.choices import Choice
 from .options import Options
 from .schemes.scheme import Scheme
+from .storage.checkpoint.checkpoint import Checkpoint
+from .storage.checkpoint.data_folder import DefaultCheckpoint
+from .storage.checkpoint.named import NamedCheckpoint
 
 if TYPE_CHECKING:
     from qiskit_nature.second_q.mappers import QubitMapper
@@ -40,8 +42,14 @@ class Workspace:
             options.sampler,
             pass_manager=options.pass_manager,
             sampler_options=options.sampler_options,
-            checkpoint=options.checkpoint,
+            needs_jobs=options.checkpoint is not None,
         )
+        self._programs = ProgramCache(self.executor)
+        self._checkpoint: Checkpoint | None = None
+        if options.checkpoint is not None:
+            self._checkpoint = NamedCheckpoint(options.checkpoint)
+        elif self.executor.is_paid:
+            self._checkpoint = DefaultCheckpoint()
         self.symmetries, self.steps = Symmetries(), StepWatch()
         #: The terms of the last call's observables, which an optimiser asks for again in every call.
         self.latest_terms: dict[Hashable, Terms] = {}
@@ -61,24 +69,20 @@ class Workspace:
             key = options.scheme, options.mitigation
             engine = next((known for own, known in self._engines if own == key), None)
             if engine is None:
-                engine = Engine(self.executor, scheme=options.scheme, mitigation=options.mitigation)
+                engine = Engine(
+                    self.executor,
+                    self._programs,
+                    self._checkpoint,
+                    scheme=options.scheme,
+                    mitigation=options.mitigation,
+                )
                 engine.planner.memory = self._memory
                 self._engines.append((key, engine))
             return engine
 
-    def new_call(self, options: Options, requests: Sequence[Request], is_run: bool) -> Call:
+    def new_call(self) -> Call:
         """The state of a call that has not begun."""
-        call = Call(self.fresh_stream())
-        if self.executor.is_resumable:
-            call.identity = call_identity(
-                requests,
-                scheme=options.scheme,
-                mitigation=options.mitigation,
-                one_round=options.one_round,
-                declarations={"num_particles": options.num_particles, "real_state": options.real_state},
-                is_run=is_run,
-            )
-        return call
+        return Call(self.fresh_stream())
 
     def encoding(self, mapper: QubitMapper | None, num_qubits: int, num_modes: int | None = None) -> Encoding:
         """That of a mapper on this many qubits."""

@@ -1,6 +1,7 @@
 """Hypothesis draws the same few examples on every run; ``--hypothesis-profile=thorough`` draws many more."""
 
 import gc
+import uuid
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,6 +13,27 @@ _UNTIMED = settings(deadline=None, database=None, suppress_health_check=[HealthC
 settings.register_profile("quick", _UNTIMED, max_examples=25, derandomize=True)
 settings.register_profile("thorough", _UNTIMED, max_examples=500, derandomize=False)
 settings.load_profile("quick")
+
+
+def _move_data_folder(patch, folder):
+    for name in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        patch.setenv(name, str(folder))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _data_home(tmp_path_factory):
+    """The user's data folder is never touched: not by fixtures, nor by the processes that a test starts."""
+    with pytest.MonkeyPatch.context() as patch:
+        _move_data_folder(patch, home := tmp_path_factory.mktemp("data"))
+        yield home
+
+
+@pytest.fixture(autouse=True)
+def _empty_data_folder(_data_home):
+    """No test finds the jobs that another has left."""
+    with pytest.MonkeyPatch.context() as patch:
+        _move_data_folder(patch, _data_home / uuid.uuid4().hex)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 from .._base.arrays import Array
 from .classical import with_free_names, without_final_measurements
 from .flatten import IDLE, needs_values
-from .identity import contents, digest, digest_in_version_1
+from .identity import contents, digest
 from .vendor import without_simulator_steps
 
 
@@ -61,11 +61,6 @@ class Ansatz:
     def digest(self) -> str:
         """Equal, in any process, for the same preparation of the same qubits."""
         return digest(self.circuit, self.qubits, self.is_placed)
-
-    @cached_property
-    def old_digest(self) -> str:
-        """Its name in a checkpoint folder of version 1, which some different circuits share."""
-        return digest_in_version_1(self.circuit, self.qubits, self.is_placed)
 
     def on(self, qubits: Iterable[int]) -> Ansatz:
         """The same preparation, with other qubits to be measured."""

@@ -73,12 +73,6 @@ def digest(circuit: QuantumCircuit, *context: object) -> str:
     return hashlib.sha256(repr(tuple(described)).encode()).hexdigest()
 
 
-def digest_in_version_1(circuit: QuantumCircuit, *context: object) -> str:
-    """The `digest` without what was added for some circuits, as checkpoint folders of version 1 have it."""
-    flat = flatten(circuit, _DESCRIBED_WHOLE, short=False, as_written=True)
-    return hashlib.sha256(repr((*context, _described(flat, trusts_names=True))).encode()).hexdigest()
-
-
 def _columns(circuit: QuantumCircuit, flat: QuantumCircuit) -> list[int]:
     """Where the gates' parameters, in the order of their names, stand in a row of values."""
     flat.global_phase = 0
@@ -100,7 +94,7 @@ def _timed_boxes(circuit: QuantumCircuit) -> Iterator[object]:
             yield from ((position, box) for box in _timed_boxes(block))
 
 
-def _described(value: Any, trusts_names: bool = False) -> Any:
+def _described(value: Any) -> Any:
     """Plain values in place of a circuit or its parts, whose own reprs hold addresses and random names."""
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()
@@ -111,12 +105,12 @@ def _described(value: Any, trusts_names: bool = False) -> Any:
         return str(value)
     index = {bit: i for bits in (value.qubits, value.clbits) for i, bit in enumerate(bits)}
     # The name of a bit tells its place only if there is one register.
-    are_names_places = trusts_names or [list(register) for register in value.cregs] == [list(value.clbits)]
+    are_names_places = [list(register) for register in value.cregs] == [list(value.clbits)]
     steps = []
     for step in value.data:
         details = list(step.params) if step.is_standard_gate() else _details(step, index, are_names_places)
         bits = [index[bit] for bit in (*step.qubits, *step.clbits)]
-        steps.append((step.name, bits, [_described(detail, trusts_names) for detail in details]))
+        steps.append((step.name, bits, [_described(detail) for detail in details]))
     return value.num_qubits, steps
 
 

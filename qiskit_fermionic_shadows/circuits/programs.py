@@ -14,7 +14,7 @@ from .._base.arrays import Array
 from .ansatz import Ansatz
 from .classical import REGISTER as REGISTER
 from .flatten import flatten
-from .gates import CX, SettingCircuits
+from .gates import SettingCircuits
 from .gaussian_tail import (
     is_gaussian,
     merged_circuits,
@@ -48,7 +48,8 @@ class Task:
 
     With ``is_twirled``, each native Clifford pulse, of the ansatz and of the measurement, runs in a random
     Pauli frame that leaves its action as it is. Each pulse of the measurement is folded to ``noise_factor``
-    times its noise; the ansatz comes folded.
+    times its noise; the ansatz comes folded. With ``keeps_gates``, Clifford measurements run just as they are
+    given: they are neither merged with the end of the ansatz, nor written as one template.
     """
 
     program: Program
@@ -126,14 +127,6 @@ def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -
     )
 
 
-def calibrates_gates(task: Task) -> bool:
-    """Whether a task runs two-qubit gates without the ansatz.
-
-    Their noise is then being learnt, so the settings must run as they are, neither merged nor as a template.
-    """
-    return task.values is None and bool(np.any(task.measurements.gates[:, 0] >= CX))
-
-
 def merging_gates(program: Compiled, values: Array, measurements: SettingCircuits) -> Array:
     """The two-qubit gates that each setting adds to the ansatz once merged; infinite where it cannot be."""
     ending = program.ending
@@ -146,16 +139,13 @@ def merging_gates(program: Compiled, values: Array, measurements: SettingCircuit
     return np.array([two_qubit_gates(gates) - ending.cost for gates in wholes])
 
 
-def merged(task: Task, is_calibrating: bool = False) -> Task:
-    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates.
-
-    While the noise of their gates is being calibrated, Clifford settings stay as they are.
-    """
+def merged(task: Task) -> Task:
+    """The task with the ansatz's Gaussian tail inside its measurements, if that saves two-qubit gates."""
     program, measurements = task.program, task.measurements
     assert isinstance(program, Compiled)
     if program.ending is None or task.values is None or not is_gaussian(measurements) or not task.shots.any():
         return task
-    if (is_calibrating or task.keeps_gates) and measurements.is_clifford:
+    if task.keeps_gates and measurements.is_clifford:
         return task
     head = program.ending.head
     rotation = rotation_of(program.bind(program.ending.tail, task.values))

@@ -58,6 +58,23 @@ class Caps:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class Headroom:
+    """How far one submission may go.
+
+    Attributes:
+        price: That of its jobs, and of its average shot.
+        shots: The most shots that it may be billed.
+        seconds: The most seconds.
+        spare: The shots that it may waste in order to save jobs.
+    """
+
+    price: Price = field(default_factory=Price)
+    shots: float = inf
+    seconds: float = inf
+    spare: float = 0
+
+
 @dataclass(eq=False)
 class Budget:
     """The caps of all states of a call together.

@@ -1,1 +1,1 @@
-"""From circuits to measured bits. Nothing here knows which scheme chose the settings."""
+"""Executors: they submit circuits, read the bits, and state their limits and their cost model."""

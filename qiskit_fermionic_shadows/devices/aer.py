@@ -16,8 +16,9 @@ from .executor import Call
 
 # Aer seeds shot s of a run's circuit c with seed + 2113 c + s, so circuits with more shots share noise.
 MOST_SHOTS_TOGETHER = 2048
-# One run holds about this many bytes of states, or this many circuits.
+# One run holds about this many bytes of states, which bounds the memory.
 _BYTES_TOGETHER = 2**27
+# And at most this many circuits, so that a call can be cancelled between runs.
 _CIRCUITS_TOGETHER = 128
 
 

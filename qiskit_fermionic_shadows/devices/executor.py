@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,50 +16,51 @@ from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
 from ..circuits.native import NativeCompiler
-from ..circuits.programs import Outcome, Program, Task
-from ..data.bill import Price
-from ..storage.checkpoint.folder import CallIdentity
-from ..storage.checkpoint.journal import Journal
-from .pricing import Tariff
-from .usage import Charge
+from ..circuits.programs import Compiled, Program
+from .cost_model import CostModel
+from .jobs import Job, JobUsage
 
 _LOGGER = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Connection:
+    """What the user gave to run on. ``needs_jobs`` rules out a simulation that has no jobs to show."""
+
+    backend: Any = None
+    sampler: Any = None
+    pass_manager: Any = None
+    sampler_options: Mapping[str, Any] | None = None
+    needs_jobs: bool = False
+
+
 @dataclass(eq=False)
 class Call:
-    """The state of one ``run()`` or ``collect()``: its randomness, its remote jobs, and its cancellation.
+    """One ``run()`` or ``collect()``: its randomness, its jobs, and its cancellation.
 
-    With a checkpoint, its ``identity`` finds its ``journal`` there. ``extra_shots`` counts those that a
-    sampler ran beyond what it was asked for, and ``charges`` lists the jobs that it paid for. Its next trip
-    has the ``price``, may be billed for ``room`` shots and ``seconds_left`` seconds, and may waste ``spare``
-    shots in order to save jobs. ``planned_jobs`` counts the jobs that its trips were divided into.
+    Attributes:
+        rng: Its random stream.
+        waiting: The jobs that have been sent and not yet read.
+        job_ids: The ids of all jobs whose shots it has or awaits.
+        usages: One for each job that it submitted or fetched.
+        stopped: Is set once it is cancelled.
     """
 
     rng: np.random.Generator
-    identity: CallIdentity | None = None
-    journal: Journal | None = None
-    jobs: list[Any] = field(default_factory=list)
+    waiting: list[Job] = field(default_factory=list)
     job_ids: list[str] = field(default_factory=list)
+    usages: list[JobUsage] = field(default_factory=list)
     stopped: threading.Event = field(default_factory=threading.Event)
-    extra_shots: int = 0
-    price: Price = field(default_factory=Price)
-    room: float = np.inf
-    seconds_left: float = np.inf
-    spare: float = 0
-    planned_jobs: int = 0
-    charges: list[Charge] = field(default_factory=list)
 
     def cancel(self) -> None:
-        """Stop the call, and the remote jobs that it waits for."""
+        """Stop the call, and the jobs that it waits for."""
         self.stopped.set()
-        for job in list(self.jobs):
+        for job in list(self.waiting):
             try:
-                if not job.in_final_state():
-                    job.cancel()
+                job.cancel()
             except Exception as error:
-                # A job may end between the two requests, and the others must still be reached.
-                _LOGGER.warning("Job %s could not be cancelled: %r", job.job_id(), error)
+                # A job may have ended meanwhile, and the others must still be reached.
+                _LOGGER.warning("Job %s could not be cancelled: %r", job.id, error)
 
     def check(self) -> None:
         """Raise if the call was cancelled."""
@@ -68,34 +69,41 @@ class Call:
 
 
 class Executor(ABC):
-    """Runs measurement circuits after an ansatz. Only one call uses it at a time."""
+    """A device, as far as a plan needs to know it. Only one call uses it at a time.
 
-    #: Whether a round trip is slow, so that all states of a call should share each round.
+    It is either the `Simulator`, which gives the bits of a task at once, or a `JobExecutor`.
+    """
+
+    #: Whether each wait for it is slow, so that all states of a call should share each round.
     is_remote: bool = True
     #: Whether it is known to be free of noise.
     is_noiseless: bool = False
-    #: Whether it is known to have noise.
+    #: Whether it is known to have noise. If neither is known, only its shots can tell.
     is_noisy: bool = False
     #: Whether it is an ideal simulation that stands for no device, so that shots cost only classical time.
     has_free_shots: bool = False
-    #: Whether it keeps a checkpoint, from which calls can be resumed.
-    is_resumable: bool = False
+    #: Whether somebody may pay for its time. Only a known simulator is free.
+    is_paid: bool = False
     #: The seed that the user gave the simulator, if any.
     seed: int | None = None
     #: What turns a measurement into the device's own gates.
     compiler: NativeCompiler
     #: What its time costs, or would cost on the device that it simulates.
-    tariff: Tariff
-    #: Whether somebody pays for that time.
-    is_paid: bool = False
+    cost_model: CostModel
 
     @property
     def least_shots(self) -> int:
-        """A setting that is given fewer shots than this is billed for this many."""
+        """A circuit that is given fewer shots than this is billed for this many."""
         return 1
 
-    def check(self, ansatz: Ansatz) -> None:  # noqa: B027
-        """Refuse quickly an ansatz that cannot run here."""
+    @classmethod
+    @abstractmethod
+    def connect(cls, given: Connection) -> Self | None:
+        """The executor for what the user gave, or None if that is not of this kind."""
+
+    @abstractmethod
+    def check(self, ansatz: Ansatz, *, will_run: bool = True) -> None:
+        """Refuse quickly an ansatz that does not fit, or that ``will_run`` and cannot be simulated."""
 
     @abstractmethod
     def prepare(self, ansatz: Ansatz) -> Program:
@@ -103,18 +111,8 @@ class Executor(ABC):
 
     def gate_error(self, program: Program) -> float:
         """The typical error of a two-qubit gate between the measured qubits, or 0 if it is not known."""
-        return 0.0
+        return program.gate_error if isinstance(program, Compiled) else 0.0
 
     def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
         """Whether settings that are not Clifford can follow the ansatz, and not take far longer for it."""
         return True
-
-    def begin(self, call: Call) -> None:  # noqa: B027
-        """Start a call, before it draws anything. With a checkpoint, this opens ``call.journal``."""
-
-    @abstractmethod
-    def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
-        """Run one round, and give each task's outcome in order."""
-
-    def finish(self, call: Call) -> None:  # noqa: B027
-        """End a call that has succeeded."""

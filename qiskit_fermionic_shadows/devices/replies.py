@@ -16,7 +16,7 @@ from ..circuits.programs import REGISTER
 
 
 class BadReply(RuntimeError):
-    """A job's result is absent, or cannot be the shots of its circuits."""
+    """A job's result is absent for good, or cannot be the shots of its circuits."""
 
 
 @dataclass(eq=False)

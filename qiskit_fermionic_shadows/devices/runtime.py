@@ -1,119 +1,243 @@
-"""What IBM Runtime's sampler needs beyond any other: fitted twirling, a way round a closed batch, and its
-jobs found again.
-"""
+"""Running jobs on either of IBM Runtime's samplers, on a device or in local mode."""
 
 from __future__ import annotations
 
 import logging
-import re
 import sys
+import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from math import ceil
-from typing import Any
+from copy import deepcopy
+from dataclasses import replace
+from math import ceil, floor, inf
+from typing import Any, Self
 
-from .replies import BadReply
+from .._base.warning_kinds import CostWarning
+from .aer import MOST_SHOTS_TOGETHER
+from .cost_model import CostModel
+from .description import describe_backend
+from .executor import Connection
+from .job_executor import Pub
+from .jobs import SECONDS, Job, Limits
+from .replies import BadReply, Reply
+from .sampler import SamplerExecutor, SamplerJob
+from .stock_backends import backend_of, has_noise, is_fake, is_ideal_aer, is_runtime
 
 _LOGGER = logging.getLogger(__name__)
 _SERVER_SIDE = "qiskit_ibm_runtime.server_side"
-# Runtime wraps many errors of the network in its own, and keeps only their words.
-_PASSING = re.compile(
-    r"connect|network|time[ds]? ?out|temporar|try again|retries|unreachable|offline|maintenance|gateway|ssl"
-    r"|service unavailable|server error|too many requests|authori[sz]|authenticat|token|\b(429|50[0234])\b",
-    re.IGNORECASE,
+_LIMITS = Limits(
+    most_pubs=10_000,
+    # IBM cancels a job after three hours, and bills it. Half of that allows for a poor estimate.
+    most_seconds=1.5 * 3600,
+    # These two are from IBM's guide "Job limits".
+    most_instructions=26_800_000,
+    instructions={"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17},
+    row_shots=1,
 )
+# In local mode, each row is a simulation of its own, which takes as long as this many shots.
+_LOCAL_ROW_SHOTS = 50
+# By default, Runtime's own twirling divides the shots of a row among this many randomisations,
+_RANDOMIZATIONS = 32
+# and gives each at least this many.
+_LEAST_SHOTS_OF_RANDOMIZATION = 64
+# The most shots of a row under that twirling: the largest power of two within the usual limit.
+_MOST_TWIRLED_SHOTS = 2**16
+# The pauses before a job is asked again after the service gave no answer. Runtime's client retries as well.
+_RETRY_SECONDS = (0.5, 2.0, 8.0)
+# The options by which the client-side and the server-side sampler add noise in local mode.
+_SIMULATED_NOISE = ("layer_noise_model", "noise_model")
+# HTTP statuses that say that a result is gone for good.
+_GONE = (404, 410)
 
 
-def is_runtime(thing: Any, *names: str) -> bool:
-    """Whether this is an instance of one of Runtime's classes, without the slow import of Runtime."""
-    runtime = sys.modules.get("qiskit_ibm_runtime")
-    return runtime is not None and isinstance(thing, tuple(getattr(runtime, name) for name in names))
+class RuntimeJob(SamplerJob):
+    """A job that IBM's service holds."""
 
+    is_metered = True
 
-def is_server_side(sampler: Any) -> bool:
-    """Whether this is the older of Runtime's two samplers, whose work is done at IBM."""
-    module = sys.modules.get(_SERVER_SIDE)
-    return module is not None and isinstance(sampler, module.SamplerV2)
+    def read(self) -> Reply:
+        from qiskit_ibm_runtime import exceptions
+        from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 
-
-def is_runtime_sampler(sampler: Any) -> bool:
-    """Whether this is either of Runtime's samplers."""
-    return is_runtime(sampler, "SamplerV2") or is_server_side(sampler)
-
-
-def run_on_runtime(sampler: Any, pubs: Sequence[Any], shots: int) -> Any:
-    """Submit a job of just these shots, in job mode if the user has closed the sampler's Session or Batch.
-
-    One that the service has closed stays an error, as its ``max_time`` may be the user's limit on spending.
-    """
-    with twirling_fitted(twirling_of(sampler), shots):
-        # The user may close it while a request is under way. Only a second try then shows who did.
-        for is_last_try in (False, True):
+        failed = (
+            exceptions.RuntimeJobFailureError,
+            exceptions.RuntimeJobMaxTimeoutError,
+            exceptions.RuntimeJobNotFound,
+        )
+        pauses = list(_RETRY_SECONDS)
+        while True:
             try:
-                return sampler.run(pubs)
-            except Exception as error:
-                if sampler.mode is not None and "The session is closed." in str(error):
-                    break
-                if is_last_try or sampler.mode is None or "closed" not in str(error) or is_passing(error):
+                return super().read()
+            except failed as error:
+                raise BadReply(f"The job has no result: {error}") from error
+            except RequestsApiError as error:
+                if error.status_code in _GONE:
+                    raise BadReply(f"The service no longer has the job's result: {error}") from error
+                if not pauses:
                     raise
+                _LOGGER.warning("Job %s could not be reached, and is asked again: %r", self.id, error)
+                time.sleep(pauses.pop(0))
+
+    def metrics(self) -> dict[str, Any]:
+        metrics = self._job.metrics() if hasattr(self._job, "metrics") else {}
+        usage = dict(metrics.get("usage") or {})
+        if usage.get(SECONDS) is None:
+            # A bill in resource units has the seconds in its details.
+            measures = [detail.get("metric") or {} for detail in usage.get("details") or ()]
+            if seconds := [measure["value"] for measure in measures if measure.get("id") == "qpu"]:
+                usage[SECONDS] = sum(seconds)
+        return {**metrics, "usage": usage}
+
+
+class RuntimeExecutor(SamplerExecutor):
+    """Runs in job, batch or session mode."""
+
+    def __init__(self, sampler: Any, given: Connection):
+        if (sampler.options.execution.meas_type or "classified") != "classified":
+            raise ValueError(
+                'The estimator needs bits: leave the option execution.meas_type at "classified".'
+            )
+        # The service keeps jobs after this process has gone. That of local mode keeps none.
+        self._service: Any = getattr(sampler.mode or sampler.backend(), "service", None)
+        self.can_fetch = hasattr(self._service, "job")
+        super().__init__(sampler, given)
+        self.is_remote = True
+        added_noise = (getattr(sampler.options.simulator, name, None) for name in _SIMULATED_NOISE)
+        self.is_noiseless = is_ideal_aer(self._runs_on) and not any(added_noise)
+        self.is_noisy = self.is_paid or has_noise(self._runs_on)
+        self._is_billed_by_clock = (
+            self.is_paid and sampler.mode is not None and not is_runtime(sampler.mode, "Batch")
+        )
+        if self._is_billed_by_clock:
+            warnings.warn(
+                "A Session is billed by the clock, also while the next round is being planned. That time "
+                "counts towards max_seconds, but is in no prediction. A Batch is billed only for its jobs.",
+                CostWarning,
+                stacklevel=2,
+            )
+
+    @classmethod
+    def connect(cls, given: Connection) -> Self | None:
+        if given.sampler is not None:
+            is_ours = is_runtime(given.sampler, "SamplerV2") or _is_server_side(given.sampler)
+            return cls(given.sampler, given) if is_ours else None
+        is_local = given.sampler_options is not None or (given.needs_jobs and is_fake(given.backend))
+        if is_local or is_runtime(given.backend, "Session", "IBMBackend"):
+            return cls(_new_sampler(given.backend, given.sampler_options), given)
+        return None
+
+    def _has_fixed_seed(self) -> bool:
+        return not self.is_paid and super()._has_fixed_seed()
+
+    def _limits(self) -> Limits:
+        # IBM's backends still list limits that no longer apply, so those are not read.
+        limits = _LIMITS if self.is_paid else replace(_LIMITS, row_shots=_LOCAL_ROW_SHOTS)
+        if (twirling := self._twirling) is not None:
+            count, size = _twirling_numbers(twirling)
+            most_shots = _MOST_TWIRLED_SHOTS if "auto" in (count, size) else count * size
+            limits = replace(limits, is_twirled=True, most_shots=most_shots)
+        if self._is_on_aer:
+            # Aer runs each randomisation as a circuit of its own.
+            limits = replace(limits, most_shared=MOST_SHOTS_TOGETHER * (_RANDOMIZATIONS if twirling else 1))
+        # Local mode starts from a fixed seed again for every pub.
+        return replace(limits, most_pubs=1) if self._has_fixed_seed() else limits
+
+    def _cost_model(self) -> CostModel:
+        return CostModel.of(self._backend, is_remote=True, delay=self._sampler.options.execution.rep_delay)
+
+    def _sampler_settings(self) -> dict[str, Any]:
+        return {"backend": describe_backend(self._runs_on, self._noise_of_fake)}
+
+    @property
+    def _twirling(self) -> Any:
+        """The sampler's twirling options, or None if it does not twirl."""
+        twirling = self._sampler.options.twirling
+        # In local mode, the server-side sampler ignores these options.
+        is_ignored = _is_server_side(self._sampler) and not self.can_fetch
+        return twirling if (twirling.enable_gates or twirling.enable_measure) and not is_ignored else None
+
+    def _start(self, pubs: Sequence[Pub], most_seconds: float) -> Job:
+        options = self._sampler.options
+        time_limit = min(most_seconds if self.is_paid else inf, options.max_execution_time or inf)
+        # Runtime's samplers take these options from nowhere but themselves.
+        with (
+            _set_for_a_while(self._twirling, **_fitted_twirling(self._twirling, pubs[0][2])),
+            _set_for_a_while(
+                options, **({"max_execution_time": _whole(time_limit)} if time_limit < inf else {})
+            ),
+        ):
+            job = self._run_in_mode_or_after_it(pubs)
+        return (RuntimeJob if self.can_fetch else SamplerJob)(job, pubs)
+
+    def _run_in_mode_or_after_it(self, pubs: Sequence[Pub]) -> Any:
+        """Submit a job, in job mode if the user has closed the sampler's Session or Batch.
+
+        One that the service has closed stays an error, as its ``max_time`` may be the user's limit on
+        spending.
+        """
+        from qiskit_ibm_runtime.exceptions import IBMRuntimeError
+
+        sampler = self._sampler
+        try:
+            return sampler.run(pubs)
+        except IBMRuntimeError:
+            # No public name tells whether it was the user who closed it.
+            if sampler.mode is None or sampler.mode._active:
+                raise
         _LOGGER.warning("The %s is closed, so this job runs in job mode.", type(sampler.mode).__name__)
-        kind = sys.modules[_SERVER_SIDE if is_server_side(sampler) else "qiskit_ibm_runtime"].SamplerV2
+        kind = sys.modules[_SERVER_SIDE if _is_server_side(sampler) else "qiskit_ibm_runtime"].SamplerV2
         with warnings.catch_warnings():
             # The user was told of the server-side sampler's deprecation on making theirs.
             warnings.simplefilter("ignore", DeprecationWarning)
             outside = kind(mode=sampler.backend(), options=sampler.options)
         return outside.run(pubs)
 
+    def fetch(self, job_id: str, pubs: Sequence[Pub]) -> Job | None:
+        from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
 
-def is_passing(error: BaseException) -> bool:
-    """Whether a result that could not be fetched may yet be, so that running it again would pay twice."""
-    from qiskit_ibm_runtime import exceptions
+        try:
+            job = self._service.job(job_id)
+        except RuntimeJobNotFound:
+            return None
+        return None if job.status() in ("ERROR", "CANCELLED") else RuntimeJob(job, pubs)
 
-    failed = exceptions.RuntimeJobFailureError, exceptions.RuntimeJobMaxTimeoutError
-    if isinstance(error, (BadReply, exceptions.RuntimeJobNotFound, *failed)):
-        return False
-    # Runtime's client gives the HTTP status, or −1 if there was no answer.
-    if (status := getattr(error, "status_code", None)) is not None:
-        return status not in (404, 410)
-    kinds = OSError, MemoryError, exceptions.IBMNotAuthorizedError, exceptions.RuntimeJobTimeoutError
-    if isinstance(error, kinds) or _PASSING.search(str(error)):
-        return True
-    return error.__cause__ is not None and is_passing(error.__cause__)
-
-
-def service_of(sampler: Any) -> Any:
-    """The service that keeps a sampler's jobs after this process has gone, or None."""
-    if not is_runtime_sampler(sampler):
-        return None
-    service = getattr(sampler.mode or sampler.backend(), "service", None)
-    return service if hasattr(service, "job") else None
+    def clock_seconds(self) -> float:
+        try:
+            return float(self._sampler.mode.usage() or 0) if self._is_billed_by_clock else 0.0
+        except Exception as error:
+            # Shots must not be lost for want of their price.
+            _LOGGER.info("The usage of the Session could not be read: %r", error)
+            return 0.0
 
 
-def recovered(service: Any, job_id: str) -> Any:
-    """The job with this id, or None if it will never give a result."""
-    from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+def backend_of_mode(mode: Any) -> Any:
+    """The backend of a Session or Batch, which itself tells only the name."""
+    return backend_of(_new_sampler(mode, None))
+
+
+def _new_sampler(mode: Any, options: Any) -> Any:
+    from qiskit_ibm_runtime import SamplerV2
 
     try:
-        job = service.job(job_id)
-    except RuntimeJobNotFound:
-        return None
-    return None if job.status() in ("ERROR", "CANCELLED") else job
+        return SamplerV2(
+            mode=mode, options=deepcopy(dict(options) if isinstance(options, Mapping) else options)
+        )
+    except (TypeError, ValueError) as error:
+        if options is None:
+            raise
+        raise ValueError(f"Runtime's SamplerV2 does not accept these sampler_options: {error}") from error
 
 
-def twirling_of(sampler: Any) -> Any:
-    """The sampler's twirling options, or None if it does not twirl."""
-    # In local mode, the server-side sampler ignores these options.
-    twirls = is_runtime(sampler, "SamplerV2") or service_of(sampler) is not None
-    twirling = sampler.options.twirling if twirls else None
-    return twirling if twirling is not None and (twirling.enable_gates or twirling.enable_measure) else None
+def _is_server_side(sampler: Any) -> bool:
+    """Whether this is the older of Runtime's two samplers, whose work is done at IBM."""
+    module = sys.modules.get(_SERVER_SIDE)
+    return module is not None and isinstance(sampler, module.SamplerV2)
 
 
-def fixed_twirling_shots(twirling: Any) -> int | None:
-    """The shots that Runtime would give every pub, whatever it asks for, if the options fix them."""
-    if twirling is None or "auto" in _twirling_numbers(twirling):
-        return None
-    return int(twirling.num_randomizations * twirling.shots_per_randomization)
+def _whole(seconds: float) -> int:
+    """A time limit as Runtime takes it, where 0 would stand for none."""
+    return max(floor(seconds), 1)
 
 
 def _twirling_numbers(twirling: Any) -> tuple[Any, Any]:
@@ -121,21 +245,26 @@ def _twirling_numbers(twirling: Any) -> tuple[Any, Any]:
     return twirling.num_randomizations or "auto", twirling.shots_per_randomization or "auto"
 
 
-@contextmanager
-def twirling_fitted(twirling: Any, shots: int) -> Iterator[None]:
-    """For a while, make the randomisations add up to just ``shots``, where Runtime would round up."""
+def _fitted_twirling(twirling: Any, shots: int) -> dict[str, int]:
+    """The options with which the randomisations add up to just ``shots``, where Runtime would round up."""
     if twirling is None:
-        yield
-        return
-    asked = twirling.num_randomizations, twirling.shots_per_randomization
+        return {}
     count, size = _twirling_numbers(twirling)
     if count != "auto":
         size = min(ceil(shots / count), shots if size == "auto" else size)
     elif size == "auto":
-        size = max(64, ceil(shots / 32))
+        size = max(_LEAST_SHOTS_OF_RANDOMIZATION, ceil(shots / _RANDOMIZATIONS))
     size = next(divisor for divisor in range(min(size, shots), 0, -1) if shots % divisor == 0)
-    twirling.num_randomizations, twirling.shots_per_randomization = shots // size, size
+    return {"num_randomizations": shots // size, "shots_per_randomization": size}
+
+
+@contextmanager
+def _set_for_a_while(options: Any, **values: int) -> Iterator[None]:
+    before = {name: getattr(options, name) for name in values}
     try:
+        for name, value in values.items():
+            setattr(options, name, value)
         yield
     finally:
-        twirling.num_randomizations, twirling.shots_per_randomization = asked
+        for name, value in before.items():
+            setattr(options, name, value)

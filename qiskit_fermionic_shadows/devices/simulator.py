@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -21,11 +21,9 @@ from ..circuits.gates import RZ, SettingCircuits
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.programs import (
-    Compiled,
     Outcome,
     Program,
     Task,
-    calibrates_gates,
     measured,
     merged,
     with_gaussian_tail,
@@ -40,11 +38,15 @@ from ..simulation.stabilizer import sample_stabilizer
 from ..simulation.statevector import sample_statevector
 from ..simulation.transfer import NoTransferMatrixError
 from .aer import next_seed, run_aer, sample_density, sample_whole
-from .executor import Call, Executor
-from .pricing import Tariff
+from .cost_model import CostModel
+from .executor import Call, Connection, Executor
+from .runtime import backend_of_mode
+from .stock_backends import device_of, is_exact, is_fake, is_runtime, noise_model_of, reports_errors
 
-# The most qubits of a state vector and of a density matrix that are kept, and copied for each setting.
-_WIDEST_VECTOR, _WIDEST_DENSITY = 26, 12
+# The most qubits of a state vector that is kept, and copied for each setting: 1 GB.
+_WIDEST_VECTOR = 26
+# The same for a density matrix: a quarter of that.
+_WIDEST_DENSITY = 12
 # The most qubits in use at once in a state of Pauli coefficients: 2 GB, of which three copies are needed.
 _WIDEST_PAULIS = 14
 # The most qubits that such a state meets in all. Each is an axis, of which NumPy allows 64.
@@ -64,14 +66,10 @@ class Simulator(Executor):
     def __init__(self, backend: AerSimulator, device: Device | None, noise: Noise | None, pass_manager: Any):
         self._backend, self._device, self._noise, self._pass_manager = backend, device, noise, pass_manager
         self.compiler = NativeCompiler(device or Device.of_gates(["cx", "rz", "sx", "x"], backend.name))
-        self.tariff = Tariff()
+        self.cost_model = CostModel()
         options = backend.options
         self._method = options.method or "automatic"
-        truncates = self._method == "matrix_product_state" and (
-            options.matrix_product_state_max_bond_dimension
-            or options.matrix_product_state_truncation_threshold > 1e-16
-        )
-        self._is_exact = not truncates and self._method != "extended_stabilizer"
+        self._is_exact = is_exact(backend)
         self.is_noiseless = noise is None and self._is_exact
         self.is_noisy = noise is not None
         self.has_free_shots = self.is_noiseless and device is None
@@ -82,13 +80,33 @@ class Simulator(Executor):
         self._is_stock = type(backend).run is AerSimulator.run
         is_plain = self._is_exact and self._method != "stabilizer" and self._is_stock
         self._distributions = Distributions(noise) if noise is not None and is_plain else None
-        self._calibrates_gates = False
         self._checked: list[Simulated] = []
 
-    def check(self, ansatz: Ansatz) -> None:
+    @classmethod
+    def connect(cls, given: Connection) -> Self | None:
+        if given.sampler is not None or given.sampler_options is not None or given.needs_jobs:
+            return None
+        backend = _outside_noisy_local_session(given.backend)
+        if not (isinstance(backend, AerSimulator) or is_fake(backend)):
+            return None
+        model, device = noise_model_of(backend), device_of(backend)
+        noise = None if model is None else Noise(model)
+        if isinstance(backend, AerSimulator):
+            simulator = cls(backend, device if noise or device.couplings else None, noise, given.pass_manager)
+        else:
+            if noise is None and reports_errors(backend):
+                noise = Noise(
+                    backend.target, backend.properties() if hasattr(backend, "properties") else None
+                )
+            options = {k: v for k, v in backend.options.items() if k in ("method", "seed_simulator")}
+            simulator = cls(AerSimulator(**options), device, noise, given.pass_manager)
+        simulator.cost_model = CostModel.of(backend, is_remote=False)
+        return simulator
+
+    def check(self, ansatz: Ansatz, *, will_run: bool = True) -> None:
         if self._device is not None:
             check_fits(ansatz, self._device)
-        if self._method == "stabilizer" or ansatz.circuit.num_qubits > self._widest:
+        if will_run and (self._method == "stabilizer" or ansatz.circuit.num_qubits > self._widest):
             program = next((p for p in self._checked if p.ansatz.is_same(ansatz)), None) or self.prepare(
                 ansatz
             )
@@ -140,9 +158,6 @@ class Simulator(Executor):
         )
         return Simulated(ansatz, for_aer(placed.circuit, keep_gates=True), placed.qubits, error)
 
-    def gate_error(self, program: Program) -> float:
-        return program.gate_error if isinstance(program, Compiled) else 0.0
-
     def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
         assert isinstance(program, Simulated)
         wires = program.wires(program.qubits)
@@ -162,21 +177,19 @@ class Simulator(Executor):
         return self._method != "matrix_product_state"
 
     def begin(self, call: Call) -> None:
-        self._calibrates_gates = False
+        """Start a call, before it draws anything."""
         if self.seed is not None:
             call.rng = np.random.default_rng([abs(self.seed), *call.rng.integers(2**63, size=2).tolist()])
 
     def finish(self, call: Call) -> None:
+        """End a call, and let go of its states."""
         self._states.clear()
         if self._distributions is not None:
             self._distributions.forget_states()
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
-        if self._noise is not None:
-            tasks = list(tasks)
-            self._calibrates_gates |= any(map(calibrates_gates, tasks))
-            tasks = [merged(task, self._calibrates_gates) for task in tasks]
-        for task in tasks:
+        """Give each task's outcome in order."""
+        for task in tasks if self._noise is None else map(merged, tasks):
             call.check()
             program = task.program
             assert isinstance(program, Simulated)
@@ -373,6 +386,17 @@ class Simulator(Executor):
         ):
             return False
         return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)
+
+
+def _outside_noisy_local_session(mode: Any) -> Any:
+    """The simulator of a Session or Batch in local mode, if it has noise; or else ``mode`` itself.
+
+    Local mode would build the noise model again for each job, and simulate each row of a job on its own.
+    """
+    inner = backend_of_mode(mode) if is_runtime(mode, "Session") else None
+    if isinstance(inner, AerSimulator):
+        return inner if noise_model_of(inner) else mode
+    return inner if is_fake(inner) and reports_errors(inner) else mode
 
 
 def _basis_bits_for(state: Clifford, measurements: SettingCircuits) -> Array | None:

@@ -1,34 +1,40 @@
-"""The work behind ``run()`` and ``collect()``, and the one owner of what is kept between calls."""
+"""The work behind ``run()`` and ``collect()``: a call from its journal to its finished records."""
 
 from __future__ import annotations
 
 import copy
-import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..circuits.ansatz import Ansatz
-from ..circuits.programs import Program
 from ..data.bill import Bill
-from ..data.budget import Caps
+from ..data.budget import Budget, Caps
 from ..data.origins import STREAM_BYTES, stamped
 from ..data.record import Record
 from ..devices.executor import Call, Executor
+from ..devices.job_executor import JobExecutor
 from ..estimation.declarations import check_record, without_refuted
 from ..estimation.estimation import Estimation
 from ..mitigation.choices import Choice
 from ..schemes.scheme import Scheme
+from ..storage.checkpoint.checkpoint import CallIdentity, Checkpoint
+from ..storage.checkpoint.journal import Journal
+from ..storage.checkpoint.plans import has_mitigated_round
+from .call_identity import describe_request
+from .experiment import Experiment
+from .loop import RoundLoop
 from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left
 from .outlay import Outlay
 from .planning import CallPlanner
+from .program_cache import ProgramCache
 from .progress import Progress
 from .request import Request
-from .rounds import Runner
+from .resuming import as_begun, check_raw_call, symmetries_of
+from .submission import Submitter
 
-# How many compiled circuits are kept.
-_KEPT = 16
+_NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +47,21 @@ class Finished:
 
 
 class Engine:
-    """Plans and runs, one call at a time."""
+    """Plans and runs the calls that have one scheme and one mitigation. It must be given one at a time."""
 
-    def __init__(self, executor: Executor, *, scheme: Scheme, mitigation: Choice):
-        self.executor, self.planner = executor, CallPlanner(executor, scheme, mitigation)
-        self._lock = threading.Lock()
-        self._programs: list[Program] = []
+    def __init__(
+        self,
+        executor: Executor,
+        programs: ProgramCache,
+        checkpoint: Checkpoint | None,
+        *,
+        scheme: Scheme,
+        mitigation: Choice,
+    ):
+        self.executor, self._programs, self._checkpoint = executor, programs, checkpoint
+        self._scheme, self._mitigation = scheme, mitigation
+        may_resume = checkpoint is not None and checkpoint.is_named
+        self.planner = CallPlanner(executor, scheme, mitigation, may_resume=may_resume)
         self._has_warned_of_noise = False
 
     def measure(
@@ -66,67 +81,99 @@ class Engine:
             receive: Is given each request as it finishes. Its samples are not kept after that.
             rescue: If the call fails, is given the error and what had arrived of each unfinished request.
         """
-        # A circuit with parameters may be in an optimiser's loop, where a bar for each step would be noise.
-        progress = Progress(any(not own.values.size or own.target.order for own in requests))
-        with self._lock:
-            self.executor.begin(call)
+        self.executor.cost_model.learn_from_late_bills()
+        with self._journal(requests, caps, call) as journal:
+            submitter = Submitter(self.executor, call, journal)
+            call.rng = call.rng if journal is None else journal.first_stream()
             stream = _stream_of(call.rng, requests)
-            if call.journal is not None:
-                call.rng = call.journal.own_stream(call.rng)
-            budget = caps.budget(self.executor.tariff.price(), is_paid=self.executor.is_paid)
-            programs = self._programs_of(requests)
-            experiments = self.planner.experiments(requests, programs, call.rng, budget, caps)
-            if not self._has_warned_of_noise and not caps.is_rough:
-                self._has_warned_of_noise = any(warn_of_bias_ahead(own) for own in experiments)
+            call.rng = call.rng if journal is None else journal.stream_of_attempt(call.rng)
+            budget = caps.budget(self.executor.cost_model.price(), is_paid=self.executor.is_paid)
+            experiments = self._experiments(requests, caps, call, budget, journal)
+            # A circuit with parameters may be in an optimiser's loop, where a bar would only flicker.
+            progress = Progress(any(not request.values.size or request.target.order for request in requests))
+            loop = RoundLoop(self.executor, call, journal, submitter, budget, progress, experiments)
             has_warned_of_depth = False
-
-            def marked(record: Record, index: int) -> Record:
-                own = stream + str(index or "").encode()
-                record = replace(record, bill=experiments[index].bill)
-                return stamped(record, own, simulated=not self.executor.is_remote, job_ids=call.job_ids)
-
             try:
-                for index in Runner(self.executor, call, budget, progress, experiments).run():
+                for index in loop.run():
                     experiment = experiments[index]
-                    record, conditions = marked(experiment.record, index), experiment.course.conditions
-                    if (unproved := experiment.request.unproved) is not None:
-                        is_exact = record.is_noiseless and not experiment.request.has_noise_instructions
-                        check_record(record, unproved, is_exact)
-                    estimation = Estimation(record, conditions.reader)
-                    receive(Finished(index, estimation, conditions.methods.names))
+                    estimation = _estimation(experiment, self._stamped(experiment, index, stream, call))
+                    receive(Finished(index, estimation, experiment.methods.names))
                     has_warned_of_depth = has_warned_of_depth or warn_of_bias_left(experiment, estimation)
                     experiment.release()
             except BaseException as error:
                 for index, experiment in enumerate(experiments if rescue else ()):
                     if rescue and (rest := experiment.rescued()) is not None:
-                        if experiment.broken and experiment.course.conditions.methods:
+                        if experiment.broken and experiment.methods:
                             error.add_note(_NOT_MITIGATED)
-                        rescue(error, without_refuted(marked(rest, index), error))
+                        rescue(
+                            error,
+                            without_refuted(self._stamped(experiment, index, stream, call, rest), error),
+                        )
                 raise
             finally:
                 progress.close()
-            self.executor.finish(call)
-            return Bill(budget.rounds, budget.seconds)
+            submitter.finish()
+        return Bill(budget.rounds, budget.seconds)
+
+    def _stamped(
+        self, experiment: Experiment, index: int, stream: bytes, call: Call, record: Record | None = None
+    ) -> Record:
+        """The experiment's record, or a part of it, with its bill and the marks of its shots' origin."""
+        record = replace(experiment.record if record is None else record, bill=experiment.bill)
+        mark = stream + str(index or "").encode()
+        return stamped(record, mark, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
     def foresee(self, requests: Sequence[Request], caps: Caps) -> Outlay:
         """What measuring these states would cost. Nothing is run, and no later call is changed."""
-        with self._lock:
-            return self.planner.foresee(requests, self._programs_of(requests), caps)
+        self.executor.cost_model.learn_from_late_bills()
+        return self.planner.foresee(requests, self._programs.programs(requests), caps)
 
-    def _programs_of(self, requests: Sequence[Request]) -> list[Program]:
-        """Each request's ansatz, compiled if it has to run."""
-        ansatzes = dict.fromkeys(own.ansatz for own in requests if own.target.order or own.target.observables)
-        programs = {ansatz: self._program(ansatz) for ansatz in ansatzes}
-        return [programs.get(own.ansatz) or Program(own.ansatz) for own in requests]
+    def _journal(
+        self, requests: Sequence[Request], caps: Caps, call: Call
+    ) -> AbstractContextManager[Journal | None]:
+        if self._checkpoint is None or not isinstance(self.executor, JobExecutor):
+            return nullcontext()
+        request = describe_request(
+            requests, scheme=self._scheme, mitigation=self._mitigation, one_round=caps.one_round
+        )
+        identity = CallIdentity(request, self.executor.description())
+        return self._checkpoint.journal(identity, symmetries_of(requests), call.rng)
 
-    def _program(self, ansatz: Ansatz) -> Program:
-        program = next((known for known in self._programs if known.ansatz.is_same(ansatz)), None)
-        program = program or self.executor.prepare(ansatz)
-        self._programs = [program, *(known for known in self._programs if known is not program)][:_KEPT]
-        return program
+    def _experiments(
+        self, requests: Sequence[Request], caps: Caps, call: Call, budget: Budget, journal: Journal | None
+    ) -> list[Experiment]:
+        planner, executor = self.planner, self.executor
+        if journal is not None:
+            requests, planner = as_begun(requests, journal), self._planner_as_begun(journal)
+        is_fixed = any(request.target.shots and not request.target.precision for request in requests)
+        if is_fixed and executor.least_shots > 1:
+            # Each round would fill up its circuits again, and might leave too little for the last one.
+            caps = caps if journal and journal.is_version_2 else replace(caps, one_round=True)
+        programs = self._programs.programs(requests, journal)
+        experiments = planner.experiments(requests, programs, call.rng, budget, caps)
+        if not self._has_warned_of_noise and not caps.is_rough:
+            self._has_warned_of_noise = any(map(warn_of_bias_ahead, experiments))
+        return experiments
+
+    def _planner_as_begun(self, journal: Journal) -> CallPlanner:
+        """The planner with the mitigation under which a call was begun, as its rounds must be alike."""
+        executor = self.executor
+        if self._mitigation and not journal.header["request"]["mitigation"] and not executor.is_noiseless:
+            check_raw_call(journal)
+            return CallPlanner(executor, self._scheme, ())
+        if executor.is_noiseless and journal.is_version_2 and has_mitigated_round(journal):
+            # That version took a simulator for noisy as soon as it had a checkpoint.
+            executor = copy.copy(executor)
+            executor.is_noiseless, executor.is_noisy = False, True
+            return CallPlanner(executor, self._scheme, self._mitigation)
+        return self.planner
 
 
-_NOT_MITIGATED = "The round that failed has no complete calibration, so error.shadow is not mitigated."
+def _estimation(experiment: Experiment, record: Record) -> Estimation:
+    """The estimates of a finished record, unless its samples refute a declaration."""
+    if (unproved := experiment.request.unproved) is not None:
+        check_record(record, unproved, record.is_noiseless and not experiment.request.has_noise_instructions)
+    return Estimation(record, experiment.course.conditions.reader)
 
 
 def _stream_of(rng: np.random.Generator, requests: Sequence[Request]) -> bytes:

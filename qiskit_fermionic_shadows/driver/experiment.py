@@ -61,6 +61,12 @@ class Experiment:
         return replace(self.course.record.with_rounds(self.rounds), is_noiseless=is_noiseless)
 
     @property
+    def shots_left(self) -> float:
+        """What the rounds so far have left of the target's ``shots``."""
+        limit = self.request.target.shots
+        return inf if limit is None else limit - self.record.shots
+
+    @property
     def forecasts(self) -> list[Forecast]:
         """What the planners that have not finished expect."""
         return [planner.forecast for planner in self._waiting if planner.forecast is not None]
@@ -151,8 +157,7 @@ class Experiment:
 
     def ample_shots(self) -> float:
         """Further shots with which it is all but sure to finish."""
-        shots, limit = sum(planner.ample_shots() for planner in self._waiting), self.request.target.shots
-        return shots if limit is None else min(shots, limit - self.record.shots)
+        return min(sum(planner.ample_shots() for planner in self._waiting), self.shots_left)
 
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil
 
-from ..devices.packing import MOST_EXECUTIONS
+from ..devices.jobs import MOST_EXECUTIONS
 from .experiment import Experiment
 
 

@@ -31,8 +31,9 @@ from .state_planner import CallContext, StatePlanner
 class CallPlanner:
     """Plans the calls that have one scheme and one mitigation."""
 
-    def __init__(self, executor: Executor, scheme: Scheme, mitigation: Choice):
+    def __init__(self, executor: Executor, scheme: Scheme, mitigation: Choice, *, may_resume: bool = False):
         self.executor, self._scheme, self._mitigation = executor, scheme, mitigation
+        self._may_resume = may_resume
         self._plans = PlanCache()
         #: What the mitigation methods keep between calls. Planners of one executor may share it.
         self.memory: dict[str, Any] = {}
@@ -44,7 +45,7 @@ class CallPlanner:
     def check_affordable(self, requests: Sequence[Request], caps: Caps) -> None:
         """Refuse at once a call that would pass a cap on any state."""
         budget, targets = (
-            caps.budget(self.executor.tariff.price(), is_paid=self.executor.is_paid),
+            caps.budget(self.executor.cost_model.price(), is_paid=self.executor.is_paid),
             [request.target for request in requests],
         )
         bounds = [self._rdm_bounds(target) for target in targets]
@@ -73,13 +74,13 @@ class CallPlanner:
         system = target.system
         if not target.order or target.functionals is not None or not isinstance(self._scheme, AutoScheme):
             return None
-        if self._plans.has_rdm(system, target.order) or self.executor.is_resumable:
+        if self._plans.has_rdm(system, target.order) or self._may_resume:
             return None
         return RdmBounds.of(target, self._scheme.least_hits, self.methods(system))
 
     def foresee(self, requests: Sequence[Request], programs: Sequence[Program], caps: Caps) -> Outlay:
         """What measuring these states would cost. Nothing is run, and no later call is changed."""
-        budget, rng = Budget(inf, inf, self.executor.tariff.price()), np.random.default_rng(0)
+        budget, rng = Budget(inf, inf, self.executor.cost_model.price()), np.random.default_rng(0)
         experiments = self.experiments(requests, programs, rng, budget, caps, is_forecast=True)
         for experiment in experiments:
             experiment.next_rounds()

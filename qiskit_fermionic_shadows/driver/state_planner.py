@@ -96,7 +96,7 @@ class StatePlanner:
         methods = Methods.chosen(context.mitigation, target.system, is_noiseless=is_noiseless)
         if methods and self.state is not None:
             methods = methods.sized_for(self.state)
-        price = executor.tariff.price(self.program, methods.residuals.stretch)
+        price = executor.cost_model.price(self.program, methods.residuals.stretch)
         # Where rounds are free, a forecast is made as if they all but were.
         round_shots = price.round_shots if price.weighs_rounds else float(context.is_forecast)
         conditions = Conditions(
@@ -108,6 +108,7 @@ class StatePlanner:
             methods=methods,
             one_round=context.caps.one_round,
             is_rough=context.caps.is_rough,
+            least_shots=executor.least_shots,
             has_free_shots=executor.has_free_shots and not context.is_forecast,
             preparation=self._preparation(methods, is_noiseless),
         )
@@ -128,6 +129,8 @@ class StatePlanner:
         allows_rotations = methods.allows(
             PlanOutline(lineup=[OrbitalRotations(np.zeros((0, n, n)))]), request.target.system
         )
+        # A fake backend's forecast is that of its device, whatever a simulation could do.
+        is_for_device = self.context.is_forecast and executor.cost_model.weighs_rounds
         return Preparation(
             ansatz=request.ansatz,
             values=request.values,
@@ -139,5 +142,7 @@ class StatePlanner:
             if compiled and compiled.ending
             else None,
             residuals=methods.residuals,
-            can_run=lambda circuits: allows_rotations and executor.can_run(program, request.values, circuits),
+            can_run=lambda circuits: (
+                allows_rotations and (is_for_device or executor.can_run(program, request.values, circuits))
+            ),
         )

@@ -39,6 +39,7 @@ class Conditions:
         reader: How the samples so far become estimates.
         one_round: Whether all shots have to be sent at once.
         is_rough: Whether that round is to reach the precision only on average.
+        least_shots: The fewest shots of a circuit that the device runs and bills.
         pace: What a further round costs, or None if rounds are free.
         may_pilot: False for a plan that is only made for its `Forecast`.
         preparation: The state's circuit, and what the device makes of more gates.
@@ -51,6 +52,7 @@ class Conditions:
     reader: Reader = field(default_factory=CorrectingReader)
     one_round: bool = False
     is_rough: bool = False
+    least_shots: int = 1
     pace: Pace | None = None
     may_pilot: bool = True
     has_free_shots: bool = False

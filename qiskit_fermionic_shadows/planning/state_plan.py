@@ -11,6 +11,7 @@ import numpy as np
 from .._base.limits import check_memory
 from ..algebra import majorana, rdm
 from ..algebra.system import System
+from ..data.plan import LOAD_SHOTS
 from ..data.record import Record, Series
 from ..data.target import Target
 from ..mitigation.method import PlanOutline
@@ -147,6 +148,9 @@ def plan_rdm(scheme: Scheme, target: Target, gate_error: float, conditions: Cond
         guess = min(
             guess, max(fgu_shadow_norm(n, k) / 4**k for k in range(1, order + 1)) / precision / precision
         )
+    # A scheme takes about one setting for every LOAD_SHOTS, and a setting should get well over the least
+    # number.
+    guess = max(guess * min(LOAD_SHOTS / (2 * conditions.least_shots), 1), 1)
     return scheme.for_rdm(RdmRequest(target.system, order, int(guess), gate_error), conditions.rng)
 
 

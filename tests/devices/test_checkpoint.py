@@ -1,30 +1,33 @@
 """Paid shots are never lost."""
 
 import json
+import resource
 import signal
 import subprocess
 import sys
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import SamplerV2
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, SamplingError
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, SamplingError, read_checkpoint
+from qiskit_fermionic_shadows._base.warning_kinds import CheckpointWarning
 from tests.devices.doubles import Recorder, line_device, measured_qubits, rdm_of, tangled
+from tests.devices.service import Provider, ibm_backend
 from tests.oracles import assert_agrees
+from tests.samplers import GatedSampler
 
 OBSERVABLE = SparsePauliOp(["XZX", "YZY", "IZZ", "IXY", "ZII"], [1, 0.5, 0.3, 0.2, 0.9])
 EXACT = Statevector(tangled(3)).expectation_value(OBSERVABLE).real
 
 
-def energy(sampler, folder, backend=None, **options):
+def energy(sampler, folder, backend=None, mitigation=None, **options):
     estimator = FermionicShadowEstimator(
-        backend or line_device(5), sampler=sampler, checkpoint=folder, **options
+        backend or line_device(5), sampler=sampler, checkpoint=folder, mitigation=mitigation, **options
     )
     [result] = estimator.run([(tangled(3), OBSERVABLE)], precision=0.012).result()
     assert_agrees((result.data.evs, result.data.stds), EXACT)
@@ -91,7 +94,7 @@ def test_a_recalibrated_device_does_not_change_the_jobs_of_a_resumed_call(tmp_pa
 
 def test_a_repeated_call_gets_new_shots_and_a_repeated_script_its_old_ones_with_a_warning(tmp_path):
     def script(sampler):
-        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=tmp_path)
+        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=tmp_path, mitigation=None)
         circuits = [tangled(3), tangled(3), tangled(3, seed=1)]
         return [estimator.collect(circuit, order=1, shots=2000).rdm(1) for circuit in circuits]
 
@@ -107,50 +110,78 @@ def test_a_repeated_call_gets_new_shots_and_a_repeated_script_its_old_ones_with_
     np.testing.assert_array_equal([rdm.value for rdm in first], [rdm.value for rdm in second])
 
 
-def test_jobs_in_flight_are_on_disk_before_the_wait_and_are_fetched_by_id(tmp_path, monkeypatch):
-    jobs, recorder, noted, online = {}, Recorder(), [], []
+def two_jobs(backend, folder):
+    """IBM's device rests so long between the shots that one job would take too long."""
+    slow = {} if isinstance(backend, Provider) else {"sampler_options": {"execution": {"rep_delay": 30.0}}}
+    estimator = FermionicShadowEstimator(backend, checkpoint=folder, mitigation=None, max_shots=300, **slow)
+    return estimator.collect(tangled(2), order=1, shots=300)
 
-    class Job:
-        def __init__(self, pubs):
-            self._id, self._result, self.state = f"job-{len(jobs)}", recorder.run(pubs).result(), "QUEUED"
-            jobs[self._id] = self
 
-        def job_id(self):
-            return self._id
+def test_jobs_in_flight_are_on_disk_before_the_wait_and_are_fetched_by_id(tmp_path):
+    backend, noted = ibm_backend(), []
+    service, fetch = backend.service, backend.service.job_results
 
-        def status(self):
-            return self.state
+    def offline(job_id):
+        noted.append({job.job_id for job in read_checkpoint(tmp_path)})
+        raise ConnectionError("offline")
 
-        def result(self):
-            if online:
-                return self._result
-            noted.append({json.loads(path.read_text()).get("id") for path in tmp_path.rglob("*.json")})
-            raise ConnectionError("offline")
-
-    backend = AerSimulator()
-    backend.service = SimpleNamespace(job=jobs.__getitem__)
-    monkeypatch.setattr(SamplerV2, "run", lambda self, pubs: Job(pubs))
-    # The round then needs several jobs.
-    monkeypatch.setattr("qiskit_fermionic_shadows.devices.packing.MOST_EXECUTIONS", 100_000)
-
-    def attempt():
-        estimator = FermionicShadowEstimator(sampler=SamplerV2(backend), checkpoint=tmp_path, one_round=True)
-        return estimator.run([(tangled(3), OBSERVABLE)], precision=0.004).result()[0]
-
+    service.job_results = offline
     with pytest.raises(SamplingError, match="offline"):
-        attempt()
-    submitted = len(jobs)
-    assert submitted > 1
-    assert noted[0] >= set(jobs)
-    online.append(True)
-    jobs["job-0"].state = "ERROR"
-    result = attempt()
-    assert_agrees((result.data.evs, result.data.stds), EXACT)
-    assert (
-        set(result.metadata["job_ids"])
-        == {f"job-{i}" for i in range(1, submitted + 1)}
-        == set(jobs) - {"job-0"}
-    )
+        two_jobs(backend, tmp_path)
+    assert len(service.jobs) > 1
+    assert noted[0] == set(service.jobs)
+    service.job_results = fetch
+    assert two_jobs(backend, tmp_path).shots == service.executions
+
+
+@contextmanager
+def disk_that_fills():
+    """Gives a function after which no byte can be written to any file."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    try:
+        yield lambda *_: resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.filterwarnings("ignore:The bits of a job could not be kept")
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_full_disk_stops_the_next_job_and_loses_none(is_named, tmp_path):
+    backend, folder = ibm_backend(), tmp_path if is_named else None
+    with disk_that_fills() as backend.service.on_submit, pytest.raises(SamplingError, match="Make room"):
+        two_jobs(backend, folder)
+    assert [job.job_id for job in read_checkpoint(folder)] == list(backend.service.jobs) == ["job-0"]
+    backend.service.on_submit = lambda sent: None
+    assert two_jobs(backend, folder).shots == backend.service.executions
+
+
+def test_a_full_disk_does_not_stop_a_call_whose_jobs_cannot_be_fetched(tmp_path):
+    with disk_that_fills() as fill:
+        (backend := Provider(refuse=fill)).max_circuits = 2
+        with pytest.warns(CheckpointWarning, match="goes on without"):
+            shadow = two_jobs(backend, tmp_path)
+    assert len(backend.jobs) > 1
+    assert shadow.shots == backend.shots
+    assert_agrees(shadow.rdm(1), rdm_of(tangled(2)))
+
+
+def test_a_second_caller_is_refused_the_same_call_and_may_make_another(tmp_path):
+    def call(sampler, shots):
+        estimator = FermionicShadowEstimator(sampler=sampler, checkpoint=tmp_path, mitigation=None)
+        return estimator.collect(tangled(2), order=1, shots=shots)
+
+    first = GatedSampler(closed=True)
+    with ThreadPoolExecutor() as threads:
+        waiting = threads.submit(call, first, 1000)
+        assert first.entered.wait(60)
+        try:
+            with pytest.raises(RuntimeError, match="Another script or thread"):
+                call(GatedSampler(closed=True), 1000)
+            assert call(GatedSampler(), 2000).shots == 2000
+        finally:
+            first.gate.set()
+    with pytest.warns(CheckpointWarning, match="had already finished"):
+        np.testing.assert_array_equal(call(first, 1000).rdm(1).value, waiting.result().rdm(1).value)
 
 
 def test_a_damaged_file_is_named(tmp_path):
@@ -162,7 +193,7 @@ def test_a_damaged_file_is_named(tmp_path):
         energy(Recorder(), tmp_path)
 
 
-def test_without_a_checkpoint_the_error_carries_every_shot_that_arrived():
+def test_the_error_carries_every_shot_that_arrived():
     whole = Recorder()
     energy(whole, None, seed=1)
     sampler = Recorder(failing=[len(whole.jobs) - 2])
@@ -181,7 +212,7 @@ def test_without_a_checkpoint_the_error_carries_every_shot_that_arrived():
 def test_a_failed_collect_leaves_a_shadow():
     sampler = Recorder(failing=[2])
     with pytest.raises(SamplingError) as caught:
-        FermionicShadowEstimator(sampler=sampler, scheme="fgu", seed=1).collect(
+        FermionicShadowEstimator(sampler=sampler, scheme="fgu", mitigation=None, seed=1).collect(
             tangled(3), order=1, precision=0.01
         )
     assert isinstance(caught.value.shadow, FermionicShadow)

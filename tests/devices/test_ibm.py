@@ -12,7 +12,6 @@ from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
-from qiskit_fermionic_shadows.devices.runtime import is_passing
 from tests.devices.doubles import tangled
 from tests.devices.service import ibm_backend
 from tests.oracles import assert_agrees
@@ -27,7 +26,7 @@ TWO_ROUNDS = 1e-3
 
 
 def start(backend=None, precision=0.03, **options):
-    return FermionicShadowEstimator(backend, seed=1, **options).run(
+    return FermionicShadowEstimator(backend, seed=1, mitigation=None, **options).run(
         [(tangled(2), OBSERVABLE)], precision=precision
     )
 
@@ -108,28 +107,32 @@ def test_a_job_whose_result_is_lost_runs_again_alone(error, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("error", "passes"),
+    "error",
     [
-        (ConnectionResetError(), True),
-        (RequestsApiError("no answer"), True),
-        (RequestsApiError("Not Found", 404), False),
-        (IBMNotAuthorizedError("it has expired"), True),
-        (IBMRuntimeError("Failed to retrieve job: Max retries exceeded"), True),
-        (RuntimeError("the result has expired"), False),
+        RequestsApiError("Bad Gateway", 502),
+        IBMNotAuthorizedError("it has expired"),
+        IBMRuntimeError("Échec de la requête"),
     ],
 )
-def test_errors_of_the_network_and_the_login_are_passing(error, passes):
-    assert is_passing(error) == passes
-
-
-def test_a_passing_error_does_not_pay_twice(tmp_path):
+def test_an_error_that_may_pass_does_not_pay_twice(error, tmp_path, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
     backend = ibm_backend()
     first = interrupted(backend, tmp_path)
-    first.error = RequestsApiError("Bad Gateway", 502)
+    first.error = error
     with pytest.raises(SamplingError):
         start(backend, checkpoint=tmp_path).result()
     first.error = None
     assert finish(start(backend, checkpoint=tmp_path)) == backend.service.executions
+
+
+def test_a_poll_that_fails_is_made_again(monkeypatch):
+    backend = ibm_backend()
+    backend.service.on_submit = lambda sent: setattr(sent, "error", RequestsApiError("no answer"))
+    jobs = backend.service.jobs
+    monkeypatch.setattr(
+        "time.sleep", lambda seconds: [setattr(sent, "error", None) for sent in jobs.values()]
+    )
+    assert finish(start(backend)) == backend.service.executions
 
 
 def test_the_server_side_samplers_jobs_are_fetched_by_id(tmp_path):
@@ -170,8 +173,7 @@ def test_usage_is_the_sum_of_the_services_figures():
 
 
 def test_usage_that_the_service_does_not_give_is_marked_as_estimated(monkeypatch):
-    monkeypatch.delattr(RuntimeJobV2, "metrics")
-    monkeypatch.delattr(RuntimeJobV2, "usage")
+    monkeypatch.setattr(RuntimeJobV2, "metrics", lambda job: {})
     backend = ibm_backend()
     shots = finish(job := start(backend))
     assert job.usage() == pytest.approx(2 * len(backend.service.jobs) + 0.00035 * shots)
@@ -184,7 +186,9 @@ def test_a_simulator_has_no_usage():
 
 
 def qubit_read(backend, label="Z", **options):
-    FermionicShadowEstimator(backend, **options).run([(QuantumCircuit(1), label)], precision=0.1).result()
+    FermionicShadowEstimator(backend, mitigation=None, **options).run(
+        [(QuantumCircuit(1), label)], precision=0.1
+    ).result()
     circuit = list(backend.service.jobs.values())[-1].pubs[0][0]
     return next(circuit.find_bit(step.qubits[0]).index for step in circuit.data if step.name == "measure")
 

@@ -15,9 +15,12 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, amplitude_damping_error, 
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.devices.backends import _old_context, make_executor
+from qiskit_fermionic_shadows.devices.backends import make_executor
+from qiskit_fermionic_shadows.storage.checkpoint.checkpoint import CallIdentity
+from qiskit_fermionic_shadows.storage.checkpoint.old_versions import call_of_version_2
 from tests.devices.doubles import line_device
 from tests.devices.service import ibm_backend
 from tests.oracles import assert_agrees
@@ -66,6 +69,7 @@ def experiments():
         line_device(3),
         line_device(3, two="ecr"),
         ibm_backend(),
+        FakeManilaV2(),
     ]
     samplers = [
         StatevectorSampler(),
@@ -78,6 +82,8 @@ def experiments():
         BackendSamplerV2(backend=AerSimulator(), options={"run_options": {"noise_model": misreading(0.01)}}),
         SamplerV2(ibm_backend(), {"twirling": {"enable_gates": True}}),
         SamplerV2(ibm_backend(), {"dynamical_decoupling": {"enable": True}}),
+        ServerSideSampler(ibm_backend()),
+        ServerSideSampler(ibm_backend(), {"dynamical_decoupling": {"enable": True}}),
     ]
     line = line_device(3)
     return [
@@ -85,28 +91,25 @@ def experiments():
         *({"sampler": sampler} for sampler in samplers),
         compiled(line),
         compiled(line, 3),
-        compiled(line, seed=1),
         compiled(line, initial_layout=[0, 1]),
         compiled(line, initial_layout=[1, 2]),
-        compiled(line, 3, approximation_degree=0.9),
     ]
 
 
-def identity(folder, backend=None, sampler=None, **options):
-    return json.dumps(
-        make_executor(backend, sampler, checkpoint=folder, **options).identity(), sort_keys=True
-    )
+def identity(backend=None, sampler=None, **options):
+    executor = make_executor(backend, sampler, needs_jobs=True, **options)
+    return json.dumps(executor.description(), sort_keys=True)
 
 
-def test_experiments_differ_and_each_is_the_same_in_another_process(tmp_path):
-    here = [identity(tmp_path, **options) for options in experiments()]
+def test_experiments_differ_and_each_is_the_same_in_another_process():
+    here = [identity(**options) for options in experiments()]
     assert [here.index(one) for one in here] == list(range(len(here)))
     script = (
-        "import sys; from tests.devices.test_identity import experiments, identity\n"
-        "for options in experiments(): print(identity(sys.argv[1], **options))"
+        "from tests.devices.test_identity import experiments, identity\n"
+        "for options in experiments(): print(identity(**options))"
     )
     there = subprocess.run(
-        [sys.executable, "-c", script, tmp_path],
+        [sys.executable, "-c", script],
         capture_output=True,
         text=True,
         check=True,
@@ -116,7 +119,7 @@ def test_experiments_differ_and_each_is_the_same_in_another_process(tmp_path):
     assert there.stdout.splitlines() == here
 
 
-def test_a_recalibration_changes_nothing_even_with_a_pass_manager(tmp_path):
+def test_a_recalibration_changes_nothing_even_with_a_pass_manager():
     def recalibrate(properties):
         for entry in [*properties["qubits"][1], *properties["gates"][-6]["parameters"]]:
             entry["value"] *= 0.9
@@ -126,39 +129,48 @@ def test_a_recalibration_changes_nothing_even_with_a_pass_manager(tmp_path):
 
     for level in range(4):
         before, after = (compiled(ibm_backend(edit), level) for edit in (None, recalibrate))
-        assert identity(tmp_path, **before) == identity(tmp_path, **after)
+        assert identity(**before) == identity(**after)
 
 
-def test_seeds_speed_bookkeeping_and_mode_change_nothing(tmp_path):
+def test_seeds_speed_bookkeeping_and_mode_change_nothing():
     quick = AerSimulator(seed_simulator=1, max_parallel_threads=1, shots=7)
-    assert identity(tmp_path, quick) == identity(tmp_path, AerSimulator())
+    assert identity(quick) == identity(AerSimulator())
     tagged = {"max_execution_time": 60, "environment": {"job_tags": ["again"]}}
-    assert identity(tmp_path, Batch(ibm_backend()), sampler_options=tagged) == identity(
-        tmp_path, ibm_backend()
-    )
+    assert identity(Batch(ibm_backend()), sampler_options=tagged) == identity(ibm_backend())
 
 
 @pytest.mark.parametrize("make", [FakeManilaV2, lambda: GenericBackendV2(2, seed=0)])
-def test_use_changes_nothing(make, tmp_path):
+def test_use_changes_nothing(make):
     options, circuit = compiled(make(), 2), QuantumCircuit(2)
     circuit.cx(0, 1)
     circuit.measure_all()
-    before = identity(tmp_path, **options)
+    executor = make_executor(sampler=None, needs_jobs=True, **options)
+    before = executor.description()
     options["backend"].run(options["pass_manager"].run(circuit), shots=1).result()
-    assert identity(tmp_path, **options) == before
+    assert executor.description() == before
     options["backend"].set_options(noise_model=misreading(0.1))
-    assert identity(tmp_path, **options) != before
+    assert json.loads(identity(**options)) != before
 
 
 def test_one_folder_keeps_two_noise_models_apart(tmp_path):
     for flip in (0.01, 0.2):
-        estimator = FermionicShadowEstimator(AerSimulator(noise_model=misreading(flip)), checkpoint=tmp_path)
+        estimator = FermionicShadowEstimator(
+            AerSimulator(noise_model=misreading(flip)), checkpoint=tmp_path, mitigation=None
+        )
         data = estimator.run([(QuantumCircuit(1), "Z")], precision=0.02).result()[0].data
         assert_agrees((data.evs, data.stds), 1 - 2 * flip)
 
 
-def test_the_context_of_the_first_format_stays_as_it_was():
-    assert _old_context(AerSampler(), AerSimulator()) == "['aer_simulator']"
-    assert _old_context(StatevectorSampler(), None) == "['StatevectorSampler']"
-    context = _old_context(SamplerV2(FakeManilaV2()), FakeManilaV2())
-    assert context.startswith("['fake_manila', {'dynamical_decoupling': {'enable': ")
+def test_a_call_of_version_2_is_found_for_its_own_device_and_no_other(tmp_path):
+    """The file has what the release that wrote that version said of each of the experiments."""
+    stored = json.loads((Path(__file__).parents[1] / "storage/checkpoint-2/devices.json").read_text())
+    calls = [CallIdentity({"mitigation": []}, json.loads(identity(**each))) for each in experiments()]
+    # Of a pass manager, that version's description tells only that there was one.
+    calls = calls[: len(stored)]
+    for number, device in enumerate(stored):
+        folder = (tmp_path / calls[0].place(0)).with_name(f"{number:02}")
+        (folder / "trip-1").mkdir(parents=True)
+        (folder / "trip-1" / "0.json").touch()
+        (folder / "finished").touch()
+        (folder / "call.json").write_text(json.dumps({"device": device}))
+    assert [int(call_of_version_2(tmp_path, call, 0).name) for call in calls] == list(range(len(stored)))

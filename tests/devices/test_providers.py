@@ -13,10 +13,11 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import Target
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
-from qiskit_fermionic_shadows.devices.allowance import Allowance, stated_allowance
-from qiskit_fermionic_shadows.devices.delivery import Delivery
-from qiskit_fermionic_shadows.devices.packing import JobPlan
+from qiskit_fermionic_shadows.devices.jobs import Limits
 from qiskit_fermionic_shadows.devices.replies import Reply
+from qiskit_fermionic_shadows.devices.stated_limits import with_stated_limits
+from qiskit_fermionic_shadows.driver.jobs.delivery import Delivery
+from qiskit_fermionic_shadows.storage.checkpoint.job_plans import JobPlan
 from tests.devices.doubles import line_device, rdm_of, tangled
 from tests.devices.service import Provider, Spoiler, counts_of, full_report
 from tests.oracles import assert_agrees
@@ -27,7 +28,7 @@ EXACT = Statevector(tangled(3)).expectation_value(OBSERVABLE).real
 
 def energy(backend=None, **options):
     """Check the value, and return the bill."""
-    estimator = FermionicShadowEstimator(backend, seed=1, **options)
+    estimator = FermionicShadowEstimator(backend, seed=1, mitigation=None, **options)
     [result] = estimator.run([(tangled(3), OBSERVABLE)], precision=0.03).result()
     assert_agrees((result.data.evs, result.data.stds), EXACT)
     return result.metadata["total_shots"]
@@ -69,11 +70,13 @@ def test_a_sampler_that_turns_counts_into_zeros_is_refused_and_true_zeros_are_no
         def run(self, pubs, *, shots=None):
             return super().run(pubs, shots=shots)
 
-    with pytest.raises(ValueError, match=r"Logged gives only zeros.*Pass the backend itself"):
+    with pytest.raises(ValueError, match=r"gives only zeros.*Pass the backend itself"):
         energy(sampler=Logged(backend=Provider(REPORTS["counts alone"])))
     backend = Provider()
     [result] = (
-        FermionicShadowEstimator(sampler=Logged(backend=backend)).run([(QuantumCircuit(1), "Z")]).result()
+        FermionicShadowEstimator(sampler=Logged(backend=backend), mitigation=None)
+        .run([(QuantumCircuit(1), "Z")])
+        .result()
     )
     assert result.data.evs == 1
     assert result.metadata["total_shots"] == backend.shots
@@ -86,7 +89,7 @@ def test_shots_made_from_counts_are_shuffled():
     backend, circuit = Provider(REPORTS["counts alone"], refuse=fail_later), QuantumCircuit(1)
     circuit.h(0)
     with pytest.raises(SamplingError) as caught:
-        FermionicShadowEstimator(backend).run([(circuit, "Z")], precision=0.001).result()
+        FermionicShadowEstimator(backend, mitigation=None).run([(circuit, "Z")], precision=0.001).result()
     bits = caught.value.samples[0].bits[:, 0]
     changes = np.mean(bits[1:] != bits[:-1])
     assert abs(changes - 0.5) < 5 * 0.5 / np.sqrt(len(bits)) < 0.45
@@ -102,7 +105,11 @@ def test_the_bits_that_an_ansatz_measures_are_not_taken_for_the_modes():
     circuit.measure(0, 0)
     circuit.cx(0, 1)
     circuit.x(0)
-    [result] = FermionicShadowEstimator(line_device(2)).run([(circuit, ["IZ", "ZI"])], precision=0.1).result()
+    [result] = (
+        FermionicShadowEstimator(line_device(2), mitigation=None)
+        .run([(circuit, ["IZ", "ZI"])], precision=0.1)
+        .result()
+    )
     np.testing.assert_array_equal(result.data.evs, [1, -1])
 
 
@@ -203,13 +210,13 @@ WAYS_TO_STATE = [
 @pytest.mark.parametrize("state", WAYS_TO_STATE)
 def test_stated_limits_are_found(state):
     backend = Provider()
-    assert stated_allowance(backend) == Allowance()
+    assert with_stated_limits(Limits(), backend) == Limits()
     state(backend)
-    assert stated_allowance(backend) == Allowance(100, 2000)
+    assert with_stated_limits(Limits(), backend) == Limits(least_shots=100, most_shots=2000)
 
 
 def test_a_most_of_one_shot_is_no_limit():
-    assert stated_allowance(SimpleNamespace(_max_shots=1)) == Allowance()
+    assert with_stated_limits(Limits(), SimpleNamespace(_max_shots=1)) == Limits()
 
 
 @pytest.mark.filterwarnings("ignore:.*runs at least")
@@ -217,7 +224,7 @@ def test_a_most_of_one_shot_is_no_limit():
 def test_the_cap_counts_what_a_least_number_adds(scheme):
     def collect(cap):
         backend.MIN_SHOTS = 2000
-        estimator = FermionicShadowEstimator(backend, scheme=scheme, max_shots=cap, seed=1)
+        estimator = FermionicShadowEstimator(backend, scheme=scheme, max_shots=cap, mitigation=None, seed=1)
         return estimator.collect(tangled(2), order=1, precision=0.1)
 
     backend = Provider()
@@ -238,50 +245,57 @@ def test_stated_limits_are_never_tried():
     assert energy(backend) == backend.shots
 
 
+def test_a_limit_that_the_provider_does_not_state_is_left_to_the_user():
+    backend = Provider(refuse=lambda shots, circuits: "zu viele" if circuits > 3 else None)
+    with pytest.raises(SamplingError, match=r"zu viele.*set min_shots, max_shots"):
+        energy(backend)
+    backend.max_circuits = 3
+    assert energy(backend) == backend.shots
+
+
+@pytest.mark.filterwarnings("ignore:.*runs at least")
 @pytest.mark.parametrize(
-    ("message", "shots", "expected"),
+    ("options", "wanted"),
     [
-        ("Shots must be in the range [1, 2000].", 5000, Allowance(1, 2000)),
-        ("shots must be from 100 to 2000, not 7", 7, Allowance(100, 2000)),
-        ("Error 4001: shots (5) must be between 10 and 100,000", 5, Allowance(10, 100_000)),
-        ("need 10 <= shots <= 500", 5, Allowance(10, 500)),
-        ("400 Bad Request: at least 100 shots are required", 3, Allowance(100)),
-        ("shots=3 is less than the minimum of 2500", 3, Allowance(2500)),
-        ("shots must be greater than 99", 99, Allowance(100)),
-        ("Give 50 shots or more", 3, Allowance(50)),
-        ("The number of shots 9000 exceeds max_shots: 8192", 9000, Allowance(1, 8192)),
-        ("too many shots", 9000, Allowance(1, 4500)),
-        ("The total of shots may be at most 1000", 300, Allowance(most_circuits=3)),
-        ("A job takes at most 5 circuits, got 8", 300, Allowance(most_circuits=5)),
-        ("Only one circuit can be submitted", 300, Allowance(most_circuits=1)),
-        ("300 shots exceed your remaining quota of 200", 300, Allowance()),
-        ("Job 1234 of 300 shots failed after 60 s", 300, Allowance()),
-        ("Circuits may have at most 5 qubits", 300, Allowance()),
+        ({"mitigation": None}, {"order": 1}),
+        ({"mitigation": None}, {"order": 1, "precision": 0.001}),
+        ({"mitigation": None, "scheme": "fgu"}, {"order": 1}),
+        ({"mitigation": None}, {"observables": OBSERVABLE}),
+        ({"mitigation": None}, {"observables": OBSERVABLE, "precision": 0.001}),
+        ({"mitigation": None}, {"observables": OBSERVABLE, "order": 1}),
+        ({"mitigation": "readout"}, {"observables": OBSERVABLE}),
+        ({}, {"observables": OBSERVABLE}),
     ],
 )
-def test_an_error_tells_a_limit_only_if_it_names_one(message, shots, expected):
-    assert Allowance().after_refusal(ValueError(message), shots, 8) == expected
+def test_a_least_number_never_takes_a_call_past_its_shots(options, wanted):
+    backend = Provider()
+    backend.min_shots = 170
+    shadow = FermionicShadowEstimator(backend, seed=1, **options).collect(tangled(3), shots=15_000, **wanted)
+    assert 10_000 < shadow.shots == backend.shots <= 15_000
+    assert min(backend.jobs)[0] >= 170
+    if "observables" in wanted:
+        assert_agrees(shadow.expectation(OBSERVABLE), EXACT)
+    else:
+        assert_agrees(shadow.rdm(1), rdm_of(tangled(3)))
 
 
-@pytest.mark.parametrize("with_checkpoint", [False, True])
-def test_limits_that_only_errors_tell_are_learnt(with_checkpoint, tmp_path):
-    def refuse(shots, circuits):
-        if circuits > 2:
-            return "at most 2 circuits a job"
-        return "at least 100 shots" if shots < 100 else "too many shots" if shots > 400 else None
-
-    backend, folder = Provider(refuse=refuse), tmp_path if with_checkpoint else None
-    bill = energy(backend, checkpoint=folder)
-    assert bill == backend.shots
-    if with_checkpoint:
-        with pytest.warns(UserWarning, match="no new measurement"):
-            assert energy(backend, checkpoint=folder) == bill == backend.shots
+def test_shots_that_cannot_give_each_circuit_the_least_number_are_refused():
+    backend = Provider()
+    backend.min_shots = 1000
+    estimator = FermionicShadowEstimator(backend, mitigation=None, seed=1)
+    with pytest.raises(ValueError, match="at least 1,000 shots of every circuit") as caught:
+        estimator.collect(tangled(3), order=1, shots=2500)
+    assert not backend.shots
+    advice = int(re.search(r"takes at least ([\d,]+),", str(caught.value))[1].replace(",", ""))
+    assert estimator.collect(tangled(3), order=1, shots=advice).shots == advice
 
 
 def test_a_most_number_costs_no_further_shot_even_without_a_gate_to_repeat_a_circuit():
     backend = Provider()
     backend.MAX_SHOTS, backend._target = 20, Target.from_configuration(["u", "cx", "measure"], 3)
-    shadow = FermionicShadowEstimator(backend, seed=1).collect(tangled(2), order=1, shots=1501)
+    shadow = FermionicShadowEstimator(backend, mitigation=None, seed=1).collect(
+        tangled(2), order=1, shots=1501
+    )
     assert_agrees(shadow.rdm(1), rdm_of(tangled(2)))
     assert max(backend.jobs)[0] == 20
     assert backend.shots == shadow.shots <= 1501
@@ -290,13 +304,15 @@ def test_a_most_number_costs_no_further_shot_even_without_a_gate_to_repeat_a_cir
 @settings(max_examples=60, deadline=None)
 @given(st.integers(1, 300), st.integers(1, 40), st.integers(0, 200), st.integers(1, 9))
 def test_each_setting_gets_just_its_own_shots_within_any_limits(shots, least, span, circuits):
-    allowance, rows = Allowance(least, least + span, circuits), [np.array([0, 0, 2]), np.array([1])]
+    limits = Limits(least_shots=least, most_shots=least + span, most_rows=circuits)
+    rows = [np.array([0, 0, 2]), np.array([1])]
     delivery, sent = Delivery(JobPlan(shots, list(enumerate(rows))), 1), 0
-    for submission in delivery.submissions(allowance):
-        assert allowance.allows(submission.shots, len(submission.slots))
-        marks = np.concatenate([10 * task + settings for task, settings in delivery.pubs(submission)])
-        bits = np.repeat(marks.astype(np.uint8)[:, None, None], submission.shots, axis=1)
-        delivery.add(submission, Reply([(0, bits)]), "id")
+    for request in delivery.requests(limits):
+        assert least <= request.shots <= least + span
+        assert len(request.slots) <= circuits
+        marks = np.concatenate([10 * task + settings for task, settings in delivery.pubs(request)])
+        bits = np.repeat(marks.astype(np.uint8)[:, None, None], request.shots, axis=1)
+        delivery.add(request, Reply([(0, bits)]), "id")
         sent += bits.size
     result = delivery.result(np.random.default_rng(0))
     np.testing.assert_array_equal(result["bits"][:, :, 0], np.repeat([[0], [0], [2], [11]], shots, axis=1))

@@ -86,7 +86,9 @@ def test_dynamical_decoupling_reaches_the_circuits_on_a_fake_backend(submitted):
     options = {"dynamical_decoupling": {"enable": True, "sequence_type": "XY4"}}
     circuit = QuantumCircuit(2)
     circuit.x(0)
-    estimator = FermionicShadowEstimator(FakeManilaV2(), sampler_options=options, one_round=True)
+    estimator = FermionicShadowEstimator(
+        FakeManilaV2(), sampler_options=options, mitigation=None, one_round=True
+    )
     assert estimator.run([(circuit, "IZ")], precision=0.05).result()[0].data.evs < -0.7
     assert submitted
     assert all("delay" in item.circuit.count_ops() for *_, job in submitted for item in job.inputs.items)
@@ -132,7 +134,7 @@ def test_cancel_reaches_every_job_even_if_one_refuses():
             return jobs[-1]
 
     pubs = [(tangled(2), OBSERVABLE * scale) for scale in np.arange(1, 4)]
-    job = FermionicShadowEstimator(sampler=Slow(), one_round=True).run(
+    job = FermionicShadowEstimator(sampler=Slow(), mitigation=None, one_round=True).run(
         [(*pub, None, 0.01 * i) for i, pub in enumerate(pubs, 2)]
     )
     assert waiting.wait(30)

@@ -12,7 +12,8 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.devices.packing import Limits, TaskSize, pack_jobs
+from qiskit_fermionic_shadows.devices.jobs import Limits
+from qiskit_fermionic_shadows.driver.jobs.packing import TaskSize, pack_jobs
 from tests.devices.doubles import Recorder, assert_isa, line_device, rdm_of, tangled
 from tests.oracles import assert_agrees
 
@@ -24,7 +25,7 @@ def test_controlled_rotations_get_each_of_their_values_on_aers_sampler(gate):
     circuit.ry(1.0, 1)
     getattr(circuit, gate)(Parameter("t"), 0, 1)
     observable, values = SparsePauliOp(["ZI", "XI", "YZ"]), [[0.0], [1.3], [2.9]]
-    job = FermionicShadowEstimator(sampler=AerSampler(), seed=1).run(
+    job = FermionicShadowEstimator(sampler=AerSampler(), mitigation=None, seed=1).run(
         [(circuit, observable, values)], precision=0.03
     )
     exact = [Statevector(circuit.assign_parameters(v)).expectation_value(observable).real for v in values]
@@ -49,7 +50,7 @@ def test_a_fixed_seed_is_warned_of_and_repeats_no_shots(name):
     sampler, circuit = SEEDED[name](), QuantumCircuit(1)
     circuit.h(0)
     with pytest.warns(UserWarning, match="fixed seed 7"):
-        estimator = FermionicShadowEstimator(sampler=sampler, one_round=True)
+        estimator = FermionicShadowEstimator(sampler=sampler, mitigation=None, one_round=True)
     results = [r for _ in range(4) for r in estimator.run([(circuit, "Z")] * 4, precision=0.03).result()]
     assert len({float(result.data.evs) for result in results}) > 7
     assert_agrees(([r.data.evs for r in results], [r.data.stds for r in results]), 0)
@@ -70,9 +71,9 @@ def test_thousands_of_settings_go_as_rows_of_one_template():
     sampler, backend, circuit = Recorder(), line_device(6, two="ecr"), QuantumCircuit(6)
     circuit.compose(tangled(2), [1, 2], inplace=True)
     circuit.x(4)
-    shadow = FermionicShadowEstimator(backend, sampler=sampler, scheme="fgu", seed=1).collect(
-        circuit, shots=6000
-    )
+    shadow = FermionicShadowEstimator(
+        backend, sampler=sampler, scheme="fgu", mitigation=None, seed=1
+    ).collect(circuit, shots=6000)
     assert_agrees(shadow.rdm(1), rdm_of(circuit), (0.6, 1.4))
     assert len(sampler.circuits) < 8
     assert sampler.shots == shadow.shots == 6000
@@ -98,7 +99,12 @@ def test_shots_that_a_sampler_adds_are_on_the_bill():
         max_size=3,
     ),
     st.sampled_from(
-        [Limits(500), Limits(0, most_pubs=3), Limits(500, 6400, is_twirled=True), Limits(9, most_shared=2048)]
+        [
+            Limits(),
+            Limits(job_cost=0, most_pubs=3),
+            Limits(most_shots=6400, is_twirled=True),
+            Limits(job_cost=9, most_shared=2048),
+        ]
     ),
     st.booleans(),
 )
@@ -116,7 +122,7 @@ def test_jobs_give_every_setting_exactly_its_shots_within_the_limits(tasks, limi
 
 def test_hundreds_of_different_shot_counts_take_few_jobs():
     shots = np.random.default_rng(0).lognormal(7, 1.5, 200).astype(int) + 1
-    assert len(pack_jobs([TaskSize(shots, 500, False, True)], Limits(500))) <= 4
+    assert len(pack_jobs([TaskSize(shots, 500, False, True)], Limits())) <= 4
 
 
 @pytest.mark.parametrize(

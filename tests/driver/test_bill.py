@@ -46,7 +46,7 @@ def test_the_seconds_are_the_services_own_and_a_round_is_one_job():
 
 def test_a_shadow_keeps_its_bill_through_a_file_and_a_sum(tmp_path):
     backend = silent_backend()
-    estimator = FermionicShadowEstimator(backend, seed=1)
+    estimator = FermionicShadowEstimator(backend, mitigation=None, seed=1)
     estimator.collect(pair(0.3), order=1, shots=2000).save(tmp_path / "first.npz")
     both = FermionicShadow.load(tmp_path / "first.npz") + estimator.collect(pair(0.3), order=1, shots=1000)
     assert both.rounds == len(backend.service.jobs) == 2
@@ -56,7 +56,7 @@ def test_a_shadow_keeps_its_bill_through_a_file_and_a_sum(tmp_path):
 @pytest.mark.parametrize("cap", [1, 2.5])
 def test_the_cap_on_seconds_is_not_passed_and_its_advice_works(cap):
     backend = silent_backend()
-    estimator = FermionicShadowEstimator(backend, max_seconds=cap, seed=1)
+    estimator = FermionicShadowEstimator(backend, max_seconds=cap, mitigation=None, seed=1)
     with pytest.raises(ValueError, match="raise max_seconds to") as caught:
         estimator.run([(pair(0.8), OPERATOR)], precision=0.03).result()
     assert by_formula(backend.service) <= cap

@@ -11,9 +11,11 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.programs import Task
+from qiskit_fermionic_shadows.data.budget import Headroom
 from qiskit_fermionic_shadows.data.settings import Matchings
 from qiskit_fermionic_shadows.devices.backends import make_executor
 from qiskit_fermionic_shadows.devices.executor import Call
+from qiskit_fermionic_shadows.driver.submission import Submitter
 from tests.devices.doubles import Recorder, tangled
 
 READOUTS = compile_settings(
@@ -23,12 +25,11 @@ READOUTS = compile_settings(
 
 def sample(executor, circuit, shots, values=(), qubits=None, measurements=READOUTS):
     call = Call(np.random.default_rng(0))
-    executor.begin(call)
     values = None if values is None else np.array(values)
     task = Task(
         executor.prepare(Ansatz.of(circuit)), values, measurements, np.full(len(measurements), shots), qubits
     )
-    [outcome] = executor.sample([task], call)
+    [outcome] = Submitter(executor, call).sample([task], Headroom())
     return outcome
 
 

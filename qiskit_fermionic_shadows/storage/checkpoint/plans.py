@@ -1,4 +1,4 @@
-"""What a trip to the device is to run, in a form that any later release can run and read."""
+"""What a submission is to run, in a form that any later release can run and read."""
 
 from __future__ import annotations
 
@@ -18,25 +18,26 @@ from ..fields import ArrayTable, Fields
 from ..rounds import read_round, round_fields
 from .journal import PLAN, Journal
 
+# A damaged file must not ask for a circuit that is folded without end.
 _MOST_NOISE_FACTOR = 1000
 
 
 @dataclass(frozen=True, eq=False)
-class TripPlan:
-    """The rounds of one trip, and their circuits.
+class SubmissionPlan:
+    """The rounds of one submission, and their circuits.
 
     Attributes:
-        rounds: Each with the place of its state in the call. None if the trip only adds circuits to the
+        rounds: Each with the place of its state in the call. None if the submission only adds circuits to the
             rounds of the one before.
-        circuits: Each set with the place of its round. The sets are the trip's *tasks*, in this order.
+        circuits: Each set with the place of its round. The sets are the submission's *tasks*, in this order.
     """
 
     rounds: Sequence[tuple[int, Round]] | None
     circuits: Sequence[tuple[int, CircuitSet]]
 
 
-def save_plan(journal: Journal, plan: TripPlan, records: Sequence[Record]) -> None:
-    """Write the plan of the present trip. ``records`` are those of the call's states."""
+def save_plan(journal: Journal, plan: SubmissionPlan, records: Sequence[Record]) -> None:
+    """Write the plan of the present submission. ``records`` are those of the call's states."""
     table, rounds = ArrayTable(), None
     if plan.rounds is not None:
         rounds = [{"state": state, **round_fields(planned, table)} for state, planned in plan.rounds]
@@ -46,23 +47,23 @@ def save_plan(journal: Journal, plan: TripPlan, records: Sequence[Record]) -> No
                     "name": ensemble.name,
                     "parameters": table.add(ensemble.parameters, np.float64),
                 }
-    circuits = [{"round": place, **_circuit_fields(own, table)} for place, own in plan.circuits]
+    circuits = [{"round": place, **_circuit_fields(each, table)} for place, each in plan.circuits]
     journal.save(PLAN, {"rounds": rounds, "circuits": circuits}, table)
 
 
 def _circuit_fields(circuits: CircuitSet, table: ArrayTable) -> dict[str, object]:
-    own = circuits.measurements
+    measurements = circuits.measurements
     return {
         "purpose": circuits.purpose,
         "plan": circuits.plan,
         "settings": table.add(circuits.settings, np.int64),
         "shots": table.add(circuits.shots, np.int64),
         "qubits": None if circuits.qubits is None else table.add(np.array(circuits.qubits), np.int64),
-        "gates": table.add(own.gates, np.int16),
-        "angles": table.add(own.angles, np.float64),
-        "offsets": table.add(own.offsets, np.int64),
-        "masks": table.add(own.masks, np.int64),
-        "flips": table.add(own.flips, np.uint8),
+        "gates": table.add(measurements.gates, np.int16),
+        "angles": table.add(measurements.angles, np.float64),
+        "offsets": table.add(measurements.offsets, np.int64),
+        "masks": table.add(measurements.masks, np.int64),
+        "flips": table.add(measurements.flips, np.uint8),
         "notes": {name: table.add(array) for name, array in circuits.notes.items()},
         **({} if circuits.variant is None else {"variant": _variant_fields(circuits.variant, table)}),
     }
@@ -82,7 +83,7 @@ def _read_variant(fields: Fields) -> Variant:
     factor = fields.count("noise_factor", _MOST_NOISE_FACTOR)
     fields.require(factor % 2, "noise_factor", "odd")
     values, angles = (
-        fields.array(own, np.float64, (None,)) if fields.has(own) else None for own in ("values", "angles")
+        fields.array(name, np.float64, (None,)) if fields.has(name) else None for name in ("values", "angles")
     )
     return Variant(
         noise_factor=factor,
@@ -93,30 +94,41 @@ def _read_variant(fields: Fields) -> Variant:
     )
 
 
-def adds_to_last_trip(journal: Journal) -> bool:
-    """Whether the next trip, which has a plan, only adds circuits to the rounds of the present one."""
+def adds_to_last_submission(journal: Journal) -> bool:
+    """Whether the next submission, which has a plan, only adds circuits to the rounds of the present one."""
     with journal.opened(PLAN, ahead=1) as (fields, _):
         return not fields.has("rounds")
 
 
+def has_mitigated_round(journal: Journal) -> bool:
+    """Whether any round that the journal holds for a call that has not begun again runs with mitigation."""
+    ahead = 0
+    while journal.has(PLAN, ahead := ahead + 1):
+        with journal.opened(PLAN, ahead) as (fields, _):
+            rounds = fields.children("rounds") if fields.has("rounds") else ()
+            if any(entry.value("mitigation", list) for entry in rounds):
+                return True
+    return False
+
+
 def read_plan(
     journal: Journal, records: Sequence[Record], running: Sequence[tuple[int, Round]] = ()
-) -> TripPlan:
-    """The plan of the present trip, given the states' records before it and the rounds that it may add to."""
+) -> SubmissionPlan:
+    """The plan of the present submission, given the records before it and the rounds that it may add to."""
     with journal.opened(PLAN) as (fields, archive):
         rounds: list[tuple[int, Round]] = []
-        for own in fields.children("rounds") if not running else ():
-            record = records[state := own.count("state", len(records))]
+        for entry in fields.children("rounds") if not running else ():
+            record = records[state := entry.count("state", len(records))]
             observables, earlier = record.series[0].observables, [past.round for past in record.rounds()]
             count = 0 if observables is None else observables.num_observables
-            rounds.append((state, read_round(own, archive, record.system.num_modes, count, earlier)))
+            rounds.append((state, read_round(entry, archive, record.system.num_modes, count, earlier)))
             if rounds[-1][1].is_random:
-                _check_ensemble(own.child("ensemble"), record)
+                _check_ensemble(entry.child("ensemble"), record)
         circuits = []
-        for own in fields.children("circuits"):
-            state, planned = (running or rounds)[place := own.count("round", len(running or rounds))]
-            circuits.append((place, _read_circuits(own, planned, records[state].system.encoding)))
-        return TripPlan(None if running else rounds, circuits)
+        for entry in fields.children("circuits"):
+            state, planned = (running or rounds)[place := entry.count("round", len(running or rounds))]
+            circuits.append((place, _read_circuits(entry, planned, records[state].system.encoding)))
+        return SubmissionPlan(None if running else rounds, circuits)
 
 
 def _check_ensemble(fields: Fields, record: Record) -> None:

@@ -1,0 +1,178 @@
+"""Dividing a round among few jobs, when all circuits of a job must have the same number of shots.
+
+A setting runs in several *rows* of that size. IBM charges for each job, so there every setting's shots are
+rounded up to rows of one size. Elsewhere they are written as a sum of a few sizes, with a job for each, and
+nothing is rounded up unless the provider has a least number of shots.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._base.arrays import Array
+from ...data.bill import Price
+from ...data.budget import Headroom
+from ...devices.jobs import Limits
+from ...storage.checkpoint.job_plans import JobPlan
+
+# Our own limit on a job, which keeps its upload and the memory that it takes within reason.
+_MOST_GATES = 2_000_000
+# Shots are written as a sum of at most this many sizes, as each size is a job.
+_MOST_SIZES = 4
+# Those sizes are apart by a power of two, up to this exponent.
+_WIDEST_STEP = 12
+# A job counts for this part of a round's shots beyond its own price, since it queues on its own.
+_JOB_SHARE = 0.05
+# One size is given up where its rows and its surplus would multiply the cost of the shots by this.
+_MOST_WASTE = 2.1
+
+
+@dataclass(frozen=True, eq=False)
+class TaskSize:
+    """A task's ``shots`` by setting, and the ``gates`` of one of its circuits.
+
+    If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
+    A setting's rows come in sets of ``twirls``, as far as its shots fill those. Each row gives a qubit up to
+    ``instructions`` low-level instructions.
+    """
+
+    shots: Array
+    gates: int
+    is_template: bool
+    has_rows: bool
+    twirls: int = 1
+    instructions: int = 0
+
+
+def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
+    """Jobs within the limits that give each setting at least its shots."""
+    executions = int(min(limits.most_executions, limits.most_seconds / headroom.price.shot_seconds))
+    limits = replace(limits, most_executions=executions, most_shots=min(limits.most_shots, executions))
+    if limits.least_shots == 1 and (jobs := _pack_one_size(loads, limits, headroom.spare)) is not None:
+        return jobs
+    jobs, least = _pack_in_twirls(loads, limits), limits.least_shots
+    if all(job.shots >= least for job in jobs):
+        return jobs
+    in_units = [replace(load, shots=-(-load.shots // least)) for load in loads]
+    limits = replace(
+        limits,
+        most_shots=max(1, limits.most_shots // least),
+        most_executions=max(1, executions // least),
+        most_shared=limits.most_shared // least,
+    )
+    return [JobPlan(job.shots * least, job.pubs) for job in _pack_in_twirls(in_units, limits)]
+
+
+def _shot_sizes(shots: Array, limits: Limits) -> list[int]:
+    """Falling sizes in which all these counts are cheapest to write, taking the largest that fits first."""
+    counts, copies = np.unique(shots[shots > 0], return_counts=True)
+    if not len(counts):
+        return []
+    most = limits.most_shots
+    candidates = []
+    if not limits.is_twirled:
+        exact = {*(counts % most).tolist(), *([most] if counts[-1] >= most else [])} - {0}
+        candidates.append(sorted(exact, reverse=True))
+    unit = int(np.gcd.reduce(counts))
+    unit = unit & -unit if limits.is_twirled else unit
+    unit = unit if unit <= most else 1
+    for levels in range(1, _MOST_SIZES + 1):
+        for step in range(1, _WIDEST_STEP + 1):
+            candidates.append(sorted({min(unit << step * i, most) for i in range(levels)}, reverse=True))
+
+    def cost(sizes: list[int]) -> float:
+        left, total = counts.copy(), 0.0
+        for size in sizes:
+            if rows := int(copies @ (left // size)):
+                jobs = max(np.ceil(rows * size / limits.most_executions), np.ceil(rows / limits.most_rows))
+                total += rows + jobs * limits.job_cost
+            left %= size
+        return np.inf if left.any() else total
+
+    return min([*candidates, sorted({most, 1}, reverse=True)], key=cost)
+
+
+def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> list[JobPlan] | None:
+    """Jobs of one size, and as a rule just one, with at most ``spare`` shots too many; or else None."""
+    total = sum(int(load.shots.sum()) for load in loads)
+    if limits.row_shots is None or not total:
+        return None
+    shots = np.concatenate([load.shots for load in loads]).astype(np.int64)
+    twirls = np.concatenate([np.full(len(load.shots), load.twirls) for load in loads])
+    # A setting with too few shots for a set of twirls runs in as many as it has rows.
+    sets = np.where(shots >= twirls, twirls, 1)
+    most = min(limits.most_shots, int(shots.max()))
+    if limits.is_twirled:
+        sizes = 2 ** np.arange(most.bit_length())
+    else:
+        exact = np.gcd.reduce(shots) / np.arange(1, 1000)
+        exact = exact[(exact % 1 == 0) & (exact <= most)]
+        sizes = np.unique(np.concatenate([np.geomspace(1, most, 100).round(), exact]).astype(np.int64))
+    best: tuple[float, int] | None = None
+    for size in sizes.tolist():
+        rows = int(np.sum(-(-shots // (sets * size)) * sets))
+        jobs = -(-rows // min(limits.most_executions // size, limits.most_rows))
+        # A further job is avoided even where it would be slightly cheaper, since it queues on its own.
+        cost = rows * (size + limits.row_shots) + jobs * (Price().job_shots + _JOB_SHARE * total)
+        if rows * size <= total + spare and (best is None or cost < best[0]):
+            best = cost, size
+    if best is None or best[0] > _MOST_WASTE * (total + 2 * Price().job_shots):
+        return None
+    size = best[1]
+    parts = np.split(
+        -(-shots // (sets * size)) * sets * size, np.cumsum([len(load.shots) for load in loads])[:-1]
+    )
+    return pack_jobs(
+        [replace(load, shots=part, twirls=1) for load, part in zip(loads, parts, strict=True)], limits, [size]
+    )
+
+
+def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = ()) -> list[JobPlan]:
+    """Jobs that give each setting exactly its shots, in each of its twirls, in these or the best sizes."""
+    left = [load.shots.astype(np.int64) for load in loads]
+    job_plans: list[JobPlan] = []
+    for size in sizes or _shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
+        is_large = size > limits.most_shared
+        capacity = min(limits.most_executions // size, limits.most_rows)
+        capacity = 1 if is_large and limits.large_rows_run_alone else capacity
+        room = gates = instructions = 0
+        for index, load in enumerate(loads):
+            repeats, left[index] = np.divmod(left[index], size)
+            repeats *= load.twirls
+            rows = np.repeat(np.arange(len(repeats)), repeats)
+            ends, start = np.cumsum(repeats), 0
+            while start < len(rows):
+                is_full = not room or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs
+                if is_full or instructions + load.instructions > limits.most_instructions:
+                    job_plans.append(JobPlan(size, []))
+                    room, gates, instructions = capacity, 0, 0
+                count = len(rows) - start if load.is_template else int(ends[rows[start]]) - start
+                count = min(count, room if load.has_rows and not is_large else 1)
+                if load.instructions:
+                    count = max(
+                        int(min(count, (limits.most_instructions - instructions) / load.instructions)), 1
+                    )
+                job_plans[-1].pubs.append((index, rows[start : start + count]))
+                room, start = room - count, start + count
+                gates, instructions = gates + load.gates, instructions + count * load.instructions
+    return job_plans
+
+
+def _pack_in_twirls(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
+    """Exact jobs. What does not fill a set of twirls runs as other circuits do, with a twirl for each row."""
+    if all(load.twirls == 1 for load in loads):
+        return pack_jobs(loads, limits)
+    parts = [
+        part
+        for load in loads
+        for part in (
+            replace(load, shots=load.shots // load.twirls),
+            replace(load, shots=load.shots % load.twirls, twirls=1),
+        )
+    ]
+    return [
+        JobPlan(job.shots, [(part // 2, rows) for part, rows in job.pubs]) for job in pack_jobs(parts, limits)
+    ]

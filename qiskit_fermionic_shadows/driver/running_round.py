@@ -1,0 +1,101 @@
+"""Running planned rounds: from their settings to circuits, and from the circuits' outcomes to samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._base.arrays import Array, as_words, offsets_of
+from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
+from ..circuits.gates import decode
+from ..circuits.programs import Outcome, Task
+from ..data.plan import Samples
+from ..data.round import MeasuredRound, Round
+from ..mitigation.compiled_state import CompiledState
+from ..mitigation.pipeline import Methods
+from .experiment import Experiment
+
+
+@dataclass(eq=False)
+class RunningRound:
+    """One experiment's round, and what has come back of it."""
+
+    experiment: Experiment
+    round: Round
+    # For each set of the state's circuits: its plan, its settings, their shots, and the settings' own bits.
+    _decoded: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
+    _executed: list[Executed] = field(default_factory=list)
+    #: All its shots that have arrived.
+    arrived: int = 0
+
+    @property
+    def methods(self) -> Methods:
+        # A pilot has none, and a round from a checkpoint may have others than the call has now.
+        own = self.experiment.methods
+        return own if own.names == self.round.mitigation else Methods.named(self.round.mitigation)
+
+    @property
+    def most_shots(self) -> int:
+        """Its shots with all calibration that it may take."""
+        return self.methods.with_calibration(self.round.state_shots)
+
+    def circuits(self) -> Iterator[CircuitSet]:
+        """Its circuits, which are compiled as they are needed."""
+        state, methods = self._state, self.methods
+        methods = methods if methods is self.experiment.methods else methods.sized_for(state)
+        plans, encoding = enumerate(self.round.plans), state.target.system.encoding
+        sets = (circuits for index, plan in plans for circuits in state_circuits(plan, index, encoding))
+        return methods.circuits(sets, state, is_random=self.round.is_random)
+
+    @property
+    def _state(self) -> CompiledState:
+        assert self.experiment.state is not None
+        return self.experiment.state
+
+    def further_circuits(self) -> list[CircuitSet]:
+        """The circuits that the outcomes of `circuits` show to be missing."""
+        return self.methods.further_circuits(self._executed, self.experiment.request.target.system)
+
+    def task(self, circuits: CircuitSet) -> Task:
+        """What an executor has to run for some of its circuits."""
+        return self.methods.task(circuits, self._state)
+
+    def receive(self, circuits: CircuitSet, outcome: Outcome) -> None:
+        self.arrived += len(outcome.bits)
+        if circuits.purpose == STATE:
+            masks, flips = circuits.measurements.masks, circuits.measurements.flips
+            bits = decode(as_words(outcome.bits), offsets_of(circuits.shots), masks, flips)
+            self._decoded.append((circuits.plan, circuits.settings, circuits.shots, bits))
+        if self.round.mitigation:
+            self._executed.append(Executed(circuits, outcome.bits, outcome.qubits))
+
+    def _by_plan(self) -> Iterator[tuple[int, Array, Array, Array]]:
+        for index in range(len(self.round.plans)):
+            if own := [rest for plan, *rest in self._decoded if plan == index]:
+                settings, shots, bits = (np.concatenate(column) for column in zip(*own, strict=True))
+                yield index, settings, shots, bits
+
+    def measured(self, extra_shots: int) -> MeasuredRound:
+        """The finished round, billed for the shots that a sampler ran beyond those asked for too."""
+        samples = [
+            Samples(plan.settings, plan.shots, bits[PlanOrder(plan, settings).rows])
+            for plan, (_, settings, _, bits) in zip(self.round.plans, self._by_plan(), strict=True)
+        ]
+        if methods := self.methods:
+            samples = methods.calibrated(samples, self._executed, self._state)
+        if extra_shots:
+            samples[0] = samples[0].with_further_shots(extra_shots)
+        return MeasuredRound(self.round, tuple(samples))
+
+    def rescue(self) -> None:
+        """Give the experiment whatever has arrived. The round's weights and calibration do not fit that."""
+        samples = tuple(
+            Samples(self.round.plans[index].settings[settings[shots > 0]], shots[shots > 0], bits)
+            for index, settings, shots, bits in self._by_plan()
+            if len(bits)
+        )
+        if samples:
+            rest = replace(self.round, plans=samples, weighting=None, mitigation=())
+            self.experiment.broken.append(MeasuredRound(rest, samples))

@@ -1,0 +1,73 @@
+"""One submission: all circuits that go to the device together, from the rounds of one or several states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import tee
+
+from ..circuits.circuit_sets import CircuitSet
+from ..circuits.programs import Outcome, Task
+from ..data.budget import Headroom
+from ..devices.executor import Call, Executor
+from ..devices.job_executor import JobExecutor
+from ..devices.simulator import Simulator
+from ..storage.checkpoint.journal import Journal
+from .jobs.runner import JobRunner
+from .progress import Progress
+from .running_round import RunningRound
+from .sampling_error import SamplingError
+
+
+class Submitter:
+    """Takes the submissions of one call to its executor: straight to a simulator, or else in jobs."""
+
+    def __init__(self, executor: Executor, call: Call, journal: Journal | None = None):
+        self._executor, self._call = executor, call
+        #: None for a simulator.
+        self.jobs = JobRunner(executor, call, journal) if isinstance(executor, JobExecutor) else None
+        if isinstance(executor, Simulator):
+            executor.begin(call)
+
+    @property
+    def extra_shots(self) -> int:
+        """The shots that were run beyond those asked for."""
+        return 0 if self.jobs is None else self.jobs.extra_shots
+
+    def sample(self, tasks: Iterable[Task], headroom: Headroom) -> Iterable[Outcome]:
+        """Each task's outcome, in order."""
+        if self.jobs is not None:
+            return self.jobs.sample(list(tasks), headroom)
+        assert isinstance(self._executor, Simulator)
+        return self._executor.sample(tasks, self._call)
+
+    def submit(
+        self, work: Iterable[tuple[RunningRound, CircuitSet]], headroom: Headroom, progress: Progress
+    ) -> int:
+        """Run circuits, hand each round its outcomes, and count the shots."""
+        sent, kept = tee(work)
+        shots = 0
+        try:
+            outcomes = self.sample((running.task(circuits) for running, circuits in sent), headroom)
+            for outcome, (running, circuits) in zip(outcomes, kept, strict=True):
+                running.receive(circuits, outcome)
+                shots += len(outcome.bits)
+                progress.advance(len(outcome.bits))
+        except SamplingError as error:
+            for (task, outcome), (running, circuits) in zip(error.partial, kept, strict=False):
+                running.receive(replace(circuits, shots=task.shots), outcome)
+            raise
+        return shots
+
+    def finish(self) -> None:
+        """End a call that has succeeded."""
+        if isinstance(self._executor, Simulator):
+            self._executor.finish(self._call)
+
+
+def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[int, CircuitSet]]:
+    """The circuits of some rounds, each with the place of its round. They are compiled as they are needed."""
+    for place, running in enumerate(rounds):
+        for circuits in running.circuits():
+            call.check()
+            yield place, circuits
