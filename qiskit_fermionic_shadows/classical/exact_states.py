@@ -15,8 +15,9 @@ from .gate_list import GateList, OutOfReachError
 from .known_states import GaussianState, State
 from .matrix_product import MatrixProductState
 
-# All amplitudes of 20 qubits at half filling of each spin, and about two seconds of updating them.
+# All amplitudes of 20 qubits with fixed numbers of each spin.
 _MOST_AMPLITUDES = 2**17
+# About two seconds of updating them.
 _MOST_EFFORT = 4e7
 _KEPT_WHOLE = {*get_standard_gate_name_mapping(), "unitary", "initialize"}
 

@@ -21,15 +21,23 @@ from ..circuits.ansatz import Ansatz
 from .amplitudes import WIDEST_DENSE, SparseState
 from .gate_list import GateList, OutOfReachError
 from .pauli_rotations import PauliRotations, extend_basis, masks
-from .propagation import moments
+from .propagation import Limits, moments
 
 #: No symmetry is assumed of a state that is further from it than this, whatever the precision.
 MOST_DISTANCE = 1e-6
-# A number operator may take this many updates of a term, and so many more for each layer of rotations.
+# Inside a compiled excitation, a number operator can spread over this many Pauli strings.
+_LEAST_TERMS = 4000
+# Inside a block of two qubits an occupation spreads over up to 15, and all modes may be inside one at once.
+_TERMS_PER_MODE = 30
+# Any number operator may take this many updates of a term, which is a fifth of a second.
 _LEAST_EFFORT = 200_000
+# A long circuit may take this many more for each layer of rotations: several times what UCCSD does.
 _EFFORT_PER_LAYER = 300
-# Where the rotations prove nothing, this many amplitudes are followed, for up to about half a second.
+# Dropping coefficients this much smaller than the largest keeps the error far below the most distance.
+_NEGLIGIBLE = 1e-10
+# Where the rotations prove nothing, this many amplitudes are followed: all those of 12 qubits.
 _MOST_AMPLITUDES = 2**12
+# That may take this many updates of an amplitude, which is half a second.
 _AMPLITUDE_EFFORT = 1e7
 # The most states of the qubits that are not measured, which bounds the rank of a density matrix.
 _MOST_RANK = 64
@@ -94,10 +102,11 @@ def number_operator(encoding: Encoding, members: Array) -> list[tuple[int, int, 
 def _conserved_numbers(circuit: PauliRotations, encoding: Encoding) -> dict[tuple[int, ...], float]:
     """Another whole number is at least 1 away, so the spread of a number operator bounds the distance."""
     n, effort = encoding.num_modes, _LEAST_EFFORT + _EFFORT_PER_LAYER * len(circuit.layers)
+    limits = Limits(_LEAST_TERMS + _TERMS_PER_MODE * n, effort, _NEGLIGIBLE)
     found: dict[tuple[int, ...], float] = {}
 
     def count(modes: int) -> tuple[int, float]:
-        result = moments(circuit, number_operator(encoding, np.arange(n) < modes), effort)
+        result = moments(circuit, number_operator(encoding, np.arange(n) < modes), limits)
         return round(result.mean), abs(result.mean - round(result.mean)) + result.spread + result.error
 
     with suppress(OutOfReachError):

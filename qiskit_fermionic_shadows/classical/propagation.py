@@ -15,22 +15,31 @@ from typing import TypeAlias
 from .gate_list import OutOfReachError
 from .pauli_rotations import Layer, PauliRotations, PauliString, Symbol
 
-# Coefficients this much smaller than the largest are dropped, and counted as error.
-_NEGLIGIBLE = 1e-10
 # Sums that cancel leave rounding errors of this relative size.
 _ROUNDING = 1e-14
 # Rates are rounded to this many bits, so that those which differ by rounding cancel exactly.
 _RATE_BITS = 44
-# The sum may grow by this many terms, and by so many for each that it began with. Each occupation is spread
-# over up to 15 strings inside a block of two qubits, and over hundreds inside a compiled excitation.
-_MOST_TERMS = 4000
-_GROWTH = 30
 # Finding out whether a string commutes with a rotation takes this part of the time of updating a term.
 _SCAN_EFFORT = 1 / 30
 
 #: The frequency of each symbol that has one.
 Wave: TypeAlias = frozenset[tuple[Symbol, float]]
 _CONSTANT: Wave = frozenset()
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How far an operator is followed.
+
+    Attributes:
+        terms: The most that it may have at once.
+        effort: The most updates of a term, of which a core does about 10⁶ a second.
+        negligible: Coefficients of this times the largest are dropped, and counted as error.
+    """
+
+    terms: int
+    effort: float
+    negligible: float
 
 
 @dataclass(frozen=True)
@@ -45,20 +54,20 @@ class Moments:
     error: float
 
 
-def moments(circuit: PauliRotations, terms: Iterable[tuple[int, int, float]], most_effort: float) -> Moments:
+def moments(circuit: PauliRotations, terms: Iterable[tuple[int, int, float]], limits: Limits) -> Moments:
     """Of the sum of ``(x, z, coefficient)``: Hermitian strings, with a bit of x and z for each qubit.
 
-    ``most_effort`` is in updates of a term, of which a core does about 10⁶ a second. Beyond that, or if the
-    sum grows too long, this raises `OutOfReachError`.
+    Raises:
+        OutOfReachError: If that would pass the limits.
     """
-    operator = _Operator(circuit.width, [(circuit.before(x, z), size) for x, z, size in terms])
-    most_terms = _MOST_TERMS + _GROWTH * operator.count
+    strings = [(circuit.before(x, z), size) for x, z, size in terms]
+    operator = _Operator(circuit.width, strings, limits.negligible)
     for layer in reversed(circuit.layers):
         if len(layer.strings) > 1 and operator.commutes_with(layer):
             continue
         for axis, rate in zip(layer.strings, layer.rates, strict=True):
             operator.rotate(axis, rate, layer.symbol)
-            if operator.count > most_terms or operator.effort > most_effort:
+            if operator.count > limits.terms or operator.effort > limits.effort:
                 raise OutOfReachError
     # The amplitudes of O |0…0⟩, wave by wave.
     waves: dict[Wave, dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
@@ -73,14 +82,15 @@ def moments(circuit: PauliRotations, terms: Iterable[tuple[int, int, float]], mo
 class _Operator:
     """``terms[x << width | z]`` has the coefficient of X^x Z^z in each wave. There are ``count`` in all."""
 
-    def __init__(self, width: int, terms: list[tuple[PauliString, float]]):
+    def __init__(self, width: int, terms: list[tuple[PauliString, float]], negligible: float):
         self._width, self.effort, self.error = width, 0.0, 0.0
         self.terms: dict[int, dict[Wave, complex]] = {}
         for string, size in terms:
             held = self.terms.setdefault(string.x << width | string.z, {_CONSTANT: 0j})
             held[_CONSTANT] += size * 1j**string.power
         self.count, self.norm = len(self.terms), sum(abs(size) for _, size in terms)
-        self._negligible = _NEGLIGIBLE * max((abs(size) for _, size in terms), default=0)
+        largest = max((abs(size) for _, size in terms), default=0)
+        self._negligible, self._rounding = negligible * largest, _ROUNDING * largest
 
     def _anticommuting(self, axis: PauliString) -> list[tuple[int, int, complex]]:
         """Each string S that anticommutes with the axis A, and the string and the phase of A S."""
@@ -103,7 +113,7 @@ class _Operator:
         if layer.symbol is not None and size:
             # What is left grows with the symbol's value, so it must be no more than rounding.
             size /= max(map(abs, layer.rates))
-        if size > (self._negligible if layer.symbol is None else _ROUNDING * self._negligible / _NEGLIGIBLE):
+        if size > (self._negligible if layer.symbol is None else self._rounding):
             return False
         self.error += size
         return True

@@ -22,12 +22,13 @@ from .known_states import State
 from .matrix_product import MatrixProductState
 from .pauli_rotations import PauliRotations, masks
 from .proofs import conjugation, distance_from_real, number_operator, numbers_in_halves, stays_real
-from .propagation import moments
+from .propagation import Limits, moments
 
-# Taking operators backwards may take this many updates of a term for each symmetry: a few seconds.
-_MOST_EFFORT = 4e6
-# The most observables whose vanishing terms are taken backwards.
-_MOST_PROPAGATED = 64
+# An operator is taken backwards for about a second. The small terms that are dropped, even in their
+# thousands, add up to less than a plain violation.
+_LIMITS = Limits(terms=8000, effort=4e5, negligible=1e-6)
+# So many of the observables' vanishing parts are taken backwards, and so many currents.
+_MOST_PROPAGATED = 3
 # Means and overlaps of a wide state are right to about this, so its square root bounds what they resolve.
 _ROUNDING = 1e-7
 _COMPLEX = "no global phase makes all its amplitudes real"
@@ -36,11 +37,15 @@ _STRAY = "terms that would vanish have a mean"
 
 @dataclass(frozen=True)
 class Violation:
-    """The state is at least ``distance`` from any that has the symmetry ``option``, as ``evidence`` says."""
+    """The state is at least ``distance`` from any that has the symmetry ``option``, as ``evidence`` says.
+
+    It ``is_complete`` if the whole state was simulated, so that nothing that changes a value was overlooked.
+    """
 
     option: str
     distance: float
     evidence: str
+    is_complete: bool = False
 
 
 def violations(ansatz: Ansatz, values: Array, system: System, terms: Terms | None) -> list[Violation]:
@@ -73,7 +78,7 @@ def violations(ansatz: Ansatz, values: Array, system: System, terms: Terms | Non
     else:
         for symmetry in alone:
             with suppress(OutOfReachError):
-                found.extend(_of_state(state, symmetry, terms))
+                found.extend(replace(each, is_complete=True) for each in _of_state(state, symmetry, terms))
     if not found:
         raise OutOfReachError
     return found
@@ -103,19 +108,20 @@ def _of_rotations(circuit: PauliRotations, system: System, terms: Terms | None) 
         yield Violation("real_state", 0.0 if stays_real(circuit, encoding) else 0.5, _COMPLEX)
     for members, count in system.species:
         with suppress(OutOfReachError):
-            found = moments(circuit, number_operator(encoding, members), _MOST_EFFORT / 2)
+            found = moments(circuit, number_operator(encoding, members), _LIMITS)
             yield _deviation(system, hypot(found.mean - count, found.spread) - found.error)
     for sums in _vanishing(system, terms):
         x, z, signs = encoding.to_paulis(sums.products)
         strings = list(zip(masks(x), masks(z[:, : encoding.num_qubits]), strict=True))
-        rows = np.flatnonzero(np.diff(sums.coefficients.indptr))[:_MOST_PROPAGATED]
-        for row in rows:
+        rows, means = np.flatnonzero(np.diff(sums.coefficients.indptr)), np.zeros(sums.num_observables)
+        for row in rows[:: -(-len(rows) // _MOST_PROPAGATED)]:
             weights = sums.coefficients[[row]].toarray()[0].real * signs
-            chosen = [(*strings[t], weights[t]) for t in np.flatnonzero(weights)]
-            found = moments(circuit, chosen, _MOST_EFFORT / len(rows))
-            yield _stray(
-                system, sums, (np.arange(sums.num_observables) == row) * max(abs(found.mean) - found.error, 0)
-            )
+            with suppress(OutOfReachError):
+                found = moments(
+                    circuit, [(*strings[t], weights[t]) for t in np.flatnonzero(weights)], _LIMITS
+                )
+                means[row] = max(abs(found.mean) - found.error, 0)
+        yield _stray(system, sums, means)
 
 
 def _is_pure(state: State, num_qubits: int) -> bool:

@@ -33,6 +33,10 @@ _BIAS_SHARE = 0.1
 # The transpiler may change a gate by an infidelity of 1e-9, which is 3e-5 in an amplitude. A thousand such
 # changes add up to about this, so a state that is nearer to its declaration is no mistake of the user's.
 _FALSE_DISTANCE = 1e-3
+# Angles that are moved by up to this are no longer special, and entangle little more than they did.
+_NEARBY = 0.2
+# A distance of this size is what rounding leaves over a long circuit.
+_ROUNDING = 1e-9
 
 
 class Symmetries:
@@ -82,7 +86,7 @@ class _Circuit:
         self.ansatz, self.encoding = ansatz, encoding
         # Angles that nobody chose. What fails there holds only at special ones.
         self._generic = np.random.default_rng(0).uniform(0.1, 0.9, ansatz.circuit.num_parameters)
-        self._found_at_generic: dict[Hashable, list[Violation] | None] = {}
+        self._found_nearby: dict[Hashable, list[Violation]] = {}
 
     @cached_property
     def _gates(self) -> GateList | None:
@@ -121,10 +125,7 @@ class _Circuit:
         proofs = []
         if not any(request.target.order for request in batch):
             hoped = (self._always | self._at_generic).system(self.encoding)
-            observables = {request.target.observables for request in batch}
-            gains_real = hoped.real_state > always.real_state and any(
-                terms and majorana.is_imaginary(terms.products).any() for terms in observables
-            )
+            gains_real = hoped.real_state > always.real_state and any(_is_complex(r.target) for r in batch)
             if hoped.num_particles == always.num_particles and not gains_real:
                 return self._always
             proofs.append(self._at_generic)
@@ -134,22 +135,22 @@ class _Circuit:
     def violations(self, values: Array, system: System, terms: Terms | None) -> list[Violation]:
         """What is found against declared symmetries.
 
-        A state is analytic in its angles. So what holds at generic ones, or is out of reach there, is not
-        tried again at each step of an optimiser. That is no proof, but the user has declared it.
+        A state is analytic in its angles. So what holds at generic angles near the first ones, or is out of
+        reach there, is not tried again at each step of an optimiser. That is no proof, but it is declared.
         """
-        if (key := (system.key, terms and terms.key)) not in self._found_at_generic:
-            self._found_at_generic[key] = self._found(self._generic, system, terms)
-        usual = self._found_at_generic[key] or []
-        if not values.size or all(violation.distance <= MOST_DISTANCE for violation in usual):
+        if (key := (system.key, terms and terms.key)) not in self._found_nearby:
+            self._found_nearby[key] = self._found(values + _NEARBY * self._generic, system, terms)
+        usual = self._found_nearby[key]
+        if not values.size or all(violation.distance <= _ROUNDING for violation in usual):
             return usual
-        return self._found(values, system, terms) or []
+        return self._found(values, system, terms)
 
-    def _found(self, values: Array, system: System, terms: Terms | None) -> list[Violation] | None:
+    def _found(self, values: Array, system: System, terms: Terms | None) -> list[Violation]:
         try:
             return violations(self.ansatz, values, system, terms)
         except OutOfReachError:
             _LOGGER.info("The declarations cannot be checked on this circuit, only on its samples.")
-            return None
+            return []
 
 
 def _applied(
@@ -163,6 +164,9 @@ def _applied(
         _joined(declared, proved, methods) if may_assume else declared,
         _unproved(declared, proved),
     )
+    if unproved.num_particles and proved.num_particles and not _implies(declared, proved.num_particles):
+        evidence = f"its state has the particle numbers {proved.num_particles}"
+        raise ValueError(_message(Violation("num_particles", 1.0, evidence), declared))
     if not _has_symmetry(unproved):
         return [_under(request, system, None) for request in batch]
     applied, is_gradient = [], False
@@ -175,6 +179,10 @@ def _applied(
                 raise ValueError(_message(worst, declared))
         # What is false of a shifted circuit, or by a transpiler's approximation that matters, is not assumed.
         dropped = {v.option for v in found if v.distance > _tolerance(request.target, unproved)}
+        is_checked = any(v.option == "real_state" and v.is_complete for v in found)
+        if unproved.real_state and not (is_checked or request.target.order) and _is_complex(request.target):
+            # No sample would show these terms' means either, so they are measured.
+            dropped.add("real_state")
         applied.append(_under(request, _without(system, dropped), _without(unproved, dropped)))
     return applied
 
@@ -191,6 +199,11 @@ def _has_symmetry(system: System) -> bool:
     return system.num_particles is not None or system.real_state
 
 
+def _is_complex(target: Target) -> bool:
+    """Whether an observable has terms that vanish on real states."""
+    return target.observables is not None and bool(majorana.is_imaginary(target.observables.products).any())
+
+
 def _without(system: System, options: set[str]) -> System:
     if not options:
         return system
@@ -198,11 +211,10 @@ def _without(system: System, options: set[str]) -> System:
     return System(system.encoding, numbers, system.real_state and "real_state" not in options)
 
 
-def _implies(proved: System, numbers: tuple[int, ...] | None) -> bool:
-    return proved.num_particles is not None and numbers in (
-        proved.num_particles,
-        (sum(proved.num_particles),),
-    )
+def _implies(system: System, numbers: tuple[int, ...] | None) -> bool:
+    """Whether these are the system's particle numbers, or their total."""
+    known = system.num_particles
+    return known is not None and numbers in (known, (sum(known),))
 
 
 def _unproved(declared: System, proved: System) -> System:

@@ -257,3 +257,9 @@ def test_noise_does_not_make_a_true_declaration_false(filled):
         estimator = FermionicShadowEstimator(backend, num_particles=filled, mitigation=None, seed=1)
         data = estimator.run([(state, "IIIIIZ")], precision=0.05).result()[0].data
         assert abs(data.evs + 0.7) < 5 * data.stds
+
+
+def test_terms_are_measured_where_nothing_can_check_the_declaration_that_drops_them():
+    estimator = FermionicShadowEstimator(real_state=True, seed=1)
+    data = estimator.run([(hidden(pair(phase=np.pi / 2)), "XXXY")], precision=0.05).result()[0].data
+    assert abs(abs(data.evs) - np.sin(0.9)) < 5 * data.stds
