@@ -55,7 +55,7 @@ def mean_field(steps: Sequence[Step], wires: Sequence[int]) -> tuple[Array, Gaus
     angles, blocks = angles_of(turned), blocks_of(turned, join_pairs=True)
     bases = {wire: np.eye(2, dtype=complex) for wire in wires}
     modes = {wire: mode for mode, wire in enumerate(wires)}
-    pairs = [_traced_back(own, angles, bases, modes) for own in blocks[::-1] if len(own.qubits) == 2]
+    pairs = [_traced_back(block, angles, bases, modes) for block in blocks[::-1] if len(block.qubits) == 2]
     starts = {block.qubits[0]: block.matrix(angles)[:, 0] for block in blocks if len(block.qubits) == 1}
     density = np.zeros((len(wires), len(wires)), dtype=complex)
     for wire in wires:
