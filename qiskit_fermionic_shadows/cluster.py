@@ -73,13 +73,13 @@ class _FileReader(CorrectingReader):
         self, blocks: Sequence[Samples], wanted: Array | int, system: System, is_random: bool
     ) -> Totals:
         delayed = require("dask", "dask").delayed
-        parts = [delayed(_totals_of_file)(file, wanted, is_random) for file in self._files]
+        parts = [delayed(_totals_of_file)(file, wanted, system, is_random) for file in self._files]
         while len(parts) > 1:
             parts = [*map(delayed(operator.add), parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
         totals: Totals = parts[0].compute(scheduler=self._client)
         return totals
 
 
-def _totals_of_file(file: str, wanted: Array | int, is_random: bool) -> Totals:
+def _totals_of_file(file: str, wanted: Array | int, system: System, is_random: bool) -> Totals:
     record = read_record(file)
-    return CorrectingReader().totals(record.poolable(is_random), wanted, record.system, is_random)
+    return CorrectingReader().totals(record.poolable(is_random), wanted, system, is_random)

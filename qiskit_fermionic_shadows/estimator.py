@@ -25,12 +25,12 @@ from ._base.limits import (
     checked_precision,
     folded,
 )
-from .algebra.mappers import encoding_of
+from .algebra.mappers import encoding_of, has_qubit_for_each_occupation
 from .algebra.operators import Operators
 from .algebra.system import System
 from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
-from .circuits.roles import Role
+from .circuits.roles import Role, check_modes_are_known
 from .data.bill import Cost
 from .data.record import Record
 from .data.target import Functionals, Target
@@ -277,6 +277,10 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         """
         options, engine = self._options, self._workspace.engine(self._options)
         ansatz = Ansatz.of(circuit)
+        if num_modes is None:
+            check_modes_are_known(
+                circuit, engine.executor.compiler.device, "If qubit j holds mode j, pass num_modes."
+            )
         values = parameter_rows(circuit, parameter_values)
         if values.size != circuit.num_parameters:
             raise ValueError(
@@ -381,9 +385,10 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
         """The checked pubs, and a request for each state that they ask about."""
         precision = options.default_precision if precision is None else checked_precision(precision)
-        coerced = coerce_pubs(pubs, precision, partial(self._workspace.encoding, options.mapper))
+        device = engine.executor.compiler.device
+        coerced = coerce_pubs(pubs, precision, partial(self._workspace.encoding, options.mapper), device)
         keep_idle = options.mapper is not None or options.num_particles is not None
-        groups, requests = group_pubs(coerced, keep_idle), []
+        groups, requests = group_pubs(coerced, device, keep_idle), []
         systems: dict[tuple[Ansatz, Role], System] = {}
         terms, before = dict[Hashable, Terms](), self._workspace.latest_terms
         for group in groups:
@@ -400,7 +405,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             requests.append(Request(group.ansatz, group.values, target, system))
         self._workspace.latest_terms, with_reference = terms, Referrer(options.reference)
         return coerced, [
-            (group, self._for_mitigation(request, with_reference) if group.role is Role.STATE else request)
+            (group, self._for_mitigation(request, with_reference) if group.role.is_users else request)
             for group, request in zip(groups, self._with_symmetries(requests, engine), strict=True)
         ]
 
@@ -429,6 +434,9 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             )
         # Any encoding gives right values for qubit operators. The mapper's is cheapest, but may not fit: the
         # gradient of a transpiled circuit has lost its layout.
+        if role is Role.PERMUTED and has_qubit_for_each_occupation(options.mapper):
+            total = options.num_particles and (sum(options.num_particles),)
+            return System(encoding_of(None, num_qubits), total, options.real_state)
         if role is Role.SHIFTED:
             with suppress(ValueError):
                 return System(self._workspace.encoding(options.mapper, num_qubits))

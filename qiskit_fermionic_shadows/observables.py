@@ -19,14 +19,15 @@ from .algebra.operators import Operators, mapped_observable
 from .algebra.qubit_operators import hermitian_observable
 from .algebra.terms import Terms, qubit_terms, support
 from .circuits.ansatz import final_qubits
-from .circuits.roles import mode_qubits
+from .circuits.device import Device
+from .circuits.roles import check_modes_are_known, mode_qubits
 
 #: Gives the encoding of the estimator's mapper on a number of qubits.
 EncodingOn: TypeAlias = Callable[[int], Encoding]
 
 
 def circuit_observables(
-    circuit: QuantumCircuit, observables: Operators, precision: float, encoding_on: EncodingOn
+    circuit: QuantumCircuit, observables: Operators, precision: float, encoding_on: EncodingOn, device: Device
 ) -> ObservablesArray:
     """A pub's observables, in their shape, as Hermitian operators on all of the circuit's qubits.
 
@@ -34,6 +35,9 @@ def circuit_observables(
     """
     width, given = circuit.num_qubits, _as_array(observables)
     checked = np.empty(given.shape, dtype=object)
+    if any(map(is_foreign, given.flat)):
+        way_out = "Or map the operator to a SparsePauliOp, and apply the first pass manager's layout to it."
+        check_modes_are_known(circuit, device, way_out)
     is_fermionic = any(is_foreign(operator) and not is_on_qubits(operator) for operator in given.flat)
     if is_fermionic:
         modes = mode_qubits(circuit)
@@ -138,7 +142,7 @@ def _final_layout(circuit: QuantumCircuit) -> list[int]:
 def _check_width(circuit: QuantumCircuit, observable: SparseObservable) -> None:
     if observable.num_qubits != circuit.num_qubits:
         way_out = (
-            "Build both with the same mapper."
+            "Build both with the same mapper, or apply the layout that the circuit was transpiled to."
             if circuit.layout is None
             else "The circuit is transpiled: pass observable.apply_layout(circuit.layout)."
         )

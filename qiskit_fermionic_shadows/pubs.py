@@ -17,7 +17,8 @@ from ._base.arrays import Array
 from ._base.limits import checked_precision
 from .algebra.terms import support
 from .circuits.ansatz import Ansatz, active_qubits
-from .circuits.roles import Role, role_of
+from .circuits.device import Device
+from .circuits.roles import Role, has_lost_layout, role_of
 from .observables import EncodingOn, circuit_observables
 
 # In a circuit wider than this, qubits that nothing touches are taken for the rest of a device.
@@ -58,14 +59,16 @@ class ObservableGroup:
         return b"".join(part.key for part in self.slices)
 
 
-def coerce_pubs(pubs: Iterable[Any], precision: float, encoding_on: EncodingOn) -> list[EstimatorPub]:
+def coerce_pubs(
+    pubs: Iterable[Any], precision: float, encoding_on: EncodingOn, device: Device
+) -> list[EstimatorPub]:
     """Checked pubs, whose observables are all on the circuits' qubits. They may be tiny, or zero."""
     if isinstance(pubs, QuantumCircuit | EstimatorPub):
         raise TypeError(_LIST_OF_PUBS)
-    return [_coerce_pub(pub, precision, encoding_on) for pub in pubs]
+    return [_coerce_pub(pub, precision, encoding_on, device) for pub in pubs]
 
 
-def _coerce_pub(pub: Any, default_precision: float, encoding_on: EncodingOn) -> EstimatorPub:
+def _coerce_pub(pub: Any, default_precision: float, encoding_on: EncodingOn, device: Device) -> EstimatorPub:
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if not isinstance(pub, Sequence | np.ndarray) or not 2 <= len(pub) <= 4:
@@ -74,7 +77,7 @@ def _coerce_pub(pub: Any, default_precision: float, encoding_on: EncodingOn) -> 
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"A pub must start with a QuantumCircuit, not {type(circuit).__name__}.")
     precision = checked_precision(default_precision if precision is None else precision)
-    checked = circuit_observables(circuit, observables, precision, encoding_on)
+    checked = circuit_observables(circuit, observables, precision, encoding_on, device)
     return EstimatorPub(circuit, checked, _bindings(circuit, values), precision, False)
 
 
@@ -111,7 +114,7 @@ def parameter_rows(circuit: QuantumCircuit, values: Any) -> Array:
     return rows
 
 
-def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[ObservableGroup]:
+def group_pubs(pubs: Sequence[EstimatorPub], device: Device, keep_idle: bool) -> list[ObservableGroup]:
     """Let all that shares a circuit, parameter values and a precision share shots too.
 
     The very same observables asked for again get shots of their own: a repeat is meant to be independent.
@@ -123,8 +126,9 @@ def group_pubs(pubs: Sequence[EstimatorPub], keep_idle: bool) -> list[Observable
     for index, (pub, copy) in enumerate(zip(pubs, copies, strict=True)):
         observables = pub.observables.sparse_observables_array().ravel()
         keys = [_fingerprint(observable) for observable in observables]
-        role = role_of(pub.circuit)
-        qubits = _measured_qubits(copy, observables, keep_idle and role is Role.STATE)
+        is_layout_lost = has_lost_layout(pub.circuit, device)
+        role = role_of(pub.circuit, is_layout_lost=is_layout_lost)
+        qubits = _measured_qubits(copy, observables, keep_idle and role is Role.STATE, is_layout_lost)
         ansatz = distinct.setdefault((copy, qubits), copy.on(qubits))
         rows = parameter_rows(pub.circuit, pub.parameter_values)
         rows = rows.reshape(pub.parameter_values.size, pub.circuit.num_parameters)
@@ -178,7 +182,9 @@ def _fingerprint(observable: SparseObservable) -> bytes:
     return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).digest()
 
 
-def _measured_qubits(ansatz: Ansatz, observables: Array, keep_idle: bool) -> tuple[int, ...]:
+def _measured_qubits(
+    ansatz: Ansatz, observables: Array, keep_idle: bool, is_layout_lost: bool
+) -> tuple[int, ...]:
     """The logical qubits, and after them any others that an observable acts on."""
     touched = {qubit for observable in observables for qubit in support(observable).tolist()}
     qubits, ancillas = ansatz.qubits, sorted(touched - set(ansatz.qubits))
@@ -187,7 +193,7 @@ def _measured_qubits(ansatz: Ansatz, observables: Array, keep_idle: bool) -> tup
             f"An observable acts on the qubits {ancillas}, which hold no mode: the circuit's layout puts the "
             f"modes on {list(qubits)}. Pass observable.apply_layout(circuit.layout)."
         )
-    if len(qubits) > _WIDEST_WITH_IDLE_MODES and not keep_idle:
+    if is_layout_lost or (len(qubits) > _WIDEST_WITH_IDLE_MODES and not keep_idle):
         used = touched | active_qubits(ansatz.circuit)
         qubits = tuple(qubit for qubit in qubits if qubit in used) or qubits[:1]
     return (*qubits, *ancillas)

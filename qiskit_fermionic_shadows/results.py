@@ -10,6 +10,7 @@ from qiskit.primitives import DataBin, EstimatorPub, PrimitiveResult, PubResult
 
 from ._base.arrays import Array
 from .circuits.ansatz import final_qubits
+from .circuits.roles import Role
 from .data.bill import Bill
 from .data.plan import count_distinct
 from .data.record import Record
@@ -60,7 +61,7 @@ class Results:
             asked.pub: group.ansatz.qubits
             for group, _ in groups
             for asked in group.slices
-            if any(map(ne, group.ansatz.qubits, logical[asked.pub]))
+            if group.role is Role.PERMUTED or any(map(ne, group.ansatz.qubits, logical[asked.pub]))
         }
 
     def add(self, finished: Finished) -> None:

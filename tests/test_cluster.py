@@ -61,13 +61,13 @@ def test_paths_are_relative_to_the_caller_and_threads_need_no_cluster(tmp_path, 
 
 def test_files_that_do_not_add_up_are_refused_by_name(tmp_path, client):
     a, b = saved(tmp_path, 2, order=1)
-    [other] = saved(tmp_path, 1, order=1, seed=2, num_particles=2)
+    [other] = saved(tmp_path, 1, order=1, seed=2, scheme="fgu")
     (FermionicShadow.load(a) + FermionicShadow.load(b)).save(tmp_path / "both")
     (tmp_path / "cut.npz").write_bytes(b"PK")
     for paths, reason in [
         ([a, b, a], "1-0 and .*1-0: they hold the same samples"),
         ([b, tmp_path / "both"], "1-1 and .*both: they hold the same samples"),
-        ([a, other], "1-0 and .*2-0: their declarations differ"),
+        ([a, other], "1-0 and .*2-0: their samples are weighted differently"),
         ([a, tmp_path / "cut"], "cut.npz is truncated"),
         ([], "no file"),
     ]:

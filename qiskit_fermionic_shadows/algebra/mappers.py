@@ -42,6 +42,17 @@ def check_mapper(mapper: Any) -> None:
         )
 
 
+def has_qubit_for_each_occupation(mapper: Any) -> bool:
+    """Whether each qubit is the occupation of one mode, as under Jordan-Wigner in any order."""
+    if mapper is None:
+        return True
+    from qiskit_nature.second_q.mappers import InterleavedQubitMapper, JordanWignerMapper
+
+    return isinstance(
+        mapper.mapper if isinstance(mapper, InterleavedQubitMapper) else mapper, JordanWignerMapper
+    )
+
+
 def encoding_of(mapper: Any, num_qubits: int, num_modes: int | None = None) -> Encoding:
     """The encoding of the modes that ``mapper`` puts on a circuit of ``num_qubits``."""
     check_mapper(mapper)

@@ -91,16 +91,20 @@ def final_qubits(circuit: QuantumCircuit) -> tuple[int, ...]:
     """The qubit on which each logical qubit ends. Without a layout, each qubit is a logical one."""
     if (layout := circuit.layout) is None:
         return tuple(range(circuit.num_qubits))
-    try:
-        if final := layout.final_index_layout():
-            return tuple(final)
-    except (AttributeError, TypeError):
-        pass
-    # A layout that the transpiler did not make, as after OpenQASM 3, does not tell ancillas from the others.
+    if has_full_layout(circuit):
+        return tuple(layout.final_index_layout())
     starts = layout.initial_index_layout()
     if layout.final_layout is None:
         return tuple(starts)
     return tuple(layout.final_layout[circuit.qubits[start]] for start in starts)
+
+
+def has_full_layout(circuit: QuantumCircuit) -> bool:
+    """Whether a layout tells the logical qubits from the others. That of OpenQASM 3's importer does not."""
+    try:
+        return bool(circuit.layout.final_index_layout())
+    except (AttributeError, TypeError):
+        return False
 
 
 def active_qubits(circuit: QuantumCircuit) -> set[int]:

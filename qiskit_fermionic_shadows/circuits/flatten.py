@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Gate, Qubit
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, Operator
+from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes.synthesis.hls_plugins import PauliEvolutionSynthesisDefault
 
@@ -65,7 +66,7 @@ def needs_values(circuit: QuantumCircuit) -> bool:
         if step.is_control_flow():
             if any(map(needs_values, step.operation.blocks)):
                 return True
-        elif step.is_parameterized() and not isinstance(step.operation, PauliEvolutionGate):
+        elif step.is_parameterized() and not _is_trotterised(step.operation):
             try:
                 inside = _inside(step.operation, None, False)
             except Exception:
@@ -74,6 +75,11 @@ def needs_values(circuit: QuantumCircuit) -> bool:
             if _has_matrix(step.operation) if inside is None else needs_values(inside):
                 return True
     return False
+
+
+def _is_trotterised(operation: Any) -> bool:
+    """Whether a gate is an evolution by a fixed product formula, whose gates are the same at all times."""
+    return isinstance(operation, PauliEvolutionGate) and isinstance(operation.synthesis, SuzukiTrotter)
 
 
 def with_deferred_collapses(flat: QuantumCircuit) -> QuantumCircuit:
@@ -245,7 +251,7 @@ def _inside(operation: Any, known: Container[str] | None, short: bool) -> Quantu
     """The circuit that an operation stands for, or None if it is to stay whole."""
     if isinstance(operation, UnitaryGate) and (known is None or "unitary" in known):
         return None
-    if isinstance(operation, PauliEvolutionGate) and short:
+    if short and _is_trotterised(operation):
         return PauliEvolutionSynthesisDefault().run(operation, optimization_level=2)
     if isinstance(operation, Clifford):
         return operation.to_circuit()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Barrier, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import CouplingMap, PassManager, TranspilerError, generate_preset_pass_manager
@@ -124,18 +125,42 @@ def place(
         if device.couplings is not None:
             return _on_line(_narrowed(ansatz), len(ansatz.qubits), device, line)
         if ansatz.circuit.num_qubits > (device.num_qubits or ansatz.circuit.num_qubits):
-            ansatz = Ansatz(_narrowed(ansatz), tuple(range(len(ansatz.qubits))), False)
+            ansatz = without_idle_qubits(ansatz)
         known = device.gates if "initialize" in device.gates else None
         circuit = flatten(ansatz.circuit, known, native=device.gates)
-        if not device.is_isa(circuit):
-            stages = generate_preset_pass_manager(1, target=device.target, seed_transpiler=0)
-            if device.target.dt is None:
-                # That stage would refuse delays in ticks beside delays in seconds, which a simulator takes.
-                stages.scheduling = None
-            circuit = stages.run(circuit)
-        return Ansatz(circuit, ansatz.qubits, True)
+        return Ansatz(
+            circuit if device.is_isa(circuit) else _translated(circuit, device), ansatz.qubits, True
+        )
     except QiskitError as error:
         raise ValueError(f"The circuit cannot be compiled for {device.name}: {error}") from error
+
+
+def _translated(flat: QuantumCircuit, device: Device) -> QuantumCircuit:
+    """The circuit in the gates of a device whose qubits are all coupled.
+
+    An ``id`` gate, or a gate with a label, is there for the noise that a model gives it. The optimiser would
+    remove it or merge it, so a barrier holds its place.
+    """
+    held: dict[str | None, Instruction] = {}
+    guarded = flat.copy()
+    for index, step in enumerate(flat.data):
+        if (step.name == "id" or step.label) and step.name in device.gates and not step.clbits:
+            held[label := f"held gate {index}"] = step.operation
+            guarded.data[index] = step.replace(operation=Barrier(len(step.qubits), label))
+    stages = generate_preset_pass_manager(1, target=device.target, seed_transpiler=0)
+    if device.target.dt is None:
+        # That stage would refuse delays in ticks beside delays in seconds, which a simulator takes.
+        stages.scheduling = None
+    translated = stages.run(guarded)
+    for index, step in enumerate(translated.data if held else ()):
+        if step.label in held:
+            translated.data[index] = step.replace(operation=held[step.label])
+    return translated
+
+
+def without_idle_qubits(ansatz: Ansatz) -> Ansatz:
+    """The same state, on no more qubits than it uses. The logical ones come first."""
+    return Ansatz(_narrowed(ansatz), tuple(range(len(ansatz.qubits))), False)
 
 
 def _narrowed(ansatz: Ansatz) -> QuantumCircuit:

@@ -92,6 +92,7 @@ def merged(a: Record, b: Record) -> Record:
     both = joined([Provenance.of(a), Provenance.of(b)], ["the first shadow", "the second"])
     return replace(
         a,
+        system=both.system,
         series=chained(a.series, b.series),
         order=both.order,
         origins=both.origins,
@@ -102,10 +103,12 @@ def merged(a: Record, b: Record) -> Record:
 
 def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
     """The provenance of all these records together, or an error that names two that do not go together."""
-    origins = parts[0].origins
+    origins, system, strongest = parts[0].origins, parts[0].system, names[0]
     for part, name in zip(parts[1:], names[1:], strict=True):
-        if conflict := _conflict(parts[0], part):
-            raise ValueError(f"Cannot merge {names[0]} and {name}: {conflict}")
+        if conflict := _conflict(replace(parts[0], system=system), part):
+            raise ValueError(f"Cannot merge {strongest} and {name}: {conflict}")
+        if (stronger := _with_symmetries_of_both(system, part.system)).key != system.key:
+            system, strongest = stronger, name
         fewer, more = sorted((origins, part.origins), key=len)
         if shared := [origin for origin in fewer if origin in more]:
             holder = next(
@@ -121,7 +124,13 @@ def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
     # Draws with no order serve any, and fixed settings with no order were chosen for observables.
     is_open = parts[0].ensemble is not None and len(orders) < len(parts)
     order, is_noiseless = None if is_open else max(orders, default=None), all(p.is_noiseless for p in parts)
-    return replace(parts[0], order=order, origins=origins, is_noiseless=is_noiseless)
+    return replace(parts[0], system=system, order=order, origins=origins, is_noiseless=is_noiseless)
+
+
+def _with_symmetries_of_both(a: System, b: System) -> System:
+    """Both are of one state. Settings do not cover what their symmetries fix, so the sum needs them all."""
+    numbers = max(a.num_particles, b.num_particles, key=lambda counts: len(counts or ()))
+    return System(a.encoding, numbers, a.real_state or b.real_state)
 
 
 def _conflict(a: Provenance, b: Provenance) -> str | None:
@@ -130,11 +139,17 @@ def _conflict(a: Provenance, b: Provenance) -> str | None:
         return f"they have {ours.num_modes} and {theirs.num_modes} modes, so they are not of one state."
     if ours.encoding.key != theirs.encoding.key:
         return "they were collected with different mappers. Use the same mapper for both."
-    if ours.key != theirs.key:
-        first, second = (
-            f"num_particles={s.num_particles}, real_state={s.real_state}" for s in (ours, theirs)
+    fewer, more = sorted((ours.num_particles or (), theirs.num_particles or ()), key=len)
+    if fewer not in ((), more, (sum(more),)):
+        return (
+            f"they have num_particles={ours.num_particles} and {theirs.num_particles}, so they are not of "
+            "one state."
         )
-        return f"their declarations differ ({first}, against {second}). Declare the same for both."
+    if fewer != more and a.is_mitigated and b.is_mitigated:
+        return (
+            f"they were mitigated under num_particles={ours.num_particles} and {theirs.num_particles}, and "
+            "so by different checks. Average their estimates, or add their unmitigated() samples."
+        )
     if not _same_ensemble(a.ensemble, b.ensemble):
         first, second = _describe(a.ensemble), _describe(b.ensemble)
         return (

@@ -46,13 +46,13 @@ class Estimation:
 
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
-        values, variances, left = self.pool.sums(terms.select(~self.system.vanishes(terms.products)))
+        values, variances, left = self.pool.sums(self._surviving(terms))
         errors = np.zeros(len(values)) if self.record.is_noiseless else left.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
     def expectations(self, terms: Terms) -> Estimate:
         """The observables' complex values, or an `UnmeasuredError`."""
-        terms = terms.select(~self.system.vanishes(terms.products))
+        terms = self._surviving(terms)
         values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
         is_planned = any(series.observables is not None for series in self.record.series)
         terms = standard_form(terms, self.system.encoding) if is_planned else terms
@@ -63,10 +63,14 @@ class Estimation:
             errors[rows] = 0 if self.record.is_noiseless else left.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
+    def _surviving(self, terms: Terms) -> Terms:
+        """The terms that no symmetry sets to zero."""
+        return terms.select(~self.system.vanishes(terms.products))
+
     def _by_series(self, terms: Terms) -> _Groups:
         """The observables in groups, by the series that were planned for them."""
         found = {
-            index: combinations_of(series.observables, terms)
+            index: combinations_of(self._surviving(series.observables), terms)
             for index, series in enumerate(self.record.series)
             if series.observables is not None and series.is_tailored
         }

@@ -169,6 +169,8 @@ class CorrectingReader(Reader):
             values=estimates.means @ split.weights,
             variances=variances,
             unseen=gain * raw.unseen,
+            event_variances=gain * raw.event_variances,
+            floors=gain * raw.floors,
             remainder=estimates.remainder_of(split.weights.T),
         )
         plain = raw.allowed_variances

@@ -32,11 +32,6 @@ def check_spin_layout(estimation: Estimation, interleaved: bool) -> None:
     """Warn if the state mixes the spins as they are laid out, but not as they would be the other way."""
     n = estimation.system.num_modes
     asked, other = (np.ix_(*spin_modes(n, layout)) for layout in (interleaved, not interleaved))
-    if interleaved and len(estimation.system.num_particles or ()) == 2 and n > 2:
-        raise ValueError(
-            "This shadow was collected with num_particles=(alpha, beta), which counts the first and second "
-            "half of the modes, so its spins are not interleaved. For interleaved spins, declare one total."
-        )
     try:
         value, std = estimation.rdm(1)
     except UnmeasuredError:

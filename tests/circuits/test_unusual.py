@@ -5,11 +5,12 @@ import pytest
 from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.classical import types
+from qiskit.circuit.library import IGate, SXGate, UnitaryGate, XGate
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import InstructionProperties, generate_preset_pass_manager
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
 from qiskit_aer.primitives import SamplerV2
 from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 
@@ -30,6 +31,7 @@ ELSEWHERE = [
     "our_name_on_the_qubits",
     "physical_qubits_from_openqasm_3",
     "hamiltonian_gate_in_a_gate",
+    "evolution_from_its_matrix",
     "own_gates",
     "set_density_matrix",
     "measure_reset",
@@ -143,3 +145,22 @@ def test_a_branch_is_refused_for_qiskits_sampler():
 def test_runtimes_local_mode_gets_a_store_in_a_form_that_aer_runs_rightly():
     estimator = FermionicShadowEstimator(device(), sampler_options={}, seed=1)
     assert_right(estimator, *CASES["stored_in_a_branch"](), bias=BIAS)
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [IGate(), IGate(label="wait"), XGate(label="wait"), SXGate(label="wait"), UnitaryGate(np.eye(2), "wait")],
+    ids=lambda gate: f"{gate.name} {gate.label}",
+)
+def test_a_gate_that_is_there_for_its_noise_keeps_it(gate):
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(amplitude_damping_error(0.3), gate.label or gate.name)
+    noise.add_basis_gates([gate.name])
+    circuit, backend = QuantumCircuit(1), AerSimulator(noise_model=noise)
+    circuit.ry(2.0, 0)
+    circuit.append(gate, [0])
+    estimator = FermionicShadowEstimator(backend, mitigation=None, seed=1)
+    data = estimator.run([(circuit, "Z")], precision=0.01).result()[0].data
+    circuit.save_density_matrix()
+    state = backend.run(circuit, method="density_matrix").result().data()["density_matrix"]
+    assert abs(data.evs - np.subtract(*state.probabilities())) < 5 * data.stds

@@ -19,8 +19,9 @@ from qiskit.circuit import (
     Qubit,
 )
 from qiskit.circuit.classical import expr, types
-from qiskit.circuit.library import HamiltonianGate, RYGate, XXPlusYYGate
+from qiskit.circuit.library import HamiltonianGate, PauliEvolutionGate, RYGate, XXPlusYYGate
 from qiskit.quantum_info import DensityMatrix, Kraus, SparsePauliOp, Statevector, partial_trace
+from qiskit.synthesis import MatrixExponential
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import ReadoutError, pauli_error
 from qiskit_ibm_runtime.circuit import MeasureReset, MidCircuitMeasure, MidCircuitReset, XSlowGate
@@ -325,6 +326,16 @@ def hamiltonian_gate():
 def hamiltonian_gate_in_a_gate():
     inner = with_gates(evolution(2 * Parameter("t")))
     return QuantumCircuit(3).compose(inner, wrap=True), with_gates(evolution(2 * VALUE))
+
+
+@case
+def evolution_from_its_matrix():
+    def evolution(time):
+        return PauliEvolutionGate(SparsePauliOp(["XX", "ZI"]), time, synthesis=MatrixExponential())
+
+    return with_gates(evolution(Parameter("t"))), with_gates(
+        HamiltonianGate(SparsePauliOp(["XX", "ZI"]), VALUE)
+    )
 
 
 @case

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, StatevectorSampler
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
@@ -54,13 +55,41 @@ def test_fixed_schemes_and_orders_mix():
     [
         (lambda: drawn(1, 50, num_modes=3), "4 and 3 modes"),
         (lambda: collect(2, mapper=ParityMapper()), "different mappers"),
-        (lambda: collect(2, num_particles=(1, 1)), "declarations differ"),
         (lambda: collect(2, scheme="fgu"), "fixed settings, against the random ensemble 'fgu'"),
     ],
 )
 def test_shadows_that_do_not_belong_together_are_refused(other, reason):
     with pytest.raises(ValueError, match=reason):
         collect(1) + other()
+
+
+@pytest.mark.parametrize("weaker", [{}, {"num_particles": 2}])
+def test_a_sum_has_the_symmetries_that_either_shadow_knows(weaker):
+    first, second = collect(1, **weaker), collect(2, num_particles=(1, 1))
+    for whole in (first + second, second + first):
+        assert_agrees(whole.rdm(2), exact_rdm(STATE, 2))
+        assert np.sum(whole.rdm(2).std ** 2) < np.sum(second.rdm(2).std ** 2)
+
+
+def test_an_observable_counts_the_shots_that_were_planned_without_the_symmetry():
+    operator = SparsePauliOp(["IIXX", "IIYY", "IXIX", "ZIZI"])
+    first, second = (
+        FermionicShadowEstimator(num_particles=numbers, seed=seed).collect(
+            preparation(STATE), observables=operator, precision=0.02
+        )
+        for seed, numbers in enumerate([None, (1, 1)])
+    )
+    estimate = (first + second).expectation(operator)
+    assert_agrees(estimate, Statevector(STATE).expectation_value(operator).real)
+    assert estimate.std < 0.8 * 0.02
+
+
+def test_shadows_of_different_particle_numbers_are_refused():
+    other = FermionicShadowEstimator(seed=2, num_particles=1).collect(
+        preparation(random_state(4, 1, 1)), shots=500
+    )
+    with pytest.raises(ValueError, match="not of one state"):
+        collect(1) + collect(3, num_particles=(1, 1)) + other
 
 
 def test_different_ensembles_are_refused():
