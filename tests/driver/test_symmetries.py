@@ -263,3 +263,17 @@ def test_terms_are_measured_where_nothing_can_check_the_declaration_that_drops_t
     estimator = FermionicShadowEstimator(real_state=True, seed=1)
     data = estimator.run([(hidden(pair(phase=np.pi / 2)), "XXXY")], precision=0.05).result()[0].data
     assert abs(abs(data.evs) - np.sin(0.9)) < 5 * data.stds
+
+
+@pytest.mark.parametrize("mitigation", [None, "parity"])
+@pytest.mark.parametrize(
+    "declared", [{"num_particles": (2, 1)}, {"num_particles": (1, 1), "real_state": True}]
+)
+def test_random_settings_show_a_false_declaration_too(declared, mitigation):
+    estimator = FermionicShadowEstimator(scheme="fgu", mitigation=mitigation, seed=1, **declared)
+    circuit = QuantumCircuit(4)
+    circuit.x([0, 2])
+    circuit.append(XXPlusYYGate(np.pi / 2), [0, 1])
+    with pytest.raises(ValueError, match=f"data contradict the declaration {[*declared][-1]}") as caught:
+        estimator.collect(hidden(circuit), order=1, shots=3000)
+    assert caught.value.shadow.shots > 2500
