@@ -68,8 +68,8 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
             )
         if qubits := self._renumbered.get(pub % count):
             warnings.warn(
-                f"The idle qubits of this wide circuit were not measured, so the modes 0, 1, … of its shadow "
-                f"are the qubits {list(qubits)}. For a shadow of all modes, give the estimator a mapper, or "
+                f"The modes 0, 1, … of this shadow are the qubits {list(qubits)}, as the circuit has idle "
+                "qubits or has lost its layout. For a shadow of all modes, give the estimator a mapper, or "
                 "use collect(circuit, observables=...).",
                 InputWarning,
                 stacklevel=2,

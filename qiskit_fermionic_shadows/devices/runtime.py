@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from math import ceil, floor, inf
+from math import ceil, inf
 from typing import Any, Self
 
 from .._base.warning_kinds import CostWarning
@@ -33,6 +33,8 @@ _LIMITS = Limits(
     # These two are from IBM's guide "Job limits".
     most_instructions=26_800_000,
     instructions={"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17},
+    # An upload may have 64 MB. A value takes 11 bytes of it, and the circuits need room too.
+    most_values=4_000_000,
     row_shots=1,
 )
 # In local mode, each row is a simulation of its own, which takes as long as this many shots.
@@ -236,8 +238,8 @@ def _is_server_side(sampler: Any) -> bool:
 
 
 def _whole(seconds: float) -> int:
-    """A time limit as Runtime takes it, where 0 would stand for none."""
-    return max(floor(seconds), 1)
+    """A time limit as Runtime takes it. Rounding it down could cut off a job that just fits."""
+    return max(ceil(round(seconds, 3)), 1)
 
 
 def _twirling_numbers(twirling: Any) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from qiskit_aer import AerSimulator
 
 from .._base.warning_kinds import InputWarning
 from ..circuits.ansatz import Ansatz
-from ..circuits.placement import for_state_vectors
+from ..circuits.placement import for_state_vectors, without_idle_qubits
 from ..circuits.programs import Compiled
 from ..simulation.forms import for_aer
 from .aer import MOST_SHOTS_TOGETHER
@@ -116,6 +116,10 @@ class SamplerExecutor(JobExecutor):
     def compile(self, ansatz: Ansatz, line: tuple[int, ...] | None = None) -> Compiled:
         program = super().compile(ansatz, line)
         if isinstance(self._sampler, StatevectorSampler):
+            if self.device.couplings is None:
+                # This sampler would keep amplitudes for the idle qubits of a circuit as wide as a device.
+                narrow = without_idle_qubits(Ansatz(program.circuit, program.qubits, True))
+                program = replace(program, circuit=narrow.circuit, qubits=narrow.qubits)
             return replace(program, circuit=for_state_vectors(program.circuit))
         if self._is_on_aer and (is_fake(self._runs_on) or not isinstance(self._runs_on, GenericBackendV2)):
             return replace(program, circuit=for_aer(program.circuit, keep_gates=True))

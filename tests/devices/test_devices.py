@@ -1,4 +1,4 @@
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -30,13 +30,14 @@ from tests.oracles import assert_agrees, exact_rdm, preparation, random_state
 
 FAMILIES = {"cx": cache(FakeManilaV2), "ecr": cache(FakeSherbrooke), "cz": cache(FakeTorino)}
 
+# These tests look at the circuits that are sent, to which mitigation would add its own.
+raw_estimator = partial(FermionicShadowEstimator, mitigation=None)
+
 
 def collect(backend, circuit, exact, **options):
     """The circuits sent for a 1-RDM, which is checked, as they are."""
     sampler = Recorder()
-    shadow = FermionicShadowEstimator(backend, sampler=sampler, seed=1, **options).collect(
-        circuit, order=1, shots=8000
-    )
+    shadow = raw_estimator(backend, sampler=sampler, seed=1, **options).collect(circuit, order=1, shots=8000)
     assert_agrees(shadow.rdm(1), exact)
     assert sampler.shots == shadow.shots
     for sent in sampler.circuits:
@@ -75,7 +76,7 @@ def test_observables_follow_the_layout_as_in_ibms_guide():
     compiled = generate_preset_pass_manager(3, backend, seed_transpiler=0).run(circuit)
     sampler = Recorder()
     pub = (compiled, observable.apply_layout(compiled.layout), values)
-    [result] = FermionicShadowEstimator(backend, sampler=sampler, seed=1).run([pub], precision=0.03).result()
+    [result] = raw_estimator(backend, sampler=sampler, seed=1).run([pub], precision=0.03).result()
     exact = [Statevector(circuit.assign_parameters(v)).expectation_value(observable).real for v in values]
     assert_agrees((result.data.evs, result.data.stds), exact)
     assert result.metadata["total_shots"] == sampler.shots
@@ -84,10 +85,10 @@ def test_observables_follow_the_layout_as_in_ibms_guide():
 
 def test_a_native_circuit_as_wide_as_the_device_keeps_its_qubits_without_a_layout():
     backend, compiled = FAMILIES["cx"](), QuantumCircuit(5)
-    compiled.sx([1, 3])
+    compiled.sx([0, 1, 2, 3])
     compiled.cx([3, 3, 3], [4, 4, 4])
     for sent in collect(backend, compiled, rdm_of(compiled)):
-        assert list(sent.data[:5]) == list(compiled.data)
+        assert list(sent.data[:7]) == list(compiled.data)
 
 
 def test_a_circuit_that_was_compiled_for_another_device_is_compiled_again():
@@ -115,7 +116,7 @@ def test_the_users_pass_manager_runs_once_for_an_ansatz():
             return manager.run(circuit)
 
     sampler = Recorder()
-    estimator = FermionicShadowEstimator(backend, sampler=sampler, pass_manager=Counting(), seed=1)
+    estimator = raw_estimator(backend, sampler=sampler, pass_manager=Counting(), seed=1)
     for _ in range(2):
         assert_agrees(estimator.collect(tangled(3), order=1, shots=3000).rdm(1), rdm_of(tangled(3)))
     assert len(runs) == 1
@@ -125,7 +126,7 @@ def test_the_users_pass_manager_runs_once_for_an_ansatz():
 def test_a_pass_manager_for_another_device_is_refused_before_any_shot():
     sampler, manager = Recorder(), generate_preset_pass_manager(0, FAMILIES["cx"]())
     with pytest.raises(ValueError, match="pass_manager gave a circuit"):
-        FermionicShadowEstimator(line_device(5), sampler=sampler, pass_manager=manager).collect(tangled())
+        raw_estimator(line_device(5), sampler=sampler, pass_manager=manager).collect(tangled())
     assert not sampler.jobs
 
 
@@ -136,7 +137,7 @@ def test_uccsd_takes_fewer_gates_than_from_the_transpiler_and_prepares_the_same_
     exact = rdm_of(circuit.decompose(reps=3))
     most = max(sent.count_ops()["cz"] for sent in collect(backend, circuit, exact))
     assert most < transpile(circuit, backend, optimization_level=2, seed_transpiler=0).count_ops()["cz"]
-    assert_agrees(FermionicShadowEstimator(seed=1).collect(circuit, order=1, shots=10**6).rdm(1), exact)
+    assert_agrees(raw_estimator(seed=1).collect(circuit, order=1, shots=10**6).rdm(1), exact)
 
 
 def test_swaps_of_a_logical_circuit_are_followed():
@@ -158,13 +159,13 @@ def test_any_backend_gets_its_own_gates_and_every_shot(gates):
     backend = PlainBackend(
         4, [(1, 0), (1, 2), (3, 2), *([(0, 1), (2, 1), (2, 3)] * (gates["two"] == "iswap"))], **gates
     )
-    shadow = FermionicShadowEstimator(backend, seed=1).collect(tangled(), order=1, shots=5001)
+    shadow = raw_estimator(backend, seed=1).collect(tangled(), order=1, shots=5001)
     assert_agrees(shadow.rdm(1), rdm_of(tangled()))
     assert backend.shots == shadow.shots <= 5001
 
 
 def test_qiskits_basic_simulator_works():
-    shadow = FermionicShadowEstimator(BasicSimulator(), seed=1).collect(tangled(3), order=1, shots=5000)
+    shadow = raw_estimator(BasicSimulator(), seed=1).collect(tangled(3), order=1, shots=5000)
     assert_agrees(shadow.rdm(1), rdm_of(tangled(3)))
 
 
@@ -218,7 +219,7 @@ def test_a_device_without_a_long_enough_line_still_measures():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_random_setting_of_eight_modes_takes_under_fourteen_native_gates(family):
     sampler = Recorder()
-    FermionicShadowEstimator(
+    raw_estimator(
         FAMILIES[family]() if family != "cx" else line_device(8, two="cx"),
         sampler=sampler,
         scheme="fgu",
@@ -231,12 +232,12 @@ def test_a_random_setting_of_eight_modes_takes_under_fourteen_native_gates(famil
 
 def test_what_a_device_cannot_run_is_refused():
     with pytest.raises(ValueError, match="needs 6 qubits, but fake_manila has 5"):
-        FermionicShadowEstimator(FAMILIES["cx"]()).run([(tangled(6), "Z" * 6)])
+        raw_estimator(FAMILIES["cx"]()).run([(tangled(6), "Z" * 6)])
     with pytest.raises(ValueError, match="3 connected qubits"):
-        FermionicShadowEstimator(PlainBackend(4, [(0, 1), (2, 3)])).collect(tangled(3))
+        raw_estimator(PlainBackend(4, [(0, 1), (2, 3)])).collect(tangled(3))
     steered = QuantumCircuit(2, 1)
     steered.measure(0, 0)
     with steered.if_test((0, 1)):
         steered.x(1)
     with pytest.raises(ValueError, match="if_else"):
-        FermionicShadowEstimator(line_device(2)).run([(steered, "ZZ")])
+        raw_estimator(line_device(2)).run([(steered, "ZZ")])

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,8 +14,10 @@ from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.data.bill import Price
+from qiskit_fermionic_shadows.data.budget import Headroom
 from qiskit_fermionic_shadows.devices.jobs import Limits
-from qiskit_fermionic_shadows.driver.jobs.packing import TaskSize, pack_jobs
+from qiskit_fermionic_shadows.driver.jobs.packing import TaskSize, pack, pack_jobs
 from tests.devices.doubles import Recorder, assert_isa, line_device, rdm_of, tangled
 from tests.oracles import assert_agrees
 
@@ -118,6 +122,20 @@ def test_jobs_give_every_setting_exactly_its_shots_within_the_limits(tasks, limi
             assert is_template or len(set(rows)) == 1
             np.add.at(given[task], rows, job_plan.shots)
     assert [shots.tolist() for shots in given] == tasks
+
+
+def test_jobs_are_divided_by_their_time_their_instructions_and_their_upload():
+    loads = [TaskSize(np.array([900_000, 70_001]), 50, False, True, 16, 300, 200)]
+    for limit, load_of_job in {
+        "most_seconds": lambda job: job.executions * Price().shot_seconds,
+        "most_instructions": lambda job: job.executions / job.shots * 300,
+        "most_values": lambda job: job.executions / job.shots * 200,
+    }.items():
+        [whole] = pack(loads, limits := Limits(row_shots=1), Headroom(spare=np.inf))
+        most = load_of_job(whole) / 3
+        jobs = pack(loads, replace(limits, **{limit: most}), Headroom(spare=np.inf))
+        assert max(map(load_of_job, jobs)) <= most
+        assert 970_001 <= sum(job.executions for job in jobs) < 1.03 * 970_001
 
 
 def test_hundreds_of_different_shot_counts_take_few_jobs():

@@ -36,7 +36,7 @@ class TaskSize:
 
     If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
     A setting's rows come in sets of ``twirls``, as far as its shots fill those. Each row gives a qubit up to
-    ``instructions`` low-level instructions.
+    ``instructions`` low-level instructions, and has up to this many parameter ``values``.
     """
 
     shots: Array
@@ -44,7 +44,8 @@ class TaskSize:
     is_template: bool
     has_rows: bool
     twirls: int = 1
-    instructions: int = 0
+    instructions: int = 1
+    values: int = 1
 
 
 def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
@@ -104,6 +105,7 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> l
     twirls = np.concatenate([np.full(len(load.shots), load.twirls) for load in loads])
     # A setting with too few shots for a set of twirls runs in as many as it has rows.
     sets = np.where(shots >= twirls, twirls, 1)
+    values = np.concatenate([np.full(len(load.shots), load.values) for load in loads])
     most = min(limits.most_shots, int(shots.max()))
     if limits.is_twirled:
         sizes = 2 ** np.arange(most.bit_length())
@@ -113,10 +115,13 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> l
         sizes = np.unique(np.concatenate([np.geomspace(1, most, 100).round(), exact]).astype(np.int64))
     best: tuple[float, int] | None = None
     for size in sizes.tolist():
-        rows = int(np.sum(-(-shots // (sets * size)) * sets))
+        rows_of_setting = -(-shots // (sets * size)) * sets
+        rows = int(rows_of_setting.sum())
         jobs = -(-rows // min(limits.most_executions // size, limits.most_rows))
         # A further job is avoided even where it would be slightly cheaper, since it queues on its own.
         cost = rows * (size + limits.row_shots) + jobs * (Price().job_shots + _JOB_SHARE * total)
+        # An upload that is too large is divided among more jobs.
+        cost += Price().job_shots * int(rows_of_setting @ values / limits.most_values)
         if rows * size <= total + spare and (best is None or cost < best[0]):
             best = cost, size
     if best is None or best[0] > _MOST_WASTE * (total + 2 * Price().job_shots):
@@ -136,28 +141,27 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = 
     job_plans: list[JobPlan] = []
     for size in sizes or _shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
         is_large = size > limits.most_shared
-        capacity = min(limits.most_executions // size, limits.most_rows)
-        capacity = 1 if is_large and limits.large_rows_run_alone else capacity
-        room = gates = instructions = 0
+        most_rows = min(limits.most_executions // size, limits.most_rows)
+        most_rows = 1 if is_large and limits.large_rows_run_alone else most_rows
+        # What the last job still has room for: rows, instructions and parameter values.
+        room, gates = np.zeros(3), 0
         for index, load in enumerate(loads):
             repeats, left[index] = np.divmod(left[index], size)
             repeats *= load.twirls
-            rows = np.repeat(np.arange(len(repeats)), repeats)
+            rows, need = (
+                np.repeat(np.arange(len(repeats)), repeats),
+                np.array([1, load.instructions, load.values]),
+            )
             ends, start = np.cumsum(repeats), 0
             while start < len(rows):
-                is_full = not room or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs
-                if is_full or instructions + load.instructions > limits.most_instructions:
+                if (room < need).any() or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
                     job_plans.append(JobPlan(size, []))
-                    room, gates, instructions = capacity, 0, 0
-                count = len(rows) - start if load.is_template else int(ends[rows[start]]) - start
-                count = min(count, room if load.has_rows and not is_large else 1)
-                if load.instructions:
-                    count = max(
-                        int(min(count, (limits.most_instructions - instructions) / load.instructions)), 1
-                    )
-                job_plans[-1].pubs.append((index, rows[start : start + count]))
-                room, start = room - count, start + count
-                gates, instructions = gates + load.gates, instructions + count * load.instructions
+                    room, gates = np.array([most_rows, limits.most_instructions, limits.most_values]), 0
+                stop = len(rows) if load.is_template else int(ends[rows[start]])
+                fitting = max(int((room / need).min()), 1) if load.has_rows and not is_large else 1
+                stop = min(stop, start + fitting)
+                job_plans[-1].pubs.append((index, rows[start:stop]))
+                room, gates, start = room - (stop - start) * need, gates + load.gates, stop
     return job_plans
 
 

@@ -55,6 +55,8 @@ class TaskPubs:
             has_rows,
             NUM_TWIRLS if task.is_twirled else 1,
             self._instructions(executor.limits.instructions),
+            # A twirl has about one angle for each gate.
+            gates if task.is_twirled else 1 if self._template is None else self._template[0].shape[1],
         )
         self._twirl_seed, self._rows_sent = twirl_seed, np.zeros(len(task.shots), dtype=np.int64)
         self._twirled: dict[int, tuple[QuantumCircuit, Array]] = {}
@@ -65,7 +67,7 @@ class TaskPubs:
     def _instructions(self, by_gate: Mapping[str, int]) -> int:
         """About the most low-level instructions that a row gives a qubit, if those are limited."""
         if not by_gate:
-            return 0
+            return 1
         task, load = self.task, Counter[Qubit]()
         for step in () if task.values is None else self._program.circuit.data:
             # A twirl may put a turn before every pulse.
