@@ -1,7 +1,7 @@
 """Errors of what PySCF derives from shadows: ``python -m benchmarks.calibration [--seeds N] [case ...]``.
 
-Each case is run on PySCF's own FCI solver, and for every seed on shadows of exact states. z is the error of a
-result of ``solver.propagate``, over the standard error that it reports.
+Each case is run on PySCF's own FCI solver, and for every seed on shadows. Their states are exact, but for the
+cases named "VQE". z is the error of a result of ``solver.propagate``, over its standard error.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ def force(calculation: Any, **options: Any) -> float:
 RESULTS: dict[str, Callable[[Any], float]] = {
     "energy": lambda mc: mc.e_tot,
     "force": force,
+    "dipole": lambda mc: scf.hf.dip_moment(mc.mol, mc.make_rdm1(), unit="AU", verbose=0)[2],
     "NEVPT2": lambda mc: mrpt.NEVPT(mc).kernel(),
     "state 0": lambda mc: mc.e_states[0],
     "state 1": lambda mc: mc.e_states[1],
@@ -51,6 +52,7 @@ class Case:
     results: tuple[str, ...]
     arranged: Callable[[Any, int | None], Any] = lambda mc, seed: mc
     accuracy: float = 1e-3
+    search: str = "exact"
 
 
 def with_roots(mc: Any, seed: int | None) -> Any:
@@ -95,6 +97,25 @@ CASES = {
         lambda: mcscf.CASCI(field(H3, spin=1), 3, 3), ("root 1", "NEVPT2 of root 1"), with_roots
     ),
 }
+ALL = (*PLAIN, "dipole")
+H4, WATER = "H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 0 3.1", "O 0 0 0; H 0 0.8 0.6; H 0 -0.7 0.7"
+CASES |= {
+    "VQE: H2 1.5 Å CASCI(2,2), 0.1 mHa": Case(
+        lambda: mcscf.CASCI(field("H 0 0 0; H 0 0 1.5"), 2, 2), ALL, accuracy=1e-4, search="ShadowVQE"
+    ),
+    "VQE: LiH CASSCF(2,2)": Case(lambda: mcscf.CASSCF(field(LIH), 2, 2), ALL, search="ShadowVQE"),
+    "VQE: H2 tPBE(2,2)": Case(lambda: pdft(field(H2), 2, 2), ("energy", "force"), search="ShadowVQE"),
+    "VQE: H3 CASCI(3,3)": Case(
+        lambda: mcscf.CASCI(field(H3, spin=1), 3, 3), ("energy", "NEVPT2", "dipole"), search="ShadowVQE"
+    ),
+    "VQE: H4 CASCI(4,4), 0.3 mHa": Case(
+        lambda: mcscf.CASCI(field(H4), 4, 4), ALL, accuracy=3e-4, search="ShadowVQE"
+    ),
+    "VQE: H2O CASCI(6,4)": Case(lambda: mcscf.CASCI(field(WATER), 4, 6), ALL, search="ShadowVQE"),
+    "VQE, perturbed: LiH two singlets": Case(
+        lambda: mcscf.CASSCF(field(LIH), 2, 2), (*STATES, "force of state 1"), singlets, search="perturbed"
+    ),
+}
 
 
 def report(name: str, seeds: int) -> None:
@@ -102,24 +123,25 @@ def report(name: str, seeds: int) -> None:
     start = case.calculation()
 
     def results(mc: Any) -> list[float]:
-        return [RESULTS[own](mc) for own in case.results]
+        return [RESULTS[result](mc) for result in case.results]
 
     exact = results(case.arranged(case.calculation(), None).run(conv_tol=1e-10))
     errors, stds, shots, failures = [], [], [], 0
     for seed in range(seeds):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            mc = case.arranged(on_shadows(start.copy(), seed, accuracy=case.accuracy), seed).run()
+            mc = on_shadows(start.copy(), seed, search=case.search, accuracy=case.accuracy)
+            mc = case.arranged(mc, seed).run()
             before = mc.fcisolver.total_shots
             found = mc.fcisolver.propagate(lambda mc=mc: results(mc), resamples=RESAMPLES)
-        failures += not mc.converged or any(own.category is UserWarning for own in caught)
+        failures += not mc.converged or any(issubclass(warning.category, UserWarning) for warning in caught)
         errors.append(found.value - exact)
         stds.append(found.std)
         shots.append((before, mc.fcisolver.total_shots))
     z, spent = np.divide(errors, stds), np.array(shots)
-    cost = " | ".join(f"{np.median(own):,.0f} ({own.max():,})" for own in spent.T)
+    cost = " | ".join(f"{np.median(column):,.0f} ({column.max():,})" for column in spent.T)
     for place, result in enumerate(case.results):
-        error, std = (1e3 * np.sqrt(np.mean(np.square(own)[:, place])) for own in (errors, stds))
+        error, std = (1e3 * np.sqrt(np.mean(np.square(table)[:, place])) for table in (errors, stds))
         print(
             f"| {name * (place == 0)} | {result} | {error:.2f} | {std:.2f} | {error / std:.2f} "
             f"| {1e3 * np.mean(errors, axis=0)[place] / std:+.2f} | {abs(z[:, place]).max():.1f} "

@@ -44,7 +44,7 @@ def _row(name: str, seeds: int, **goal: float) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             mc = on_shadows(mcscf.CASSCF(mean_field, size, size), seed, **goal).run()
-        is_flagged = not mc.converged or any(own.category is UserWarning for own in caught)
+        is_flagged = not mc.converged or any(issubclass(warning.category, UserWarning) for warning in caught)
         reached, nearest = (
             method(mean_field, size, size).kernel(mc.mo_coeff)[0] for method in (mcscf.CASCI, mcscf.CASSCF)
         )
@@ -85,11 +85,11 @@ def vqe(seeds: int = 10) -> None:
     for seed in range(seeds):
         search = ShadowVQE(FermionicShadowEstimator(mapper=mapper, seed=seed), uccsd(2, (1, 1), mapper))
         solver = ShadowFCISolver(mapper, search, accuracy=1e-3)
-        error = mcscf.CASSCF(mean_field, 2, 2).run(fcisolver=solver).e_tot - exact
+        error = solver.attach(mcscf.CASSCF(mean_field, 2, 2)).run().e_tot - exact
         rows.append((1e3 * error, 1e3 * solver.energy_std, solver.vqe_shots, solver.total_shots))
     errors, stds, *costs = np.array(rows).T
     print("| Mean error | True error | Reported | VQE's shots | Shadows' shots |")
-    cells = " | ".join(f"{np.median(own):,.0f}" for own in costs)
+    cells = " | ".join(f"{np.median(cost):,.0f}" for cost in costs)
     print(f"| {errors.mean():+.2f} | {np.sqrt(np.mean(errors**2)):.2f} | {stds.mean():.2f} | {cells} |")
 
 
@@ -126,7 +126,7 @@ def nevpt2() -> None:
         solver, before = mc.fcisolver, mc.fcisolver.total_shots
         planned = solver.propagate(lambda mc=mc: mrpt.NEVPT(mc).kernel(), resamples=32).std
         shots = solver.total_shots - before
-        mc.ci = mc.ci.state.prepared.collect(order=4, shots=shots)
+        mc.ci = mc.ci.state.prepared.collect_functionals(4, shots=shots)
         plain = solver.propagate(lambda mc=mc: mrpt.NEVPT(mc).kernel(), resamples=32).std
         print(f"| {length} | {shots:,} | {1e3 * planned:.2f} | {1e3 * plain:.2f} |", flush=True)
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from pyscf import fci
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_algorithms import VQDResult
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowFCISolver
+from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowFCISolver, ShadowVQE
 
 from .molecules import preparation
 
@@ -32,14 +34,35 @@ class ExactEigensolver:
         return result
 
 
-def shadow_solver(orbitals: int, electrons: tuple[int, int], seed: Any, **options: Any) -> ShadowFCISolver:
-    """One on exact states that declares the electrons, and has these options."""
-    estimator = FermionicShadowEstimator(seed=seed, num_particles=electrons)
-    eigensolver = ExactEigensolver(orbitals, electrons)
-    return ShadowFCISolver(JordanWignerMapper(), eigensolver, estimator=estimator, **options)
+class PerturbedEigensolver(ExactEigensolver):
+    """Stands in for a VQD on shots: each coefficient of the operator gets a random error of 3 mHa."""
+
+    def __init__(self, orbitals: int, electrons: tuple[int, int], seed: Any):
+        super().__init__(orbitals, electrons)
+        self._rng = np.random.default_rng(seed)
+
+    def compute_eigenvalues(self, operator: Any) -> VQDResult:
+        errors = self._rng.normal(scale=3e-3, size=len(operator))
+        result = super().compute_eigenvalues(SparsePauliOp(operator.paulis, operator.coeffs + errors))
+        result.eigenvalue_std = 3e-3
+        return result
+
+
+def shadow_solver(
+    orbitals: int, electrons: tuple[int, int], seed: Any, search: str = "exact", **options: Any
+) -> ShadowFCISolver:
+    """One that declares the electrons, whose ``search`` is "exact", "perturbed" or "ShadowVQE"."""
+    estimator, mapper = FermionicShadowEstimator(seed=seed, num_particles=electrons), JordanWignerMapper()
+    if search == "ShadowVQE":
+        start = HartreeFock(orbitals, electrons, mapper)
+        eigensolver = ShadowVQE(estimator, UCCSD(orbitals, electrons, mapper, initial_state=start))
+    elif search == "perturbed":
+        eigensolver = PerturbedEigensolver(orbitals, electrons, seed)
+    else:
+        eigensolver = ExactEigensolver(orbitals, electrons)
+    return ShadowFCISolver(mapper, eigensolver, estimator=estimator, **options)
 
 
 def on_shadows(calculation: Any, seed: int, **options: Any) -> Any:
     """A CASCI or CASSCF with such a solver."""
-    calculation.fcisolver = shadow_solver(calculation.ncas, tuple(calculation.nelecas), seed, **options)
-    return calculation
+    return shadow_solver(calculation.ncas, tuple(calculation.nelecas), seed, **options).attach(calculation)

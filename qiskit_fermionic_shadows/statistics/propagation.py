@@ -61,9 +61,9 @@ def propagated(
     The function returns a number, an array, or a tuple of those. The same data give the same result.
     """
     wanted = max(checked_count(resamples, "resamples"), _FEWEST_RESAMPLES)
-    size = 1 << (min(wanted, max(own.deviations.shape[1] for own in sources)) - 1).bit_length()
+    size = 1 << (min(wanted, max(source.deviations.shape[1] for source in sources)) - 1).bit_length()
     probe, rng = _Probe(function, sources), np.random.default_rng(0)
-    pulls = np.concatenate([_folded(own.deviations, size, rng) for own in sources])
+    pulls = np.concatenate([_folded(source.deviations, size, rng) for source in sources])
     signs, few = hadamard(size).astype(np.float32), max(size // 8, 4)
     with np.errstate(invalid="ignore", over="ignore"):
         odd, even = probe.parts(pulls @ row for row in signs)
@@ -76,7 +76,7 @@ def propagated(
         left = _LEFT_AT_A_KINK * np.minimum(failure, 1) * abs(bias)
         variance += np.where(np.isfinite(left), left, 2 * abs(bias)) ** 2
 
-        unseen = np.sqrt(np.concatenate([own.allowances for own in sources]))
+        unseen = np.sqrt(np.concatenate([source.allowances for source in sources]))
         reach = float(np.sqrt(np.sum(np.square(pulls), dtype=float) + unseen @ unseen))
         slopes = probe.slopes((unseen * rng.choice((-1, 1), len(unseen)) for _ in range(few)), reach)
         variance += np.mean(abs(slopes) ** 2, axis=0)
@@ -86,8 +86,8 @@ def propagated(
             shifts = (bounds * rng.standard_cauchy(len(bounds)) for _ in range(2 * few))
             return np.asarray(np.median(abs(probe.slopes(shifts, reach)), axis=0))
 
-        variance += summed_sizes(np.concatenate([own.biases for own in sources])) ** 2
-        remainder = Remainder.stacked([own.remainder for own in sources])
+        variance += summed_sizes(np.concatenate([source.biases for source in sources])) ** 2
+        remainder = Remainder.stacked([source.remainder for source in sources])
         if np.isnan(remainder.bounds).any():
             systematic = np.full(len(variance), np.nan)
         else:
@@ -104,6 +104,22 @@ def propagated(
     return Estimate(*map(probe.shaped, (value, std, systematic)))
 
 
+def covering(estimate: Estimate, corrected: Estimate) -> Estimate:
+    """The estimate, with standard errors that also cover a correction which was measured but not applied.
+
+    Given the data, the truth lies about ``corrected``. So the mean square error of the estimate is its
+    squared distance from that, plus that one's variance. Both have a function's result as their value.
+    """
+
+    def widened(value: Any, std: Any, other: Any, other_std: Any) -> Any:
+        wider = np.maximum(std, np.hypot(np.abs(np.subtract(value, other)), other_std))
+        return wider if np.ndim(wider) else float(wider)
+
+    if isinstance(estimate.value, tuple):
+        return estimate._replace(std=tuple(map(widened, *estimate, *corrected)))
+    return estimate._replace(std=widened(*estimate, *corrected))
+
+
 def _folded(deviations: Array, size: int, rng: np.random.Generator) -> Array:
     """The pulls of ``size`` groups of batches. Random signs make the groups independent of each other."""
     batches = deviations.shape[1]
@@ -117,10 +133,13 @@ class _Probe:
 
     def __init__(self, function: Callable[..., Any], sources: Sequence[Uncertain]):
         self._function, self._sources = function, sources
-        self._means = np.concatenate([own.means for own in sources])
+        self._means = np.concatenate([source.means for source in sources])
         result = self._result(self._means)
-        self._is_tuple, self._shapes = isinstance(result, tuple), [own.shape for own in result_arrays(result)]
-        self._is_real = [not np.iscomplexobj(own) for own in result_arrays(result)]
+        self._is_tuple, self._shapes = (
+            isinstance(result, tuple),
+            [array.shape for array in result_arrays(result)],
+        )
+        self._is_real = [not np.iscomplexobj(array) for array in result_arrays(result)]
         self.centre = self._flat(result)
 
     def parts(self, shifts: Iterable[Array]) -> tuple[Array, Array]:
@@ -143,7 +162,7 @@ class _Probe:
             (piece.real if is_real else piece).reshape(shape)
             for piece, shape, is_real in zip(pieces, self._shapes, self._is_real, strict=True)
         ]
-        results = tuple(own if own.ndim else own.item() for own in arrays)
+        results = tuple(array if array.ndim else array.item() for array in arrays)
         return results if self._is_tuple else results[0]
 
     def _change(self, shift: Array) -> Array:
@@ -155,26 +174,28 @@ class _Probe:
         return np.asarray(flat - self.centre)
 
     def _result(self, means: Array) -> Any:
-        parts = np.split(means, np.cumsum([len(own.means) for own in self._sources])[:-1])
-        return self._function(*(own.arranged(part) for own, part in zip(self._sources, parts, strict=True)))
+        parts = np.split(means, np.cumsum([len(source.means) for source in self._sources])[:-1])
+        return self._function(
+            *(source.arranged(part) for source, part in zip(self._sources, parts, strict=True))
+        )
 
     def _flat(self, result: Any) -> Array:
         arrays = result_arrays(result)
-        if (shapes := [own.shape for own in arrays]) != self._shapes:
+        if (shapes := [array.shape for array in arrays]) != self._shapes:
             raise ValueError(
                 f"The function's result has the shapes {self._shapes} on the measured RDMs and {shapes} on "
                 "resampled ones. Make it return the same shapes each time."
             )
-        return np.concatenate([own.ravel().astype(np.result_type(own, float)) for own in arrays])
+        return np.concatenate([array.ravel().astype(np.result_type(array, float)) for array in arrays])
 
 
 def result_arrays(result: Any) -> list[Array]:
     """What a propagated function has returned, checked."""
     try:
-        arrays = [np.asarray(own) for own in (result if isinstance(result, tuple) else (result,))]
+        arrays = [np.asarray(array) for array in (result if isinstance(result, tuple) else (result,))]
     except ValueError:
         arrays = []
-    if not sum(own.size for own in arrays) or any(own.dtype.kind not in "biufc" for own in arrays):
+    if not sum(array.size for array in arrays) or any(array.dtype.kind not in "biufc" for array in arrays):
         raise TypeError(
             f"The function must return a number, an array of numbers or a tuple of those, not {result!r:.80}."
         )

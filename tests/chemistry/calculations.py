@@ -67,11 +67,9 @@ def solver(orbitals=2, electrons=(1, 1), vqe=None, seed=0, mapper=None, **option
     return ShadowFCISolver(mapper or JordanWignerMapper(), vqe, estimator=estimator, **options)
 
 
-def ours(calculation, **options):
-    calculation.fcisolver = solver(
-        **{"orbitals": calculation.ncas, "electrons": calculation.nelecas, **options}
-    )
-    return calculation
+def ours(calculation, attach=True, **options):
+    shadows = solver(**{"orbitals": calculation.ncas, "electrons": calculation.nelecas, **options})
+    return shadows.attach(calculation) if attach else calculation.set(fcisolver=shadows)
 
 
 def with_roots(calculation, **options):

@@ -6,7 +6,7 @@ from qiskit.quantum_info import PauliList, Statevector
 from qiskit_fermionic_shadows.algebra import majorana
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.chemistry.measurement import PreparedState
-from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import Tomogram
+from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import RdmEstimate
 
 
 def exact_means(state, order):
@@ -20,17 +20,21 @@ def exact_means(state, order):
 
 def give_exact_means(monkeypatch):
     """The solver measures as it always does, and then reads the means from the state vector."""
-    known, collect = {}, PreparedState.collect
+    known = {}
 
-    def noted(self, *arguments, **options):
-        shadow = collect(self, *arguments, **options)
-        known.update(dict.fromkeys(shadow._record.origins, self.circuit))
-        return shadow
+    def noting(collect):
+        def noted(self, *arguments, **options):
+            shadow = collect(self, *arguments, **options)
+            known.update(dict.fromkeys(shadow._record.origins, self.circuit))
+            return shadow
+
+        return noted
 
     def means(self, *_):
         if "exact" not in vars(self):
             vars(self)["exact"] = exact_means(known[next(iter(self.cover._record.origins))], self.order)
         return self.exact
 
-    monkeypatch.setattr(PreparedState, "collect", noted)
-    monkeypatch.setattr(Tomogram, "means_from", means)
+    for name in ("collect", "collect_functionals"):
+        monkeypatch.setattr(PreparedState, name, noting(getattr(PreparedState, name)))
+    monkeypatch.setattr(RdmEstimate, "means_from", means)

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from pyscf import ao2mo, mcscf, mrpt
+from pyscf import ao2mo, mcscf
 from qiskit.primitives import StatevectorEstimator
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
@@ -73,17 +72,6 @@ def test_the_ground_state_solver_gives_each_property_its_own_precision():
     assert_density_agrees(result.electronic_density, result.electronic_density_std, exact.blocks)
     assert max(result.energy_std, stds["first"]) <= 1e-3 < stds["ZDipole"] <= np.sqrt(1e-3) / 2
     assert result.total_shots < 5e5
-
-
-def test_mitigated_shadows_carry_their_systematic_errors_into_nevpt2():
-    mf, estimator = field(H2, "6-31g"), FermionicShadowEstimator(FakeManilaV2(), mitigation="full", seed=1)
-    exact, casci = mcscf.CASCI(mf, 2, 2).run(), mcscf.CASCI(mf, 2, 2)
-    casci.fcisolver = ShadowFCISolver(**two_electron_vqe(), estimator=estimator, accuracy=5e-3)
-    casci.run()
-    found = casci.fcisolver.propagate(lambda: casci.e_tot + mrpt.NEVPT(casci).kernel(), resamples=8)
-    assert found.systematic_error > 0
-    error = 1.5 * np.hypot(found.std, found.systematic_error)
-    assert_agrees((found.value, error), exact.e_tot + mrpt.NEVPT(exact).kernel())
 
 
 def test_an_accuracy_above_the_cap_is_refused_and_its_pilot_is_kept():

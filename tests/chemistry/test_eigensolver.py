@@ -225,8 +225,9 @@ def test_the_shadow_runs_on_the_device_of_a_foreign_estimator(kind):
     ansatz.rz(Parameter("t"), 0)
     vqe = VQE(estimator, ansatz, stay, initial_point=np.array([0.5]))
     result = ShadowGroundStateEigensolver(JW, vqe, shots=2000).solve(molecule("H2"))
-    # Without the device's readout error it would be 0.5.
-    assert result.num_particles[0] > 0.5 + 6 * result.aux_operator_stds["ParticleNumber"]
+    # The device's readout error is mitigated. Without one, these shots would give the number to 0.05.
+    assert_agrees((result.num_particles[0], std := result.aux_operator_stds["ParticleNumber"]), 0.5)
+    assert std > 0.1
 
 
 class Unused(BaseEstimatorV2):

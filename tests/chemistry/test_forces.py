@@ -6,7 +6,7 @@ from pyscf import gto, mcscf
 from pyscf.geomopt import geometric_solver
 
 from qiskit_fermionic_shadows.chemistry.pyscf.orbitals import active_hamiltonian
-from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import Tomogram
+from qiskit_fermionic_shadows.chemistry.pyscf.rdm_estimate import RdmEstimate
 from qiskit_fermionic_shadows.chemistry.pyscf.response import Response
 from tests.chemistry.calculations import H2, H3, LIH, assert_propagates, field, ours, with_roots
 from tests.chemistry.exact_means import exact_means, give_exact_means
@@ -50,8 +50,8 @@ def test_the_state_that_responds_is_the_nearest_pure_one_unless_none_is_near(mon
     exact, casci = (mcscf.CASCI(field(H3, spin=1), 3, 3) for _ in range(2))
     exact.fcisolver.nroots = with_roots(casci, shots=3000).fcisolver.nroots = 2
     ground, excited = (exact_means(own.state.prepared.circuit, 3) for own in casci.run().ci)
-    monkeypatch.setattr(Tomogram, "means_from", lambda *_: (1 - admixed) * ground + admixed * excited)
-    found = Response.measured(casci.ci[0], active_hamiltonian(casci, casci.mo_coeff), 1).pure_rdms.summed()
+    monkeypatch.setattr(RdmEstimate, "means_from", lambda *_: (1 - admixed) * ground + admixed * excited)
+    found = Response(casci.ci[0], active_hamiltonian(casci, casci.mo_coeff), 1).pure_rdms.summed()
     for own, *theirs in zip(
         found, *(exact.fcisolver.make_rdm12(ci, 3, 3) for ci in exact.run().ci), strict=True
     ):

@@ -106,11 +106,13 @@ def test_calculations_that_the_function_does_not_name_count_too():
     assert runs[0].fcisolver.propagate(total).std == pytest.approx(np.hypot(*stds), rel=4 / np.sqrt(2 * 64))
 
 
-def test_stored_results_of_nevpt2_and_gradients_move_too(casscf):
+def test_objects_that_were_built_beforehand_move_too(casscf):
     nevpt, gradients = mrpt.NEVPT(casscf).run(), casscf.nuc_grad_method().run()
-    before, propagate = (nevpt.e_corr, gradients.de[0, 2]), partial(casscf.fcisolver.propagate, resamples=8)
-    stored = propagate(lambda: (nevpt.e_corr, gradients.de[0, 2]))
-    assert (nevpt.e_corr, gradients.de[0, 2]) == before
+    before, propagate = gradients.de[0, 2], partial(casscf.fcisolver.propagate, resamples=8)
+    with pytest.raises(ValueError, match="inside the function"):
+        propagate(lambda: casscf.e_tot + nevpt.e_corr)
+    stored = propagate(lambda: (nevpt.kernel(), gradients.de[0, 2]))
+    assert gradients.de[0, 2] == before
     fresh = propagate(lambda: (mrpt.NEVPT(casscf).kernel(), casscf.nuc_grad_method().kernel()[0, 2]))
     np.testing.assert_allclose(stored, fresh, rtol=1e-4)
     assert min(stored.std) > 0

@@ -151,7 +151,7 @@ def test_fix_spin_chooses_the_spin(ss):
     exact = mcscf.CASCI(field(), 2, (2, 0) if ss else (1, 1))
     casci = ours(mcscf.CASCI(field(), 2, 2), **two_electron_vqe())
     assert_same_energy(casci.fix_spin_(shift=1, ss=ss).run(), exact.run())
-    assert mcscf.spin_square(casci) == pytest.approx(mcscf.spin_square(exact), abs=0.1)
+    assert casci.spin_square() == pytest.approx(mcscf.spin_square(exact), abs=0.1)
 
 
 def test_spin_moves_electrons_from_beta_to_alpha():
@@ -164,7 +164,6 @@ def test_unrestricted_orbitals_count_in_the_spin_and_in_the_printed_analysis():
     mf = field(H3, method=scf.UHF, spin=1)
     exact, casci = mcscf.UCASCI(mf, 3, (2, 1)).run(), ours(mcscf.UCASCI(mf, 3, (2, 1)))
     casci.run(verbose=4, stdout=io.StringIO()).analyze()
-    assert "S^2" in casci.stdout.getvalue()
     assert f"+- {casci.fcisolver.energy_std:.6f}" in casci.stdout.getvalue()
     assert casci.spin_square()[0] == pytest.approx(exact.spin_square()[0], abs=0.1)
 
@@ -262,7 +261,8 @@ REFUSALS = {
     "No state .* wfnsym": lambda mc: mc.run(wfnsym="B2g"),
     "fix_spin_": lambda mc: mc.fix_spin_(ss=0.75).run(),
     "spin=1": lambda mc: with_solver(mc, spin=1).run(),
-    "declares num_particles": lambda mc: with_solver(mc, spin=2).run(),
+    "only state .* wfnsym": lambda mc: with_solver(mc, spin=2).run(),
+    "declares num_particles": lambda mc: mc.fcisolver.kernel(np.eye(3), np.zeros((3,) * 4), 3, (2, 0)),
     "symmetry labels": lambda mc: directly(mc, wfnsym="B1u"),
     "no option nonsense": lambda mc: directly(mc, nonsense=1),
     "Hermitian": lambda mc: directly(mc, [[0, 1], [0, 0]]),

@@ -49,7 +49,8 @@ def test_a_state_average_gives_each_states_energy():
 def test_a_casscf_mixes_a_singlet_with_a_triplet(is_classical):
     def mixed(singlet, triplet):
         triplet.spin = 2
-        return mcscf.state_average_mix_(mcscf.CASSCF(field(H2, "6-31g"), 2, 2), [singlet, triplet]).run()
+        casscf = mcscf.state_average_mix_(mcscf.CASSCF(field(H2, "6-31g"), 2, 2), [singlet, triplet])
+        return (singlet.attach(casscf) if hasattr(singlet, "attach") else casscf).run()
 
     exact = mixed(fci.direct_spin1.FCI(), fci.direct_spin1.FCI())
     triplet = fci.direct_spin1.FCI() if is_classical else solver(2, (2, 0), seed=1, accuracy=2e-3)
@@ -65,7 +66,8 @@ def test_a_mix_with_pyscfs_solver_gets_natural_orbitals_without_shots(place):
     for natorb in (False, True):
         solvers = [fci.direct_spin1.FCI().set(spin=2)]
         solvers.insert(place, shadows := solver(accuracy=5e-3))
-        casscf = mcscf.state_average_mix_(mcscf.CASSCF(field(LIH), 2, 2), solvers).run(natorb=natorb)
+        casscf = mcscf.state_average_mix_(shadows.attach(mcscf.CASSCF(field(LIH), 2, 2)), solvers)
+        casscf.run(natorb=natorb)
         runs.append((shadows.total_shots, casscf.make_rdm1()))
     assert runs[0][0] == runs[1][0]
     np.testing.assert_allclose(runs[0][1], runs[1][1], atol=1e-7)

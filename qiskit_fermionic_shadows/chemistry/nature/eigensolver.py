@@ -16,7 +16,7 @@ from qiskit_nature.second_q.properties import ElectronicDensity
 
 from ...algebra.operators import is_hermitian, terms_of
 from ...estimator import FermionicShadowEstimator
-from ..measurement import Ledger, Measurement, keeping, property_precision
+from ..measurement import Measurement, RunBudget, Usage, keeping, property_precision
 from .properties import estimate_operators, with_energy
 
 Operator: TypeAlias = FermionicOp | SparsePauliOp
@@ -24,8 +24,6 @@ Operator: TypeAlias = FermionicOp | SparsePauliOp
 
 class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc]
     """A ``GroundStateEigensolver`` that collects one shadow after the VQE, and fills the result from it.
-
-    The shadow is told the particle numbers if the circuit's gates prove them, or the estimator has them.
 
     Args:
         mapper: The qiskit-nature mapper that the ansatz was built with.
@@ -76,15 +74,16 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         qubit_hamiltonian, measurement = self._measurement.mapped(hamiltonian), self._measurement
         interleaved = isinstance(problem.hamiltonian, FermiHubbardModel)
         spins = isinstance(problem, ElectronicStructureProblem)
-        encoding, options = measurement.prepare(
+        encoding = measurement.checked_encoding(
             qubit_hamiltonian.num_qubits, hamiltonian.register_length, interleaved
         )
         terms = [terms_of(operator, encoding) for operator in (hamiltonian, *operators.values())]
 
-        raw = self.solver.compute_minimum_eigenvalue(qubit_hamiltonian)
+        budget = RunBudget()
+        raw = measurement.solve(self.solver, qubit_hamiltonian, budget)
         with keeping(raw):
             found = EigenstateResult.from_result(raw)
-            [state] = measurement.states(found, encoding, options, spins, Ledger())
+            [state] = measurement.states(found, encoding.num_modes, Usage(), budget)
             if (accuracy := measurement.accuracy) is None:
                 shadow = measurement.whole_rdms(state)
                 precisions = [measurement.precision or state.estimator.default_precision] * len(terms)
@@ -99,12 +98,12 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             found.eigenvalues = np.array([energy.value.real])
             found.aux_operators_evaluated = [
                 {
-                    name: float(estimate.value.real) if is_hermitian(own) else complex(estimate.value)
-                    for name, estimate, own in zip(operators, others, terms[1:], strict=True)
+                    name: float(estimate.value.real) if is_hermitian(operator) else complex(estimate.value)
+                    for name, estimate, operator in zip(operators, others, terms[1:], strict=True)
                 }
             ]
             result = problem.interpret(found)
-            result.shadow, result.total_shots = shadow, state.ledger.shots
+            result.shadow, result.total_shots = shadow, state.usage.shots
             result.energy_std = energy.std
             result.aux_operator_stds = {
                 name: other.std for name, other in zip(operators, others, strict=True)

@@ -12,8 +12,7 @@ from ...algebra.system import System
 from ...algebra.terms import Terms
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate, rearranged
-from ..measurement import PreparedState, qubit_observable
-from ..pyscf.shot_allocation import precision_to_add
+from ..measurement import PreparedState, precision_to_add, qubit_observable
 
 
 def with_energy(
@@ -42,13 +41,13 @@ def estimate_operators(
     """
     found = [_from_shadow(shadow, terms) for terms in operators]
     estimates = {
-        place: own
-        for place, own in enumerate(found)
-        if own is not None and not (refine and own.std > precisions[place])
+        place: estimate
+        for place, estimate in enumerate(found)
+        if estimate is not None and not (refine and estimate.std > precisions[place])
     }
     for precision in dict.fromkeys(precisions):
         places = [
-            place for place, own in enumerate(precisions) if own == precision and place not in estimates
+            place for place, asked in enumerate(precisions) if asked == precision and place not in estimates
         ]
         measured = _measured(state, [operators[place] for place in places], shadow._record.system, precision)
         estimates.update(zip(places, measured, strict=True))

@@ -22,9 +22,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._base.warning_kinds import AccuracyWarning
 from ...statistics.estimate import Estimate
-from .active_space import ActiveHamiltonian
-from .blocks import SpinBlocks
+from ..measurement import RunBudget
+from .active_space import ActiveHamiltonian, SpinBlocks
 from .ci_shadow import CIShadow, ClassicalState
 
 # All of these were chosen with `python -m benchmarks.casscf convergence`.
@@ -34,7 +35,7 @@ _NEGLIGIBLE_GAIN = 0.05
 # than this many of the energy's standard errors either.
 _NEGLIGIBLE_MOVE = 0.3
 # At an accuracy, keeping a state buys the shots for its energy, which are lost if the orbitals move on.
-_NEGLIGIBLE_AIMED_MOVE = 0.02
+_NEGLIGIBLE_MOVE_AT_ACCURACY = 0.02
 # Progress is judged over this many states. Each about halves the way that is left, and with three, what is
 # left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
 _WINDOW = 4
@@ -52,10 +53,14 @@ _FINEST_PRECISION = 2e-3
 _FAINT_SHARE = 1.5e-3
 # With a faint orbital, progress is judged over this many states.
 _PATIENT_WINDOW = 8
+# A CASSCF rarely ends on fewer states than this.
+_FEWEST_STEPS = 6
+# Integrals over the same orbitals agree to this many hartree.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class MacroIteration:
     """The states that were found for one Hamiltonian.
 
     Attributes:
@@ -76,7 +81,8 @@ class Step:
 
     @property
     def shadows(self) -> list[CIShadow]:
-        return [root for root in self.roots if isinstance(root, CIShadow)]
+        """The roots that have noise."""
+        return [root for root in self.roots if isinstance(root, CIShadow) and not root.state.is_exact]
 
     @property
     def rdms(self) -> SpinBlocks:
@@ -95,7 +101,7 @@ class Step:
 
 
 @dataclass
-class Iteration:
+class Convergence:
     """The states that one run of a calculation has measured.
 
     Attributes:
@@ -103,7 +109,9 @@ class Iteration:
         optimises_orbitals: Whether the integrals change because orbitals are fitted to the RDMs.
         asked: The precision that the user asked for, or None if that was shots or an accuracy.
         precision: That of the next shadow, which is finer for a faint orbital. None is the user's.
+        budget: What the run has spent without a cap.
         steps: The last few.
+        count: That of all steps.
         is_faint: Whether the last shadows are too coarse for one of the orbitals.
         is_settled: Whether only noise moves the orbitals.
         is_kept: Whether the last call was answered from the shadows of the one before.
@@ -113,10 +121,23 @@ class Iteration:
     optimises_orbitals: bool
     asked: float | None
     precision: float | None = None
-    steps: list[Step] = field(default_factory=list)
+    budget: RunBudget = field(default_factory=RunBudget)
+    steps: list[MacroIteration] = field(default_factory=list)
+    count: int = 0
     is_faint: bool = False
     is_settled: bool = False
     is_kept: bool = False
+
+    def check_cost(self) -> None:
+        """Before new states are found: refuse a CASSCF that heads for too long a run without a cap."""
+        if self.optimises_orbitals and self.count:
+            self.budget.check(max(_FEWEST_STEPS - self.count, 1) * self.budget.seconds / self.count)
+
+    def has_other_orbitals(self, hamiltonian: ActiveHamiltonian) -> bool:
+        """Whether the orbitals have turned since the last step. A solvent changes only the one-body part."""
+        return bool(self.steps) and not np.allclose(
+            self.steps[-1].hamiltonian.two_body, hamiltonian.two_body, rtol=0, atol=_ROUNDING
+        )
 
     def keeps(self, hamiltonian: ActiveHamiltonian) -> bool:
         """Whether the last states will do for this Hamiltonian."""
@@ -127,8 +148,8 @@ class Iteration:
         is_near = moved**2 <= _NEGLIGIBLE_GAIN * std * hamiltonian.size
         if not self.optimises_orbitals:
             return bool(is_near)
-        is_aimed = any(own.state.goal.accuracy for own in last.shadows)
-        most = (_NEGLIGIBLE_AIMED_MOVE if is_aimed else _NEGLIGIBLE_MOVE) * std
+        has_accuracy = any(root.state.tolerance.accuracy for root in last.shadows)
+        most = (_NEGLIGIBLE_MOVE_AT_ACCURACY if has_accuracy else _NEGLIGIBLE_MOVE) * std
         if is_near and moved <= most and (self.is_settled or not self.is_faint):
             return True
         gain, most_fitted = self._gain(hamiltonian)
@@ -146,36 +167,36 @@ class Iteration:
 
     def explains(self, rise: float) -> bool:
         """Whether noise alone may have raised the energy this much since the call before."""
-        noise = 0.0 if self.is_kept else np.linalg.norm([own.energy.std for own in self.steps[-2:]])
+        noise = 0.0 if self.is_kept else np.linalg.norm([step.energy.std for step in self.steps[-2:]])
         return bool(rise <= _SURE * noise)
 
-    def refine(self, step: Step) -> float | None:
+    def refine(self, step: MacroIteration) -> float | None:
         """The precision to measure these states again with, if they are too coarse to steer the orbitals.
 
         A plateau can lie between two minima, and one step that noise has steered can lead to the higher.
         """
-        if not self.optimises_orbitals or self.asked is None:
+        if not self.optimises_orbitals or self.asked is None or not step.shadows:
             return None
         used = self.precision or self.asked
-        self.precision = min(max(_needed_precision(step), _FINEST_PRECISION), self.asked)
+        self.precision = min(max(resolving_precision(step), _FINEST_PRECISION), self.asked)
         return self.precision if used > _SLACK * self.precision else None
 
-    def add(self, step: Step) -> None:
+    def add(self, step: MacroIteration) -> None:
         """Take note of new states, and decide how to go on."""
-        self.steps = [*self.steps[-_PATIENT_WINDOW:], step]
-        if not self.optimises_orbitals:
+        self.steps, self.count = [*self.steps[-_PATIENT_WINDOW:], step], self.count + 1
+        if not self.optimises_orbitals or not step.shadows:
             return
         # Shadows that aim at an accuracy are fine where the orbitals need it, and coarse elsewhere.
-        even = [own for own in step.shadows if own.state.goal.accuracy is None]
-        noise = max((own.rdm(k, packed=True).std.max() for own in even for k in (1, 2)), default=0.0)
-        self.is_faint = noise > _SLACK * _needed_precision(step)
+        even = [root for root in step.shadows if root.state.tolerance.accuracy is None]
+        noise = max((root.rdm(k, packed=True).std.max() for root in even for k in (1, 2)), default=0.0)
+        self.is_faint = noise > _SLACK * resolving_precision(step)
         if not even and step.is_fine:
-            shares = [_least_share(own) for own in self.steps[-_WINDOW:] if own.is_fine]
+            shares = [_least_share(past) for past in self.steps[-_WINDOW:] if past.is_fine]
             self.is_faint = bool(np.mean(shares) < _FAINT_SHARE)
         window = _PATIENT_WINDOW if self.is_faint else _WINDOW
         self.is_settled = (
             len(self.steps) > window
-            and all(own.is_fine for own in self.steps[-1 - window :])
+            and all(past.is_fine for past in self.steps[-1 - window :])
             and not _has_progressed(self.steps[-1 - window], step)
         )
         if self.is_settled and self.is_faint:
@@ -183,6 +204,7 @@ class Iteration:
                 "An active orbital is so nearly empty or full that the shadows' noise decides its shape. "
                 "CASSCF may stop above its minimum by more than energy_std, or not converge. Measure more "
                 "finely, or start from better orbitals, such as MP2's natural ones.",
+                AccuracyWarning,
                 stacklevel=2,
             )
 
@@ -194,19 +216,19 @@ class Iteration:
         return gain, (_SIGNIFICANT + hamiltonian.num_orbitals**2 / 4) * std
 
 
-def _needed_precision(step: Step) -> float:
+def resolving_precision(step: MacroIteration) -> float:
     """The precision that resolves the faintest orbital."""
     return float(np.sqrt(max(_least_share(step), 0))) / _RESOLVED
 
 
-def _least_share(step: Step) -> float:
+def _least_share(step: MacroIteration) -> float:
     """How far the faintest spin orbital is from empty or full."""
     a, b = step.rdms.tensors[:2]
     shares = np.linalg.eigvalsh((a + b) / 2 if step.hamiltonian.is_restricted else np.array([a, b]))
     return float(np.minimum(shares, 1 - shares).min())
 
 
-def _has_progressed(first: Step, last: Step) -> bool:
+def _has_progressed(first: MacroIteration, last: MacroIteration) -> bool:
     """Whether the energy has fallen, through better states or through better orbitals."""
     if first.energy.value - last.energy.value > _SIGNIFICANT * np.hypot(first.energy.std, last.energy.std):
         return True

@@ -7,43 +7,38 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from importlib.util import find_spec
-from math import comb
-from typing import TYPE_CHECKING, Any, NoReturn, Self, TextIO
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 from weakref import ref
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit_algorithms import Eigensolver, MinimumEigensolver
-from qiskit_nature.second_q.mappers import QubitMapper
+from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 
 from ..._base.arrays import Array
-from ..._base.limits import checked_count
+from ..._base.limits import checked_count, checked_flag
+from ..._base.warning_kinds import CostWarning, InputWarning
 from ...estimator import FermionicShadowEstimator
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
 from ..measurement import Measurement
-from . import mixins
 from .active_space import ActiveHamiltonian
-from .bootstrap import propagated_through
-from .call_context import Caller, checked_caller, waiting_calculations, waiting_gradients
-from .ci_shadow import CIShadow, NeedsCIVectorError, listed, spin_square
-from .convergence import Iteration
-from .history import History
-from .rdm_estimate import RESAMPLE
+from .bootstrap import Bootstrap
+from .ci_shadow import CIShadow, NeedsCIVectorError, listed, with_possible_occupations
+from .convergence import Convergence
+from .mixins import add_mixin
+from .nevpt2 import Correction
 from .replay import Replay
-from .replicate import SERVED
+from .replicate import KNOWN, REPLICATE, MeasuredFloat
 from .response import SummedRdms
 from .sectors import Sector, spin_sector, symmetry_sectors
-from .state_average import ClassicalMember, Member, answer
-from .state_search import Question, StateSearch
+from .state_average import ClassicalSolver, History, QuantumSolver, solve
+from .state_search import StateRequest, StateSearch, num_determinants
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole
     from pyscf.lib.logger import Logger
-
-if find_spec("pyscf") is not None:
-    mixins.install()
 
 _LOG = logging.getLogger(__name__)
 
@@ -57,11 +52,15 @@ _OF_DAVIDSON = frozenset(
     {"tol", "conv_tol", "conv_tol_residual", "lindep", "max_cycle", "max_space", "level_shift"}
     | {"davidson_only", "pspace_size", "threads", "lessio"}
 )
-# What may be set on the solver: its own attributes, and those of fix_spin_ and the state averages.
+# What may be set on the solver: its attributes, and those of fix_spin_ and the state averages.
 _ATTRIBUTES = frozenset(
     {"nroots", "nstates", "spin", "orbsym", "wfnsym", "mol", "verbose", "stdout", "max_memory"}
     | {"ss_value", "ss_penalty", "davidson_only", "base", "state", "weights", "e_states"}
 )
+# Of PySCF's callers, only the solver of ``state_average_mix_`` passes ``orbsym``, and that may be None.
+_NOT_GIVEN = object()
+# Two sets of integrals are over the same spaces of orbitals if their invariants agree to this many hartree.
+_SAME_ORBITALS = 1e-8
 _OF_CI_VECTORS = (
     "contract_",
     "absorb_h1e",
@@ -80,7 +79,8 @@ class ShadowFCISolver:
     The "CI vector", ``mc.ci``, is a `FermionicShadow`, or a list of them for several roots. Each VQE starts
     where the last one ended. A CASSCF gets new states and new shadows at each step until they bring no more
     progress. Then its orbitals settle on the last shadows, and PySCF's own convergence test ends the run.
-    NEVPT2, MC-PDFT and nuclear gradients run on the result, and `propagate` gives their errors.
+    NEVPT2, MC-PDFT and nuclear gradients run on the result, and `propagate` gives their errors. Give it to a
+    calculation with `attach`.
 
     Args:
         mapper: The qiskit-nature mapper that the ansatz was built with.
@@ -127,62 +127,81 @@ class ShadowFCISolver:
     def energy_std(self) -> Any:
         """The standard error of the last CASCI or CASSCF energy: an array for several roots of a CASCI.
 
-        For a state average it is that of the average. `propagate` gives the errors of all other energies.
+        For a state average it is that of the average. It is in hartree, and holds the noise of the shadows
+        alone. `propagate` adds the VQE's error, and gives the errors of all other energies.
         """
         return self._history.mean_std if hasattr(self, "weights") else self._history.energy_std
-
-    @energy_std.setter
-    def energy_std(self, std: Any) -> None:
-        self._history.energy_std = std
 
     @property
     def total_shots(self) -> int:
         """The shots of all shadows and checks of symmetry so far, without those of the VQE."""
-        return sum(own._search.ledger.shots for own in self._parts())
-
-    @total_shots.setter
-    def total_shots(self, shots: int) -> None:
-        self._search.ledger.shots += shots - self.total_shots
+        return sum(part._search.usage.shots for part in self._parts())
 
     @property
     def device_seconds(self) -> float:
         """The device time of those shots. On a simulator it is what a usual device of IBM's would bill."""
-        return sum(own._search.ledger.seconds for own in self._parts())
+        return sum(part._search.usage.seconds for part in self._parts())
 
     @property
     def vqe_shots(self) -> int:
         """The shots of all runs of the VQE so far. Only `ShadowVQE` reports them, and others count as 0."""
-        return sum(own._search.vqe_ledger.shots for own in self._parts())
+        return sum(part._search.vqe_usage.shots for part in self._parts())
 
     @property
     def vqe_seconds(self) -> float:
         """The device time of those shots."""
-        return sum(own._search.vqe_ledger.seconds for own in self._parts())
+        return sum(part._search.vqe_usage.seconds for part in self._parts())
 
-    def propagate(self, function: Callable[[], Any], *, resamples: int = _RESAMPLES) -> Estimate:
+    def attach(self, calculation: Any) -> Any:
+        """Become the ``fcisolver`` of a CASCI or CASSCF, and learn of it what PySCF does not tell a solver.
+
+        The calculation gets a mixin, as from ``density_fit()``, and is returned. No other object changes.
+        With it, a CASSCF spends its shots where the orbitals need them, `propagate` follows the orbitals and
+        all stored results, and the gradients of MC-PDFT and of one state of an average work.
+
+        Args:
+            calculation: Any of PySCF's. If it has already run on this solver, it keeps its results.
+        """
+        add_mixin(calculation)
+        present = getattr(calculation.fcisolver, "fcisolvers", [calculation.fcisolver])
+        if not any(getattr(solver, "_history", None) is self._history for solver in present):
+            calculation.fcisolver = self
+        self._history.calculations.add(calculation)
+        self._history.has_raw_occupations = False
+        return calculation
+
+    def propagate(
+        self, function: Callable[[], Any], *, resamples: int = _RESAMPLES, vqe_error: bool | None = None
+    ) -> Estimate:
         """Any result of PySCF's calculations on this solver, with its errors.
 
-        The function is run again and again on resampled RDMs, which takes no new shot. Each time, a CASSCF
-        gets the orbitals that those RDMs would have led to, and stored energies such as ``mc.e_tot`` move
-        with them. The calculations are left as they were found. As for `FermionicShadow.propagate`, the
-        errors include all covariances, and the bias of a function that is not linear is subtracted.
+        The function is run again and again on resampled RDMs. Each time, a CASSCF gets the orbitals that
+        those RDMs would have led to, and stored energies such as ``mc.e_tot`` move with them. The
+        calculations are left as they were found. As for `FermionicShadow.propagate`, the errors include all
+        covariances, and the bias of a function that is not linear is subtracted.
 
         Args:
             function: Takes no argument, and returns a number, an array or a tuple of those, as
                 ``lambda: mc.e_tot + mrpt.NEVPT(mc).kernel()`` does. Its first run measures what is still
                 missing, such as the higher RDMs. A number that was computed beforehand and is kept in a
-                variable of your own counts as exact.
-            resamples: The function is called about 2.5 times this often. The standard error is good to
-                1 / √(2 resamples) of itself.
+                variable of yours counts as exact.
+            resamples: The function is called about 2.5 times this often, and up to 50 times more for the
+                VQE's error. The standard error is good to 1 / √(2 resamples) of itself.
+            vqe_error: Whether the standard errors include how far each state is from a stationary one. For
+                more than two electrons that measures the higher RDMs. None is True for a state that was
+                found from noisy energies, and False for one from an exact eigensolver.
+
+        Returns:
+            The value, the standard error and the systematic error, each shaped as the function's result.
         """
         if not callable(function):
             raise TypeError(f"propagate() takes a function, such as lambda: mc.e_tot, not {function!r:.60}.")
-        if RESAMPLE.get() is not None:
+        if REPLICATE.get() is not None:
             raise RuntimeError("The function of propagate() must not call propagate().")
-        parts, resamples = self._parts(), checked_count(resamples, "resamples")
-        return propagated_through(
-            function, lambda: [own for part in parts for own in part._history.calculations], resamples
-        )
+        resamples = checked_count(resamples, "resamples")
+        vqe_error = None if vqe_error is None else checked_flag(vqe_error, "vqe_error")
+        served = [calculation for part in self._parts() for calculation in part._history.calculations]
+        return Bootstrap(function, served).estimate(resamples, vqe_error)
 
     def kernel(
         self,
@@ -194,7 +213,7 @@ class ShadowFCISolver:
         ecore: float = 0.0,
         *,
         nroots: int | None = None,
-        orbsym: ArrayLike | None = None,
+        orbsym: Any = _NOT_GIVEN,
         wfnsym: str | int | None = None,
         verbose: int | Logger | None = None,
         max_memory: float | None = None,
@@ -219,36 +238,35 @@ class ShadowFCISolver:
             max_memory: PySCF's room for CI vectors, of which none is stored.
             **davidson: Options of PySCF's own iteration, such as ``tol``. They are warned of.
         """
-        caller, history = checked_caller(), self._history
+        history, guesses = self._history, listed(ci0)
+        is_mixed, orbsym = orbsym is not _NOT_GIVEN, None if orbsym is _NOT_GIVEN else orbsym
         self._check_options(davidson)
         hamiltonian = ActiveHamiltonian.of(h1e, eri, norb, ecore)
         if not hamiltonian.is_hermitian:
             raise ValueError("h1e and eri must be Hermitian, with eri in chemists' order, for a VQE to work.")
-        question, replay = self._question(hamiltonian, nelec, caller, nroots, orbsym, wfnsym), None
-        if (resample := RESAMPLE.get()) is not None:
-            replay = resample.replays.setdefault(history, Replay())
-            known = replay.answer(resample, question.key, hamiltonian, listed(ci0), history.roots, verbose)
+        request, replay = self._request(hamiltonian, nelec, nroots, orbsym, wfnsym), None
+        if (replicate := REPLICATE.get()) is not None:
+            replay = replicate.replays.setdefault(history, Replay())
+            known = replay.known_roots(replicate, request.key, hamiltonian, guesses, history.roots, verbose)
             if known is not None:
-                return _with_energies(known, hamiltonian)
+                return _with_energies([root and root.asked_with(hamiltonian) for root in known], hamiltonian)
 
-        team = getattr(getattr(caller.calculation, "fcisolver", None), "fcisolvers", ())
-        team = team if any(own is self for own in team) else [self]
-        if self is next(own for own in team if isinstance(own, ShadowFCISolver)):
-            iteration = history.continued(listed(ci0), verbose)
-            if iteration is None:
+        solvers = getattr(getattr(history.context.calculation, "fcisolver", None), "fcisolvers", ())
+        solvers = solvers if any(solver is self for solver in solvers) else [self]
+        if self is next(solver for solver in solvers if isinstance(solver, ShadowFCISolver)):
+            run = history.continued(guesses, verbose)
+            if run is None:
                 asked = self._search.measurement.free_precision()
-                iteration = Iteration(verbose, caller.optimises_orbitals, asked)
-                self._start_from(listed(ci0))
-            self._lead(team, question, hamiltonian, iteration, caller, orbsym)
-        energies, roots = history.energies, history.roots
+                run = Convergence(verbose, history.context.optimises_orbitals, asked)
+                self._start_from(guesses)
+            elif not history.context.is_attached and not run.optimises_orbitals:
+                run.optimises_orbitals = run.has_other_orbitals(hamiltonian)
+                if run.optimises_orbitals:
+                    self._check_unattached_casscf(is_mixed)
+            self._solve_for_all(solvers, request, hamiltonian, run, orbsym)
         if replay is not None:
-            replay.note(roots)
-        for root, energy, std in zip(roots, energies, history.stds, strict=True):
-            if root is not None:
-                root.hamiltonian = hamiltonian
-                message = "The energy is %.6f +- %.6f, from %d shots."
-                self._report(verbose, caller.stdout, message, energy, std, root.shots)
-        return (energies.copy(), list(roots)) if len(roots) > 1 else (energies[0], roots[0])
+            replay.note(history.roots)
+        return self._handed_out(hamiltonian, verbose)
 
     def approx_kernel(
         self,
@@ -271,14 +289,19 @@ class ShadowFCISolver:
             ecore: A constant to add to the energy.
             **of_kernel: The options that `kernel` has applied in finding the states.
         """
-        roots = [None if own is None else self._root(own, norb, nelec) for own in listed(ci0)]
+        roots = [None if root is None else self._root(root, norb, nelec) for root in listed(ci0)]
         return _with_energies(roots, ActiveHamiltonian.of(h1e, eri, norb, ecore))
 
     def make_rdm1(
         self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
     ) -> Array:
-        """The spin-summed 1-RDM. The arguments are those of `make_rdm12`."""
-        return self._root(shadow, norb, nelec).rdms.summed()[0]
+        """The spin-summed 1-RDM, of shape (norb, norb). The arguments are those of `make_rdm12`.
+
+        PySCF takes natural orbitals from it, so an occupation that noise has put below 0 or above 2 is moved
+        back to that limit. The other methods give the RDMs as they were measured.
+        """
+        self._history.has_raw_occupations = False
+        return with_possible_occupations(self._root(shadow, norb, nelec).rdms.summed()[0])
 
     def make_rdm1s(
         self, shadow: FermionicShadow, norb: int, nelec: Electrons, link_index: object = None
@@ -305,7 +328,7 @@ class ShadowFCISolver:
         link_index: object = None,
         reorder: bool = True,
     ) -> tuple[Array, Array]:
-        """The spin-summed 1-RDM and 2-RDM, which are complex if the integrals were.
+        """The spin-summed 1-RDM and 2-RDM, of shapes (norb,) * 2 and (norb,) * 4. They may be complex.
 
         Args:
             shadow: The state, ``mc.ci``.
@@ -329,12 +352,22 @@ class ShadowFCISolver:
         (a, b), (aa, ab, bb) = self._root(shadow, norb, nelec).rdms.grouped()
         return (a, b), (aa, ab, bb) if reorder else (_unordered(a, aa), ab, _unordered(b, bb))
 
-    def spin_square(self, shadow: FermionicShadow, norb: int, nelec: Electrons) -> tuple[float, float]:
-        """⟨S²⟩ and the multiplicity 2S + 1. The arguments are those of `make_rdm12`.
+    @property
+    def spin_square(self) -> Callable[[FermionicShadow, int, Electrons], tuple[float, float]]:
+        """A method that gives ⟨S²⟩ and the multiplicity 2S + 1. Its arguments are those of `make_rdm12`.
 
-        It takes the alpha and beta orbitals to be the same. For others, use ``mcscf.spin_square(mc)``.
+        It takes the alpha and beta orbitals to be the same. After a call with others it is missing, which
+        also keeps PySCF from printing ⟨S²⟩ from a CI vector. An attached calculation has ``spin_square()``.
         """
-        return spin_square(self._root(shadow, norb, nelec))
+        roots = filter(None, self._history.roots)
+        if any(root.hamiltonian and not root.hamiltonian.is_restricted for root in roots):
+            raise AttributeError("spin_square")
+        return self._spin_square
+
+    def _spin_square(self, shadow: FermionicShadow, norb: int, nelec: Electrons) -> tuple[float, float]:
+        one, two = self._root(shadow, norb, nelec).rdms.real.summed()
+        square = float(3 * np.trace(one) - 2 * np.einsum("ijji", two) - np.einsum("iijj", two)) / 4
+        return square, float(np.sqrt(1 + 4 * max(square, 0.0)))
 
     def dump_flags(self, verbose: int | Logger | None = None) -> Self:
         """Print the solver's options.
@@ -342,18 +375,18 @@ class ShadowFCISolver:
         Args:
             verbose: PySCF's logger or level. They are printed from level 4.
         """
-        measurement, stream = self._search.measurement, checked_caller().stdout
+        measurement = self._search.measurement
         options = measurement.shots, measurement.precision, measurement.accuracy, self.spin, self.wfnsym
         message = "%r: shots = %s, precision = %s, accuracy = %s, spin = %s, wfnsym = %s"
-        self._report(verbose, stream, message, self, *options)
+        self._report(verbose, message, self, *options)
         return self
 
     def copy(self) -> Self:
-        """A solver with the same options and the same VQE, which goes on from here on its own."""
+        """A solver with the same options and the same VQE, which goes on from here by itself."""
         twin = copy.copy(self)
         twin._search, twin._history = copy.copy(self._search), copy.copy(self._history)
-        twin._search.ledger = copy.copy(self._search.ledger)
-        twin._search.vqe_ledger = copy.copy(self._search.vqe_ledger)
+        twin._search.usage = copy.copy(self._search.usage)
+        twin._search.vqe_usage = copy.copy(self._search.vqe_usage)
         return twin
 
     def view(self, cls: type[Any]) -> Any:
@@ -374,8 +407,28 @@ class ShadowFCISolver:
         orbitals = np.real_if_close(np.broadcast_to(u, (2, norb, norb)))
         if np.iscomplexobj(orbitals) or not np.allclose(orbitals.swapaxes(1, 2) @ orbitals, np.eye(norb)):
             raise ValueError("A shadow can follow only a real orthogonal rotation of its active orbitals.")
-        roots = [self._root(own, norb, nelec).rotated(orbitals) for own in listed(ci)]
+        roots = [self._root(root, norb, nelec).rotated(orbitals) for root in listed(ci)]
+        if self._history.has_raw_occupations:
+            weights = getattr(self, "weights", [1.0] * len(roots))
+            dm1 = np.average([root.rdms.summed()[0] for root in roots], 0, weights)
+            if with_possible_occupations(dm1) is not dm1:
+                # PySCF has mixed an active orbital with the others. None makes it find the states again.
+                return None
         return roots if isinstance(ci, list | tuple) else roots[0]
+
+    def _make_dm123(self, shadow: FermionicShadow, norb: int, nelec: Electrons, *_: object) -> list[Any]:
+        """PySCF's hook by which NEVPT2 gets its RDMs from a solver that has no CI vector."""
+        correction = Correction(self._root(shadow, norb, nelec))
+        # It lives as long as PySCF holds the RDMs.
+        self._history.nevpt2 = ref(correction)
+        return [correction.excitation_means[order] for order in "123"]
+
+    def nevpt_intermediate(self, name: str, norb: int, nelec: Electrons, shadow: FermionicShadow) -> Any:
+        """PySCF's hook for the two tensors of NEVPT2 that need the 4-RDM. Only its ``NEVPT`` can call it."""
+        correction = self._history.nevpt2 and self._history.nevpt2()
+        if correction is None:
+            raise NeedsCIVectorError.of("nevpt_intermediate, outside of mrpt.NEVPT,")
+        return correction.intermediate(name, norb, nelec)
 
     def trans_rdm12(
         self, bra: object, ket: object, *arguments: object, **options: object
@@ -387,7 +440,7 @@ class ShadowFCISolver:
 
     def _parts(self) -> list[ShadowFCISolver]:
         """Itself, or those of ours that it mixes."""
-        return [own for own in getattr(self, "fcisolvers", [self]) if isinstance(own, ShadowFCISolver)]
+        return [part for part in getattr(self, "fcisolvers", [self]) if isinstance(part, ShadowFCISolver)]
 
     def _root(self, ci: object, norb: int, nelec: Electrons) -> CIShadow:
         """The one state that PySCF has passed, checked."""
@@ -399,62 +452,95 @@ class ShadowFCISolver:
             )
         if state.num_modes != 2 * norb:
             raise ValueError(f"norb is {norb}, but the shadow has {state.num_modes} spin orbitals.")
-        if (resample := RESAMPLE.get()) is None:
-            SERVED.methods.update(waiting_gradients())
-        elif resample.is_first:
-            resample.calculations += map(ref, waiting_calculations())
         return state if isinstance(state, CIShadow) else CIShadow.of(state, _electrons(self, nelec, norb))
 
-    def _lead(
+    def _check_unattached_casscf(self, is_mixed: bool) -> None:
+        """The orbitals have turned, which is the first sign that the caller is a CASSCF."""
+        if is_mixed:
+            raise ValueError(
+                "A CASSCF that mixes several solvers ends when all their states have settled, which one "
+                "solver cannot see. Call solver.attach(mc), and run it again."
+            )
+        if self._search.measurement.accuracy is not None and not all(
+            root.state.is_exact for root in filter(None, self._history.roots)
+        ):
+            warnings.warn(
+                "This CASSCF takes several times the shots that it needs, as the solver does not know its "
+                "orbitals. Call solver.attach(mc) in place of mc.fcisolver = solver.",
+                CostWarning,
+                stacklevel=3,
+            )
+
+    def _solve_for_all(
         self,
-        team: Sequence[Any],
-        question: Question,
+        solvers: Sequence[Any],
+        request: StateRequest,
         hamiltonian: ActiveHamiltonian,
-        iteration: Iteration,
-        caller: Caller,
+        run: Convergence,
         orbsym: ArrayLike | None,
     ) -> None:
-        """Answer for all the solvers that share the calculation, and leave each of ours its part."""
-        members: list[Member | ClassicalMember] = []
-        for own in team:
-            if own is self:
-                members.append(Member(self._search, question))
-            elif isinstance(own, ShadowFCISolver):
-                asked = own._question(hamiltonian, caller.calculation.nelecas, caller, None, orbsym, None)
-                members.append(Member(own._search, asked))
+        """Find the states of all the solvers that share the calculation, and leave each of ours its part."""
+        context, parts = self._history.context, list[QuantumSolver | ClassicalSolver]()
+        for solver in solvers:
+            if solver is self:
+                parts.append(QuantumSolver(self._search, request))
+            elif isinstance(solver, ShadowFCISolver):
+                asked = solver._request(hamiltonian, context.calculation.nelecas, None, orbsym, None)
+                parts.append(QuantumSolver(solver._search, asked))
             else:
-                electrons = _electrons(own, caller.calculation.nelecas, hamiltonian.num_orbitals)
-                members.append(ClassicalMember(own, electrons))
-        counts = [len(question.wanted) if own is self else own.nroots for own in team]
-        weights = getattr(caller.calculation.fcisolver if len(team) > 1 else self, "weights", None)
-        is_averaged = weights is not None and (len(team) == 1 or caller.optimises_orbitals)
+                electrons = _electrons(solver, context.calculation.nelecas, hamiltonian.num_orbitals)
+                parts.append(ClassicalSolver(solver, electrons))
+        counts = [len(request.wanted) if solver is self else solver.nroots for solver in solvers]
+        weights = getattr(context.calculation.fcisolver if len(solvers) > 1 else self, "weights", None)
+        is_averaged = weights is not None and (len(solvers) == 1 or run.optimises_orbitals)
         if weights is None or len(weights) != sum(counts):
-            weights = list(np.divide(question.wanted, sum(question.wanted)))
-        found = answer(members, list(weights), hamiltonian, iteration, caller)
-        for own, end, count in zip(team, np.cumsum(counts), counts, strict=True):
-            if isinstance(own, ShadowFCISolver):
-                own._history.note(found, slice(end - count, end), is_averaged, caller)
-        self._history.iteration = iteration
+            weights = list(np.divide(request.wanted, sum(request.wanted)))
+        result = solve(parts, list(weights), hamiltonian, run, context)
+        for solver, end, count in zip(solvers, np.cumsum(counts), counts, strict=True):
+            if isinstance(solver, ShadowFCISolver):
+                solver._history.note(result, slice(end - count, end), is_averaged)
+        self._history.run = run
 
-    def _question(
+    def _handed_out(self, hamiltonian: ActiveHamiltonian, verbose: int | Logger | None) -> tuple[Any, Any]:
+        """What ``kernel`` returns, for the states of the last call."""
+        history = self._history
+        energies, roots, is_attached = history.energies, history.roots, history.context.is_attached
+        is_fitted = history.context.optimises_orbitals or bool(history.run and history.run.optimises_orbitals)
+        history.has_raw_occupations = is_fitted and not is_attached
+        needs_attaching = not is_attached and (
+            is_fitted or len(roots) > 1 or _has_fitted_orbitals(hamiltonian)
+        )
+        is_alone = is_fitted and len(roots) == 1
+        for root, energy, std in zip(roots, energies, history.stds, strict=True):
+            if root is not None:
+                root.hamiltonian = root.state.hamiltonian = hamiltonian
+                root.state.needs_attaching = needs_attaching and not (root.state.is_exact and is_alone)
+                if is_fitted and not root.state.is_exact:
+                    KNOWN.fitted_states.add(root.state)
+                self._report(verbose, "The energy is %.6f +- %.6f, from %d shots.", energy, std, root.shots)
+        if len(roots) > 1:
+            return energies.copy(), list(roots)
+        [energy], [root] = energies, roots
+        if is_attached or root is None or REPLICATE.get() is not None:
+            return energy, root
+        return MeasuredFloat(energy, partial(root.energy_shift, hamiltonian)), root
+
+    def _request(
         self,
         hamiltonian: ActiveHamiltonian,
         nelec: Electrons,
-        caller: Caller,
         nroots: int | None,
         orbsym: ArrayLike | None,
         wfnsym: str | int | None,
-    ) -> Question:
+    ) -> StateRequest:
         count = checked_count(getattr(self, "nstates", self.nroots) if nroots is None else nroots, "nroots")
         electrons = _electrons(self, nelec, hamiltonian.num_orbitals)
-        if count > (
-            size := comb(hamiltonian.num_orbitals, electrons[0])
-            * comb(hamiltonian.num_orbitals, electrons[1])
-        ):
+        if count > (size := num_determinants(hamiltonian.num_orbitals, electrons)):
             raise ValueError(f"nroots is {count}, but {electrons} electrons have only {size} states here.")
-        # state_specific_ has no use for the roots below its own.
+        # state_specific_ has no use for the roots below the one that it names.
         wanted = [getattr(self, "state", root) == root for root in range(count)]
-        return Question(electrons, self._sectors(hamiltonian, electrons, caller, orbsym, wfnsym), wanted)
+        mapper = self._search.measurement.mapper if size > 1 else JordanWignerMapper()
+        return StateRequest(electrons, self._sectors(mapper, hamiltonian, electrons, orbsym, wfnsym), wanted)
 
     def _check_options(self, davidson: dict[str, object]) -> None:
         if unknown := sorted(set(davidson) - _OF_DAVIDSON):
@@ -466,6 +552,7 @@ class ShadowFCISolver:
             warnings.warn(
                 f"ShadowFCISolver cannot apply {', '.join(names)}. Its VQE's optimiser decides when a state "
                 "is converged, and the solver's constructor takes the precision and the shots.",
+                InputWarning,
                 stacklevel=3,
             )
 
@@ -478,25 +565,26 @@ class ShadowFCISolver:
                     f"A VQE cannot start from ci0 (or mc.ci) of type {type(guess).__name__}, and starts from "
                     "its initial_point or its last optimum. Set mc.ci = None, or pass a result of "
                     "ShadowFCISolver.",
+                    InputWarning,
                     stacklevel=3,
                 )
 
     def _sectors(
         self,
+        mapper: QubitMapper,
         hamiltonian: ActiveHamiltonian,
         electrons: tuple[int, int],
-        caller: Caller,
         orbsym: ArrayLike | None,
         wfnsym: str | int | None,
     ) -> list[Sector]:
-        mapper = self._search.measurement.mapper
+        context = self._history.context
         sectors = symmetry_sectors(
             mapper,
             hamiltonian,
             electrons,
             self.wfnsym if wfnsym is None else wfnsym,
-            labels=(orbsym, caller.irreps, self.orbsym),
-            group=caller.group or getattr(self.mol, "groupname", None),
+            labels=(orbsym, context.irreps, self.orbsym),
+            group=context.group or getattr(self.mol, "groupname", None),
         )
         if (shift := getattr(self, "ss_penalty", None)) is not None:
             sectors.append(
@@ -504,14 +592,14 @@ class ShadowFCISolver:
             )
         return sectors
 
-    def _report(
-        self, verbose: int | Logger | None, stream: TextIO | None, message: str, *values: object
-    ) -> None:
+    def _report(self, verbose: int | Logger | None, message: str, *values: object) -> None:
         _LOG.info(message, *values)
         if verbose or self.verbose:
             from pyscf.lib import logger
 
-            stream = stream or getattr(self, "stdout", getattr(self.mol, "stdout", sys.stdout))
+            stream = self._history.context.stdout or getattr(
+                self, "stdout", getattr(self.mol, "stdout", sys.stdout)
+            )
             logger.new_logger(logger.Logger(stream, self.verbose), verbose).info(message, *values)
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -540,6 +628,18 @@ def _electrons(solver: Any, nelec: Electrons, norb: int) -> tuple[int, int]:
     if alpha + beta != total or min(alpha, beta) < 0 or max(alpha, beta) > norb:
         raise ValueError(f"nelec={nelec} with spin={spin} does not fit into {norb} orbitals.")
     return alpha, beta
+
+
+def _has_fitted_orbitals(hamiltonian: ActiveHamiltonian) -> bool:
+    """Whether these integrals are over the core and the active space that a CASSCF on shadows has found."""
+
+    def invariants(integrals: ActiveHamiltonian) -> list[complex]:
+        return [integrals.num_orbitals, integrals.core, np.einsum("spp->", integrals.one_body)]
+
+    return any(
+        np.allclose(invariants(state.hamiltonian), invariants(hamiltonian), rtol=0, atol=_SAME_ORBITALS)
+        for state in list(KNOWN.fitted_states)
+    )
 
 
 def _with_energies(roots: Sequence[CIShadow | None], hamiltonian: ActiveHamiltonian) -> tuple[Any, Any]:

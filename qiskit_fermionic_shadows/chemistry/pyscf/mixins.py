@@ -1,145 +1,236 @@
-"""The few functions of PySCF that go past a solver to its CI vector, or that take its numbers for exact.
+"""What `ShadowFCISolver.attach` adds to one CASCI or CASSCF object.
 
-Each gets a case for shadows, and stays as it is for every other argument.
+It is a mixin, as PySCF's ``density_fit()`` adds one, so no other object changes. With any other solver in
+``fcisolver``, each method does what PySCF's does.
 """
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import wraps
-from importlib import import_module
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from math import inf
 from typing import Any
 
-from ...shadow import FermionicShadow
-from .call_context import optimises_geometry
-from .ci_shadow import has_shadows, spin_square
-from .geometry import steering_energy
-from .gradients import run_gradient
-from .history import History
-from .nevpt2 import CLASS_SUM, run_nevpt2
+import numpy as np
 
-_Function = Callable[..., Any]
-_THRESHOLD_LOCK = threading.RLock()
+from ..._base.arrays import Array
+from .call_context import CallContext
+from .ci_shadow import CIShadow, NeedsCIVectorError, has_shadows, listed, with_possible_occupations
+from .gradients import with_mixin
+from .orbitals import active_hamiltonian
+from .perturbed import ENERGIES
+from .replicate import KNOWN, REPLICATE, MeasuredFloat
+from .state_average import History
 
-
-def install() -> None:
-    """Add the cases. It is done once, when the solver is imported."""
-    from pyscf.fci import spin_op
-    from pyscf.grad import lagrange
-    from pyscf.mcscf import casci, mc1step, umc1step
-    from pyscf.mrpt import nevpt2
-
-    _extend(spin_op, "spin_square0", _spin_square)
-    _extend(spin_op, "spin_square", _spin_square)
-    _extend(casci, "cas_natorb", _natural_orbitals)
-    _extend(mc1step.CASSCF, "max_stepsize_scheduler", _step_size)
-    _extend(umc1step.UCASSCF, "max_stepsize_scheduler", _step_size)
-    _extend(nevpt2.NEVPT, "kernel", _nevpt2)
-    _extend(nevpt2, "_norm_to_energy", _class_sum)
-    _extend(lagrange.Gradients, "kernel", _gradient)
-    _extend(import_module("pyscf.grad.casci").CASCI_GradScanner, "__call__", _scanned)
-    for name in ("grad.casscf", "grad.sacasscf", "df.grad.casscf", "df.grad.sacasscf"):
-        _extend(import_module(f"pyscf.{name}").CASSCF_GradScanner, "__call__", _scanned)
+# By the module that defines their classes.
+_NEED_THE_VECTOR = {
+    "pyscf.mcscf.newton_casscf": "CASSCF's newton()",
+    "pyscf.mcpdft.lpdft": "L-PDFT",
+    "pyscf.mcpdft.mspdft": "Multi-state PDFT",
+}
 
 
-def _extend(owner: object, name: str, case: _Function) -> None:
-    original = getattr(owner, name)
+def add_mixin(calculation: Any) -> None:
+    """Give a calculation the mixin for its kind, ahead of those that it has."""
+    from pyscf.mcscf.casci import CASBase
 
-    @wraps(original)
-    def function(*arguments: Any, **options: Any) -> Any:
-        return case(original, *arguments, **options)
-
-    setattr(owner, name, function)
-
-
-def _spin_square(original: _Function, fcivec: Any, *arguments: Any, **options: Any) -> Any:
-    if not isinstance(fcivec, FermionicShadow):
-        return original(fcivec, *arguments, **options)
-    from pyscf.fci import spin_op
-
-    given = dict(zip(("norb", "nelec", "mo_coeff", "ovlp"), arguments, strict=False)) | options
-    if given.get("mo_coeff") is None:
-        return spin_square(fcivec)
-    one, two = fcivec.to_pyscf(spin_blocks=True, real=True)
-    return spin_op.spin_square_general(*one, *two, given["mo_coeff"], given.get("ovlp", 1))
+    if not isinstance(calculation, CASBase):
+        raise TypeError(f"attach() takes a CASCI or a CASSCF of PySCF, not {type(calculation).__name__}.")
+    calculation.__class__ = _mixed_class(type(calculation))
+    KNOWN.calculations.add(calculation)
+    # From now on ``propagate`` changes them on the calculation.
+    for name in ENERGIES:
+        if isinstance(stored := getattr(calculation, name, None), MeasuredFloat):
+            setattr(calculation, name, np.float64(float(stored)))
 
 
-def _natural_orbitals(
-    original: _Function, mc: Any, mo_coeff: Any = None, ci: Any = None, *arguments: Any, **options: Any
-) -> Any:
-    if not has_shadows(mc.ci if ci is None else ci):
-        return original(mc, mo_coeff, ci, *arguments, **options)
-    with _keeping_the_active_space(), _rotating_each(mc.fcisolver):
-        return original(mc, mo_coeff, ci, *arguments, **options)
-
-
-def _rotating_each(mix: Any) -> AbstractContextManager[object]:
-    """Let each solver of a mix rotate its own states, whichever of them the mix has its class from."""
+def _mixed_class(kind: type) -> Any:
     from pyscf import lib
-    from pyscf.fci.addons import transform_ci
+    from pyscf.mcscf.addons import StateAverageMCSCF
 
-    if not (solvers := [own for own in getattr(mix, "fcisolvers", ()) for _ in range(own.nroots)]):
-        return nullcontext()
+    mixin = _ShadowCASSCF if hasattr(kind, "max_cycle_macro") else _ShadowCASCI
+    if kind.__bases__[0] is StateAverageMCSCF:
+        # A state average looks for the plain calculation among its direct bases, so it stays on top.
+        return lib.make_class((StateAverageMCSCF, _mixed_class(kind.__bases__[1])))
+    if kind.__bases__[0] is mixin:
+        return kind
+    try:
+        plain = lib.drop_class(kind, mixin) if issubclass(kind, mixin) else kind
+    except TypeError:
+        return kind
+    return lib.make_class((mixin, plain))
 
-    def rotated(ci: list[Any], norb: int, nelec: Any, u: Any) -> list[Any]:
+
+def _unpickled(plain: type) -> Any:
+    kind = _mixed_class(plain)
+    return kind.__new__(kind)
+
+
+class _ShadowCAS:
+    """What CASCI and CASSCF share."""
+
+    __name_mixin__ = "Shadow"
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """A copy holds the same results, so ``propagate`` has to know it too."""
+        calculation = super().__new__(cls)
+        KNOWN.calculations.add(calculation)
+        return calculation
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """The class has no name that pickle could look up, but that of the plain calculation has."""
+        mixin, *plain = type(self).__bases__
+        if mixin in (_ShadowCASCI, _ShadowCASSCF):
+            return _unpickled, tuple(plain), self.__getstate__()
+        return super().__reduce_ex__(protocol)
+
+    def _histories(self: Any) -> list[History]:
+        solvers = getattr(self.fcisolver, "fcisolvers", [self.fcisolver])
+        histories = (getattr(solver, "_history", None) for solver in solvers)
+        return [history for history in histories if isinstance(history, History)]
+
+    @contextmanager
+    def _as_caller(self: Any, trial_orbitals: Any = None) -> Iterator[None]:
+        """Tell the solvers which calculation is calling. One that cannot be served is refused."""
+        with ExitStack() as stack:
+            for history in self._histories():
+                for kind in type(self).__mro__:
+                    if kind.__module__ in _NEED_THE_VECTOR:
+                        raise NeedsCIVectorError.of(_NEED_THE_VECTOR[kind.__module__])
+                if getattr(self, "chk_ci", False):
+                    raise NeedsCIVectorError.of("chk_ci=True, unlike mc.ci.save(path),")
+                stack.callback(setattr, history, "context", history.context)
+                history.context = CallContext(self, trial_orbitals)
+                history.calculations.add(self)
+                KNOWN.calculations.add(self)
+            yield
+
+    def dump_flags(self: Any, *arguments: Any, **options: Any) -> Any:
+        with self._as_caller():
+            return super().dump_flags(*arguments, **options)  # type: ignore[misc]
+
+    def density_fit(self: Any, *arguments: Any, **options: Any) -> Any:
+        fitted = super().density_fit(*arguments, **options)  # type: ignore[misc]
+        add_mixin(fitted)
+        return fitted
+
+    def nuc_grad_method(self: Any, *arguments: Any, **options: Any) -> Any:
+        return with_mixin(super().nuc_grad_method(*arguments, **options))  # type: ignore[misc]
+
+    Gradients = nuc_grad_method
+
+    def spin_square(self: Any, *arguments: Any, **options: Any) -> Any:
+        """⟨S²⟩ and the multiplicity, as from ``mcscf.spin_square``, which needs a CI vector."""
+        from pyscf import fci, mcscf
+
+        if not has_shadows(self.ci):
+            return getattr(super(), "spin_square", lambda: mcscf.spin_square(self))(*arguments, **options)
+        if np.ndim(self.mo_coeff) == 2:
+            return self.fcisolver.spin_square(self.ci, self.ncas, self.nelecas)
+        pairs, overlap = list(zip(self.mo_coeff, self.ncore, strict=True)), self._scf.get_ovlp()
+        active = [orbitals[:, first : first + self.ncas] for orbitals, first in pairs]
+        one, two = self.fcisolver.make_rdm12s(self.ci, self.ncas, self.nelecas)
+        square = fci.spin_op.spin_square_general(*one, *two, active, overlap)[0]
+        square += self._scf.spin_square([orbitals[:, :first] for orbitals, first in pairs], overlap)[0]
+        return square, float(np.sqrt(1 + 4 * max(square, 0.0)))
+
+    def cas_natorb(
+        self: Any,
+        mo_coeff: Any = None,
+        ci: Any = None,
+        eris: Any = None,
+        sort: bool = False,
+        casdm1: Array | None = None,
+        *arguments: Any,
+        **options: Any,
+    ) -> Any:
+        """Keeps an orbital in the active space even if noise has made its occupation negative."""
+        calculation = self
+        if has_shadows(ci := self.ci if ci is None else ci):
+            if casdm1 is None:
+                casdm1 = self.fcisolver.make_rdm1(ci, self.ncas, self.nelecas)
+            casdm1 = with_possible_occupations(casdm1)
+            if hasattr(self.fcisolver, "fcisolvers"):
+                calculation = self.copy().set(fcisolver=_RotationOfMix(self.fcisolver))
+        plain = super(_ShadowCAS, calculation)
+        return plain.cas_natorb(mo_coeff, ci, eris, sort, casdm1, *arguments, **options)  # type: ignore[attr-defined]
+
+    def cas_natorb_(self: Any, *arguments: Any, **options: Any) -> Any:
+        self.mo_coeff, self.ci, self.mo_occ = result = self.cas_natorb(*arguments, **options)
+        return result
+
+    def canonicalize(
+        self: Any,
+        mo_coeff: Any = None,
+        ci: Any = None,
+        eris: Any = None,
+        sort: bool = False,
+        cas_natorb: bool = False,
+        casdm1: Array | None = None,
+        *arguments: Any,
+        **options: Any,
+    ) -> Any:
+        """NEVPT2 starts with this, for one root, and gets a shadow that holds the integrals it will need."""
+        is_for_nevpt2 = cas_natorb and casdm1 is None and has_shadows(ci) and not isinstance(ci, list)
+        if is_for_nevpt2 and isinstance(self.ci, list):
+            # NEVPT2 shares this list, and is about to put the rotated state into it.
+            self.ci = list(self.ci)
+        if is_for_nevpt2 and REPLICATE.get() is not None:
+            # An NEVPT2 object that was built beforehand holds the orbitals from before the replicate.
+            state = CIShadow.of(ci, self.nelecas).state
+            for root in filter(has_shadows, listed(self.ci)):
+                if CIShadow.of(root, self.nelecas).state is state:
+                    mo_coeff, ci = self.mo_coeff, root
+        result = super().canonicalize(mo_coeff, ci, eris, sort, cas_natorb, casdm1, *arguments, **options)  # type: ignore[misc]
+        if is_for_nevpt2:
+            result[1].hamiltonian = active_hamiltonian(self, result[0])
+        return result
+
+
+class _ShadowCASCI(_ShadowCAS):
+    __name_mixin__ = "Shadow"
+
+    def kernel(self: Any, *arguments: Any, **options: Any) -> Any:
+        with self._as_caller():
+            return super().kernel(*arguments, **options)  # type: ignore[misc]
+
+
+class _ShadowCASSCF(_ShadowCAS):
+    __name_mixin__ = "Shadow"
+
+    def casci(self: Any, mo_coeff: Any, *arguments: Any, **options: Any) -> Any:
+        with self._as_caller(mo_coeff):
+            return super().casci(mo_coeff, *arguments, **options)  # type: ignore[misc]
+
+    def max_stepsize_scheduler(self: Any, envs: dict[str, Any]) -> Any:
+        """PySCF cuts its steps whenever the energy fails to fall, so noise would soon stall it."""
+        if any(history.run and history.run.explains(envs["de"]) for history in self._histories()[:1]):
+            envs = {**envs, "de": -inf}
+        return super().max_stepsize_scheduler(envs)  # type: ignore[misc]
+
+    def newton(self: Any) -> Any:
+        if self._histories():
+            raise NeedsCIVectorError.of(_NEED_THE_VECTOR["pyscf.mcscf.newton_casscf"])
+        return super().newton()  # type: ignore[misc]
+
+    def _state_average_nuc_grad_method(self: Any, *arguments: Any, **options: Any) -> Any:
+        """PySCF's hook for the gradients of a state average."""
+        return with_mixin(super()._state_average_nuc_grad_method(*arguments, **options))  # type: ignore[misc]
+
+
+class _RotationOfMix:
+    """Stands for the solver of ``state_average_mix_``, and lets each of its solvers rotate its states."""
+
+    def __init__(self, mix: Any):
+        self._mix = mix
+
+    def states_transform_ci_for_orbital_rotation(self, ci: list[Any], norb: int, nelec: Any, u: Array) -> Any:
+        from pyscf.fci.addons import transform_ci
+
+        solvers = [solver for solver in self._mix.fcisolvers for _ in range(solver.nroots)]
         return [
-            solver.states_transform_ci_for_orbital_rotation(own, norb, nelec, u)
-            if has_shadows(own)
-            else transform_ci(own, mix._get_nelec(solver, nelec), u)
-            for solver, own in zip(solvers, ci, strict=True)
+            CIShadow.of(root, nelec).rotated(np.array([u, u]))
+            if has_shadows(root)
+            else transform_ci(root, self._mix._get_nelec(solver, nelec), u)
+            for solver, root in zip(solvers, ci, strict=True)
         ]
-
-    methods = {"transform_ci_for_orbital_rotation": None, "states_transform_ci_for_orbital_rotation": rotated}
-    context: AbstractContextManager[object] = lib.temporary_env(mix, **methods)
-    return context
-
-
-def _step_size(original: _Function, mc: Any, envs: dict[str, Any]) -> Any:
-    """PySCF cuts its steps whenever the energy fails to fall, so noise would soon stall it."""
-    solvers = getattr(mc.fcisolver, "fcisolvers", [mc.fcisolver])
-    history = next(
-        (own._history for own in solvers if isinstance(getattr(own, "_history", None), History)), None
-    )
-    if history and history.iteration and history.iteration.explains(envs["de"]):
-        envs = {**envs, "de": -float("inf")}
-    return original(mc, envs)
-
-
-def _nevpt2(original: _Function, nevpt: Any) -> Any:
-    # PySCF refuses these two by itself, before it reads the state.
-    is_refused = hasattr(nevpt.fcisolver, "weights") or getattr(nevpt._mc, "frozen", None) is not None
-    return original(nevpt) if is_refused or not has_shadows(nevpt.ci) else run_nevpt2(nevpt, original)
-
-
-def _class_sum(original: _Function, *arrays: Any, **options: Any) -> Any:
-    return (CLASS_SUM.get() or original)(*arrays, **options)
-
-
-def _gradient(original: _Function, method: Any, *arguments: Any, **options: Any) -> Any:
-    if not has_shadows(options.get("ci")):
-        return original(method, *arguments, **options)
-    with _keeping_the_active_space():
-        return run_gradient(method, options)
-
-
-def _scanned(original: _Function, scanner: Any, *arguments: Any, **options: Any) -> Any:
-    energy, gradient = original(scanner, *arguments, **options)
-    if has_shadows(scanner.base.ci) and optimises_geometry():
-        energy = steering_energy(scanner, energy, gradient)
-    return energy, gradient
-
-
-@contextmanager
-def _keeping_the_active_space() -> Iterator[None]:
-    """PySCF mixes a natural orbital whose occupation is below 10⁻⁶ with the virtual ones.
-
-    Noise can make a small occupation negative, and the state would then lose that orbital. The same holds
-    near 2.
-    """
-    from pyscf import lib
-    from pyscf.mcscf import casci
-
-    with _THRESHOLD_LOCK, lib.temporary_env(casci, FRAC_OCC_THRESHOLD=-float("inf")):
-        yield

@@ -1,4 +1,4 @@
-"""How the orbitals of a CASSCF answer a change of the RDMs, from PySCF's own gradient and Hessian.
+"""How the orbitals of a CASSCF respond to a change of the RDMs, from PySCF's own gradient and Hessian.
 
 In PySCF's units a rotation x changes the energy by 2 g·x + x·Hx, at fixed RDMs. The gradient g is linear in
 those.
@@ -15,8 +15,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._base.arrays import Array
-from .active_space import ActiveHamiltonian
-from .blocks import SpinBlocks
+from .active_space import ActiveHamiltonian, SpinBlocks
 
 # Central differences over this angle give the integrals' slopes to about 1e-8.
 _STEP = 1e-4
@@ -35,7 +34,7 @@ def active_hamiltonian(calculation: Any, orbitals: Any) -> ActiveHamiltonian:
     if np.ndim(orbitals) == 3:
         # The unrestricted get_h2eff does not pick the active orbitals by itself.
         pairs = zip(orbitals, calculation.ncore, strict=True)
-        orbitals = [own[:, first : first + calculation.ncas] for own, first in pairs]
+        orbitals = [of_spin[:, first : first + calculation.ncas] for of_spin, first in pairs]
     return ActiveHamiltonian.of(one_body, calculation.get_h2eff(orbitals), calculation.ncas, core)
 
 
@@ -77,7 +76,7 @@ class OrbitalModel:
         angles, failure = gmres(system, right, rtol=1e-6, atol=1e-8, restart=100, maxiter=2, M=scaling)
         return angles, not failure
 
-    def answer(self, rdms: SpinBlocks) -> Array:
+    def relaxation(self, rdms: SpinBlocks) -> Array:
         """How far the best orbitals for other RDMs lie from those for the model's."""
         values, vectors = self._spectrum
         angles = (self.gradient - self.gradient_for(rdms)) @ vectors / values
@@ -96,13 +95,19 @@ class OrbitalModel:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         size = len(self.gradient)
-        hessian = np.reshape([self.hessian_times(own) for own in np.eye(size)], (size, size))
+        hessian = np.reshape([self.hessian_times(axis) for axis in np.eye(size)], (size, size))
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         return values[abs(values) > _REDUNDANT], vectors[:, abs(values) > _REDUNDANT]
 
     def _expanded(self, rdms: SpinBlocks) -> Any:
         pair = rdms.real.summed() if np.ndim(self.orbitals) == 2 else rdms.real.grouped()
         return self.calculation.gen_g_hop(self.orbitals, 1, *pair, self._eris)
+
+
+def turns_orbitals(calculation: Any) -> bool:
+    """Whether it is a CASSCF with orbitals to turn."""
+    has_others = np.shape(calculation.mo_coeff)[-1] > calculation.ncas
+    return hasattr(calculation, "max_cycle_macro") and (has_others or calculation.internal_rotation)
 
 
 def is_on_top(calculation: object) -> bool:
@@ -133,7 +138,7 @@ def on_top_integrals(
         from pyscf.mcscf.mc_ao2mo import _ERIS
 
         exact, names = _ERIS(calculation, orbitals), ("vhf_c", "ppaa", "papa", "j_pc", "k_pc")
-        eris = SimpleNamespace(**{own: getattr(eris, own) + share * getattr(exact, own)[:] for own in names})
+        eris = SimpleNamespace(**{key: getattr(eris, key) + share * getattr(exact, key)[:] for key in names})
     core = calculation.get_hcore() + one_body
     effective = (orbitals.T @ core @ orbitals + eris.vhf_c)[active, active]
     return ActiveHamiltonian.of(effective, eris.ppaa[active, active], calculation.ncas, 0.0), core, eris

@@ -8,11 +8,9 @@ reported energy.
 
 from __future__ import annotations
 
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
-from weakref import ref
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,34 +23,11 @@ from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
 from ...statistics.propagation import Uncertain
 from ...statistics.remainder import Remainder
-from .blocks import SpinBlocks
+from .determinants import determinant_space
+from .replicate import REPLICATE
 
 # Sums that cancel leave rounding errors of this size, relative to their largest weight.
 _ROUNDING = 1e-13
-
-
-@dataclass(eq=False)
-class Resample:
-    """While ``propagate`` runs a function: the means that replace some tomograms', and those it has read."""
-
-    means: dict[Tomogram, Array] = field(default_factory=dict)
-    #: What is added to the RDMs of some states, in the orbitals that those were measured in.
-    lags: dict[object, SpinBlocks] = field(default_factory=dict)
-    read: dict[Tomogram, None] = field(default_factory=dict)
-    #: The calculations whose methods have read them.
-    calculations: list[ref[Any]] = field(default_factory=list)
-    #: The `Replay` of each solver that the function calls. All its runs share these.
-    replays: dict[object, Any] = field(default_factory=dict)
-    #: The function's first run has the measured means, and may measure what is still missing.
-    is_first: bool = True
-
-
-RESAMPLE: ContextVar[Resample | None] = ContextVar("resample", default=None)
-
-
-def is_resampled() -> bool:
-    """Whether a function is being run again, so that nothing may be measured."""
-    return (resample := RESAMPLE.get()) is not None and not resample.is_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +40,7 @@ class PlannedSum:
 
 
 @dataclass(frozen=True, eq=False)
-class Tomogram:
+class RdmEstimate:
     """The means of all Majorana products up to an ``order``, from a shadow that covers them."""
 
     cover: FermionicShadow
@@ -75,6 +50,10 @@ class Tomogram:
     @property
     def num_orbitals(self) -> int:
         return self.cover.num_modes // 2
+
+    @property
+    def num_products(self) -> int:
+        return majorana.num_products(self.cover.num_modes, self.order)
 
     @property
     def pool(self) -> Pool:
@@ -87,11 +66,11 @@ class Tomogram:
 
     @property
     def means(self) -> Array:
-        """By rank. While a function is being propagated, they are the resampled ones."""
-        if (resample := RESAMPLE.get()) is None:
-            return self._measured
-        resample.read[self] = None
-        return resample.means.get(self, self._measured)
+        """By rank. While a function is being propagated, they are those of the replicate."""
+        if (replicate := REPLICATE.get()) is None:
+            return self.measured_means
+        replicate.estimates[self] = None
+        return replicate.means.get(self, self.measured_means)
 
     @cached_property
     def sources(self) -> list[Uncertain]:
@@ -101,7 +80,7 @@ class Tomogram:
             return [raw]
         (value, std), left = self.planned.estimate, self.planned.estimate.systematic_error
         zero, batches = np.zeros(1), raw.deviations.shape[1]
-        # With its noise in one batch, every resample moves it by one standard error.
+        # With its noise in one batch, every replicate moves it by one standard error.
         deviations = std * np.eye(1, batches, dtype=np.float32)
         remainder = Remainder(np.array([left]), np.zeros((1, 0)))
         return [raw, Uncertain(np.array([value]), deviations, zero, zero, remainder, np.asarray)]
@@ -113,30 +92,29 @@ class Tomogram:
             return means
         return np.asarray(means + self._gain * (planned - self.planned.weights @ means))
 
-    def shaken(self, rng: np.random.Generator) -> Array:
+    def replicate(self, rng: np.random.Generator) -> Array:
         """Means that differ from the measured ones by about as much as those do from the true ones."""
         numbers = []
-        for own in self.sources:
-            signs = rng.choice(np.array([-1, 1], dtype=np.float32), own.deviations.shape[1])
-            unseen = np.sqrt(own.allowances) * rng.choice((-1, 1), len(own.means))
-            numbers.append(own.means + own.deviations @ signs + unseen)
+        for source in self.sources:
+            signs = rng.choice(np.array([-1, 1], dtype=np.float32), source.deviations.shape[1])
+            unseen = np.sqrt(source.allowances) * rng.choice((-1, 1), len(source.means))
+            numbers.append(source.means + source.deviations @ signs + unseen)
         return self.means_from(*numbers)
 
-    def estimates(self, rows: Array) -> Estimate:
+    def padded(self, weights: Array) -> Array:
+        """Weights of the products of a lower order, with zeros for the others."""
+        return np.pad(weights, (0, self.num_products - len(weights)))
+
+    def sums(self, rows: Array) -> Estimate:
         """The sums with the weights in each row, and their errors."""
         if self.planned is None:
             return self._of_cover(rows)._replace(value=rows @ self.means)
-        shares, sum_ = rows @ self._gain, self.planned.estimate
+        shares, planned = rows @ self._gain, self.planned.estimate
         rest = self._of_cover(rows - np.outer(shares, self.planned.weights))
-        left = rest.systematic_error + abs(shares) * sum_.systematic_error
-        return Estimate(rows @ self.means, np.hypot(rest.std, shares * sum_.std), left)
+        left = rest.systematic_error + abs(shares) * planned.systematic_error
+        return Estimate(rows @ self.means, np.hypot(rest.std, shares * planned.std), left)
 
-    def as_measured(self, rows: Array) -> Array:
-        """The weights that the products' own averages have in some sums, once the sum rules are applied."""
-        projector = self.pool.projector(self.order)
-        return rows if projector is None else np.asarray(rows @ projector)
-
-    def with_planned(self, weights: Array, shadow: FermionicShadow, estimate: Estimate) -> Tomogram:
+    def with_planned(self, weights: Array, shadow: FermionicShadow, estimate: Estimate) -> RdmEstimate:
         return replace(self, planned=PlannedSum(weights, estimate, shadow))
 
     def terms(self, rows: Array) -> Terms:
@@ -157,16 +135,37 @@ class Tomogram:
         return raw if projector is None else np.asarray(projector @ raw)
 
     @cached_property
-    def _measured(self) -> Array:
-        return self.means_from(*(own.means for own in self.sources))
+    def measured_means(self) -> Array:
+        return self.means_from(*(source.means for source in self.sources))
 
     @cached_property
     def _gain(self) -> Array:
         """How far each mean moves, for a unit difference between the planned sum's two estimates."""
         assert self.planned is not None
-        raw, weights = self.sources[0], self.as_measured(self.planned.weights)
+        raw, projector = self.sources[0], self.pool.projector(self.order)
+        weights = self.planned.weights if projector is None else self.planned.weights @ projector
         covariances = raw.deviations @ (weights @ raw.deviations) + raw.allowances * weights
         return self._constrained(covariances / (weights @ covariances + self.planned.estimate.std**2))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.cover, self.order, self.planned)
+
+
+class DeterminantRdms(RdmEstimate):
+    """The exact RDMs of an active space that has one determinant. Its cover declares the electrons."""
+
+    @cached_property
+    def sources(self) -> list[Uncertain]:
+        zero, deviations = np.zeros(1), np.zeros((1, 1), np.float32)
+        return [Uncertain(zero, deviations, zero, zero, Remainder.none(1), np.asarray)]
+
+    def means_from(self, raw: Array, planned: Array | None = None) -> Array:
+        return self.measured_means
+
+    @cached_property
+    def measured_means(self) -> Array:
+        space = determinant_space(self.num_orbitals, *self.cover._record.system.num_particles or ())
+        return space.product_means(np.ones((1, 1)), self.order)
+
+    def _of_cover(self, rows: Array) -> Estimate:
+        return Estimate(rows @ self.means, np.zeros(len(rows)), np.zeros(len(rows)))

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .active_space import ActiveHamiltonian
-from .ci_shadow import CIShadow
-from .rdm_estimate import Resample
+from .ci_shadow import CIShadow, MeasuredState
+from .replicate import Replicate
 
 Roots = list[CIShadow | None]
 
-# Integrals count as a state's own if they differ from those by less than this part of their size.
+# Integrals count as a state's if they differ from those by less than this part of their size.
 _SAME = 1e-7
 # Resampled orbitals change the integrals by less than this part, unless two orbitals have changed places.
 _NEAR = 0.2
@@ -27,7 +27,7 @@ _NEAR = 0.2
 class _Run:
     """One run of a calculation: what it asked for at first, and the states that it ended on."""
 
-    question: Hashable
+    request: Hashable
     start: ActiveHamiltonian
     roots: Roots
     is_known: bool
@@ -38,14 +38,14 @@ class Replay:
 
     def __init__(self) -> None:
         self._runs: list[_Run] = []
-        self._resample: Resample | None = None
+        self._replicate: Replicate | None = None
         self._log: object = None
         self._place = -1
 
-    def answer(
+    def known_roots(
         self,
-        resample: Resample,
-        question: Hashable,
+        replicate: Replicate,
+        request: Hashable,
         hamiltonian: ActiveHamiltonian,
         guesses: Sequence[object],
         last: Roots,
@@ -54,29 +54,34 @@ class Replay:
         """The states for a call, or None if they are to be found.
 
         Args:
-            resample: Stands for the function's present run.
-            question: All that decides which states are wanted, but for the integrals.
+            replicate: Stands for the function's present run.
+            request: All that decides which states are wanted, but for the integrals.
             hamiltonian: The integrals.
             guesses: PySCF's ``ci0``, which is a flag between the steps of a CASSCF.
             last: The solver's last states.
             log: PySCF's logger, which is a new object in each run of a calculation.
         """
-        if resample is not self._resample:
-            self._resample, self._place, self._log = resample, -1, None
-        is_flag = all(isinstance(own, bool | np.bool_) for own in guesses)
+        if replicate is not self._replicate:
+            self._replicate, self._place, self._log = replicate, -1, None
+        is_flag = all(isinstance(guess, bool | np.bool_) for guess in guesses)
         if self._place < 0 or not (is_flag or (log is self._log and hasattr(log, "info"))):
             self._place, self._log = self._place + 1, log
-            if resample.is_first:
-                given = [own if isinstance(own, CIShadow) else None for own in guesses]
-                known = next((own for own in (given, last) if _answer_it(own, question, hamiltonian)), None)
-                self._runs.append(_Run(question, hamiltonian, known or [], known is not None))
-            elif not self._runs or not _is_near(self._run, question, hamiltonian):
+            if replicate.is_first:
+                given = [guess if isinstance(guess, CIShadow) else None for guess in guesses]
+                known = next((roots for roots in (given, last) if _fit(roots, request, hamiltonian)), None)
+                self._runs.append(_Run(request, hamiltonian, known or [], known is not None))
+            elif not self._runs or not _is_near(self._run, request, hamiltonian):
                 raise ValueError(
                     "On resampled RDMs, the function of propagate() asks for other states than it did at "
                     "first, or for states in very different orbitals, and resampling takes no new shot. Run "
                     "each calculation first, and let the function use its result."
                 )
-        return None if resample.is_first and not self._run.is_known else self._run.roots
+        return None if replicate.is_first and not self._run.is_known else self._run.roots
+
+    @property
+    def states(self) -> list[MeasuredState]:
+        """All that it has served."""
+        return [root.state for run in self._runs for root in run.roots if root is not None]
 
     def note(self, roots: Roots) -> None:
         """Keep the states that were found for the last call."""
@@ -88,20 +93,20 @@ class Replay:
         return self._runs[min(self._place, len(self._runs) - 1)]
 
 
-def _answer_it(roots: Roots, question: Hashable, hamiltonian: ActiveHamiltonian) -> bool:
+def _fit(roots: Roots, request: Hashable, hamiltonian: ActiveHamiltonian) -> bool:
     found = list(filter(None, roots))
     return bool(found) and all(
-        own.state.question == question and _agree(own.hamiltonian, hamiltonian, _SAME) for own in found
+        root.state.request == request and _agree(root.hamiltonian, hamiltonian, _SAME) for root in found
     )
 
 
-def _is_near(run: _Run, question: Hashable, hamiltonian: ActiveHamiltonian) -> bool:
+def _is_near(run: _Run, request: Hashable, hamiltonian: ActiveHamiltonian) -> bool:
     # A CASSCF that the first run has finished starts the later ones from its last orbitals.
-    known = [run.start, *(own.hamiltonian for own in filter(None, run.roots))]
-    return run.question == question and any(_agree(own, hamiltonian, _NEAR) for own in known)
+    known = [run.start, *(root.hamiltonian for root in filter(None, run.roots))]
+    return run.request == request and any(_agree(seen, hamiltonian, _NEAR) for seen in known)
 
 
-def _agree(own: ActiveHamiltonian | None, other: ActiveHamiltonian, tolerance: float) -> bool:
-    if own is None or own.two_body.shape != other.two_body.shape:
+def _agree(known: ActiveHamiltonian | None, other: ActiveHamiltonian, tolerance: float) -> bool:
+    if known is None or known.two_body.shape != other.two_body.shape:
         return False
-    return (own - other).size <= tolerance * own.size
+    return (known - other).size <= tolerance * known.size

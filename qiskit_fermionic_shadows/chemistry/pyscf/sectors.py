@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -97,18 +99,19 @@ def symmetry_sectors(
         group: The name of the point group, if known.
     """
     name, norb = f"wfnsym={wfnsym!r}", hamiltonian.num_orbitals
-    given = (np.asarray(label) for label in labels if label is not None)
-    orbsym = next((label for label in given if _is_borne_out(label, hamiltonian)), None)
-    if orbsym is None:
+    given = (label for label in labels if label is not None)
+    fitting = next((label for label in given if _is_borne_out(np.asarray(label), hamiltonian)), None)
+    if fitting is None:
         if wfnsym in (None, 0):
             return []
         raise ValueError(
             f"{name} needs orbitals with symmetry labels, but no orbsym fits these integrals. Build the "
             "molecule with symmetry=True, or set wfnsym=None."
         )
+    orbsym, groups = np.asarray(fitting), [group] if group else _possible_groups(fitting)
     # PySCF numbers the irreps of D2h and its subgroups so that each bit is the sign under one operation.
     lowest = int(np.bitwise_xor.reduce(orbsym[min(electrons) : max(electrons)] % 10, initial=0))
-    irrep = lowest if wfnsym is None else _irrep_number(wfnsym, group)
+    irrep = lowest if wfnsym is None else _irrep_number(wfnsym, groups)
     # More than the active space's excitation energies, so that the penalty outweighs them.
     lift = 4 * hamiltonian.size
     sectors = []
@@ -122,7 +125,7 @@ def symmetry_sectors(
         parity = reduce(SparsePauliOp.dot, (_mapped(mapper, flip, name) for flip in flips))
         stray = _less(-sign * parity / 2, -0.5)
         sectors.append(Sector(name, stray, lift * stray, is_usual=irrep == lowest))
-    if group in _LINEAR_GROUPS and wfnsym is not None:
+    if groups[0] in _LINEAR_GROUPS and wfnsym is not None:
         sectors += _axial_sector(mapper, hamiltonian, orbsym, irrep, name, lift)
     return sectors
 
@@ -152,10 +155,10 @@ def _turn_about_axis(hamiltonian: ActiveHamiltonian, orbsym: Array, momenta: Arr
     by_energy, pairs = np.argsort(hamiltonian.one_body[0].diagonal().real), []
     for irrep in set(orbsym[momenta != 0]):
         # The numbers of an x and a y irrep differ in their last bit.
-        own, partners = (by_energy[orbsym[by_energy] == label] for label in (irrep, irrep ^ 1))
-        if len(own) != len(partners):
+        orbitals, partners = (by_energy[orbsym[by_energy] == label] for label in (irrep, irrep ^ 1))
+        if len(orbitals) != len(partners):
             return None
-        pairs += [(x, y) for x, y in zip(own, partners, strict=True) if momenta[x] > 0]
+        pairs += [(x, y) for x, y in zip(orbitals, partners, strict=True) if momenta[x] > 0]
     if not pairs:
         return None
     x, y = np.transpose(pairs)
@@ -185,20 +188,32 @@ def _is_borne_out(orbsym: Array, hamiltonian: ActiveHamiltonian) -> bool:
     return all(abs(part).max(initial=0) <= _BROKEN * hamiltonian.size for part in forbidden)
 
 
-def _irrep_number(wfnsym: str | int, group: str | None) -> int:
+def _possible_groups(orbsym: Any) -> list[str]:
+    """The point groups that these labels may belong to. PySCF tags those of a linear molecule."""
+    from pyscf.symm.param import IRREP_ID_TABLE
+
+    if hasattr(orbsym, "degen_mapping") or max(orbsym) >= 10:
+        return list(_LINEAR_GROUPS)
+    return [group for group, irreps in IRREP_ID_TABLE.items() if set(orbsym) <= set(irreps.values())]
+
+
+def _irrep_number(wfnsym: str | int, groups: Sequence[str]) -> int:
     if not isinstance(wfnsym, str):
         return int(wfnsym)
-    if group is None:
-        raise ValueError(
-            f"wfnsym={wfnsym!r} is a name, but the point group is not known. Set the solver's mol to a "
-            "molecule that was built with symmetry=True, or give the irrep's number."
-        )
     from pyscf import symm
 
-    try:
-        return int(symm.irrep_name2id(group, wfnsym))
-    except (KeyError, RuntimeError, ValueError) as error:
-        raise ValueError(f"wfnsym={wfnsym!r} is not an irrep of the point group {group}.") from error
+    numbers = set()
+    for group in groups:
+        with suppress(KeyError, RuntimeError, ValueError):
+            numbers.add(int(symm.irrep_name2id(group, wfnsym)))
+    if not numbers:
+        raise ValueError(f"wfnsym={wfnsym!r} is not an irrep of the point group {' or '.join(groups)}.")
+    if len(numbers) > 1:
+        raise ValueError(
+            f"wfnsym={wfnsym!r} has another meaning in each point group that these orbitals may have. Tell "
+            "the solver the molecule with solver.attach(mc), or give the irrep's number."
+        )
+    return numbers.pop()
 
 
 def _mapped(mapper: QubitMapper, operator: FermionicOp, name: str) -> SparsePauliOp:

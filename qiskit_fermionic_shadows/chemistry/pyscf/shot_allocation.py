@@ -1,51 +1,45 @@
-"""Taking more shots of a state's RDMs, where they help most, until some sums are known well enough."""
+"""Asking the estimator for more shots of a state's RDMs, until some sums of them are known well enough.
+
+The estimator's planner decides the rounds. What is left here is that the sums may depend on the measured
+RDMs, as the slopes of a function that is not linear do, and are then worked out again as those improve.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from copy import copy
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._base.limits import DEFAULT_MAX_SHOTS
+from ..._base.limits import MAX_ORDER, check_memory
+from ..._base.warning_kinds import AccuracyWarning
 from ...algebra import majorana
+from ...data.target import Functionals
 from ...rdms.spin_free import product_weights
-from ...schemes.auto import AutoScheme
-from ...schemes.auto.weighted_cover import WeightedAutoScheme
-from ...schemes.paper.fgu import fgu_shadow_norm
-from ...shadow import FermionicShadow
-from ..measurement import PreparedState, qubit_observable
-from .rdm_estimate import Tomogram
+from ..measurement import PreparedState, precision_to_add, qubit_observable
+from .ci_shadow import MeasuredState
+from .rdm_estimate import RdmEstimate
+from .replicate import is_resampled
 
-# The constants of this file trade shots against rounds, and change no error bar. benchmarks.casscf chose
-# them.
-
-# A pilot covers all products alike, with this many shots for each setting that a cover must have and at least
-# this many in all. Mitigation divides each setting's shots among several circuits, and takes this many times
-# more.
-_SHOTS_PER_SETTING, _LEAST_SHOTS, _MITIGATED = 60, 1500, 4
-# Needs that are judged from few shots can be far off, and weights gain up to this factor over a pilot.
-_MOST_GROWTH = 12
-# A rough need is a reason to refuse only after this many rounds.
-_SURE_ROUNDS = 3
-# A round aims this far beyond the needs, so that another is rarely needed.
-_MARGIN = 1.15
-# A product whose readings all agreed is taken to have this variance.
-_LEAST_VARIANCE = 0.02
-# Products below this part of the mean weight are left to the shots that are there.
-_NEGLIGIBLE = 1e-6
-# A need has at most this many rows, and fewer if it is about very many sums, whose total is then well
-# averaged.
-_MOST_ROWS, _FEWEST_ROWS, _MANY_SUMS = 24, 4, 2000
-# Of a fixed number of shots, the pilot takes this part.
+#: Sums are worked out again at most this often. Each time may multiply the shots by 12, and three are usual.
+MOST_LINEARISATIONS = 8
+# Many sums are combined at random into this many, whose total variance then stands for theirs to about 30%.
+_MOST_ROWS = 24
+# From this many sums on, their total is so well averaged that the next number of combinations will do.
+_MANY_SUMS = 2000
+_FEWEST_ROWS = 4
+# Of a fixed number of shots, this part covers all products alike, and shows where the rest should go.
 _PILOT_SHARE = 0.2
+# That takes this many shots or more, to give each sum's variance some dozens of readings.
+_LEAST_PILOT = 12_000
+# NEVPT2 in 6 orbitals peaks at 2.5 GB.
+_BYTES_PER_PRODUCT = 2600
 
 
 @dataclass(frozen=True, eq=False)
-class Need:
+class VarianceTarget:
     """Sums of products, with the weights of each in a row, whose variances may add up to ``variance``.
 
     It ``is_rough`` if the weights come from the measured RDMs, whose noise can make them far too large.
@@ -55,9 +49,14 @@ class Need:
     variance: float
     is_rough: bool = False
 
-    def excess(self, tomogram: Tomogram) -> float:
-        """How many times too large their variance is."""
-        return float(np.sum(tomogram.estimates(self.rows).std ** 2) / self.variance)
+    def is_met_by(self, estimate: RdmEstimate) -> bool:
+        return bool(np.sum(estimate.sums(self.rows).std ** 2) <= self.variance)
+
+    def functionals(self, estimate: RdmEstimate) -> Functionals:
+        return Functionals(estimate.terms(self.rows), self.variance, self.is_rough)
+
+
+TargetsOf = Callable[[RdmEstimate], Sequence[VarianceTarget]]
 
 
 def sketch(count: int) -> Array:
@@ -68,114 +67,124 @@ def sketch(count: int) -> Array:
     return np.asarray(np.random.default_rng(0).normal(size=(rows, count)) / np.sqrt(rows))
 
 
-def element_need(tomogram: Tomogram, order: int, precision: float) -> Need:
+def element_target(estimate: RdmEstimate, order: int, precision: float) -> VarianceTarget:
     """That the real parts of the entries of a spin-summed RDM have this root-mean-square error."""
-    shape = (tomogram.num_orbitals,) * 2 * order
-    rows = np.array([product_weights([own.reshape(shape)]) for own in sketch(int(np.prod(shape)))])
-    size = majorana.num_products(2 * tomogram.num_orbitals, tomogram.order)
+    shape = (estimate.num_orbitals,) * 2 * order
+    rows = [estimate.padded(product_weights([row.reshape(shape)])) for row in sketch(int(np.prod(shape)))]
     # An entry sums over the spins.
-    return Need(np.pad(rows, ((0, 0), (0, size - rows.shape[1]))), np.prod(shape) * 2**order * precision**2)
+    return VarianceTarget(np.array(rows), np.prod(shape) * 2**order * precision**2)
 
 
-def pilot(state: PreparedState, order: int) -> Tomogram:
-    """A first, coarse look at the RDMs up to an order."""
-    return Tomogram(state.collect(order=order, shots=_pilot_shots(state, order)), order)
+def pilot(state: PreparedState, order: int) -> RdmEstimate:
+    """A first, coarse estimate of the RDMs up to an order."""
+    return RdmEstimate(state.collect_functionals(order), order)
 
 
-def refined(state: PreparedState, tomogram: Tomogram, needs: Sequence[Need]) -> Tomogram | None:
-    """The tomogram after one more round, or None if it meets the needs."""
-    excesses = np.array([need.excess(tomogram) for need in needs])
-    if excesses.max(initial=0) <= 1:
+def refined(
+    state: PreparedState, estimate: RdmEstimate, targets: Sequence[VarianceTarget], shots: int | None = None
+) -> RdmEstimate | None:
+    """The estimate with more shots for the targets, or None if it needs none."""
+    if shots is None and all(target.is_met_by(estimate) for target in targets):
         return None
-    done, cap = tomogram.cover.shots, state.estimator.options.max_shots or DEFAULT_MAX_SHOTS
-    total = done * _MARGIN * excesses.max()
-    rounds = len(tomogram.pool.record.series)
-    is_pilot, is_sure = rounds == 1, [rounds >= _SURE_ROUNDS or not need.is_rough for need in needs]
-    with _keeping(tomogram.shadow):
-        if (sure := done * excesses[is_sure].max(initial=0)) > cap * (_MOST_GROWTH if is_pilot else 1):
-            raise ValueError(
-                f"This accuracy takes about {sure:.1g} shots of one state, above max_shots={cap:,}. "
-                "Ask for a looser accuracy, or raise the estimator's max_shots."
-            )
-    further = min(total - done, max(total / _MOST_GROWTH, done)) if is_pilot else total - done
-    return _with_round(state, tomogram, needs, excesses, float(min(further, _MOST_GROWTH * done)))
+    functionals = [target.functionals(estimate) for target in targets]
+    cover = state.collect_functionals(estimate.order, functionals, shots=shots, earlier=estimate.cover)
+    return (
+        None if cover.shots == estimate.cover.shots else RdmEstimate(cover, estimate.order, estimate.planned)
+    )
 
 
-def reached(
-    state: PreparedState, tomogram: Tomogram, needs_of: Callable[[Tomogram], Sequence[Need]]
-) -> Iterator[Tomogram]:
-    """The tomogram after each of the rounds that its needs take, which are judged anew every time."""
-    while (better := refined(state, tomogram, needs_of(tomogram))) is not None:
-        yield (tomogram := better)
+def warn_of_missed_target(what: str) -> None:
+    warnings.warn(
+        f"After {MOST_LINEARISATIONS} steps of further shots, {what} is not yet as precise as was asked. Its "
+        "error bar says how far it has come.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
 
 
-def within_shots(
-    state: PreparedState, order: int, shots: int, needs_of: Callable[[Tomogram], Sequence[Need]]
-) -> Tomogram:
-    """The tomogram that serves the needs best, of those with this many shots."""
-    first = max(int(_PILOT_SHARE * shots), _pilot_shots(state, order))
-    if 2 * first > shots:
-        return Tomogram(state.collect(order=order, shots=shots), order)
-    tomogram = Tomogram(state.collect(order=order, shots=first), order)
-    needs = needs_of(tomogram)
-    excesses = np.array([need.excess(tomogram) for need in needs])
-    return _with_round(state, tomogram, needs, excesses, shots - first) if excesses.any() else tomogram
-
-
-def with_sum(state: PreparedState, tomogram: Tomogram, weights: Array, precision: float) -> Tomogram:
-    """The tomogram with a shadow that was planned for one sum, if it takes that to reach the precision."""
-    [known] = tomogram.estimates(weights[None]).std
+def with_sum(state: PreparedState, estimate: RdmEstimate, weights: Array, precision: float) -> RdmEstimate:
+    """The estimate with a shadow that was planned for one sum, if it takes that to reach the precision."""
+    [known] = estimate.sums(weights[None]).std
     if known <= precision:
-        return tomogram
-    terms = tomogram.terms(weights[None])
-    observable = qubit_observable(terms, tomogram.pool.record.system)
-    with _keeping(tomogram.shadow):
-        shadow = state.collect_sum(observable, precision_to_add(known, precision))
-    found = shadow.expectation(observable)
-    return tomogram.with_planned(weights, shadow, found._replace(value=found.value + weights[0]))
-
-
-def precision_to_add(known: float, wanted: float) -> float:
-    """The standard error of a second measurement that brings a first one's down to the wanted."""
-    return float((wanted**-2 - known**-2) ** -0.5)
-
-
-def _with_round(
-    state: PreparedState, tomogram: Tomogram, needs: Sequence[Need], excesses: Array, shots: float
-) -> Tomogram:
-    estimator, scheme = state.estimator, state.estimator.options.scheme
-    if isinstance(scheme, AutoScheme):
-        weights = sum(
-            np.sum(tomogram.as_measured(need.rows) ** 2, axis=0) * excess / need.variance
-            for need, excess in zip(needs, excesses, strict=True)
-        ) * (1 + _LEAST_VARIANCE - np.minimum(tomogram.means**2, 1))
-        system = tomogram.pool.record.system
-        weights[0] = weights[system.vanishes(majorana.all_products(system.num_modes, tomogram.order))] = 0
-        weights[weights < _NEGLIGIBLE * weights.mean()] = 0
-        estimator = copy(estimator)
-        estimator.options.scheme = WeightedAutoScheme.of(scheme, weights)
-    # A checkpoint knows a call by its shots, so those must not hang on the last digits of an error.
-    if isinstance(shots, float):
-        shots = int(float(f"{max(shots, _pilot_shots(state, tomogram.order) / 2):.2g}"))
-    with _keeping(tomogram.shadow):
-        more = state.collect(estimator, order=tomogram.order, shots=shots)
-    return Tomogram(tomogram.cover + more, tomogram.order, tomogram.planned)
-
-
-def _pilot_shots(state: PreparedState, order: int) -> int:
-    settings = max(fgu_shadow_norm(state.num_modes, k) for k in range(1, order + 1))
-    shots = max(int(_SHOTS_PER_SETTING * settings), _LEAST_SHOTS)
-    return shots * (_MITIGATED if state.estimator.options.mitigation else 1)
-
-
-@contextmanager
-def _keeping(shadow: FermionicShadow) -> Iterator[None]:
-    """Hand the shots of earlier rounds, with those of the one that failed, to whoever catches an error."""
+        return estimate
+    observable = qubit_observable(estimate.terms(weights[None]), estimate.pool.record.system)
     try:
-        yield
+        shadow = state.collect_sum(observable, precision_to_add(known, precision))
     except BaseException as error:
         part = getattr(error, "shadow", None)
-        if part is not None and part._record.is_mitigated == shadow._record.is_mitigated:
-            shadow = shadow + part
-        error.shadow = shadow  # type: ignore[attr-defined]
+        is_alike = part is not None and part._record.is_mitigated == estimate.shadow._record.is_mitigated
+        error.shadow = estimate.shadow + part if part and is_alike else estimate.shadow  # type: ignore[attr-defined]
         raise
+    found = shadow.expectation(observable)
+    return estimate.with_planned(weights, shadow, found._replace(value=found.value + weights[0]))
+
+
+def highest_order(state: MeasuredState) -> int:
+    """That of the last RDM which its electrons make non-zero, from 2 to 4."""
+    return max(min(sum(state.electrons), MAX_ORDER), 2)
+
+
+def first_higher_rdms(
+    state: MeasuredState, method: str, way_out: str = "Choose a smaller active space."
+) -> RdmEstimate:
+    """The best estimate so far of the RDMs up to the `highest_order`. If there is none, a coarse one is made.
+
+    Its shots stay apart from those that the orbitals were fitted to, which leaves the calculation as it is.
+    """
+    if is_resampled():
+        if method not in state.serving:
+            raise RuntimeError(
+                f"The function did not use {method} on its first run, and cannot start to now."
+            )
+        return state.serving[method]
+    order, cover, shots = highest_order(state), state.low.cover, state.tolerance.shots
+    if state.high is not None or order == 2:
+        return state.high or state.low
+    check_memory(
+        _BYTES_PER_PRODUCT * majorana.num_products(cover.num_modes, order),
+        f"{method}, with the {order}-RDM of {cover.num_modes // 2} orbitals,",
+        way_out,
+    )
+    if state.prepared is None:
+        if not state.is_exact and (cover._record.order or order) < order:
+            raise ValueError(
+                f"{method} needs the {order}-RDM, and this shadow cannot measure more. Collect it with "
+                f"order={order}, or use the one that ShadowFCISolver has found."
+            )
+        state.high = type(state.low)(cover, order)
+    elif shots is None:
+        state.high = pilot(state.prepared, order)
+    else:
+        first = max(int(_PILOT_SHARE * shots), _LEAST_PILOT)
+        first = shots if 2 * first > shots else first
+        state.high = RdmEstimate(state.prepared.collect_functionals(order, shots=first), order)
+    return state.high
+
+
+def higher_rdms(state: MeasuredState, method: str, targets_of: TargetsOf) -> RdmEstimate:
+    """The RDMs up to the `highest_order`, with the shots that a method's targets take."""
+    estimate, prepared, tolerance = first_higher_rdms(state, method), state.prepared, state.tolerance
+    if is_resampled():
+        return estimate
+    if prepared is None or (estimate is state.low and tolerance.accuracy is None):
+        pass
+    elif tolerance.shots is not None:
+        # The estimator may fall a little short of a number of shots, and that rest is not worth a job.
+        if 2 * estimate.cover.shots <= tolerance.shots:
+            rest = tolerance.shots - estimate.cover.shots
+            estimate = state.high = refined(prepared, estimate, targets_of(estimate), rest) or estimate
+    elif estimate is not state.low or not all(target.is_met_by(estimate) for target in targets_of(estimate)):
+        estimate = state.high = state.high or pilot(prepared, estimate.order)
+        for _ in range(MOST_LINEARISATIONS):
+            if (better := refined(prepared, estimate, targets_of(estimate))) is None:
+                break
+            estimate = state.high = better
+        else:
+            warn_of_missed_target(method)
+    state.serving[method] = estimate
+    return estimate
+
+
+def wanted_error(state: MeasuredState) -> float:
+    """The standard error that a derived energy aims at. Under fixed shots it only weighs the targets."""
+    return state.tolerance.accuracy or state.tolerance.precision or 1e-3

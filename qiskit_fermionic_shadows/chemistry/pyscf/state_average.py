@@ -1,7 +1,7 @@
 """One call of ``kernel``: the states of all solvers that share a calculation, and their energies.
 
 ``state_average_mix_`` asks several solvers in turn. Whether the orbitals have settled depends on all their
-states, so the first of ours answers for all, and the others hand out their parts.
+states, so the first of ours finds the states of all, and the others hand out their parts.
 """
 
 from __future__ import annotations
@@ -10,115 +10,175 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from ..._base.arrays import Array
-from .active_space import ActiveHamiltonian
-from .blocks import SpinBlocks
-from .call_context import Caller
-from .ci_shadow import CIShadow, ClassicalState, FoundState, listed
-from .convergence import Iteration, Step
-from .macro_targets import finished, sharpened
-from .rdm_estimate import Tomogram
-from .state_search import Question, StateSearch
+from ..._base.warning_kinds import InputWarning
+from .active_space import ActiveHamiltonian, SpinBlocks
+from .call_context import CallContext
+from .ci_shadow import CIShadow, ClassicalState, MeasuredState, listed
+from .convergence import Convergence, MacroIteration
+from .energy_targets import finished, sharpened
+from .rdm_estimate import RdmEstimate
+from .state_search import StateRequest, StateSearch
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """One of our solvers: its ``search``, and the ``question`` that it has been asked."""
+class QuantumSolver:
+    """One of our solvers: its ``search``, and the ``request`` that it has been given."""
 
     search: StateSearch
-    question: Question
+    request: StateRequest
 
-    def roots(self, hamiltonian: ActiveHamiltonian, caller: Caller, precision: float | None) -> list[Any]:
-        states = self.search.find(hamiltonian, self.question, precision)
+    def roots(self, hamiltonian: ActiveHamiltonian, context: CallContext, run: Convergence) -> list[Any]:
+        states = self.search.find(hamiltonian, self.request, run.precision, run.budget)
+        # PySCF's calculations pass a logger, and a direct call of ``kernel`` does not.
+        is_direct = not context.is_attached and not hasattr(run.log, "info")
         return [
-            own and CIShadow(own, hamiltonian, _has_real_rdms(hamiltonian, own, caller)) for own in states
+            state and CIShadow(state, hamiltonian, _has_real_rdms(hamiltonian, state, is_direct))
+            for state in states
         ]
 
 
 @dataclass(frozen=True, eq=False)
-class ClassicalMember:
-    """One of PySCF's own solvers, with its electrons."""
+class ClassicalSolver:
+    """One of PySCF's solvers, with its electrons."""
 
     solver: Any
     electrons: tuple[int, int]
 
-    def roots(self, hamiltonian: ActiveHamiltonian, caller: Caller, precision: float | None) -> list[Any]:
+    def roots(self, hamiltonian: ActiveHamiltonian, context: CallContext, run: Convergence) -> list[Any]:
         """Its states, which count only where they steer the orbitals."""
-        if not caller.optimises_orbitals:
+        if not run.optimises_orbitals:
             return [None] * self.solver.nroots
         shape = hamiltonian.num_orbitals, self.electrons
         integrals = hamiltonian.one_body[0], hamiltonian.two_body[0]
-        _, vectors = self.solver.kernel(*integrals, *shape, orbsym=caller.irreps)
+        _, vectors = self.solver.kernel(*integrals, *shape, orbsym=context.irreps)
         pairs = (self.solver.make_rdm12s(vector, *shape) for vector in listed(vectors))
         return [ClassicalState(SpinBlocks([*one, *two])) for one, two in pairs]
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class SolverResult:
     """The ``step`` whose states PySCF gets, their ``energies`` and ``stds``, and their mean's error."""
 
-    step: Step
+    step: MacroIteration
     energies: Array
     stds: Array
     mean_std: float
 
     @classmethod
-    def of(cls, step: Step, hamiltonian: ActiveHamiltonian, bias: float = 0.0) -> Answer:
+    def of(cls, step: MacroIteration, hamiltonian: ActiveHamiltonian, bias: float = 0.0) -> SolverResult:
         """With a bias taken out of the energies, and added to their errors."""
         values, stds = step.means_of(hamiltonian)
         mean_std = float(np.hypot(np.linalg.norm(stds * step.weights), bias))
         return cls(step, values + bias, np.hypot(stds, bias), mean_std)
 
 
-def answer(
-    members: Sequence[Member | ClassicalMember],
+def solve(
+    solvers: Sequence[QuantumSolver | ClassicalSolver],
     weights: Sequence[float],
     hamiltonian: ActiveHamiltonian,
-    iteration: Iteration,
-    caller: Caller,
-) -> Answer:
-    """The last states if they will do, and else new ones, measured as finely as the iteration needs them."""
-    iteration.is_kept = iteration.keeps(hamiltonian)
-    if iteration.is_kept:
-        iteration.steps[-1] = finished(iteration.steps[-1], hamiltonian, caller)
-        return Answer.of(iteration.steps[-1], hamiltonian, iteration.bias(hamiltonian))
-    for member in members[1:]:
-        if isinstance(member, Member):
-            member.search.check(hamiltonian, member.question)
-    roots = [root for member in members for root in member.roots(hamiltonian, caller, iteration.precision)]
-    step = Step(hamiltonian, roots, weights)
+    run: Convergence,
+    context: CallContext,
+) -> SolverResult:
+    """The last states if they will do, and else new ones, measured as finely as the run needs them."""
+    run.is_kept = run.keeps(hamiltonian)
+    if run.is_kept:
+        run.steps[-1] = finished(run.steps[-1], hamiltonian, run.optimises_orbitals)
+        return SolverResult.of(run.steps[-1], hamiltonian, run.bias(hamiltonian))
+    run.check_cost()
+    for solver in solvers[1:]:
+        if isinstance(solver, QuantumSolver):
+            solver.search.check(hamiltonian, solver.request)
+    roots = [root for solver in solvers for root in solver.roots(hamiltonian, context, run)]
+    step = MacroIteration(hamiltonian, roots, weights)
     try:
-        while finer := iteration.refine(step):
+        # Each pass is finer than the last by a fixed factor, down to a fixed precision.
+        while finer := run.refine(step):
             step = replace(step, roots=[_measured_again(root, finer) for root in step.roots])
-        step = sharpened(step, caller, was_fine=any(own.is_fine for own in iteration.steps[-1:]))
-        if not caller.optimises_orbitals:
-            step = finished(step, hamiltonian, caller)
+        step = sharpened(step, context, run)
+        if not run.optimises_orbitals:
+            step = finished(step, hamiltonian, optimises_orbitals=False)
     except BaseException as error:
         error.add_note("The search had finished. Running the calculation again starts it from its result.")
         raise
-    iteration.add(step)
-    return Answer.of(step, hamiltonian)
+    run.add(step)
+    return SolverResult.of(step, hamiltonian)
+
+
+class History:
+    """What a solver remembers of its calls. PySCF wraps a solver by copying it, and all copies share this.
+
+    Attributes:
+        context: That of the calculation which is running, if the solver is attached to it.
+        run: The run that this solver leads, if any.
+        roots: Its last states, with their ``energies`` and ``stds``.
+        energy_std: The standard error of what its last call has reported.
+        mean_std: That of the weighted mean of all states that shared the call.
+        has_raw_occupations: Whether a CASSCF that it is not attached to holds only the raw 1-RDM.
+        nevpt2: A weak reference to the `Correction` that PySCF is working on.
+        calculations: The attached ones that have called, for as long as they live.
+    """
+
+    def __init__(self) -> None:
+        self.context = CallContext()
+        self.run: Convergence | None = None
+        self.roots: list[CIShadow | None] = []
+        self.energies: Array = np.zeros(0)
+        self.stds: Array = np.zeros(0)
+        self.energy_std: Any = None
+        self.mean_std: float | None = None
+        self.has_raw_occupations = False
+        self.nevpt2: Any = None
+        self.calculations: WeakSet[Any] = WeakSet()
+
+    def note(self, result: SolverResult, part: slice, is_averaged: bool) -> None:
+        """Keep this solver's part of a result."""
+        self.roots = [root if isinstance(root, CIShadow) else None for root in result.step.roots[part]]
+        self.energies, self.stds, self.mean_std = result.energies[part], result.stds[part], result.mean_std
+        stds = self.stds[[root is not None for root in self.roots]]
+        self.energy_std = result.mean_std if is_averaged else stds if len(stds) > 1 else float(stds[0])
+
+    def continued(self, guesses: Sequence[object], log: object) -> Convergence | None:
+        """The run that a call with this ``ci0`` and this logger goes on with, or None if it starts one."""
+        if self.run is None or all(isinstance(guess, bool | np.bool_) for guess in guesses):
+            return self.run
+        is_last = len(guesses) == len(self.roots) and all(
+            guess is root for guess, root in zip(guesses, self.roots, strict=True)
+        )
+        return self.run if is_last and self.run.log is log and hasattr(log, "info") else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is in the middle of no run, and has served no calculation."""
+        return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, context=CallContext(), run=None, nevpt2=None, calculations=WeakSet())
+
+
+_OF_A_RUN = ("context", "run", "nevpt2", "calculations")
 
 
 def _measured_again(root: Any, precision: float) -> Any:
-    if not isinstance(root, CIShadow) or root.state.prepared is None or root.state.goal.precision is None:
+    if not isinstance(root, CIShadow) or root.state.prepared is None or not root.state.tolerance.precision:
         return root
-    root.state.low = Tomogram(root.state.prepared.collect(precision=precision), 2)
+    root.state.low = RdmEstimate(root.state.prepared.collect(precision=precision), 2)
     return root.measured_by(root.state.low)
 
 
-def _has_real_rdms(hamiltonian: ActiveHamiltonian, state: FoundState, caller: Caller) -> bool:
+def _has_real_rdms(hamiltonian: ActiveHamiltonian, state: MeasuredState, is_direct: bool) -> bool:
     """PySCF's code for real orbitals takes no complex RDMs. Everywhere else the imaginary parts are kept."""
     if not hamiltonian.is_real:
         return False
     is_complex = np.iscomplexobj(state.low.shadow.to_pyscf()[1])
-    if is_complex and caller.calculation is not None:
+    if is_complex and not is_direct:
         warnings.warn(
             "The state's RDMs have imaginary parts, but the orbitals are real, so PySCF gets the real parts. "
             "They give the same energy. The complex RDMs are mc.ci.to_pyscf().",
+            InputWarning,
             stacklevel=3,
         )
-    return caller.calculation is not None or not is_complex
+    return not is_direct or not is_complex

@@ -6,28 +6,32 @@ import copy
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
+from math import comb
 from typing import Any
 
 import numpy as np
-from qiskit.quantum_info import SparsePauliOp
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp, StabilizerState
 from qiskit_algorithms import VQD, VQE
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import EigenstateResult
 
 from ..._base.arrays import Array
+from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.encoding import Encoding
+from ...estimator import FermionicShadowEstimator
 from ...rdms.entries import SIGMAS
 from ...shadow import FermionicShadow
 from ...vqe.solver import ShadowVQE
-from ..measurement import Ledger, Measurement, PreparedState, keeping
+from ..measurement import Measurement, PreparedState, RunBudget, Usage, finds_several, keeping
 from .active_space import ActiveHamiltonian
-from .ci_shadow import FoundState
-from .rdm_estimate import Tomogram
+from .ci_shadow import MeasuredState
+from .rdm_estimate import DeterminantRdms, RdmEstimate
 from .sectors import Sector, allowed_spins, spin_operator
 from .shot_allocation import pilot
 
-_OF_MINIMUM = "compute_minimum_eigenvalue"
 # A state with more than this weight outside a sector is another state. A device's noise stays below it for
 # as long as it leaves any signal, as a random parity gives 0.5.
 _OTHER_STATE = 0.4
@@ -45,7 +49,7 @@ _ALIKE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class StateRequest:
     """The lowest states with these ``electrons`` in these ``sectors``, and which of them are ``wanted``."""
 
     electrons: tuple[int, int]
@@ -54,7 +58,7 @@ class Question:
 
     @property
     def key(self) -> Hashable:
-        return self.electrons, tuple(own.name for own in self.sectors), tuple(self.wanted)
+        return self.electrons, tuple(sector.name for sector in self.sectors), tuple(self.wanted)
 
 
 class StateSearch:
@@ -63,66 +67,77 @@ class StateSearch:
     Attributes:
         measurement: The mapper, the VQE and the options of the shadows.
         parameters: For each state, where the next search starts, which is where the last one ended.
-        ledger: All shots so far, without those of the VQE.
-        vqe_ledger: Those of the VQE, as far as its results report them.
+        usage: All shots so far, without those of the VQE.
+        vqe_usage: Those of the VQE, as far as its results report them.
     """
 
     def __init__(self, measurement: Measurement):
         self.measurement = measurement
         self.parameters: Array | None = None
-        self.ledger, self.vqe_ledger = Ledger(), Ledger()
+        self.usage, self.vqe_usage = Usage(), Usage()
 
-    def check(self, hamiltonian: ActiveHamiltonian, question: Question) -> None:
-        """Refuse a question that cannot be answered."""
-        self._prepare(hamiltonian, question)
+    def check(self, hamiltonian: ActiveHamiltonian, request: StateRequest) -> None:
+        """Refuse a request that cannot be met."""
+        if num_determinants(hamiltonian.num_orbitals, request.electrons) > 1:
+            self._checked_operator(hamiltonian, request)
 
     def find(
-        self, hamiltonian: ActiveHamiltonian, question: Question, precision: float | None
-    ) -> list[FoundState | None]:
+        self,
+        hamiltonian: ActiveHamiltonian,
+        request: StateRequest,
+        precision: float | None,
+        budget: RunBudget,
+    ) -> list[MeasuredState | None]:
         """The wanted states. Unless the user has named an accuracy, ``precision`` replaces the user's."""
-        measurement, sectors, count = self.measurement, question.sectors, len(question.wanted)
-        operator, encoding, options = self._prepare(hamiltonian, question)
+        if num_determinants(hamiltonian.num_orbitals, request.electrons) == 1:
+            return [_only_state(hamiltonian.num_orbitals, request)]
+        measurement, sectors, count = self.measurement, request.sectors, len(request.wanted)
+        operator, encoding = self._checked_operator(hamiltonian, request)
         for is_retry in (False, True):
-            penalties = [own.penalty for own in sectors if is_retry or count > 1 or not own.is_usual]
+            penalties = [sector.penalty for sector in sectors if is_retry or count > 1 or not sector.is_usual]
             penalised = SparsePauliOp.sum([operator, *penalties]).simplify() if penalties else operator
-            solver = self._solver(count, is_retry)
-            raw = getattr(solver, "compute_eigenvalues" if _finds_several(solver) else _OF_MINIMUM)(penalised)
-            self.vqe_ledger.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
+            raw = measurement.solve(self._solver(count, is_retry), penalised, budget)
+            self.vqe_usage.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
+            parameters = _optimal_points(raw, count)
             with keeping(raw):
                 result = EigenstateResult.from_result(raw)
-                prepared = measurement.states(result, encoding, options, True, self.ledger)[:count]
+                prepared = measurement.states(result, encoding.num_modes, self.usage, budget)[:count]
                 if len(prepared) < count:
                     raise ValueError(
-                        f"nroots is {count}, but {type(solver).__name__} returned {len(prepared)} states. "
-                        "Ask it for more, as with k=."
+                        f"nroots is {count}, but {type(measurement.solver).__name__} returned "
+                        f"{len(prepared)} states. Ask it for more, as with k=."
                     )
+                if not sectors:
+                    # No second try will follow, so a run that fails while it measures can go on from here.
+                    self.parameters = parameters
                 states = [
-                    self._first_look(own, question.electrons, precision) if is_wanted else None
-                    for own, is_wanted in zip(prepared, question.wanted, strict=True)
+                    self._measured(circuit, request.electrons, precision) if is_wanted else None
+                    for circuit, is_wanted in zip(prepared, request.wanted, strict=True)
                 ]
                 checks_spin = bool(penalties) and hamiltonian.is_restricted
-                if self._passes(states, question, checks_spin, is_retry):
+                if self._passes(states, request, checks_spin, is_retry):
                     break
-        self.parameters = _optimal_points(raw, count)
+        self.parameters = parameters
         for state in filter(None, states):
-            state.parameters, state.question = self.parameters, question.key
-            _check_electrons(state.low.shadow, question.electrons)
+            state.parameters, state.request = parameters, request.key
+            state.is_from_noisy_search = measurement.is_noisy(raw)
+            _check_electrons(state.low.shadow, request.electrons)
         _check_distinct(states)
         return states
 
-    def _prepare(
-        self, hamiltonian: ActiveHamiltonian, question: Question
-    ) -> tuple[SparsePauliOp, Encoding, dict[str, Any]]:
-        measurement, electrons = self.measurement, question.electrons
-        if len(question.wanted) > 1 and not _finds_several(measurement.solver):
+    def _checked_operator(
+        self, hamiltonian: ActiveHamiltonian, request: StateRequest
+    ) -> tuple[SparsePauliOp, Encoding]:
+        measurement, electrons = self.measurement, request.electrons
+        if len(request.wanted) > 1 and not finds_several(measurement.solver):
             raise ValueError(
-                f"nroots is {len(question.wanted)}, as for state_average_ or state_specific_, but "
+                f"nroots is {len(request.wanted)}, as for state_average_ or state_specific_, but "
                 f"{type(measurement.solver).__name__} finds the ground state only. Give the solver an "
                 "eigensolver such as VQD."
             )
         num_modes = 2 * hamiltonian.num_orbitals
         width = measurement.mapped(FermionicOp({"": 1}, num_spin_orbitals=num_modes)).num_qubits
-        encoding, options = measurement.prepare(width, num_modes, False)
+        encoding = measurement.checked_encoding(width, num_modes, False)
         if (operator := hamiltonian.qubit_operator(encoding)) is None:
             raise ValueError(
                 "These integrals break a symmetry that the mapper tapers off. Build the molecule with "
@@ -133,40 +148,42 @@ class StateSearch:
             raise ValueError(
                 f"The ansatz has {tuple(built_for)} electrons, but the active space has {electrons}."
             )
-        declared = options.get("num_particles")
-        if declared is not None and tuple(np.atleast_1d(declared)) not in (electrons, (sum(electrons),)):
+        options = measurement.estimator.options
+        if options.num_particles not in (None, electrons, (sum(electrons),)):
             raise ValueError(
-                f"The estimator declares num_particles={declared}, but the active space has {electrons}."
+                f"The estimator declares num_particles={options.num_particles}, but the active space has "
+                f"{electrons}."
             )
-        if options.get("real_state") and not hamiltonian.is_real:
+        if options.real_state and not hamiltonian.is_real:
             raise ValueError("The integrals are complex, so the estimator must not declare real_state=True.")
-        return operator, encoding, options
+        return operator, encoding
 
-    def _first_look(
+    def _measured(
         self, state: PreparedState, electrons: tuple[int, int], precision: float | None
-    ) -> FoundState:
+    ) -> MeasuredState:
         measurement = self.measurement
         if measurement.accuracy is None:
-            low = Tomogram(measurement.whole_rdms(state, precision), 2)
+            low = RdmEstimate(measurement.whole_rdms(state, precision), 2)
         else:
             low = pilot(state, 2)
-        return FoundState(low, electrons, state, measurement.goal)
+        return MeasuredState(low, electrons, state, measurement.tolerance)
 
     def _solver(self, count: int, kick: bool) -> Any:
         """The user's solver, or a copy of it with another initial point and number of states."""
         solver = self.measurement.solver
-        if _finds_several(solver) and getattr(solver, "k", count) != count:
+        if finds_several(solver) and getattr(solver, "k", count) != count:
             solver = copy.copy(solver)
             solver.k = count
         if not isinstance(solver, VQE | ShadowVQE | VQD):
             return solver
         start: Any = self.parameters
         size = solver.ansatz.num_parameters
-        if start is None or start.shape != (count, size):
+        # An ansatz that has no width yet has no parameters yet.
+        if start is None or len(start) != count or size not in (0, start.shape[1]):
             start = solver.initial_point
         elif count == 1:
             start = start[0]
-        if kick and start is None and isinstance(solver, ShadowVQE):
+        if kick and start is None and size and isinstance(solver, ShadowVQE):
             start = np.zeros(size)
         if kick and start is not None:
             start = start + np.random.default_rng(0).normal(scale=_KICK, size=np.shape(start))
@@ -176,15 +193,15 @@ class StateSearch:
         return solver
 
     def _passes(
-        self, states: Sequence[FoundState | None], question: Question, checks_spin: bool, is_retry: bool
+        self, states: Sequence[MeasuredState | None], request: StateRequest, checks_spin: bool, is_retry: bool
     ) -> bool:
         """Whether all states are in the sectors. If they are not after a second try, that is an error."""
         for state in filter(None, states):
             assert state.prepared is not None
-            flaw, shadow = _missed_sector(state.prepared, question.sectors), state.low.shadow
+            flaw, shadow = _missed_sector(state.prepared, request.sectors), state.low.shadow
             if flaw is None and checks_spin:
                 tolerance = _STUCK if is_retry else _OTHER_STATE
-                flaw = _mixed_spins(shadow, question.electrons, question.sectors, tolerance)
+                flaw = _mixed_spins(shadow, request.electrons, request.sectors, tolerance)
             if flaw is not None and is_retry:
                 error = ValueError(
                     f"The VQE missed the state that was asked for, even with a penalty: {flaw}. Use an "
@@ -198,8 +215,32 @@ class StateSearch:
         return True
 
 
-def _finds_several(solver: object) -> bool:
-    return not hasattr(solver, _OF_MINIMUM)
+def num_determinants(norb: int, electrons: tuple[int, int]) -> int:
+    """The size of an active space."""
+    return comb(norb, electrons[0]) * comb(norb, electrons[1])
+
+
+def _only_state(norb: int, request: StateRequest) -> MeasuredState:
+    """The state of a space with one determinant. The electrons decide it, so it takes no VQE and no device.
+
+    The request's sectors are under Jordan-Wigner.
+    """
+    circuit, shadow = _determinant(norb, request.electrons)
+    state = StabilizerState(circuit)
+    for sector in request.sectors:
+        if abs(sector.stray.coeffs @ list(map(state.expectation_value, sector.stray.paulis))) > _IMPURE:
+            raise ValueError(f"The only state of this active space does not have {sector.name}.")
+    return MeasuredState(DeterminantRdms(shadow, 2), request.electrons, request=request.key)
+
+
+@lru_cache(maxsize=4)
+def _determinant(norb: int, electrons: tuple[int, int]) -> tuple[QuantumCircuit, FermionicShadow]:
+    """Its circuit under Jordan-Wigner, and a simulated shadow, which gives ``mc.ci`` a shadow's methods."""
+    circuit = QuantumCircuit(2 * norb)
+    for mode in (*range(electrons[0]), *range(norb, norb + electrons[1])):
+        circuit.x(mode)
+    estimator = FermionicShadowEstimator(num_particles=electrons, real_state=True, mitigation=None, seed=0)
+    return circuit, estimator.collect(circuit, order=2)
 
 
 def _optimal_points(raw: Any, count: int) -> Array | None:
@@ -223,21 +264,23 @@ def _missed_sector(state: PreparedState, sectors: Sequence[Sector]) -> str | Non
             warnings.warn(
                 f"About {weight:.0%} of the measured state does not have {sector.name}. The cause is the "
                 "device's noise, or an ansatz that breaks the symmetry.",
+                AccuracyWarning,
                 stacklevel=2,
             )
     return None
 
 
-def _check_distinct(states: Sequence[FoundState | None]) -> None:
+def _check_distinct(states: Sequence[MeasuredState | None]) -> None:
     """Warn if the eigensolver has found one state twice, as VQD does when its penalties are too weak."""
-    found = {root: own.low.shadow for root, own in enumerate(states) if own is not None}
-    rdms = {root: own.rdm(2, packed=True) for root, own in found.items() if len(found) > 1}
+    found = {root: state.low.shadow for root, state in enumerate(states) if state is not None}
+    rdms = {root: shadow.rdm(2, packed=True) for root, shadow in found.items() if len(found) > 1}
     for (i, first), (j, second) in combinations(rdms.items(), 2):
         if np.all(abs(first.value - second.value) <= _ALIKE + _SURE * np.hypot(first.std, second.std)):
             warnings.warn(
                 f"The roots {i} and {j} have the same RDMs, as far as these shots can tell, so the "
                 "eigensolver may have found one state twice. Give VQD larger betas, or an ansatz that "
                 "reaches more states.",
+                AccuracyWarning,
                 stacklevel=2,
             )
 
@@ -267,5 +310,6 @@ def _check_electrons(shadow: FermionicShadow, electrons: tuple[int, int]) -> Non
         warnings.warn(
             f"The active space has {electrons} alpha and beta electrons, but the VQE's state has "
             f"({found[0].value:.2f}, {found[1].value:.2f}). Use an ansatz that conserves them.",
+            AccuracyWarning,
             stacklevel=2,
         )
