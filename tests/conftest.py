@@ -6,8 +6,6 @@ import uuid
 import pytest
 from hypothesis import HealthCheck, settings
 
-from qiskit_fermionic_shadows._base.compiled import Kernel
-
 # The first example of a test may compile a kernel, so no example has a deadline.
 _UNTIMED = settings(deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow])
 settings.register_profile("quick", _UNTIMED, max_examples=25, derandomize=True)
@@ -41,11 +39,3 @@ def _frozen_heap():
     """Hide imports and earlier tests' caches from the garbage collector, which PySCF calls in its loops."""
     gc.collect()
     gc.freeze()
-
-
-@pytest.fixture(scope="module", params=["uncompiled", "compiled"])
-def kernel_form(request):
-    """Every kernel runs in this form, however much work it has."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Kernel, "is_due", lambda self, seconds: request.param == "compiled")
-        yield request.param

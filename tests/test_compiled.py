@@ -40,10 +40,16 @@ def wide_clifford_state():
     return circuit
 
 
-def foreign_samples():
+def foreign_samples(n, shots):
     rng = np.random.default_rng(0)
-    permutations = MatchgateTemplate(5).bind(np.array([rng.permutation(10) for _ in range(20)]))[1]
-    return FermionicShadow.from_samples(permutations, rng.integers(2, size=(20, 3, 5))).rdm(2)
+    permutations = np.array([rng.permutation(2 * n) for _ in range(3)])
+    return FermionicShadow.from_samples(permutations, rng.integers(2, size=(3, shots, n))).rdm(1)
+
+
+def template():
+    return MatchgateTemplate(5).bind(
+        np.random.default_rng(0).permuted(np.tile(np.arange(10), (20, 1)), axis=1)
+    )
 
 
 WORK = {
@@ -55,7 +61,9 @@ WORK = {
     "random matchings": lambda: rdm(state(4), shots=300, scheme="fgu"),
     "number-conserving": lambda: rdm(state(4), shots=300, scheme="nc"),
     "stabilizer state": lambda: rdm(wide_clifford_state(), 1),
-    "foreign samples": foreign_samples,
+    "template": template,
+    "foreign samples": lambda: foreign_samples(33, 3),
+    "foreign samples with many shots": lambda: foreign_samples(64, 100),
 }
 
 
@@ -70,8 +78,8 @@ def test_a_seed_gives_the_same_result_compiled_and_uncompiled(name, monkeypatch)
 
 
 def test_a_kernel_is_compiled_once_its_work_has_added_up(monkeypatch):
-    monkeypatch.setattr(Kernel, "_is_on_disk", lambda self: False)
-    monkeypatch.setattr(Kernel, "_compiled", lambda self: lambda: "compiled")
+    monkeypatch.setattr(Kernel, "_is_on_disk", False)
+    monkeypatch.setattr(Kernel, "_compiled", staticmethod(lambda: "compiled"))
     kernel = deferred(lambda: 0.4 * compiled._COMPILING)(lambda: "uncompiled")
     assert [kernel() for _ in range(4)] == 2 * ["uncompiled"] + 2 * ["compiled"]
 
@@ -80,9 +88,9 @@ def test_a_first_energy_rdm_and_refusal_do_not_start_numba(tmp_path):
     program = """
 import sys
 import pytest
-from tests.test_compiled import WORK, energy, state
+from tests.test_compiled import WORK, energy, rdm, state
 
-WORK["energy"](), WORK["2-RDM"]()
+WORK["energy"](), rdm(state(4))
 with pytest.raises(ValueError, match="max_shots"):
     energy(state(6), max_shots=500)
 assert "numba" not in sys.modules

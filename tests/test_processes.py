@@ -169,9 +169,9 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     for name in ("__pycache__", "home"):
         (tmp_path / name).touch()
     (tmp_path / "twice.py").write_text(
-        "from qiskit_fermionic_shadows._base.compiled import float_kernel, kernel\n"
+        "from qiskit_fermionic_shadows._base.compiled import kernel\n"
         "def twice(x):\n    return 2 * x\n"
-        "assert kernel(twice)(2) == float_kernel(twice)(2.0) == 4\n"
+        "assert kernel(twice)(2) == 4\n"
     )
     folders = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "home"))
     subprocess.run([sys.executable, tmp_path / "twice.py"], env=os.environ | folders, check=True)

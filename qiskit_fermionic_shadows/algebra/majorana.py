@@ -16,7 +16,6 @@ from math import comb
 import numpy as np
 
 from .._base.arrays import Array, count_bits, pack, unpack
-from .._base.compiled import kernel, popcount
 
 EVEN_BITS = 0x5555555555555555
 
@@ -111,24 +110,6 @@ def all_products(num_modes: int, order: int) -> Array:
             )
         )
     return np.concatenate(levels[::2])
-
-
-@kernel
-def multiply_into(left: Array, right: Array) -> int:
-    """`multiply` as a step of a kernel: replace ``left`` by the product, and return the exponent."""
-    inversions = carry = left_degree = right_degree = degree = 0
-    for w in range(len(left)):
-        below = right[w] << 1
-        for shift in (1, 2, 4, 8, 16, 32):
-            below ^= below << shift
-        inversions += popcount(left[w] & (below ^ -carry))
-        carry ^= popcount(right[w]) & 1
-        left_degree += popcount(left[w])
-        right_degree += popcount(right[w])
-        left[w] ^= right[w]
-        degree += popcount(left[w])
-    phases = degree * (degree - 1) - left_degree * (left_degree - 1) - right_degree * (right_degree - 1)
-    return (phases // 2 + 2 * inversions) & 3
 
 
 def multiply(left: Array, right: Array) -> tuple[Array, Array]:

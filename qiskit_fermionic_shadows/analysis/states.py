@@ -31,9 +31,14 @@ def exact_moments(split: Split, state: Array | None, encoding: Encoding) -> tupl
     for settings in split.lineup:
         measurements = compile_settings(settings, encoding)
         for m in range(len(settings)):
-            gates = slice(*measurements.offsets[m : m + 2])
             amplitudes = state.copy()
-            evolve(amplitudes, encoding.num_qubits, measurements.gates[gates], measurements.angles[gates])
+            evolve(
+                amplitudes[None],
+                encoding.num_qubits,
+                measurements.gates,
+                measurements.angles,
+                measurements.offsets[m : m + 2],
+            )
             entries = slice(*split.offsets[setting : setting + 2])
             members = unpack(split.masks[entries], encoding.num_modes)
             masks = np.bitwise_xor.reduce(members * measurements.masks[m, :, 0], axis=1)

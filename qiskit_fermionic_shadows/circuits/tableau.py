@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from .._base.compiled import deferred, kernel
-from ..algebra.majorana import multiply_into
+from ..algebra.majorana import multiply
 from .gates import CX, CZ, FSWAP, RXX, SDG, H, S, X, put
 
 # Each gate as H, S and CX on its first qubit, 0, and its second, 1.
@@ -69,7 +69,6 @@ def conjugate(xs: Array, zs: Array, signs: Array, gates: Array, offsets: Array) 
     xs[:], zs[:] = (paulis >> 1).reshape(xs.shape), (paulis & 1).reshape(zs.shape)
 
 
-@deferred(lambda _, flips_removed: 5e-6 * flips_removed.size)
 def keep_symmetric(generators: Array, flips_removed: Array) -> tuple[Array, Array]:
     """Make each setting's generators respect the symmetries of a mapper that removed qubits.
 
@@ -77,20 +76,15 @@ def keep_symmetric(generators: Array, flips_removed: Array) -> tuple[Array, Arra
     others that break it are multiplied by that one. Products that respect the symmetries read as before.
     Returns the new generators and their sign bits.
     """
-    count, n, _ = generators.shape
-    result = generators.copy()
-    minus = np.zeros((count, n), dtype=np.uint8)
-    for m in range(count):
-        broken = flips_removed[m].copy()
-        for symmetry in range(broken.shape[1]):
-            pivot = int(np.argmax(broken[:, symmetry]))
-            # The pivot comes last, where multiplying it by itself leaves the identity.
-            for step in range(1, n + 1):
-                j = (pivot + step) % n
-                if broken[j, symmetry]:
-                    exponent = multiply_into(result[m, j], result[m, pivot].copy())
-                    minus[m, j] ^= minus[m, pivot] ^ (exponent >> 1)
-                    _add_row(broken, j, pivot)
+    result, broken = generators.copy(), flips_removed.astype(bool)
+    minus = np.zeros(generators.shape[:2], dtype=np.uint8)
+    for symmetry in range(broken.shape[2]):
+        breakers = np.nonzero(broken[:, :, symmetry])
+        # The pivot is among them, and multiplying it by itself leaves the identity.
+        pivots = breakers[0], np.argmax(broken[:, :, symmetry], axis=1)[breakers[0]]
+        result[breakers], exponents = multiply(result[breakers], result[pivots])
+        minus[breakers] ^= minus[pivots] ^ (exponents >> 1).astype(np.uint8)
+        broken[breakers] ^= broken[pivots]
     return result, minus
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array, unique_rows
-from .._base.compiled import as_word, in_parallel, kernel, lowest_bit
+from .._base.compiled import as_word, deferred, in_parallel, kernel, lowest_bit
 from .._base.limits import check_modes
 from .plan import Samples
 from .settings import Matchings
@@ -39,12 +39,9 @@ def read_samples(permutations: Any, outcomes: Any) -> Samples:
     packed = np.empty((count * bits.shape[1], (n + 7) // 8), dtype=np.uint8)
     faults = np.zeros(count, dtype=np.uint8)
     # A wrong convention shows in the first rows, and is refused without waiting for the compiler.
-    _normalize_arrays(orders[:2], bits[:2], table[:2], packed[: 2 * bits.shape[1]], faults[:2])
+    _normalize(orders[:2], bits[:2], table, packed, faults, 0, 1)
     if not faults[:2].any():
-        if _normalize.is_due(3e-8 * orders.size + 1e-8 * bits.size):
-            in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
-        else:
-            _normalize_arrays(orders, bits, table, packed, faults)
+        in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
     if faults.any():
         row = int(np.argmax(faults > 0))
         if faults[row] == _NO_PERMUTATION:
@@ -120,19 +117,7 @@ def _shape(row: Any) -> tuple[int, ...] | None:
         return None
 
 
-def _normalize_arrays(orders: Array, bits: Array, table: Array, packed: Array, faults: Array) -> None:
-    """The twin of `_normalize`."""
-    faults[((bits != 0) & (bits != 1)).any(axis=(1, 2))] = _NO_BIT
-    faults[(np.sort(orders, axis=1) != np.arange(orders.shape[1])).any(axis=1)] = _NO_PERMUTATION
-    pairs = orders.reshape(len(orders), -1, 2)
-    source = np.argsort(pairs.min(axis=2), axis=1)
-    pairs = np.take_along_axis(pairs, source[:, :, None], axis=1)
-    table[:] = np.sort(pairs, axis=2).reshape(table.shape)
-    own = np.take_along_axis(bits != 0, source[:, None], axis=2) ^ (pairs[:, :, 0] > pairs[:, :, 1])[:, None]
-    packed[:] = np.packbits(own, axis=2, bitorder="little").reshape(packed.shape)
-
-
-@kernel
+@deferred(lambda orders, bits, *_: 3e-6 * orders.size + 1e-6 * bits.size)
 def _normalize(
     orders: Array, bits: Array, table: Array, packed: Array, faults: Array, worker: int, workers: int
 ) -> None:
@@ -154,8 +139,8 @@ def _normalize(
                 break
             for index in (low, high):
                 repeated |= (seen[index >> 6] >> (index & 63)) & 1
-                seen[index >> 6] |= 1 << (index & 63)
-            lows[low >> 6] |= 1 << (low & 63)
+                seen[index >> 6] |= np.int64(1) << (index & 63)
+            lows[low >> 6] |= np.int64(1) << (low & 63)
             pair_of[low] = j
         if repeated:
             faults[m] = _NO_PERMUTATION
@@ -206,7 +191,7 @@ def _pack_many(bits: Array, source: Array, turned: Array, packed: Array) -> int:
         stray |= eights[k] & ~0x0101010101010101
     images, flips = np.zeros(8 * columns, dtype=np.int64), 0
     for j in range(n):
-        images[source[j]] = 1 << j
+        images[source[j]] = np.int64(1) << j
         flips |= turned[j] << j
     moves = np.zeros(256 * columns, dtype=np.int64)
     for column in range(columns):

@@ -1,43 +1,45 @@
-"""What `kernels.py` sums, in NumPy: first the list of what each setting measures, and then its readings."""
+"""What each setting measures of the wanted products, as the entries of an `Incidence`."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .._base.arrays import Array, as_words, count_bits, offsets_of, pack, parities, unpack
+from .._base.arrays import Array, count_bits, offsets_of, pack, unpack
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
 from ..data.incidence import Incidence
+from ..data.settings import Matchings, Settings
 
-# Parities are worked out about this many at a time.
-_ENTRIES = 2**20
-# The seconds for each setting, for each entry of each of its pieces, and for each reading.
-_SETTING, _PIECE, _READING = 4e-5, 2e-8, 3e-9
-
-
-def seconds_to_add(entries: float, shots: int, pieces: Array) -> float:
-    """About how long `add_entries` takes, for settings with this many entries each."""
-    return float(_SETTING * len(pieces) + entries * (_PIECE * pieces.sum() + _READING * shots))
+# Entries are listed about this many at a time, which takes some tens of megabytes.
+_ENTRIES_AT_ONCE = 2**19
 
 
-def add_entries(
-    incidence: Incidence, bits: Array, offsets: Array, first: Array, pieces: Array, sums: Array, hits: Array
-) -> None:
-    """Add the readings of each setting's entries, whose terms are distinct, to the batches of its pieces."""
-    for m in np.flatnonzero(np.diff(incidence.offsets)):
-        own = slice(incidence.offsets[m], incidence.offsets[m + 1])
-        words, masks = as_words(bits[offsets[m] : offsets[m + 1]]), incidence.masks[own]
-        ends = len(words) * np.arange(pieces[m] + 1) // pieces[m]
-        [used] = np.nonzero(np.diff(ends))
-        odd, step = np.empty((len(masks), len(used)), dtype=np.int32), max(1, _ENTRIES // max(len(words), 1))
-        for start in range(0, len(masks), step):
-            part = slice(start, start + step)
-            odd[part] = np.add.reduceat(parities(masks[part], words), ends[used], axis=1, dtype=np.int32)
-        cells = (first[m] + used) % len(sums), incidence.terms[own, None]
-        sums[cells] += incidence.signs[own, None] * (np.diff(ends)[used] - 2 * odd)
-        if len(hits):
-            hits[cells] += np.diff(ends)[used]
+def incidences_of(settings: Settings, wanted: Array | int, encoding: Encoding) -> Iterator[Incidence]:
+    """What the settings measure of these products, or of all up to this order, a run of them at a time."""
+    n = encoding.num_modes
+    if isinstance(wanted, int) and isinstance(settings, Matchings):
+        masks, table = _subset_masks(n, wanted), majorana.rank_table(n, wanted)
+        step = max(1, _ENTRIES_AT_ONCE // len(masks))
+        for start in range(0, len(settings), step):
+            yield _subset_entries(settings.table[start : start + step], masks, table)
+        return
+    products = majorana.all_products(n, wanted) if isinstance(wanted, int) else wanted
+    step = max(1, _ENTRIES_AT_ONCE // n**2)
+    for start in range(0, len(settings), step):
+        yield Incidence.of([settings[start : start + step]], products, encoding)
 
 
-def subset_entries(matchings: Array, masks: Array, table: Array) -> Incidence:
+def _subset_masks(num_modes: int, order: int) -> Array:
+    """The masks of all sets of up to ``order`` of a setting's bits."""
+    single = pack(np.eye(num_modes, dtype=bool))
+    return np.concatenate(
+        [np.bitwise_or.reduce(single[majorana.subsets(num_modes, k)], axis=1) for k in range(order + 1)]
+    )
+
+
+def _subset_entries(matchings: Array, masks: Array, table: Array) -> Incidence:
     """The products of these subsets of each matching's pairs, by their ranks in a `majorana.rank_table`."""
     ranks, signs = np.empty((2, len(matchings), len(masks)), dtype=np.int64)
     pairs, sizes = matchings.reshape(len(matchings), -1, 2), count_bits(masks)
@@ -60,7 +62,11 @@ def subset_entries(matchings: Array, masks: Array, table: Array) -> Incidence:
 
 
 def companion_entries(matchings: Array) -> Incidence:
-    """The entries of `kernels.add_companions`."""
+    """Γ_ab Z_p, and Γ_ab alone, in the matchings that read both Γ_ab and Z_p = 1 − 2 n_p.
+
+    The term of the first is n times the number of the pair ab, plus p. The terms of the second follow all
+    those. The pair is on two different modes.
+    """
     n = matchings.shape[1] // 2
     low, high = matchings[:, ::2].astype(np.int64), matchings[:, 1::2].astype(np.int64)
     is_mode, single = low >> 1 == high >> 1, pack(np.eye(n, dtype=bool))

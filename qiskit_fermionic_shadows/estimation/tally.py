@@ -3,33 +3,38 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from .._base.arrays import Array, offsets_of, pack, runs
+from .._base.arrays import Array, offsets_of, runs, spans
 from .._base.compiled import in_parallel
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..data.incidence import Incidence
 from ..data.plan import Samples
 from ..data.settings import Matchings
-from . import kernels
-from .entries import add_entries, companion_entries, seconds_to_add, subset_entries
+from .entries import companion_entries, incidences_of
 from .pairs_of_pairs import add_pairs_of_pairs
 
-# Generators are built for this many words at a time.
-_GENERATOR_WORDS = 2**21
-# A standard error from B batches is good to 1/√(2B), so there are as many as keep a table within this many
-# entries (benchmarks.scale): from 32, which gives 12%, to 1024, which gives 2%.
+# A standard error from B batches is good to 1/√(2B), so there are as many as keep a table within this size.
 _TABLE_ENTRIES = 2**23
-_FEWEST_BATCHES, _MOST_BATCHES = 32, 1024
+# These give a standard error to 12%.
+_FEWEST_BATCHES = 32
+# These give it to 2%.
+_MOST_BATCHES = 1024
 # Among many fixed settings a product's batches come from several, so each is cut into fewer pieces: in all
-# this many for each batch, and at least this many a setting. tests/schemes/test_calibration.py checks the
-# errors that result.
-_PIECES_PER_BATCH, _FEWEST_PIECES = 16, 64
+# this many for each batch. tests/schemes/test_calibration.py checks the errors that result.
+_PIECES_PER_BATCH = 16
+# A product that only one setting reads has its pieces alone to tell its variance, to 9% with this many.
+_FEWEST_PIECES = 64
+# Settings are read in runs whose arrays have about this many words, and so stay in the cache.
+_WORDS_AT_ONCE = 2**17
+# What it takes to list and add one reading of a setting that has a single shot.
+_SECONDS_PER_READING = 6e-8
+_SINGLE_BITS = 1 << np.arange(8, dtype=np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Tally:
 
     ``hits[b, t]`` counts those readings; for a random ensemble it has no rows, as no count is needed.
     Tallies of the same products add up, in any order. ``companions`` are the sums of
-    `kernels.add_companions`, kept for the RDMs of fixed settings.
+    `companion_entries`, kept for the RDMs of fixed settings.
     """
 
     sums: Array
@@ -80,13 +85,13 @@ def tally(blocks: Sequence[Samples], wanted: Array | int, encoding: Encoding, is
     for block in blocks:
         first, pieces = assign_batches(block, batches, is_random)
         shots += _batch_shots(block.shots, first, pieces, batches)
-        if isinstance(wanted, int) and isinstance(block.settings, Matchings):
-            _add_matchings(block, wanted, first, pieces, sums, hits)
-            if joint is not None:
-                _add_companions(block, first, pieces, joint[0], joint[1])
+        is_by_rank = isinstance(wanted, int) and isinstance(block.settings, Matchings)
+        if is_by_rank and wanted == 2 and is_random and _are_many_snapshots(block, n, sums.size):
+            _add_snapshots(block, first, sums)
         else:
-            products = majorana.all_products(n, wanted) if isinstance(wanted, int) else wanted
-            _add_products(block, np.ascontiguousarray(products), encoding, first, pieces, sums, hits)
+            _add(incidences_of(block.settings, wanted, encoding), block, first, pieces, sums, hits)
+        if is_by_rank and joint is not None:
+            _add([companion_entries(block.settings.table)], block, first, pieces, *joint)
     draws = sum(len(block.settings) for block in blocks)
     return Tally(sums, hits, shots, draws, None if joint is None else Tally(joint[0], joint[1], shots, draws))
 
@@ -115,57 +120,83 @@ def _batch_shots(shots: Array, first: Array, pieces: Array, batches: int) -> Arr
     return np.bincount(first, weights=shots, minlength=batches).astype(np.int64)
 
 
-def subset_masks(num_modes: int, order: int) -> Array:
-    """The masks of all sets of up to ``order`` of a setting's bits."""
-    single = pack(np.eye(num_modes, dtype=bool))
-    return np.concatenate(
-        [np.bitwise_or.reduce(single[majorana.subsets(num_modes, k)], axis=1) for k in range(order + 1)]
+def _are_many_snapshots(block: Samples, num_modes: int, table_size: int) -> bool:
+    """Whether each matching has one shot, and there are enough for `add_pairs_of_pairs` to pay.
+
+    It has to be compiled, and every batch has to pass over its whole table.
+    """
+    readings = len(block.shots) * num_modes * (num_modes + 1) // 2
+    return (
+        block.total_shots == len(block.shots)
+        and 10 * readings > table_size
+        and add_pairs_of_pairs.is_due(_SECONDS_PER_READING * readings)
     )
 
 
-def _add_matchings(block: Samples, order: int, first: Array, pieces: Array, sums: Array, hits: Array) -> None:
-    table = block.settings.table
-    n = table.shape[1] // 2
-    masks = subset_masks(n, order)
-    work = len(masks) * (10 * len(table) + block.total_shots // 16)
-    layout = (block.bits, block.offsets, first, pieces, sums, hits)
-    # Each batch has to fold the whole table of pairs of pairs, which pays only if there is much to add.
-    is_tabled = order == 2 and not len(hits) and block.total_shots == len(table) and work > sums.size
-    seconds = seconds_to_add(len(masks), block.total_shots, pieces)
-    if not (add_pairs_of_pairs if is_tabled else kernels.add_subsets).is_due(seconds):
-        add_entries(subset_entries(table, masks, majorana.rank_table(n, order)), *layout)
-    elif is_tabled:
-        starts = np.flatnonzero(np.diff(first, prepend=-1))
-        bounds = np.zeros((len(sums), 2), dtype=np.int64)
-        bounds[first[starts]] = np.column_stack([starts, np.append(starts[1:], len(first))])
-        in_parallel(partial(add_pairs_of_pairs, table, block.bits, bounds, sums), work)
-    else:
-        in_parallel(partial(kernels.add_subsets, table, masks, majorana.rank_table(n, order), *layout), work)
+def _add_snapshots(block: Samples, first: Array, sums: Array) -> None:
+    table, starts = block.settings.table, np.flatnonzero(np.diff(first, prepend=-1))
+    bounds = np.zeros((len(sums), 2), dtype=np.int64)
+    bounds[first[starts]] = np.column_stack([starts, np.append(starts[1:], len(first))])
+    in_parallel(partial(add_pairs_of_pairs, table, block.bits, bounds, sums), table.size * table.shape[1])
 
 
-def _add_companions(block: Samples, first: Array, pieces: Array, sums: Array, hits: Array) -> None:
-    table, layout = block.settings.table, (block.bits, block.offsets, first, pieces, sums, hits)
-    n = table.shape[1] // 2
-    if kernels.add_companions.is_due(seconds_to_add(n * n / 4, block.total_shots, pieces)):
-        in_parallel(partial(kernels.add_companions, table, *layout), n * block.total_shots)
-    else:
-        add_entries(companion_entries(table), *layout)
-
-
-def _add_products(
-    block: Samples, products: Array, encoding: Encoding, first: Array, pieces: Array, sums: Array, hits: Array
+def _add(
+    incidences: Iterable[Incidence], block: Samples, first: Array, pieces: Array, sums: Array, hits: Array
 ) -> None:
-    n = encoding.num_modes
-    # A setting measures at most 2^n products, and of a two-body operator about n² / 2.
-    seconds = seconds_to_add(min(len(products), 2**n, n * n), block.total_shots, pieces)
-    if not kernels.add_products.is_due(seconds + 1e-9 * n * len(products) * len(first)):
-        incidence = Incidence.of([block.settings], products, encoding)
-        add_entries(incidence, block.bits, block.offsets, first, pieces, sums, hits)
-        return
-    offsets, step = block.offsets, max(1, _GENERATOR_WORDS // (n * products.shape[1]))
-    for start in range(0, len(first), step):
-        part = slice(start, start + step)
-        generators = np.ascontiguousarray(block.settings[part].generators(encoding))
-        layout = (block.bits, offsets[start:], first[part], pieces[part], sums, hits)
-        work = len(generators) * (len(products) + n * n) + block.total_shots
-        in_parallel(partial(kernels.add_products, generators, products, *layout), work)
+    """Add a block's readings to its batches. The incidences are of one run of its settings after another."""
+    offsets, done = block.offsets, 0
+    for incidence in incidences:
+        # Settings with equally many shots are cut alike, and so are read side by side.
+        shots, num_entries = block.shots[done : done + len(incidence)], np.diff(incidence.offsets)
+        for count in np.unique(shots[num_entries > 0]).tolist():
+            [alike] = np.nonzero((shots == count) & (num_entries > 0))
+            num_pieces = int(pieces[done + alike[0]])
+            ends = count * np.arange(num_pieces + 1) // num_pieces
+            lengths = np.diff(ends).astype(np.int32)
+            words = (num_entries[alike] + 8 * block.bits.shape[1]) * (num_pieces + count // 64)
+            for span in spans(words, _WORDS_AT_ONCE):
+                entries, settings = incidence.select(alike[span]), done + alike[span]
+                odd = _count_odd(entries, block.bits, offsets[settings], ends)
+                rows = (first[settings, None] + np.arange(num_pieces)) % len(sums) * sums.shape[1]
+                cells = (rows[entries.owners] + entries.terms[:, None]).ravel()
+                readings = entries.signs[:, None].astype(np.int32) * (lengths - 2 * odd)
+                np.add.at(sums.reshape(-1), cells, readings.ravel())
+                if len(hits):
+                    np.add.at(hits.reshape(-1), cells, np.tile(lengths, len(odd)))
+        done += len(incidence)
+
+
+def _count_odd(entries: Incidence, bits: Array, starts: Array, ends: Array) -> Array:
+    """For each entry and each piece of its setting, the shots in which the entry's bits have odd parity.
+
+    Piece p of setting s is the rows of ``bits`` from ``starts[s] + ends[p]`` to ``starts[s] + ends[p + 1]``.
+    The shots are transposed into one bit vector for each mode, so that one XOR serves up to 64 of them.
+    """
+    longest, num_pieces = int(np.diff(ends).max()), len(ends) - 1
+    word = next((size for size in (8, 16, 32) if longest <= size), 64)
+    step = word * max(1, min(-(-longest // word), _WORDS_AT_ONCE // (16 * num_pieces)))
+    odd = np.zeros((len(entries.terms), num_pieces), dtype=np.int32)
+    for low in range(0, longest, step):
+        places = ends[:-1, None] + np.arange(low, low + step)
+        is_shot = (places < ends[1:, None]).ravel()
+        shots = bits.take(starts[:, None] + places.ravel(), axis=0, mode="clip").transpose(0, 2, 1)
+        planes = np.multiply(shots, is_shot, order="C")[:, :, None] & _SINGLE_BITS[:, None]
+        vectors = np.packbits(planes).view(f"u{word // 8}").reshape(len(starts), 8 * bits.shape[1], -1)
+        counts = np.bitwise_count(_xor_of_members(vectors, entries.owners, entries.masks))
+        odd += np.einsum("epw->ep", counts.reshape(*odd.shape, -1), dtype=np.int32)
+    return odd
+
+
+def _xor_of_members(vectors: Array, owners: Array, masks: Array) -> Array:
+    """For each mask, the XOR of ``vectors[owner, j]`` over its bits j."""
+    num_bits = vectors.shape[1]
+    # A last row of zeros serves the masks that have run out of bits.
+    rows = np.concatenate([vectors.reshape(-1, vectors.shape[2]), np.zeros_like(vectors[0, :1])])
+    result = np.zeros((len(masks), rows.shape[1]), dtype=rows.dtype)
+    for index, column in enumerate(masks.view(np.uint64).T):
+        left, first_rows = column.copy(), owners * num_bits + 64 * index
+        while left.any():
+            lowest = left & -left
+            result ^= rows.take(np.where(left, first_rows + np.bitwise_count(lowest - 1), -1), axis=0)
+            left ^= lowest
+    return result

@@ -20,6 +20,7 @@ from ..data.ensemble import Ensemble
 from ..data.incidence import Incidence
 from ..data.plan import Samples
 from ..data.split import Split
+from ..estimation.entries import incidences_of
 from ..estimation.fragments import RoundEstimate
 from ..estimation.products import ProductEstimates
 from ..estimation.reader import Reader, Totals
@@ -30,7 +31,7 @@ from .corrections import post_selected
 from .known_values import known_parities
 from .method import Summed
 from .pipeline import Methods, restored
-from .sums import Sums, add_up, incidences_of
+from .sums import Sums, add_up
 
 # A group's methods, and its `Calibration.design`.
 _GroupKey: TypeAlias = tuple[tuple[str, ...], tuple[bytes, ...]]

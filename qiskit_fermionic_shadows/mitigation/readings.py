@@ -7,99 +7,195 @@ times the parity of the qubits in S is Σ_k c_k Π_q (1 − w_q ± φ_kq w_q), w
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array, parities, unique_rows, unpack
-from .frames import measured_masks
+from .._base.arrays import Array, offsets_of, parities, runs, unique_rows, unpack
+from ..data.incidence import Incidence
+from .calibration import Calibration, Measured
 
 # Outcomes are corrected in runs whose tables have about this many entries, and so stay in the cache.
 _ENTRIES = 2**16
 
 
+class Outputs(NamedTuple):
+    """What readings are added to. The last term stands for the identity, which every setting reads.
+
+    Attributes:
+        tables: At ``[:, batch, term]``, the readings, the shots' weights, and the shots.
+        totals: At ``[:, term]``, the squared readings, and the shots times their gates.
+        slopes: At ``[:, term, 2 i + a]``, the derivatives of the first two tables by the chance that the i-th
+            calibrated qubit is misread when it is a.
+    """
+
+    tables: Array
+    totals: Array
+    slopes: Array
+
+
+class _Checks(NamedTuple):
+    """One setting's checks. Check c has the rows from ``offsets[c]`` to ``offsets[c + 1]``."""
+
+    offsets: Array
+    masks: Array
+    flips: Array
+    targets: Array
+
+
+class _Setting(NamedTuple):
+    """How one setting is read: term ``terms[e]`` is ``signs[e]`` times the parity of ``strings[e]``."""
+
+    terms: Array
+    strings: Array
+    signs: Array
+    qubits: Array
+    gates: Array
+    prepared: Array
+    checks: _Checks
+
+
+def measured_masks(masks: Array, flips: Array, settings: Array, chosen: Array) -> tuple[Array, Array]:
+    """For rows of chosen bits, each in its own setting: the measured bits of equal parity, and the offset."""
+    result = np.zeros((len(settings), masks.shape[2]), dtype=np.int64)
+    offsets = np.zeros(len(settings), dtype=np.uint8)
+    for j in range(masks.shape[1]):
+        [rows] = np.nonzero(chosen[:, j >> 6] >> (j & 63) & 1)
+        result[rows] ^= masks[settings[rows], j]
+        offsets[rows] ^= flips[settings[rows], j]
+    return result, offsets
+
+
 def add_readings(
-    entries: tuple[Array, Array, Array, Array],
-    frames: tuple[Array, Array, Array],
-    measured: tuple[Array, Array, Array, Array],
-    checks: tuple[Array, Array, Array, Array, Array],
+    incidence: Incidence,
+    start: int,
+    calibration: Calibration,
+    measured: Measured,
     errors: Array,
     layout: tuple[Array, Array],
-    tables: Array,
-    totals: Array,
-    slopes: Array,
+    outputs: Outputs,
 ) -> None:
-    """Add some settings' readings. The last term stands for the identity, which every setting reads.
-
-    ``tables[:, batch, term]`` gets the readings, the shots' weights, and the shots; ``totals[:, term]`` the
-    squared readings and the shots times their gates; ``slopes[:, term, 2 i + a]`` the derivatives of the
-    first two tables by ``errors[i, a]``, the chance that qubit i is misread when it is a.
+    """Add the readings of a run of a block's settings.
 
     Shots with a prepared outcome are of mirror circuits. Their checks and signs are taken from that outcome,
     their reading is what was lost, 1 − reading, and their weight is multiplied by the setting's gates.
+
+    Args:
+        incidence: What the settings from ``start`` on measure.
+        start: The first of these settings in the block.
+        calibration: That of the block.
+        measured: The block's own shots, or those of a variant.
+        errors: The chance that each calibrated qubit is misread as 0 and as 1. With none, no correction.
+        layout: Each of the block's settings' first batch, and the number of pieces that its shots are cut in.
+        outputs: What is added to.
     """
-    offsets, terms, chosen, signs = entries
-    masks, flips, gates = frames
-    shot_offsets, bits, qubits, prepared = measured
-    check_offsets, rows, check_targets, check_masks, check_flips = checks
-    first, pieces = layout
-    is_mirror, owners = len(prepared) > 0, np.repeat(np.arange(len(first)), np.diff(offsets))
-    all_strings, negated = measured_masks(masks, flips, owners, chosen)
-    all_factors = signs * (1.0 - 2 * negated)
-    for m in np.flatnonzero(np.diff(shot_offsets)):
-        own, span = bits[shot_offsets[m] : shot_offsets[m + 1]], slice(offsets[m], offsets[m + 1])
-        strings = np.concatenate([all_strings[span], np.zeros_like(own[:1])])
-        places, factors = np.append(terms[span], tables.shape[2] - 1), np.append(all_factors[span], 1)
-        spans = rows[check_offsets[m] : check_offsets[m + 1] + 1]
-        own_checks = (spans - spans[0], check_masks[spans[0] : spans[-1]], check_flips[spans[0] : spans[-1]])
-        targets, scale = check_targets[check_offsets[m] : check_offsets[m + 1]], 1
-        if is_mirror:
-            factors = 1.0 - 2 * parities(prepared[m, None], strings)[0]
-            targets, scale = _counts(prepared[m, None], *own_checks)[0], gates[m]
-        # Equal outcomes are read once.
-        distinct, inverse = unique_rows(own)
-        outcomes, shots = own[distinct], np.bincount(inverse)
-        if len(errors):
-            projector = projector_of(*own_checks, targets, qubits.shape[1])
-            values, pulls = _corrected(outcomes, shots, strings, errors[qubits[m]], *projector)
-            whole, pulls = pulls[-1], factors[:, None] * pulls
-            columns = (2 * qubits[m, :, None] + np.arange(2)).ravel()
-            slopes[0, places[:, None], columns] += whole - pulls if is_mirror else pulls
-            slopes[1, places[:, None], columns] += scale * whole
-        else:
-            passed = (_counts(outcomes, *own_checks) == targets).all(axis=1)
-            values = passed[:, None] * (1.0 - 2 * parities(outcomes, strings))
-        weights = values[:, -1:]
-        values = weights - factors * values if is_mirror else factors * values
-        totals[0, places] += shots @ values**2
-        totals[1, places] += len(own) * gates[m]
-        # Shot i belongs to the piece i · pieces // shots.
-        ends = -(-np.arange(pieces[m] + 1) * len(own) // pieces[m])
-        lengths = np.diff(ends)[:, None]
-        in_pieces = csr_array((np.ones(len(own)), inverse, ends), shape=(pieces[m], len(outcomes)))
-        in_pieces.sum_duplicates()
-        batches = (first[m] + np.arange(pieces[m])[:, None]) % tables.shape[1]
-        cells = batches * tables.shape[2] + places
-        sums = (in_pieces @ values, in_pieces @ (scale * weights), lengths)
-        for table, own_sums in zip(tables, sums, strict=True):
-            table.reshape(-1)[cells] += own_sums
+    (first, pieces), offsets = layout, offsets_of(measured.shots)
+    num_batches = outputs.tables.shape[1]
+    for setting, copies in _distinct_settings(incidence, start, calibration, measured):
+        shots, piece = measured.shots[copies], runs(np.zeros_like(copies), pieces[copies])
+        owners = np.repeat(np.arange(len(copies)), pieces[copies])
+        # Shot i of a setting belongs to its piece i · pieces // shots.
+        ends = offsets_of(shots)[owners] - (-(piece + 1) * shots[owners] // pieces[copies][owners])
+        bits = measured.bits[runs(offsets[copies], shots)]
+        batches = (first[copies][owners] + piece) % num_batches
+        _add_setting(setting, bits, np.append(0, ends), batches, errors, outputs)
 
 
-def _counts(outcomes: Array, rows: Array, masks: Array, flips: Array) -> Array:
+def _distinct_settings(
+    incidence: Incidence, start: int, calibration: Calibration, measured: Measured
+) -> Iterator[tuple[_Setting, Array]]:
+    """Each setting that has shots, with the places of all its copies. A random ensemble repeats settings."""
+    checks, stop = calibration.checks, start + len(incidence)
+    strings, flips = measured_masks(
+        calibration.masks, calibration.flips, start + incidence.owners, incidence.masks
+    )
+    signs, qubits = (
+        incidence.signs * (1.0 - 2 * flips),
+        np.searchsorted(calibration.qubits, measured.qubits[start:stop]),
+    )
+    prepared = measured.bits[:0] if measured.prepared is None else measured.prepared
+    entry_offsets, row_offsets = incidence.offsets.tolist(), offsets_of(checks.sizes)
+    check_offsets = np.searchsorted(checks.settings, np.arange(start, stop + 1)).tolist()
+    settings: dict[tuple[bytes, ...], _Setting] = {}
+    copies = defaultdict(list)
+    for m in np.flatnonzero(measured.shots[start:stop]).tolist():
+        entries, place = slice(*entry_offsets[m : m + 2]), slice(start + m, start + m + 1)
+        low, high = check_offsets[m : m + 2]
+        rows = slice(row_offsets[low], row_offsets[high])
+        read = (
+            incidence.terms[entries],
+            strings[entries],
+            signs[entries],
+            qubits[m],
+            calibration.gates[place],
+            prepared[place],
+        )
+        checked = (
+            row_offsets[low : high + 1] - rows.start,
+            checks.masks[rows],
+            checks.flips[rows],
+            checks.targets[low:high],
+        )
+        if (key := tuple([part.tobytes() for part in read + checked])) not in settings:
+            settings[key] = _Setting(*read, _Checks(*checked))
+        copies[key].append(start + m)
+    return ((setting, np.array(copies[key])) for key, setting in settings.items())
+
+
+def _add_setting(
+    setting: _Setting, bits: Array, ends: Array, batches: Array, errors: Array, outputs: Outputs
+) -> None:
+    """Add one setting's shots, of which those from ``ends[p]`` to ``ends[p + 1]`` go to ``batches[p]``."""
+    tables, totals, slopes = outputs
+    strings = np.concatenate([setting.strings, np.zeros_like(bits[:1])])
+    terms, signs = np.append(setting.terms, tables.shape[2] - 1), np.append(setting.signs, 1)
+    checks, scale, is_mirror = setting.checks, 1, len(setting.prepared) > 0
+    if is_mirror:
+        signs, scale = 1.0 - 2 * parities(setting.prepared, strings)[0], setting.gates[0]
+        checks = checks._replace(targets=_counts(setting.prepared, checks)[0])
+    # Equal outcomes are read once.
+    distinct, inverse = unique_rows(bits)
+    outcomes, shots = bits[distinct], np.bincount(inverse)
+    if len(errors):
+        projector = _projector(checks, len(setting.qubits))
+        values, pulls = _corrected(outcomes, shots, strings, errors[setting.qubits], *projector)
+        whole, pulls = pulls[-1], signs[:, None] * pulls
+        columns = (2 * setting.qubits[:, None] + np.arange(2)).ravel()
+        slopes[0, terms[:, None], columns] += whole - pulls if is_mirror else pulls
+        slopes[1, terms[:, None], columns] += scale * whole
+    else:
+        passed = (_counts(outcomes, checks) == checks.targets).all(axis=1)
+        values = passed[:, None] * (1.0 - 2 * parities(outcomes, strings))
+    weights = values[:, -1:]
+    values = weights - signs * values if is_mirror else signs * values
+    totals[0, terms] += shots @ values**2
+    totals[1, terms] += len(bits) * setting.gates[0]
+    in_pieces = csr_array((np.ones(len(bits)), inverse, ends), shape=(len(batches), len(outcomes)))
+    lengths = np.diff(ends)[:, None].astype(float)
+    in_pieces.sum_duplicates()
+    cells = (batches[:, None] * tables.shape[2] + terms).ravel()
+    for table, sums in zip(tables, (in_pieces @ values, in_pieces @ (scale * weights), lengths), strict=True):
+        np.add.at(table.reshape(-1), cells, np.broadcast_to(sums, (len(batches), len(terms))).ravel())
+
+
+def _counts(outcomes: Array, checks: _Checks) -> Array:
     """For each outcome and each check, how many of the check's bits are 1."""
-    ones = np.zeros((len(outcomes), len(masks) + 1), dtype=np.int64)
-    np.cumsum(parities(outcomes, masks) ^ flips, axis=1, out=ones[:, 1:])
-    return np.diff(ones[:, rows], axis=1)
+    ones = np.zeros((len(outcomes), len(checks.masks) + 1), dtype=np.int64)
+    np.cumsum(parities(outcomes, checks.masks) ^ checks.flips, axis=1, out=ones[:, 1:])
+    return np.diff(ones[:, checks.offsets], axis=1)
 
 
-def projector_of(rows: Array, masks: Array, flips: Array, targets: Array, width: int) -> tuple[Array, Array]:
+def _projector(checks: _Checks, width: int) -> tuple[Array, Array]:
     """The c and φ of the product of one setting's checks."""
     coefficients, phases = np.ones(1, dtype=complex), np.ones((1, width), dtype=complex)
-    members = unpack(masks, width).astype(np.int64)
-    for start, stop, target in zip(rows[:-1], rows[1:], targets, strict=True):
-        own, turns = _expanded(members[start:stop], flips[start:stop].astype(np.int64), int(target))
-        coefficients = np.outer(coefficients, own).ravel()
+    members, flips = unpack(checks.masks, width).astype(np.int64), checks.flips.astype(np.int64)
+    for start, stop, target in zip(checks.offsets[:-1], checks.offsets[1:], checks.targets, strict=True):
+        factors, turns = _expanded(members[start:stop], flips[start:stop], int(target))
+        coefficients = np.outer(coefficients, factors).ravel()
         phases = (phases[:, None] * turns).reshape(-1, width)
     return coefficients, phases
 
@@ -145,11 +241,11 @@ def _corrected(
     for start in range(0, len(outcomes), step):
         part = slice(start, start + step)
         bits = np.vstack([unpack(outcomes[part], width).T, np.zeros(len(shots[part]), dtype=np.uint8)])
-        own_ratios = ratios[qubit, bits]
-        terms = np.empty((len(strings), *own_ratios.shape[1:]), dtype=complex)
+        shot_ratios = ratios[qubit, bits]
+        terms = np.empty((len(strings), *shot_ratios.shape[1:]), dtype=complex)
         terms[:] = coefficients * plus[qubit[:-1], bits[:-1]].prod(axis=0)
         for column in listed.T:
-            terms *= own_ratios[column]
+            terms *= shot_ratios[column]
         values[part] = (terms @ np.ones(len(coefficients))).real.T
         # The shots are summed apart by the value of each bit, as w_q depends on the errors through it.
         counts = shots[part] * np.array([1 - bits[:-1], bits[:-1]])

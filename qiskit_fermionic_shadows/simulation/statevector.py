@@ -5,14 +5,17 @@ Aer spends a millisecond on each circuit, and a random ensemble has a new circui
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from .._base.arrays import Array, offsets_of
-from .._base.compiled import as_word, deferred, in_parallel, kernel, twinned
+from .._base.compiled import as_word, deferred, in_parallel, kernel
 from ..circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits
 from .rotated_states import Networks, RotatedState
+
+# Circuits are simulated in runs whose final states have this many amplitudes, and so stay in the cache.
+_AMPLITUDES_AT_ONCE = 2**15
+# Added to the number of any row of such a run, this does not round up to the next.
+_BELOW_ONE = 1 - 2**-36
 
 _Matrix = tuple[complex, complex, complex, complex]
 
@@ -31,33 +34,44 @@ def sample_statevector(
     offsets = offsets_of(shots)
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
-    width, gates, angles = measurements.num_qubits, measurements.gates, measurements.angles
+    width = measurements.num_qubits
 
-    def draw(m: int, odds: Array) -> tuple[slice, Array]:
-        cumulative, own = np.cumsum(odds), slice(offsets[m], offsets[m + 1])
-        return own, np.searchsorted(cumulative[:-1], uniforms[own] * cumulative[-1], side="right")
+    def draw(start: int, odds: Array) -> tuple[slice, Array]:
+        """The shots of the circuits from ``start`` on, one for each row of odds, and their outcomes."""
+        taken = slice(offsets[start], offsets[start + len(odds)])
+        return taken, _drawn(odds, shots[start : start + len(odds)], uniforms[taken])
 
-    # The three forms differ by rounding, which changes about one outcome in 10¹⁴.
+    def share(worker: int, workers: int) -> None:
+        step = max(1, _AMPLITUDES_AT_ONCE // len(state))
+        for start in range(worker * step, len(shots), workers * step):
+            gate_offsets = measurements.offsets[start : start + step + 1]
+            finals = np.tile(state, (len(gate_offsets) - 1, 1))
+            evolve(finals, width, measurements.gates, measurements.angles, gate_offsets)
+            taken, found = draw(start, finals.real**2 + finals.imag**2)
+            outcomes[taken] = found
+
     rotated = kept[measurements] if kept and measurements in kept else _rotated(state, measurements)
-    if rotated is not None:
+    if rotated is None:
+        in_parallel(share, work=len(state) * len(measurements.gates))
+    else:
         if kept is not None:
             kept.clear()
             kept[measurements] = rotated
         for m, odds in rotated.odds():
-            own, found = draw(m, odds)
-            outcomes[own] = rotated.outcomes[found] & ((1 << width) - 1)
-    elif _sample.is_due(_seconds(state, width, gates, angles) + len(shots) * (2e-5 + 1e-8 * len(state))):
-        arguments = (state, width, gates, angles, measurements.offsets, offsets, uniforms, outcomes)
-        in_parallel(partial(_sample, *arguments), work=len(state) * len(gates) + 20 * len(uniforms))
-    else:
-        for m in range(len(shots)):
-            final, own = state.copy(), slice(measurements.offsets[m], measurements.offsets[m + 1])
-            evolve.uncompiled()(final, width, gates[own], angles[own])
-            own, found = draw(m, final.real**2 + final.imag**2)
-            outcomes[own] = found & ((1 << width) - 1)
-    return np.ascontiguousarray(
-        outcomes.view(np.uint8).reshape(-1, 4)[:, : (measurements.num_qubits + 7) // 8]
-    )
+            taken, found = draw(m, odds[None])
+            outcomes[taken] = rotated.outcomes[found]
+    outcomes &= (1 << width) - 1
+    return np.ascontiguousarray(outcomes.view(np.uint8).reshape(-1, 4)[:, : (width + 7) // 8])
+
+
+def _drawn(odds: Array, shots: Array, uniforms: Array) -> Array:
+    """The columns that ``shots[m]`` uniform numbers each pick from row m, whose odds have any norm."""
+    # Row m is laid out between m and m + 1, so that one search serves all rows.
+    cumulative, rows = np.cumsum(odds, axis=1), np.repeat(np.arange(len(odds)), shots)
+    cumulative /= cumulative[:, -1:].copy()
+    cumulative += np.arange(len(odds))[:, None]
+    targets = rows + uniforms * _BELOW_ONE
+    return np.asarray(np.searchsorted(cumulative.ravel(), targets, side="right") - rows * odds.shape[1])
 
 
 def _rotated(state: Array, measurements: SettingCircuits) -> RotatedState | None:
@@ -68,21 +82,20 @@ def _rotated(state: Array, measurements: SettingCircuits) -> RotatedState | None
     return rotated if rotated.is_small else None
 
 
-def _seconds(state: Array, width: int, gates: Array, angles: Array) -> float:
+def _seconds(states: Array, width: int, gates: Array, angles: Array, offsets: Array) -> float:
     """What `evolve` takes uncompiled. Phase gates cost next to nothing."""
-    mixing = np.count_nonzero((gates[:, 0] == H) | (gates[:, 0] > RZ))
-    return float(1e-6 * len(gates) + mixing * (2e-5 + 6e-9 * len(state)))
+    codes = gates[offsets[0] : offsets[-1], 0]
+    return float(2e-6 * len(codes) + 1e-6 * np.count_nonzero((codes == H) | (codes > RZ)) * states.shape[1])
 
 
-def _mix_views(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> None:
-    a, b, c, d = matrix
-    high, low = 1 << (fixed.bit_length() - 1), fixed & -fixed
-    cube = state.reshape(-1, 2, max(high // (2 * low), 1), 1 + (high > low), low)
-    one, other = (cube[:, int(i >= high), :, int(i & (high - 1) > 0)] for i in (first, first ^ flip))
-    one[...], other[...] = a * one + b * other, c * one + d * other
+@deferred(_seconds)
+def evolve(states: Array, width: int, gates: Array, angles: Array, offsets: Array) -> None:
+    """Apply the gates from ``offsets[m]`` to ``offsets[m + 1]`` to row m, up to a norm and phases."""
+    for m in range(len(states)):
+        _apply(states[m], width, gates[offsets[m] : offsets[m + 1]], angles[offsets[m] : offsets[m + 1]])
 
 
-@twinned(_mix_views)
+@kernel
 def _mix(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> None:
     """Apply a 2×2 matrix to amplitudes i and i ^ flip, for each i with ``i & fixed == first``.
 
@@ -100,8 +113,8 @@ def _mix(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> No
             return
 
 
-@deferred(_seconds)
-def evolve(state: Array, width: int, gates: Array, angles: Array) -> None:
+@kernel
+def _apply(state: Array, width: int, gates: Array, angles: Array) -> None:
     """Apply gates up to a norm and a diagonal unitary: each qubit's phase gate waits in ``phases``."""
     phases = np.ones(width, dtype=np.complex128)
     one, zero = 1 + 0j, 0j
@@ -131,36 +144,3 @@ def evolve(state: Array, width: int, gates: Array, angles: Array) -> None:
         else:
             _mix(state, bit_a, none, bit_a, (zero, pa, one, zero))
             phases[a] = 1
-
-
-@kernel
-def _sample(
-    initial: Array,
-    width: int,
-    gates: Array,
-    angles: Array,
-    gate_offsets: Array,
-    shot_offsets: Array,
-    uniforms: Array,
-    outcomes: Array,
-    worker: int,
-    workers: int,
-) -> None:
-    state = np.empty_like(initial)
-    cumulative = np.empty(len(initial))
-    for m in range(worker, len(gate_offsets) - 1, workers):
-        for i in range(len(state)):
-            state[i] = initial[i]
-        start, stop = gate_offsets[m], gate_offsets[m + 1]
-        evolve(state, width, gates[start:stop], angles[start:stop])
-        total = 0.0
-        for i in range(len(state)):
-            total += state[i].real ** 2 + state[i].imag ** 2
-            cumulative[i] = total
-        for shot in range(shot_offsets[m], shot_offsets[m + 1]):
-            target = uniforms[shot] * total
-            index, step = 0, len(state) >> 1
-            while step:
-                index += step * (cumulative[index + step - 1] <= target)
-                step >>= 1
-            outcomes[shot] = index & ((1 << width) - 1)

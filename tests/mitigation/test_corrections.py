@@ -17,7 +17,6 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
-from qiskit_fermionic_shadows.mitigation import kernels, sums
 from qiskit_fermionic_shadows.schemes.table import SCHEMES
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import (
@@ -232,20 +231,3 @@ def test_on_a_noiseless_backend_no_value_changes_beyond_its_errors(methods):
     data = estimator.run([(preparation(state), hamiltonian)], precision=0.05).result()[0].data
     assert_agrees((data.evs, data.stds), energy)
     assert_agrees((data.raw_evs, data.raw_stds), energy)
-
-
-@pytest.mark.parametrize(
-    "methods", [["parity", "particle-number"], ["parity", "robust"], ["readout"], [*VERIFIED, "robust"]]
-)
-def test_the_compiled_sums_equal_those_in_numpy(methods, monkeypatch):
-    monkeypatch.setattr(kernels, "_MOST_PHASES", 100)
-    circuit = preparation(random_state(4, seed=3, num_particles=(1, 1)))
-    results = []
-    for many in (0, np.inf):
-        monkeypatch.setattr(sums, "_MANY_SETTINGS", many)
-        estimator = FermionicShadowEstimator(
-            noisy_simulator(2), num_particles=(1, 1), mitigation=methods, seed=3
-        )
-        results.append(estimator.collect(circuit, shots=20_000).rdm(2))
-    for one, other in zip(*results, strict=True):
-        np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-9)

@@ -148,43 +148,11 @@ def _insert(factors: Array, order: Array, line: Array) -> Array:
     return partners
 
 
-def _exchange_arrays(partners: Array, table: Array, gains: Array, steps: int) -> None:
-    """The twin of `_exchange`, which adds in the same order and breaks ties in the same way."""
-    [first] = np.nonzero(partners > np.arange(len(partners)))
-    ends, numbers, n = np.concatenate([first, partners[first]]), _pair_numbers(len(partners)), len(first)
-    # A move joins the first end of pair i to the end c of pair j, and its second end to the end d.
-    i, j = np.repeat(_triangle(n, -1), 2, axis=1)
-    turn = np.arange(len(i)) % 2
-    left, right = np.array([i, n + i, i, j]), np.array([j + n * (1 - turn), j + n * turn, n + i, n + j])
-    for row in table[numbers[ends[:n], ends[n:]]]:
-        gains += row
-    free_from = np.zeros(len(gains), dtype=np.int64)
-    total = record = 0.0
-    for step in range(steps if n > 1 else 0):
-        pairs = numbers[ends[left], ends[right]]
-        worth = gains[pairs]
-        changes = 2 * table[pairs[2], pairs[3]] - (worth[2] + worth[3]) + worth[0] + worth[1]
-        changes[(free_from[pairs[:2]].max(axis=0) > step) & (total + changes <= record)] = -np.inf
-        move = changes.argmax()
-        if changes[move] == -np.inf:
-            return
-        new_i, new_j, old_i, old_j = table[pairs[:, move]].astype(float)
-        free_from[pairs[2:, move]] = step + _TABU_STEPS
-        own, other, c, d = n + i[move], j[move], right[0, move], right[1, move]
-        ends[other], ends[n + other], ends[own] = ends[own], ends[d], ends[c]
-        gains[:] = gains + new_i + new_j - (old_i + old_j)
-        total += changes[move]
-        if total > record:
-            record = total
-            partners[ends[:n]], partners[ends[n:]] = ends[n:], ends[:n]
-
-
-@deferred(lambda _, __, gains, steps: steps * (2e-5 + 2e-8 * len(gains)), _exchange_arrays)
+@deferred(lambda partners, _, gains, steps: (1 + steps) * 1.5e-6 * (len(partners) ** 2 + len(gains)))
 def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
     """Replace ``partners`` by the best matching met in this many exchanges of two pairs' partners.
 
     ``gains[p]`` comes in as the value of pair p alone, and is kept as its value with the current pairs.
-    Rounding breaks the ties, so the order of these sums decides whether a checkpoint of format 1 resumes.
     """
     first = np.flatnonzero(partners > np.arange(len(partners)))
     second = partners[first]
@@ -227,17 +195,9 @@ def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
                 partners[first[k]], partners[second[k]] = second[k], first[k]
 
 
-def _scan_arrays(partners: Array, factors: Array, products: Array) -> Array:
-    """The twin of `_scan`."""
-    found = np.arange(len(products), dtype=np.int32)
-    for column in factors.T:
-        partner = partners[column[found]]
-        found = found[(column[found] < 0) | (products[found, partner >> 6] >> (partner & 63) & 1 == 1)]
-    return found
-
-
-@deferred(lambda _, factors, __: 1e-5 * factors.shape[1] + 3e-8 * len(factors), _scan_arrays)
+@deferred(lambda _, factors, __: 1.5e-6 * len(factors))
 def _scan(partners: Array, factors: Array, products: Array) -> Array:
+    """The products that hold the partner of each of their factors."""
     found = np.empty(len(products), dtype=np.int32)
     count = 0
     for t in range(len(products)):

@@ -13,8 +13,6 @@ from tests.estimation.paper_estimator import readings
 from tests.masks import by_rank, indices_of, masks_of, multiplied, seeds
 from tests.random_settings import KINDS, random_settings
 
-pytestmark = pytest.mark.usefixtures("kernel_form")
-
 
 def random_samples(kind, n, shots, seed):
     """The samples, and each setting's bits unpacked."""
