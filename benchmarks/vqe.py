@@ -108,7 +108,7 @@ def others() -> None:
     for name in ("H4", "H2", "H4 stretched", "Hardware-efficient"):
         ours(name, 5, guess_curvature=False)
     print("With a look that keeps 45 of the 69 basis states that LiH reaches:")
-    with patch("qiskit_fermionic_shadows.vqe.run.MOST_STATES", 45):
+    with patch("qiskit_fermionic_shadows.vqe.search.MOST_STATES", 45):
         ours("LiH", 3)
 
 

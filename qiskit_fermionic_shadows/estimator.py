@@ -138,6 +138,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             checkpoint=checkpoint,
         )
         self._workspace, self._saves_shots = Workspace(self._options), False
+        self._guards_steps = True
 
     def with_options(self, **options: object) -> Self:
         """A view of this estimator with other options: ``estimator.with_options(one_round=True).run(...)``.
@@ -152,13 +153,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         view.__dict__.update(self.__dict__, _options=options)
         return view
 
-    def _for_steps(self) -> Self:
-        """The view for an optimiser's steps, which take one rough round with cheap mitigation."""
-        return self._view(self._options.for_steps())
-
-    def _for_mapper(self, mapper: QubitMapper | None) -> Self:
-        """The view for circuits that were built with this mapper."""
-        return self._view(replace(self._options, mapper=mapper))
+    def _for_vqe(self, *, is_step: bool) -> Self:
+        """The view for `ShadowVQE`, which allows for noise. A step is one rough, cheaply mitigated round."""
+        view = self._view(self._options.for_steps() if is_step else self._options)
+        view._guards_steps = False
+        return view
 
     def _for_fewest_shots(self) -> Self:
         """The view whose ``collect()`` takes as few shots as on a device, even where they cost nothing."""
@@ -229,10 +228,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         coerced, groups = self._grouped(pubs, precision, options, engine)
         requests = [request for _, request in groups]
         engine.planner.check_affordable(requests, options.caps)
-        if not options.caps.is_rough:
-            self._workspace.steps.note(
-                requests, is_gradient=any(own.role is Role.SHIFTED for own, _ in groups)
-            )
+        if self._guards_steps:
+            self._workspace.steps.check(requests)
         call = self._workspace.new_call()
         results = Results(
             coerced,

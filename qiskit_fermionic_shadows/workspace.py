@@ -17,7 +17,7 @@ from .devices.executor import Call
 from .driver.engine import Engine
 from .driver.program_cache import ProgramCache
 from .driver.symmetries import Symmetries
-from .driver.tiny_steps import StepWatch
+from .driver.tiny_steps import StepGuard
 from .mitigation.choices import Choice
 from .options import Options
 from .schemes.scheme import Scheme
@@ -50,7 +50,7 @@ class Workspace:
             self._checkpoint = NamedCheckpoint(options.checkpoint)
         elif self.executor.is_paid:
             self._checkpoint = DefaultCheckpoint()
-        self.symmetries, self.steps = Symmetries(), StepWatch()
+        self.symmetries, self.steps = Symmetries(), StepGuard()
         #: The terms of the last call's observables, which an optimiser asks for again in every call.
         self.latest_terms: dict[Hashable, Terms] = {}
         self._encodings: dict[Hashable, Encoding] = {}

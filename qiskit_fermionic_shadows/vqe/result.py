@@ -37,7 +37,8 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
     Attributes:
         eigenvalue_std: The standard error of ``eigenvalue``.
         eigenvalue_systematic_error: The bias that the device may have left in it; NaN if nothing measured it.
-        converged: Whether the data showed that less than the accuracy is left to gain near ``optimal_point``.
+        converged: Whether the data showed that less than the accuracy is left to gain near ``optimal_point``,
+            and the errors of ``eigenvalue`` are not far above the accuracy.
         message: Why the run ended.
         total_shots: All shots, those of the last energy and of auxiliary operators included.
         rounds: The waits for the device.

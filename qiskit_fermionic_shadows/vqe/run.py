@@ -1,4 +1,4 @@
-"""One run of a `ShadowVQE`: its calls, its last energy, and its account of both."""
+"""One run of a `ShadowVQE`: the search, the last energy, and the result."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 from math import nan
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit.primitives import PubResult
@@ -15,154 +15,138 @@ from qiskit_algorithms.optimizers import OptimizerResult
 from .._base.arrays import Array
 from ..data.budget import CapError
 from ..driver.progress import StatusLine
-from ..estimator import FermionicShadowEstimator
-from ..mitigation.choices import for_steps
-from .descent import Descent
-from .inputs import Inputs
-from .meter import Meter, standard_errors
-from .pauli_form import pauli_form
+from .evaluator import Evaluator, standard_errors
 from .result import HistoryEntry, ShadowVQEResult
-from .subspace import MOST_STATES
+from .search import Iterate, Search
 
 _LOG = logging.getLogger(__name__)
 
-# The last energy's precision is the first of these parts of the accuracy that adds at most the second figure
-# to the run's shots. Extrapolation is taken to cost the third times the shots of a step's mitigation.
-_FINAL_PRECISIONS, _FINAL_SHARE, _EXTRAPOLATION = (0.5, 0.7, 1.0), 0.5, 20
-_MOST_ITERATIONS = 100
-# The last energy refutes convergence if it is this many standard errors too high.
-_SIGMAS = 4
-NOT_MEASURED = "Its energy is that of the point before optimal_point, with an error that allows for the step."
+# The last energy refutes convergence if it is this many standard errors too high. Chance hardly ever does so.
+_DRIFT_SIGMAS = 4
+# So does a systematic error of this many accuracies. That error is a cautious figure, often twice the bias.
+_MOST_SYSTEMATIC_ERROR = 3
+_NOT_MEASURED = (
+    "Its energy is that of the point before optimal_point, with an error that allows for the step."
+)
 
-Callback = Callable[[int, Array, float, dict[str, Any]], None]
+Callback: TypeAlias = Callable[[int, Array, float, dict[str, Any]], None]
 
 
 class Run:
-    """One search, from its start to its last energy. The arguments are those of `ShadowVQE`."""
+    """Takes a ``search`` to its end with the energies of an ``evaluator``.
 
-    def __init__(
-        self,
-        meter: Meter,
-        inputs: Inputs,
-        accuracy: float,
-        callback: Callback | None,
-        guess_curvature: bool,
-    ):
-        self._meter, self._inputs, self._accuracy, self._callback = meter, inputs, accuracy, callback
-        self._began, estimator = time.monotonic(), meter.estimator
-        ansatz, operator = inputs.ansatz, inputs.operator
-        most_states = MOST_STATES if guess_curvature else 0
-        self._descent = Descent(
-            pauli_form(ansatz, operator), inputs.start, accuracy, inputs.norm, most_states
-        )
-        options = estimator.options if isinstance(estimator, FermionicShadowEstimator) else None
-        self._extrapolates = options is not None and for_steps(options.mitigation) != options.mitigation
-        self._systematic_error, self._is_converged = nan, False
+    Attributes:
+        history: An entry for each call so far.
+        aux_values: Once they are measured, the value and the metadata of each auxiliary operator, by its key.
+    """
+
+    def __init__(self, search: Search, evaluator: Evaluator, accuracy: float, callback: Callback | None):
+        self._search, self._evaluator, self._accuracy, self._callback = search, evaluator, accuracy, callback
+        self._began, self._status = time.monotonic(), StatusLine("ShadowVQE")
+        self._systematic_error, self._is_converged, self._message = nan, False, ""
         self.history: list[HistoryEntry] = []
-        self.message, self.status = "", StatusLine("ShadowVQE")
+        self.aux_values: dict[Any, tuple[float, dict[str, Any]]] | None = None
 
-    def descend(self) -> None:
-        """Step until little is left, no progress is made, or a cap is reached."""
-        descent, meter, accuracy = self._descent, self._meter, self._accuracy
-        self.status.show("call 1")
-        meter.keep_back(self._final_pubs(accuracy), must_plan=self._extrapolates)
-        while self._inputs.norm and not descent.is_converged:
-            if descent.is_stalled or len(self.history) == _MOST_ITERATIONS:
-                trend = "no longer falls" if descent.is_stalled else "still falls"
-                self.message = (
-                    f"After {len(self.history)} calls the energy {trend}, "
-                    f"and the data leave room for a gain of {self.history[-1].left:.2g}. Go on from "
-                    "optimal_point, ask for a looser accuracy, or use an ansatz with fewer flat directions."
-                )
-                return
+    def complete(self) -> None:
+        """Search, and measure the last energy. A cap ends either early, unless it allows no call at all."""
+        try:
+            self._status.show("call 1")
+            self._evaluator.reserve_final(self._search.point, self._accuracy)
+            self._message = self._descend()
+            self._measure_final()
+        except BaseException as error:
+            self._message = f"It was ended by {type(error).__name__}. {_NOT_MEASURED}"
+            raise
+        finally:
+            self._status.close()
+
+    def _descend(self) -> str:
+        """Step until the search is over or a cap is reached, and say which."""
+        search = self._search
+        while not search.is_over:
             try:
-                advance = descent.advance(meter.survey)
+                energies, stds = self._evaluator.measure(search.next_batch())
             except CapError as error:
                 if not self.history:
                     raise
-                self.message = f"It stopped at a cap, with the best point so far. {error}"
-                return
-            self._note(advance.point, advance.energy, advance.std, advance.left)
-        self.message = f"Less than {accuracy:g} is left to gain."
+                return f"It stopped at a cap, with the best point so far. {error}"
+            self._record(search.update(energies, stds))
+        if search.is_converged:
+            return f"Less than {self._accuracy:g} is left to gain."
+        trend = "no longer falls" if search.is_stalled else "still falls"
+        return (
+            f"After {search.calls} calls the energy {trend}, and the data leave room for a gain of "
+            f"{self.history[-1].left:.2g}. Go on from optimal_point, ask for a looser accuracy, or use an "
+            "ansatz with fewer flat directions."
+        )
 
-    def _final_pubs(self, precision: float) -> list[Any]:
-        inputs, point = self._inputs, self._descent.point
-        pubs: list[Any] = [(inputs.ansatz, inputs.operator, point, precision)]
-        if others := [own for own in inputs.others.values() if own is not None and own.coeffs.any()]:
-            default = getattr(self._meter.estimator, "default_precision", None)
-            pubs.append((inputs.ansatz, others, point, default))
-        return pubs
-
-    def measure_final(self) -> dict[Any, tuple[float, dict[str, Any]]] | None:
-        """Measure the energy of the point, and give the auxiliary operators; None if no shot is left."""
-        meter, accuracy = self._meter, self._accuracy
-        shots = meter.variance * (_EXTRAPOLATION if self._extrapolates else 1) / accuracy**2
-        part = next((own for own in _FINAL_PRECISIONS if shots / own**2 <= _FINAL_SHARE * meter.shots), 1.0)
+    def _measure_final(self) -> None:
+        point, problem = self._search.point, self._evaluator.problem
         try:
-            energy, *rest = meter.final(self._final_pubs(part * accuracy))
+            energy, *others = self._evaluator.measure_final(point, self._accuracy)
         except CapError as error:
             if not self.history:
                 raise
-            self.message = f"{NOT_MEASURED} {error}"
-            return None
-        value, std = float(energy.data.evs), float(standard_errors(energy)) * bool(self._inputs.norm)
+            self._message = f"{_NOT_MEASURED} {error}"
+            return
+        value, std = float(energy.data.evs), float(standard_errors(energy)) if problem.norm else 0.0
         self._systematic_error = float(getattr(energy.data, "systematic_errors", nan))
-        self._is_converged = self._descent.is_converged or not self._inputs.norm
-        if self._is_converged and self.history and not self._extrapolates:
-            last = self.history[-1]
-            if value - last.energy > accuracy + _SIGMAS * np.hypot(std, last.std):
-                self._is_converged = False
-                self.message = (
-                    "Its last energy is above the one before. The device may have drifted: run it again."
-                )
-        if self._is_converged and std > accuracy and energy.metadata.get("target_precision", 0) > accuracy:
-            self._is_converged = False
-            self.message = f"A cap left its last energy with a standard error of {std:.2g}. Raise that cap."
-        self._note(self._descent.point, value, std, nan)
-        return self._others(rest[0] if rest else None)
+        if self._search.is_converged:
+            objection = self._objection(energy, value, std)
+            self._is_converged, self._message = objection is None, objection or self._message
+        self.aux_values = {
+            key: (float(mean), {**result.metadata, "std": float(error)})
+            for result in others
+            for key, mean, error in zip(problem.aux_operators, result.data.evs, result.data.stds, strict=True)
+        }
+        self._record(Iterate(point, value, std, nan))
 
-    def _others(self, result: PubResult | None) -> dict[Any, tuple[float, dict[str, Any]]]:
-        found = {key: (0.0, {"std": 0.0}) for key in self._inputs.others}
-        if result is not None:
-            keys = [key for key, own in self._inputs.others.items() if own is not None and own.coeffs.any()]
-            for key, value, std in zip(keys, result.data.evs, result.data.stds, strict=True):
-                found[key] = float(value), {**result.metadata, "std": float(std)}
-        return found
+    def _objection(self, energy: PubResult, value: float, std: float) -> str | None:
+        """Why the last energy cannot be called converged, although the search is."""
+        accuracy = self._accuracy
+        if std > accuracy and energy.metadata.get("target_precision", 0) > accuracy:
+            return f"A cap left its last energy with a standard error of {std:.2g}. Raise that cap."
+        if self._systematic_error > _MOST_SYSTEMATIC_ERROR * accuracy:
+            return (
+                f"The device's noise leaves its last energy with a systematic error of "
+                f"{self._systematic_error:.2g}. Use an ansatz with fewer gates, or ask for a looser accuracy."
+            )
+        # Where a bias was measured and removed, the steps still had it, and their energies do not compare.
+        if self.history and not self._systematic_error > 0:
+            before = self.history[-1]
+            if value - before.energy > accuracy + _DRIFT_SIGMAS * np.hypot(std, before.std):
+                return "Its last energy is above the one before. The device may have drifted: run it again."
+        return None
 
-    def _note(self, point: Array, energy: float, std: float, left: float) -> None:
-        meter = self._meter
-        self.history.append(
-            entry := HistoryEntry(point, float(energy), float(std), left, meter.shots, meter.seconds)
-        )
-        text = f"call {len(self.history)}: {energy:.6f} ± {std:.6f}, {meter.shots:,} shots"
+    def _record(self, iterate: Iterate) -> None:
+        """Add a call to the history, and report it."""
+        shots, seconds = self._evaluator.shots, self._evaluator.seconds
+        energy, std, left = float(iterate.energy), float(iterate.std), float(iterate.left)
+        self.history.append(HistoryEntry(iterate.point, energy, std, left, shots, seconds))
+        text = f"call {len(self.history)}: {energy:.6f} ± {std:.6f}, {shots:,} shots"
         text += "" if np.isnan(left) else f", at most {left:.2g} left"
         _LOG.info(text)
-        self.status.show(text)
+        self._status.show(text)
         if self._callback is not None:
-            details = {name: value for name, value in vars(entry).items() if name not in ("point", "energy")}
-            self._callback(len(self.history), point.copy(), entry.energy, details)
+            details = {"std": std, "left": left, "total_shots": shots, "device_seconds": seconds}
+            self._callback(len(self.history), iterate.point.copy(), energy, details)
 
     def result(self) -> ShadowVQEResult:
-        """As far as the run has come."""
-        result, meter, last, point = ShadowVQEResult(), self._meter, self.history[-1], self._descent.point
+        """As far as the run has come, which must be at least one call."""
+        evaluator, last, point = self._evaluator, self.history[-1], self._search.point
+        result, ansatz = ShadowVQEResult(), evaluator.problem.ansatz
         result.eigenvalue = result.optimal_value = last.energy
         # A point that was not measured is one step from the last that was, and so within its bound.
         result.eigenvalue_std = float(np.hypot(last.std, np.nan_to_num(last.left)))
         result.eigenvalue_systematic_error = self._systematic_error
-        result.optimal_circuit, result.optimal_point = self._inputs.ansatz, point
-        result.optimal_parameters = dict(zip(self._inputs.ansatz.parameters, point.tolist(), strict=True))
-        result.converged, result.message, result.history = (
-            self._is_converged,
-            self.message,
-            list(self.history),
-        )
-        result.total_shots, result.rounds, result.device_seconds = meter.shots, meter.rounds, meter.seconds
-        result.cost_function_evals, result.optimizer_time = meter.evaluations, time.monotonic() - self._began
+        result.optimal_circuit, result.optimal_point = ansatz, point
+        result.optimal_parameters = dict(zip(ansatz.parameters, point.tolist(), strict=True))
+        result.converged, result.message = self._is_converged, self._message
+        result.history = list(self.history)
+        result.total_shots, result.rounds = evaluator.shots, evaluator.rounds
+        result.device_seconds, result.optimizer_time = evaluator.seconds, time.monotonic() - self._began
+        result.cost_function_evals = evaluator.evaluations
         result.optimizer_result = summary = OptimizerResult()
-        summary.x, summary.fun, summary.nfev, summary.nit = (
-            point,
-            last.energy,
-            meter.evaluations,
-            len(self.history),
-        )
+        summary.x, summary.fun = point, last.energy
+        summary.nfev, summary.nit = evaluator.evaluations, len(self.history)
         return result

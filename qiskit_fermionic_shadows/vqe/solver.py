@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from math import inf
+from math import ceil, inf
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,11 +13,15 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_algorithms import MinimumEigensolver, VariationalAlgorithm
 
 from .._base.limits import checked_count, checked_flag, checked_precision, checked_seconds
+from .._base.warning_kinds import AccuracyWarning
+from ..data.budget import FORECAST_SAFETY, MOST_UNCAPPED_SECONDS, CapError
 from ..estimator import FermionicShadowEstimator
-from .inputs import Inputs, check_ansatz
-from .meter import Meter
+from .evaluator import Evaluator
+from .forecast import predicted_seconds
+from .inputs import Problem, keyed
 from .result import ShadowVQEResult
-from .run import NOT_MEASURED, Callback, Run
+from .run import Callback, Run
+from .search import Search
 
 
 class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
@@ -38,15 +42,18 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
     Args:
         estimator: A `FermionicShadowEstimator`. Another ``BaseEstimatorV2`` works too, without caps, costs or
             the promise of a standard error.
-        ansatz: A circuit with parameters, logical or transpiled.
+        ansatz: A circuit with parameters, logical or transpiled. No point outside its ``parameter_bounds`` is
+            measured. One that can be resized, such as ``TwoLocal``, takes the operator's width, in a copy.
         accuracy: How far above the minimum the state may end, and the most standard error of its energy.
         initial_point: The parameter values to start from. None is all zeros, which for UCC is Hartree-Fock.
+            A value outside its bounds is moved onto them.
         callback: Is called after each call with its number, the best measured point, that point's energy,
             and a dict of ``"std"``, ``"left"``, ``"total_shots"`` and ``"device_seconds"``.
         max_shots: The most shots of a whole run. It then returns the best point, and warns.
-        max_seconds: The most device time of a whole run, likewise.
-        guess_curvature: Whether a classical look at the circuit may supply the energy's curvature, and points
-            to try where the slopes vanish. Slopes are always measured. False takes more shots and calls.
+        max_seconds: The most device time of a whole run, likewise. On a paid device, a run that is likely to
+            take over ten minutes is refused, unless it or its estimator has a cap.
+        guess_curvature: Whether a classical simulation may supply the energy's curvature, and points to try
+            where the slopes vanish. Slopes are always measured. False takes more shots and calls.
 
     Attributes:
         last_result: The result of the latest run. After an error or an interrupt it has the best point so
@@ -91,51 +98,67 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         """Find the minimum, and measure its energy afresh.
 
         Args:
-            operator: A Hermitian qubit operator. The ansatz's layout is applied to it, unless it is already
+            operator: A Hermitian operator, in any form that the estimator takes. A fermionic one is mapped
+                with the estimator's mapper. The ansatz's layout is applied, unless the operator is already
                 as wide as the device.
             aux_operators: Others to measure at the minimum, to the estimator's ``default_precision``.
 
         Returns:
-            A ``VQEResult`` that also has ``eigenvalue_std``, ``eigenvalue_systematic_error``, ``converged``,
-            ``message``, ``total_shots``, ``rounds``, ``device_seconds`` and ``history``. Each auxiliary
-            operator has its value, and a dict with its ``"std"``.
+            A ``VQEResult`` with errors and costs. Each auxiliary operator has its value, and a dict with its
+            ``"std"``.
         """
         self._check_options()
         self.last_result = None
-        inputs = Inputs.checked(self.ansatz, operator, self.initial_point, aux_operators)
-        caps = self.max_shots or inf, self.max_seconds or inf
-        meter = Meter(self.estimator, inputs.ansatz, inputs.operator, *caps)
-        run = Run(meter, inputs, self.accuracy, self.callback, self.guess_curvature)
+        problem = Problem.checked(self.ansatz, operator, self.initial_point, aux_operators, self.estimator)
+        evaluator = Evaluator(self.estimator, problem, self.max_shots or inf, self.max_seconds or inf)
+        if self._lacks_cap:
+            self._refuse_long_run(evaluator)
+            evaluator.max_seconds = FORECAST_SAFETY * MOST_UNCAPPED_SECONDS
+        search = Search(problem, self.accuracy, may_simulate=self.guess_curvature)
+        run = Run(search, evaluator, self.accuracy, self.callback)
         try:
-            run.descend()
-            others = run.measure_final()
+            run.complete()
         except BaseException as error:
             if run.history:
-                run.message = f"It was ended by {type(error).__name__}. {NOT_MEASURED}"
                 error.vqe_result = self.last_result = run.result()  # type: ignore[attr-defined]
                 error.add_note(
                     "The best point so far is this exception's `vqe_result.optimal_point`, and the solver's "
                     "`last_result`. With the estimator's checkpoint=, the same run resumes for free."
                 )
             raise
-        finally:
-            run.status.close()
         self.last_result = result = run.result()
-        if aux_operators is not None and others is not None:
-            in_order = [others.get(place) for place in range(len(aux_operators))]
-            zero = 0.0, {"std": 0.0}
+        if aux_operators is not None and run.aux_values is not None:
+            values = {key: run.aux_values.get(key, (0.0, {"std": 0.0})) for key in keyed(aux_operators)}
             is_named = isinstance(aux_operators, Mapping)
-            result.aux_operators_evaluated = others if is_named else [own or zero for own in in_order]
+            result.aux_operators_evaluated = values if is_named else list(values.values())
         if not result.converged:
-            warnings.warn(f"ShadowVQE has not converged. {result.message}", stacklevel=2)
+            warnings.warn(f"ShadowVQE has not converged. {result.message}", AccuracyWarning, stacklevel=2)
         return result
+
+    @property
+    def _lacks_cap(self) -> bool:
+        """Whether somebody pays for the device, and the user has capped neither the run nor its calls."""
+        is_ours = isinstance(self.estimator, FermionicShadowEstimator)
+        return is_ours and self.estimator._lacks_cap and not (self.max_shots or self.max_seconds)
+
+    def _refuse_long_run(self, evaluator: Evaluator) -> None:
+        seconds, cap = predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)
+        if seconds > MOST_UNCAPPED_SECONDS:
+            raise CapError(
+                f"This run is likely to take {ceil(seconds):,} seconds of device time, and no cap is set. To "
+                f"run it, give ShadowVQE max_seconds={ceil(cap)}: it stops as soon as "
+                "it has converged. An accuracy twice as loose takes a quarter to a half of the time."
+            )
 
     def _check_options(self) -> None:
         if not isinstance(self.estimator, BaseEstimatorV2):
             raise TypeError(
                 f"estimator must be a FermionicShadowEstimator, not {type(self.estimator).__name__}."
             )
-        check_ansatz(self.ansatz)
+        if not isinstance(self.ansatz, QuantumCircuit):
+            raise TypeError(
+                f"ansatz must be a QuantumCircuit with parameters, not {type(self.ansatz).__name__}."
+            )
         self.accuracy = checked_precision(self.accuracy, "accuracy")
         self.max_shots = None if self.max_shots is None else checked_count(self.max_shots, "max_shots")
         self.max_seconds = checked_seconds(self.max_seconds, "max_seconds")
@@ -146,4 +169,5 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
             raise TypeError("max_shots and max_seconds need a FermionicShadowEstimator, which counts both.")
 
     def __repr__(self) -> str:
-        return f"<ShadowVQE: {self.ansatz.num_parameters} parameters, accuracy {self.accuracy:g}>"
+        size = self.ansatz.num_parameters if self.ansatz.num_qubits else "unknown"
+        return f"<ShadowVQE: {size} parameters, accuracy {self.accuracy:g}>"

@@ -104,6 +104,40 @@ def test_the_data_decide_where_the_look_is_wrong():
     assert reached - fci_solution(H2).energy < ALLOWED
 
 
+def test_steps_whose_bias_moves_the_minimum_do_not_decide_where_the_run_ends():
+    class Biased(FermionicShadowEstimator):
+        """Only the last energy, and comparisons, are free of a bias that favours one side."""
+
+        def run(self, pubs, *, precision=None):
+            bias = SparsePauliOp("XX", 0.08 * self.options.one_round)
+            return super().run([(pub[0], pub[1] + bias, *pub[2:]) for pub in pubs])
+
+    ansatz, hamiltonian = uccsd(H2, REDUCED), on_qubits(H2, REDUCED)
+    result = ShadowVQE(Biased(seed=0), ansatz).compute_minimum_eigenvalue(hamiltonian)
+    assert exact_energy(ansatz, hamiltonian)(result.optimal_point) - fci_solution(H2).energy < ACCURACY
+
+
+def test_a_step_that_bad_luck_leaves_short_is_cheap_to_mend():
+    ansatz, hamiltonian, calls = uccsd(H2, REDUCED), on_qubits(H2, REDUCED), []
+
+    class Unlucky(FermionicShadowEstimator):
+        """Its second slope is off by a few standard errors."""
+
+        def run(self, pubs, *, precision=None):
+            offset = np.array([0, 0, 0.04 * (len(calls) == 1)])
+            return super().run([pubs[0], *((*pub[:2], pub[2] + offset, pub[3]) for pub in pubs[1:])])
+
+    usual, unlucky = (
+        ShadowVQE(estimator, ansatz, callback=callback).compute_minimum_eigenvalue(hamiltonian)
+        for estimator, callback in [
+            (FermionicShadowEstimator(seed=0), None),
+            (Unlucky(seed=0), lambda *call: calls.append(call)),
+        ]
+    )
+    assert_reaches(unlucky, ansatz, hamiltonian, fci_solution(H2).energy)
+    assert usual.total_shots < unlucky.total_shots < 5 * usual.total_shots
+
+
 def test_an_angle_that_is_not_linear_in_its_parameter_is_optimised_from_the_data():
     ansatz, angle, hamiltonian = QuantumCircuit(1), Parameter("t"), SparsePauliOp(["Z", "X"], [-0.06, 0.08])
     ansatz.ry(2 * angle.sin(), 0)

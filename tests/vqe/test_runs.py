@@ -2,7 +2,8 @@
 
 import logging
 import pickle
-import warnings
+import re
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,14 +13,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_algorithms import VQE
-from qiskit_algorithms.gradients import ParamShiftEstimatorGradient
-from qiskit_algorithms.optimizers import COBYLA, L_BFGS_B, SLSQP
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
-from qiskit_nature.second_q.mappers import ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError, ShadowVQE, plots
-from tests.chemistry.references import exact_energy, uccsd
+from qiskit_fermionic_shadows._base.warning_kinds import AccuracyWarning
+from qiskit_fermionic_shadows.data.budget import CapError
+from tests.chemistry.references import exact_energy
 from tests.driver.test_bill import by_formula, pair, silent_backend
 from tests.oracles import assert_agrees, ground_state, molecule
 
@@ -28,16 +27,25 @@ pytestmark = pytest.mark.filterwarnings("ignore:The device's noise is likely")
 H2, LOWEST, _ = ground_state("H2")
 ANSATZ = pair(Parameter("t"))
 ENERGY = exact_energy(ANSATZ, H2)
+# Ten minutes are only 15,000 of its shots.
+SLOW = ANSATZ.copy()
+SLOW.delay(40, 0, unit="ms")
 
 
-def solve(estimator, aux_operators=None, **options):
-    vqe = ShadowVQE(estimator, ANSATZ, **{"initial_point": [1.0], "accuracy": 3e-3, **options})
+def bounded(bounds):
+    ansatz = ANSATZ.copy()
+    ansatz.parameter_bounds = bounds
+    return ansatz
+
+
+def solve(estimator, aux_operators=None, ansatz=ANSATZ, **options):
+    vqe = ShadowVQE(estimator, ansatz, **{"initial_point": [1.0], "accuracy": 3e-3, **options})
     return vqe.compute_minimum_eigenvalue(H2, aux_operators)
 
 
 def test_each_iteration_is_one_job_and_the_result_has_the_bill(caplog):
     backend, calls = silent_backend(), []
-    estimator = FermionicShadowEstimator(backend, seed=0)
+    estimator = FermionicShadowEstimator(backend, mitigation=None, seed=0)
     with caplog.at_level(logging.INFO, "qiskit_fermionic_shadows.vqe"):
         result = solve(estimator, callback=lambda *given: calls.append((*given, len(backend.service.jobs))))
     assert [(call[0], call[-1]) for call in calls[:-1]] == [(n, n) for n in range(1, len(calls))]
@@ -60,7 +68,7 @@ def test_steps_take_cheap_mitigation_and_the_last_energy_all():
             used.append(job.result()[0].metadata["mitigation"])
             return job
 
-    result = solve(Watched(FakeManilaV2(), num_particles=(1, 1), mitigation="full", seed=0))
+    result = solve(Watched(FakeManilaV2(), seed=0))
     assert ["extrapolation" in names for names in used] == [False] * (len(used) - 1) + [True]
     assert all("readout" in names for names in used)
     assert result.converged
@@ -73,7 +81,7 @@ def test_steps_take_cheap_mitigation_and_the_last_energy_all():
 def test_a_cap_on_the_whole_run_is_kept_and_so_is_the_best_point(cap):
     backend = silent_backend()
     with pytest.warns(UserWarning, match=f"not converged.*{next(iter(cap))}"):
-        result = solve(FermionicShadowEstimator(backend, seed=0), accuracy=1e-3, **cap)
+        result = solve(FermionicShadowEstimator(backend, mitigation=None, seed=0), accuracy=1e-3, **cap)
     assert not result.converged
     assert result.total_shots == backend.service.executions <= cap.get("max_shots", np.inf)
     assert by_formula(backend.service) <= cap.get("max_seconds", np.inf)
@@ -86,6 +94,45 @@ def test_a_cap_that_allows_no_call_is_refused_before_any_shot():
     with pytest.raises(ValueError, match="max_shots=20"):
         solve(FermionicShadowEstimator(backend), max_shots=20)
     assert not backend.service.jobs
+
+
+def test_a_long_run_starts_only_under_a_cap_and_the_advised_one_will_do():
+    backend = silent_backend()
+    estimator = FermionicShadowEstimator(backend, mitigation=None, seed=0)
+    with pytest.raises(CapError, match="no cap is set") as caught:
+        solve(estimator, ansatz=SLOW)
+    assert not backend.service.jobs
+    likely, cap = map(float, re.findall(r"\d+", str(caught.value).replace(",", ""))[:2])
+    result = solve(estimator, ansatz=SLOW, max_seconds=cap)
+    assert result.converged
+    assert cap / 3 < result.device_seconds < 3 * likely
+
+
+def test_an_uncapped_run_that_goes_far_past_ten_minutes_stops_with_its_best_point():
+    class Optimistic(FermionicShadowEstimator):
+        """Its predictions are far too low in the forecast, which has no cap."""
+
+        def predict_cost(self, pubs, *, precision=None):
+            cost = super().predict_cost(pubs, precision=precision)
+            return cost if self.options.max_seconds else replace(cost, seconds=cost.seconds / 1000)
+
+    backend = silent_backend()
+    with pytest.warns(AccuracyWarning, match="max_seconds"):
+        result = solve(Optimistic(backend, mitigation=None, seed=0), ansatz=SLOW, accuracy=1e-3)
+    assert 600 < result.device_seconds <= 1200
+    assert ENERGY(result.optimal_point) - LOWEST < 0.02
+    assert_agrees((result.eigenvalue, result.eigenvalue_std), ENERGY(result.optimal_point))
+
+
+def test_a_large_systematic_error_is_not_called_converged():
+    class Unsure(FermionicShadowEstimator):
+        def run(self, pubs, *, precision=None):
+            job = super().run(pubs)
+            job.result()[0].data.systematic_errors[...] = 0.05
+            return job
+
+    with pytest.warns(AccuracyWarning, match="systematic error of 0.05"):
+        assert not solve(Unsure(seed=0)).converged
 
 
 def test_an_interrupt_keeps_the_best_point():
@@ -106,7 +153,10 @@ def test_an_interrupt_keeps_the_best_point():
 @pytest.mark.parametrize("options", [{}, {"max_shots": 10**7}])
 def test_a_failed_run_resumes_from_its_checkpoint_without_paying_twice(options, tmp_path):
     backend = silent_backend()
-    jobs, make = backend.service.jobs, partial(FermionicShadowEstimator, backend, checkpoint=tmp_path)
+    jobs, make = (
+        backend.service.jobs,
+        partial(FermionicShadowEstimator, backend, mitigation=None, checkpoint=tmp_path),
+    )
     backend.service.on_submit = lambda sent: (
         len(jobs) == 2 and setattr(sent, "error", ConnectionError("down"))
     )
@@ -119,6 +169,18 @@ def test_a_failed_run_resumes_from_its_checkpoint_without_paying_twice(options, 
     assert (result.total_shots, result.rounds) == (backend.service.executions, len(jobs))
     assert solve(make(), **options).eigenvalue == result.eigenvalue
     assert result.total_shots == backend.service.executions
+
+
+@pytest.mark.filterwarnings("ignore:.*already finished")
+def test_a_script_that_dies_in_the_queue_retraces_its_run_without_a_checkpoint():
+    backend = silent_backend()
+    jobs = backend.service.jobs
+    backend.service.on_submit = lambda sent: len(jobs) == 2 and setattr(sent, "error", ConnectionError())
+    with pytest.raises(SamplingError):
+        solve(FermionicShadowEstimator(backend, mitigation=None))
+    jobs["job-1"].error = None
+    result = solve(FermionicShadowEstimator(backend, mitigation=None))
+    assert (result.total_shots, result.rounds) == (backend.service.executions, len(jobs))
 
 
 def test_a_device_that_drifts_is_not_said_to_have_converged():
@@ -182,7 +244,10 @@ def test_a_constant_and_a_parameter_that_changes_nothing_take_no_search():
         ),
         ({"operator": SparsePauliOp("ZZ")}, ValueError, "same mapper"),
         ({"operator": SparsePauliOp("ZZZZ", 1j)}, ValueError, "Hermitian"),
-        ({"operator": molecule("H2").hamiltonian.second_q_op()}, TypeError, "mapper.map"),
+        ({"operator": molecule("H4").hamiltonian.second_q_op()}, ValueError, "8 modes"),
+        ({"operator": 1.5}, TypeError, "SparsePauliOp"),
+        ({"ansatz": bounded([(1, 0)])}, ValueError, "lower bound first"),
+        ({"ansatz": bounded([(0, 1), (0, 1)])}, ValueError, "for each of its 1"),
         ({"others": [SparsePauliOp("Z")]}, ValueError, "same mapper"),
     ],
 )
@@ -201,19 +266,3 @@ def test_the_plot_shows_each_energy_against_the_shots():
     assert ax.lines[0].get_xydata().tolist() == [[own.total_shots, own.energy] for own in result.history]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Shots spent", "Energy")
     pyplot.close("all")
-
-
-@pytest.mark.parametrize(
-    ("optimizer", "has_gradient", "count"),
-    [(SLSQP(3), False, 1), (L_BFGS_B(maxiter=2), False, 1), (SLSQP(1), True, 0), (COBYLA(60), False, 0)],
-)
-def test_differences_that_are_pure_noise_are_warned_of_once(optimizer, has_gradient, count):
-    mapper, estimator = ParityMapper((1, 1)), FermionicShadowEstimator(seed=0)
-    gradient = ParamShiftEstimatorGradient(estimator) if has_gradient else None
-    vqe = VQE(
-        estimator, uccsd(molecule("H2"), mapper), optimizer, gradient=gradient, initial_point=np.zeros(3)
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        vqe.compute_minimum_eigenvalue(mapper.map(molecule("H2").hamiltonian.second_q_op()))
-    assert sum("ShadowVQE in the place of VQE" in str(own.message) for own in caught) == count
