@@ -23,9 +23,6 @@ class Split:
     The settings are those of the ``lineup``. On a shot of setting s, the fragment of
     observable o reads the sum of ``weights[e, o]`` times the parity of the bits in ``masks[e]``, over the
     entries e from ``offsets[s]`` to ``offsets[s + 1]``. ``variances[s, o]`` predicts its variance.
-
-    ``share`` is the part of the remaining work that should be done with this split: less than 1 if its
-    samples would lead to a better one.
     """
 
     lineup: Sequence[Settings]
@@ -33,7 +30,6 @@ class Split:
     masks: Array
     weights: Array
     variances: Array
-    share: float = 1.0
 
     def with_variances(self, variances: Array) -> Split:
         """The same fragments, with another prediction."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..circuits.programs import Compiled, Program, merging_gates
+from ..data.bill import Price
 from ..data.budget import Budget, Caps
 from ..data.settings import OrbitalRotations
 from ..devices.executor import Executor
@@ -16,7 +17,7 @@ from ..mitigation.choices import Choice
 from ..mitigation.compiled_state import CompiledState
 from ..mitigation.method import PlanOutline
 from ..mitigation.pipeline import Methods
-from ..planning.margins import Pace
+from ..planning.margins import RoundCost
 from ..planning.planner import Conditions
 from ..planning.state_plan import Course, PlanCache, plan_state
 from ..schemes.preparation import Preparation
@@ -97,14 +98,12 @@ class StatePlanner:
         if methods and self.state is not None:
             methods = methods.sized_for(self.state)
         price = executor.cost_model.price(self.program, methods.residuals.stretch)
-        # Where rounds are free, a forecast is made as if they all but were.
-        round_shots = price.round_shots if price.weighs_rounds else float(context.is_forecast)
         conditions = Conditions(
             rng=context.rng,
             budget=context.budget,
             price=price,
-            pace=Pace(round_shots, context.num_states) if round_shots else None,
-            may_pilot=not context.is_forecast,
+            round_cost=self._round_cost(price),
+            num_states=context.num_states,
             methods=methods,
             one_round=context.caps.one_round,
             is_rough=context.caps.is_rough,
@@ -114,6 +113,15 @@ class StatePlanner:
         )
         gate_error = 0.0 if is_quiet else executor.gate_error(self.program)
         return plan_state(context.scheme, target, gate_error, context.plans, conditions)
+
+    def _round_cost(self, price: Price) -> RoundCost:
+        context = self.context
+        if context.caps.one_round:
+            return RoundCost.of_one_round(is_rough=context.caps.is_rough)
+        cost = (
+            RoundCost.on_device(price.round_shots, context.num_states) if price.weighs_rounds else RoundCost()
+        )
+        return replace(cost, most_pilots=0, uses_prior=True) if context.is_forecast else cost
 
     def _preparation(self, methods: Methods, is_noiseless: bool) -> Preparation:
         request, program, executor = self.request, self.program, self.context.executor

@@ -52,6 +52,11 @@ class Residuals:
         """
         return replace(self, gate_weight=0.0) if self.unverified > 1 else self
 
+    def outcome_gain(self, faults: float) -> float:
+        """The factor by which the variance of one rare outcome rises, where a shot meets these faults."""
+        is_corrected = self.ansatz < 1 or self.readout < 1
+        return self.inflation * float(np.exp(min(_LOSS_BY_DROPPING * faults * is_corrected, _MOST_LOSS)))
+
     def likely_inflation(self, faults: float, misread: float, noise_part: float, system: System) -> float:
         """The factor on the raw variance to expect.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..algebra import majorana
+from ..data.budget import FORECAST_SAFETY
 from ..data.record import Record
 from ..data.round import Purpose, Round
 from ..data.target import Functionals, Target
@@ -16,7 +17,7 @@ from ..estimation.pooled import Pool
 from ..schemes.paper.fgu import fgu_shadow_norm
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import RdmRequest, Scheme
-from .planner import SAFETY, Conditions, Forecast, Planner
+from .planner import Conditions, Forecast, Planner
 
 # The first round covers all products alike, with this many shots for each setting that a cover must have.
 _SHOTS_PER_SETTING = 60
@@ -62,7 +63,9 @@ class FunctionalPlanner(Planner):
         )
 
     def ample_shots(self) -> float:
-        return self._conditions.methods.with_calibration(ceil(SAFETY * (self._ample or self._cover_shots)))
+        return self._conditions.methods.with_calibration(
+            ceil(FORECAST_SAFETY * (self._ample or self._cover_shots))
+        )
 
     def next_round(self, record: Record) -> Round | None:
         target, own_rounds = self._target, list(record.rounds())

@@ -1,8 +1,9 @@
-"""How many rounds to take where each costs a job and a wait, and how large a margin to leave in the last.
+"""What a further round costs, and how large a margin the last one therefore needs.
 
-A round that is to finish needs a margin for all that its prediction may have got wrong. A smaller round first
-would measure that instead, and is run only where the shots that it saves cost more than it does. None of this
-enters a value or an error bar. benchmarks.bill chose the constants, and shows what they cost.
+A round that is to finish needs a margin for all that its prediction may have got wrong. A smaller round
+first, an *adaptation round*, would measure that instead, and is run only where the shots that it saves cost
+more than it does. None of this enters a value or an error bar. benchmarks.bill and benchmarks.shots chose the
+constants, and show what they cost.
 """
 
 from __future__ import annotations
@@ -15,42 +16,135 @@ from statistics import NormalDist
 import numpy as np
 
 from .._base.arrays import Array
-from ..schemes.splits import Grounds
+from ..schemes.splits import VarianceSource
 
-# One standard deviation of the logarithm of a predicted variance, on a device without noise. Until a round
-# has shown them, faults and their mitigation each add to it in quadrature, by their part of the variance.
-_SPREADS = {Grounds.NOTHING: 0.25, Grounds.GUESS: 0.2, Grounds.PILOT: 0.2, Grounds.CIRCUIT: 0.05}
-_LEAST_SPREAD, _NOISE_SPREAD, _MITIGATION_SPREAD = 0.02, 0.22, 0.17
+# One standard deviation of the logarithm of a predicted variance, on a device without noise.
+_SPREADS = {
+    VarianceSource.RANDOM_STATE: 0.25,
+    VarianceSource.GROUND_STATE: 0.2,
+    VarianceSource.PILOT: 0.2,
+    VarianceSource.CIRCUIT: 0.05,
+}
+# The same for a prediction from shots of the same settings.
+_LEAST_SPREAD = 0.02
+# Until a round has shown them, faults add this to it in quadrature, times their part of the variance,
+_NOISE_SPREAD = 0.22
+# and so does their mitigation.
+_MITIGATION_SPREAD = 0.17
 # No noise is taken to make up less than this part.
 _LEAST_NOISE_PART = 0.35
-# The same for the change from one state to the next, at first and at least, and how fast it is learned.
-_FIRST_DRIFT, _LEAST_DRIFT, _DRIFT_RATE = 0.08, 0.04, 0.3
+# The standard deviation of that logarithm's change from one state to the next, before any has been seen.
+_FIRST_DRIFT = 0.08
+# It is never taken to be below this.
+_LEAST_DRIFT = 0.04
+# Each state moves it by this part of the way to what that state showed.
+_DRIFT_RATE = 0.3
 # With a larger spread than this, the states of a loop are too unlike for a plan to count as learned.
 _MOST_LEARNED_SPREAD = 0.3
 # The part of the remaining shots that better weights are expected to save, after one more round.
-_GAINS = {Grounds.NOTHING: 0.7, Grounds.GUESS: 0.2, Grounds.PILOT: 0.15, Grounds.CIRCUIT: 0.05}
+_GAINS = {
+    VarianceSource.RANDOM_STATE: 0.7,
+    VarianceSource.GROUND_STATE: 0.2,
+    VarianceSource.PILOT: 0.15,
+    VarianceSource.CIRCUIT: 0.05,
+}
+# The same where the weights already come from shots of the same settings.
 _LEAST_GAIN = 0.03
-# The chance that a call needs a top-up, and that one which may not have any misses a precision.
-_TOP_UP, _MISS = 0.025, 0.11
+# The chance that a call on a device is allowed to need a top-up.
+_TOP_UP = 0.025
+# The same where rounds are free. It is below a half, as stopping on a lucky error bar biases the value.
+_FREE_TOP_UP = 0.3
+# The chance that a call which may have only one round misses a precision.
+_MISS = 0.11
+# A variance is never taken to be more than this many times the predicted one.
 _MOST_MARGIN = 1.8
-#: The margin that is left after a smaller round, as a rule, and the least part of the work that this does.
-USUAL_MARGIN, LESSON_SHARE = 1.06, 0.2
-#: No more rounds than this are run only to learn.
-MOST_LESSONS = 3
+# A pilot or an adaptation round takes at least this part of what its job and its wait cost anyway.
+_WORTH_SENDING = 0.25
+#: The margin that is left after an adaptation round, as a rule.
+USUAL_MARGIN = 1.06
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundCost:
+    """What a further round costs one state.
+
+    Attributes:
+        share: The state's share of that, counted in shots.
+        miss_chance: How often a round that is meant to be the last may fall short of the precision.
+        most_pilots: How many pilots there may be.
+        most_adaptations: How many rounds may be run only to learn, and to count.
+        uses_prior: Whether a classical simulation is to spare the pilot.
+    """
+
+    share: float = 1.0
+    miss_chance: float = _FREE_TOP_UP
+    most_pilots: int = 8
+    most_adaptations: int = 3
+    uses_prior: bool = False
+
+    @classmethod
+    def on_device(cls, shots: float, states: int) -> RoundCost:
+        """Where a round costs as much as these shots, and this many states share it."""
+        return cls(share=shots / states, miss_chance=_TOP_UP / states, uses_prior=True)
+
+    @classmethod
+    def of_one_round(cls, *, is_rough: bool) -> RoundCost:
+        """Where there may be no further round. If the precision ``is_rough``, that one has no margin."""
+        chance = 0.5 if is_rough else _MISS
+        return cls(share=inf, miss_chance=chance, most_pilots=0, most_adaptations=0, uses_prior=True)
+
+    @classmethod
+    def in_classical_time(cls) -> RoundCost:
+        """Where planning a round takes longer than simulating all the shots: one pilot, and one round."""
+        return cls(miss_chance=_MISS, most_pilots=1, most_adaptations=0)
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether shots are worth spending in order to save rounds."""
+        return self.share > 1
+
+    @property
+    def worth_sending(self) -> float:
+        """With fewer shots than this, a round would cost little less and teach much less."""
+        return _WORTH_SENDING * self.share
+
+    def margin(self, spread: Array) -> Array:
+        """The factor on a variance whose logarithm has this spread, for a round that is to be the last."""
+        return np.asarray(np.minimum(np.exp(-NormalDist().inv_cdf(self.miss_chance) * spread), _MOST_MARGIN))
+
+    def pays_to_learn(self, shots: float, margin: float, source: VarianceSource) -> bool:
+        """Whether a smaller round should come before one of these ``shots``, which lack their ``margin``."""
+        return shots * (margin - USUAL_MARGIN + _GAINS.get(source, _LEAST_GAIN)) > self.share
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class VarianceFactor:
     """True variances are ``factor`` times the predicted ones, within the ``spread`` of their logarithm."""
 
     factor: Array
     spread: Array
     is_learned: bool = False
 
+    @classmethod
+    def untested(
+        cls, source: VarianceSource, inflation: Array, noise_part: float | None, *, is_inflation_guessed: bool
+    ) -> VarianceFactor:
+        """For a prediction of a kind that no round has tested yet. ``noise_part`` is None without noise."""
+        spreads, part = [_SPREADS.get(source, _LEAST_SPREAD)], max(noise_part or 0.0, _LEAST_NOISE_PART)
+        is_classical = source in (VarianceSource.GROUND_STATE, VarianceSource.CIRCUIT)
+        if source is VarianceSource.LAST_STATE:
+            spreads.append(_FIRST_DRIFT)
+        elif noise_part is not None and is_classical:
+            spreads.append(_NOISE_SPREAD * part)
+        if is_inflation_guessed:
+            spreads.append(_MITIGATION_SPREAD * (part if is_classical else 1))
+        is_learned = source is VarianceSource.LAST_STATE and not is_inflation_guessed
+        return cls(inflation, np.full(len(inflation), np.linalg.norm(spreads)), is_learned)
+
 
 @dataclass(eq=False)
-class _Track:
-    """A Kalman filter on the logarithm of the factor: its mean, its variance, and that of its drift."""
+class _KalmanFilter:
+    """For the logarithm of the factor: its mean, its variance, and that of its drift."""
 
     mean: Array
     variance: Array
@@ -58,72 +152,29 @@ class _Track:
 
 
 @dataclass(eq=False)
-class Experience:
+class VarianceCalibration:
     """How the first rounds of earlier states compared with their predictions, for each kind of prediction."""
 
-    tracks: dict[Hashable, _Track] = field(default_factory=dict)
+    filters: dict[Hashable, _KalmanFilter] = field(default_factory=dict)
     #: The factor by which mitigation last raised the variances, once there has been a round.
     inflation: Array | None = None
 
-    def correction(self, kind: Hashable, prior: Correction) -> Correction:
+    def factor(self, kind: Hashable, prior: VarianceFactor) -> VarianceFactor:
         """For the next prediction of a kind."""
-        if (track := self.tracks.get(kind)) is None:
+        if (known := self.filters.get(kind)) is None:
             return prior
-        spread = np.sqrt(track.variance + track.drift)
-        return Correction(np.exp(track.mean), spread, bool(spread.max() < _MOST_LEARNED_SPREAD))
+        spread = np.sqrt(known.variance + known.drift)
+        return VarianceFactor(np.exp(known.mean), spread, bool(spread.max() < _MOST_LEARNED_SPREAD))
 
-    def note(self, kind: Hashable, prior: Correction, ratios: Array, events: Array) -> None:
+    def note(self, kind: Hashable, prior: VarianceFactor, ratios: Array, events: Array) -> None:
         """Take in measured variances over predicted ones, which rest on this many rare events."""
-        track = self.tracks.get(kind) or _Track(
+        known = self.filters.get(kind) or _KalmanFilter(
             np.log(prior.factor), prior.spread**2, np.full(1, _FIRST_DRIFT**2)
         )
-        surprise, noise = np.log(ratios) - track.mean, 1 / events
-        drift = track.drift
-        if kind in self.tracks:
-            unexplained = np.maximum(surprise**2 - track.variance - noise, _LEAST_DRIFT**2)
+        surprise, noise, drift = np.log(ratios) - known.mean, 1 / events, known.drift
+        if kind in self.filters:
+            unexplained = np.maximum(surprise**2 - known.variance - noise, _LEAST_DRIFT**2)
             drift = drift + _DRIFT_RATE * (unexplained - drift)
-        doubt = track.variance + drift
+        doubt = known.variance + drift
         trust = doubt / (doubt + noise)
-        self.tracks[kind] = _Track(track.mean + trust * surprise, (1 - trust) * doubt, drift)
-
-
-def prior_correction(
-    grounds: Grounds, inflation: Array, noise_part: float | None, *, is_inflation_guessed: bool
-) -> Correction:
-    """For a prediction of a kind that no round has tested yet. ``noise_part`` is None without noise."""
-    spreads = [_SPREADS.get(grounds, _LEAST_SPREAD)]
-    part = max(noise_part or 0.0, _LEAST_NOISE_PART)
-    if grounds is Grounds.LAST_STATE:
-        spreads.append(_FIRST_DRIFT)
-    elif noise_part is not None and grounds in (Grounds.GUESS, Grounds.CIRCUIT):
-        spreads.append(_NOISE_SPREAD * part)
-    if is_inflation_guessed:
-        spreads.append(_MITIGATION_SPREAD * (part if grounds in (Grounds.GUESS, Grounds.CIRCUIT) else 1))
-    is_learned = grounds is Grounds.LAST_STATE and not is_inflation_guessed
-    return Correction(inflation, np.full(len(inflation), np.linalg.norm(spreads)), is_learned)
-
-
-@dataclass(frozen=True)
-class Pace:
-    """What a further round costs a call, counted in shots, and how many ``states`` share it.
-
-    The cost is infinite if there may be only one round. If that ``is_rough``, it has no margin.
-    """
-
-    round_shots: float
-    states: int = 1
-    is_rough: bool = False
-
-    @property
-    def own_shots(self) -> float:
-        """One state's share of a round's cost."""
-        return self.round_shots / self.states
-
-    def margin(self, spread: Array) -> Array:
-        """The factor on a variance of this spread, for a round that is to be the last."""
-        chance = 0.5 if self.is_rough else _MISS if self.round_shots == inf else _TOP_UP / self.states
-        return np.asarray(np.minimum(np.exp(-NormalDist().inv_cdf(chance) * spread), _MOST_MARGIN))
-
-    def pays_to_learn(self, shots: float, margin: float, grounds: Grounds) -> bool:
-        """Whether a smaller round should come before one of these ``shots``, which lack their ``margin``."""
-        return shots * (margin - USUAL_MARGIN + _GAINS.get(grounds, _LEAST_GAIN)) > self.own_shots
+        self.filters[kind] = _KalmanFilter(known.mean + trust * surprise, (1 - trust) * doubt, drift)

@@ -10,6 +10,7 @@ from math import inf
 
 import numpy as np
 
+from .._base.warning_kinds import AccuracyWarning
 from ..data.bill import Price
 from ..data.budget import Budget
 from ..data.record import Record
@@ -18,13 +19,12 @@ from ..estimation.reader import Reader
 from ..mitigation.correcting_reader import CorrectingReader
 from ..mitigation.pipeline import Methods
 from ..schemes.preparation import Preparation
-from .margins import Pace
+from .margins import RoundCost
 
 # A standard error scatters by some percent, so only one this far above the precision counts as a miss.
 _CLEAR_MISS = 1.1
-#: For the advice in a refusal: a forecast of the shots is taken to be at most this much too low, and a call
-#: to take at most this many rounds. tests/driver/test_budget.py follows that advice.
-SAFETY, MOST_ROUNDS = 2.0, 8
+#: For the advice in a refusal, a call is taken to have at most this many rounds.
+MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,8 +40,9 @@ class Conditions:
         one_round: Whether all shots have to be sent at once.
         is_rough: Whether that round is to reach the precision only on average.
         least_shots: The fewest shots of a circuit that the device runs and bills.
-        pace: What a further round costs, or None if rounds are free.
-        may_pilot: False for a plan that is only made for its `Forecast`.
+        round_cost: What a further round costs.
+        num_states: How many states share the budget.
+        has_free_shots: Whether shots cost only the time of an ideal simulation.
         preparation: The state's circuit, and what the device makes of more gates.
     """
 
@@ -53,8 +54,8 @@ class Conditions:
     one_round: bool = False
     is_rough: bool = False
     least_shots: int = 1
-    pace: Pace | None = None
-    may_pilot: bool = True
+    round_cost: RoundCost = field(default_factory=RoundCost)
+    num_states: int = 1
     has_free_shots: bool = False
     preparation: Preparation = field(default_factory=Preparation)
 
@@ -124,6 +125,7 @@ def warn_if_missed(std: float, precision: float) -> None:
         warnings.warn(
             f"One round reached a standard error of {std:.3g}, not the {precision:.3g} asked for. The values "
             "and their errors are right. Leave one_round off to have the precision guaranteed.",
+            AccuracyWarning,
             stacklevel=2,
         )
 
@@ -135,5 +137,6 @@ def stop_at_cap(budget: Budget, excess: float) -> None:
         f"The cap on {budget.tighter_cap.removeprefix('max_')} was reached with a standard error of "
         f"{excess:.2f} times the precision asked for. The values and their errors are right. Raise "
         f"{budget.tighter_cap} to reach the precision.",
+        AccuracyWarning,
         stacklevel=2,
     )

@@ -13,11 +13,12 @@ from math import ceil, comb, log
 import numpy as np
 
 from ..algebra import majorana, rdm
+from ..data.budget import FORECAST_SAFETY
 from ..data.target import Target
 from ..mitigation.pipeline import Methods
 from ..schemes.allocation import LEAST_SHOTS
 from ..schemes.paper.fgu import fgu_shadow_norm
-from .planner import MOST_ROUNDS, SAFETY
+from .planner import MOST_ROUNDS
 
 # With fewer products than this, the cover itself is found at once, and gives better advice.
 _FEWEST_PRODUCTS = 2000
@@ -96,7 +97,10 @@ class RdmBounds:
         assert precision is not None
         typical = max(fgu_shadow_norm(n, k) / 4**k for k in self._orders) / precision / precision
         shots = (
-            SAFETY * _UNEVENNESS * typical * (_MOST_INFLATION * methods.residuals.inflation if methods else 1)
+            FORECAST_SAFETY
+            * _UNEVENNESS
+            * typical
+            * (_MOST_INFLATION * methods.residuals.inflation if methods else 1)
         )
         rounds = MOST_ROUNDS * methods.with_calibration(self._ample_settings)
         return methods.with_calibration(ceil(shots)) + rounds

@@ -13,21 +13,29 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..estimation.fragments import RoundEstimate, combined, num_events
+from ..statistics.allowances import allowance
 
 # test_rare_outcomes_neither_bias_the_value_nor_break_the_promise bounds the bias that these constants leave.
 
-# A round that was to use the part s of the remaining variance is too noisy above 2 s + 0.1 of it, or 0.8.
-_NOISY_FACTOR, _NOISY_OFFSET, _NOISY_LIMIT = 2, 0.1, 0.8
-# After a miss, the rounds so far keep at most this weight. Once this many have not sufficed, the predictions
-# are no longer trusted, and they keep less.
-_KEPT, _TRUSTED_ROUNDS, _KEPT_LATER = 0.9, 3, 0.7
+# A round that was to use the part s of the remaining variance is too noisy above this many times s,
+_NOISY_FACTOR = 1.6
+# plus this part,
+_NOISY_OFFSET = 0.1
+# and in any case above this part.
+_NOISY_LIMIT = 0.8
+# After a miss, the rounds so far keep at most this weight.
+_KEPT = 0.9
+# Once this many have not sufficed, the predictions are no longer trusted.
+_TRUSTED_ROUNDS = 3
+# The rounds then keep at most this weight, and the next has shots in proportion, so that the total grows.
+_KEPT_LATER = 0.7
 # A variance that rests on this many outcomes is known to a quarter, and hardly depends on the value.
 _MANY_EVENTS = 16
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class RunningEstimate:
     """Where the weighted rounds so far have led.
 
     Attributes:
@@ -55,22 +63,29 @@ class Standing:
         return np.asarray(np.sum(self.blend**2 * variances, axis=0))
 
     @property
+    def unseen(self) -> Array:
+        """The largest variance that unseen outcomes of one of these rounds would bring into them."""
+        unseen = np.reshape([estimate.unseen for estimate in self.estimates], self.blend.shape)
+        return np.asarray(np.max(self.blend**2 * unseen, axis=0, initial=0))
+
+    @property
     def variances(self) -> Array:
         """The variances of the estimates from these rounds alone."""
         return combined(self.estimates, self.blend / self.blend.sum(axis=0))[1]
 
-    def tempered(self, goal: Array) -> Standing:
+    def tempered(self, goal: Array) -> RunningEstimate:
         """With less weight on the last round where it has used far more than its share of the variance."""
-        before, weight = Standing(self.estimates[:-1], self.blend[:-1]), self.blend[-1].copy()
+        before, weight = RunningEstimate(self.estimates[:-1], self.blend[:-1]), self.blend[-1].copy()
         share = weight / np.maximum(before.left, _ROUNDING)
-        used, room = weight**2 * self.estimates[-1].variances, np.maximum(goal - before.spent, 0)
+        variances, unseen = weight**2 * self.estimates[-1].variances, weight**2 * self.estimates[-1].unseen
+        used, room = variances + allowance(goal, unseen), np.maximum(goal - before.spent, 0)
         noisy = (weight > 0) & (used > np.minimum(_NOISY_FACTOR * share + _NOISY_OFFSET, _NOISY_LIMIT) * room)
         factors = np.ones(len(weight))
         factors[noisy] = np.clip(share[noisy] * room[noisy] / used[noisy], _ROUNDING, 1)
         is_rare = noisy & (num_events(self.estimates[-1:], self.blend[-1:]) < _MANY_EVENTS)
         return self._lowered(np.vstack([before.blend, weight * factors]), is_rare, goal)
 
-    def reopened(self, missed: Array, goal: Array) -> Standing:
+    def reopened(self, missed: Array, goal: Array) -> RunningEstimate:
         """After the precision was missed, with weights that leave room for one more round."""
         blend, is_trusted = self.blend, len(self.estimates) <= _TRUSTED_ROUNDS
         if not is_trusted:
@@ -81,9 +96,11 @@ class Standing:
         keep = goal / np.maximum(combined(self.estimates, blend)[1], goal)
         keep = np.where(missed, np.minimum(keep, _KEPT if is_trusted else _KEPT_LATER), 1)
         is_rare = missed & (num_events(self.estimates, self.blend) < _MANY_EVENTS)
-        return self._lowered(keep * blend, is_rare, goal)
+        lowered = self._lowered(keep * blend, is_rare, goal)
+        least = 0.0 if is_trusted else self.shots * (1 / _KEPT_LATER - 1)
+        return replace(lowered, least_shots=max(lowered.least_shots, least))
 
-    def _lowered(self, blend: Array, is_rare: Array, goal: Array) -> Standing:
+    def _lowered(self, blend: Array, is_rare: Array, goal: Array) -> RunningEstimate:
         """With these weights, except where the variance rests on few outcomes: there all are scaled alike."""
         if not is_rare.any():
             return replace(self, blend=blend)

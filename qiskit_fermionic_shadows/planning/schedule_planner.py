@@ -12,16 +12,18 @@ from scipy.sparse import csr_array
 
 from .._base.arrays import Array
 from .._base.limits import check_memory
+from .._base.warning_kinds import AccuracyWarning
 from ..algebra import majorana, rdm
 from ..algebra.system import System
 from ..algebra.terms import Terms
+from ..data.budget import FORECAST_SAFETY
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
 from ..estimation.pooled import Pool, UnmeasuredError
 from ..schemes.schedules import Schedule
 from ..statistics.allowances import fewest_shots
-from .margins import Correction, Experience
-from .planner import MOST_ROUNDS, SAFETY, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
+from .margins import VarianceCalibration, VarianceFactor
+from .planner import MOST_ROUNDS, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
 
 #: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
 #: round is then rarely needed (benchmarks.stopping).
@@ -40,7 +42,7 @@ _FIRST_SHOTS = (200, 100_000)
 _MOST_INFLATION = 4
 # Until a state has shown it, nothing is known of the shots that it needs. Then they are known about as well
 # as a variance that rests on this many rare events.
-_UNTESTED, _EVENTS = Correction(np.ones(1), np.full(1, 10.0)), 200
+_UNTESTED, _EVENTS = VarianceFactor(np.ones(1), np.full(1, 10.0)), 200
 
 
 def blind_shots(coefficients: csr_array, rates: Array, precision: float) -> float:
@@ -56,9 +58,11 @@ class SchedulePlanner(Planner):
 
     purpose: Purpose
 
-    def __init__(self, schedule: Schedule, goal: Goal, conditions: Conditions, experience: Experience | None):
+    def __init__(
+        self, schedule: Schedule, goal: Goal, conditions: Conditions, calibration: VarianceCalibration | None
+    ):
         self.schedule, self._goal, self._conditions = schedule, goal, conditions
-        self._experience = experience or Experience()
+        self._calibration = calibration or VarianceCalibration()
         # The state shots after each round, and the worst ratio of an error to the precision then.
         self._history: list[tuple[int, float]] = []
 
@@ -129,19 +133,17 @@ class SchedulePlanner(Planner):
 
     def _learned_shots(self, precision: float) -> float:
         """The shots that will do if this state is like the last ones; 0 if that is not known or no use."""
-        pace, correction = self._conditions.pace, self._experience.correction(self.purpose, _UNTESTED)
-        if pace is None or not correction.is_learned:
+        cost, learned = self._conditions.round_cost, self._calibration.factor(self.purpose, _UNTESTED)
+        if not cost.is_dear or self._conditions.one_round or not learned.is_learned:
             return 0.0
-        return float(self._blind_shots(precision) * correction.factor[0] * pace.margin(correction.spread)[0])
+        return float(self._blind_shots(precision) * learned.factor[0] * cost.margin(learned.spread)[0])
 
     def _first_round(self, precision: float) -> float:
-        shots, pace = self.first_shots(precision), self._conditions.pace
-        if pace is None or self._conditions.one_round:
+        shots, cost = self.first_shots(precision), self._conditions.round_cost
+        if self._conditions.one_round:
             return shots
         # Shots that cost less than the job itself are not worth saving.
-        return self._learned_shots(precision) or max(
-            shots, min(self._blind_shots(precision), pace.own_shots / 2)
-        )
+        return self._learned_shots(precision) or max(shots, min(self._blind_shots(precision), cost.share / 2))
 
     def _further_shots(
         self, record: Record, rounds: list[MeasuredRound], precision: float, is_capped: bool
@@ -162,7 +164,7 @@ class SchedulePlanner(Planner):
         if excess <= 1:
             if done and excess:
                 ratio = done * excess**2 / max(self._blind_shots(precision), 1e-300)
-                self._experience.note(self.purpose, _UNTESTED, np.array([ratio]), np.array([_EVENTS]))
+                self._calibration.note(self.purpose, _UNTESTED, np.array([ratio]), np.array([_EVENTS]))
             return 0
         if not done or excess == inf:
             return max(self._first_round(precision), least)
@@ -172,6 +174,7 @@ class SchedulePlanner(Planner):
             warnings.warn(
                 f"The standard error stays at {excess:.2f} times the precision however many shots are taken, "
                 'as the eigenvalues of this ensemble are known only so well. Use scheme="fgu" or "auto".',
+                AccuracyWarning,
                 stacklevel=2,
             )
             return 0
@@ -201,7 +204,7 @@ class SchedulePlanner(Planner):
             return inf
         if self._history:
             done, excess = self._history[-1]
-            shots = SAFETY * done * excess**2
+            shots = FORECAST_SAFETY * done * excess**2
         else:
             shots = max(self._worst_case(precision), self.first_shots(precision))
             shots *= (
@@ -224,9 +227,9 @@ class RdmPlanner(SchedulePlanner):
         order: int,
         goal: Goal,
         conditions: Conditions,
-        experience: Experience | None = None,
+        calibration: VarianceCalibration | None = None,
     ):
-        super().__init__(schedule, goal, conditions, experience)
+        super().__init__(schedule, goal, conditions, calibration)
         self._system, self._order = system, order
 
     @cached_property
@@ -249,7 +252,7 @@ class RdmPlanner(SchedulePlanner):
 
     def _worst_case(self, precision: float) -> float:
         # Products that are read together can covary.
-        return self._blind_shots(precision) * (SAFETY * self._repeats)
+        return self._blind_shots(precision) * (FORECAST_SAFETY * self._repeats)
 
     def _largest_error(self, record: Record) -> float:
         pool = Pool(record, self._conditions.reader)
@@ -262,9 +265,14 @@ class TermsPlanner(SchedulePlanner):
     purpose = Purpose.OBSERVABLES
 
     def __init__(
-        self, schedule: Schedule, terms: Terms, goal: Goal, conditions: Conditions, experience: Experience
+        self,
+        schedule: Schedule,
+        terms: Terms,
+        goal: Goal,
+        conditions: Conditions,
+        calibration: VarianceCalibration,
     ):
-        super().__init__(schedule, goal, conditions, experience)
+        super().__init__(schedule, goal, conditions, calibration)
         self._terms = terms
 
     @cached_property
@@ -285,13 +293,20 @@ class TermsPlanner(SchedulePlanner):
         blind = self._blind_shots(precision)
         first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
         if self._conditions.one_round:
-            first = MARGIN * blind * (SAFETY * self._repeats) * self._conditions.methods.residuals.inflation
+            first = (
+                MARGIN
+                * blind
+                * (FORECAST_SAFETY * self._repeats)
+                * self._conditions.methods.residuals.inflation
+            )
         return max(first, _FIRST_SHOTS[0], 2 * self.schedule.least_shots)
 
     def _worst_case(self, precision: float) -> float:
         # Standard deviations add at worst.
         spread = float((abs(self._terms.coefficients) @ self._rates**-0.5).max()) / precision
-        return SAFETY * MARGIN * self._repeats * spread**2 + fewest_shots(self._terms.coefficients, precision)
+        return FORECAST_SAFETY * MARGIN * self._repeats * spread**2 + fewest_shots(
+            self._terms.coefficients, precision
+        )
 
     def _largest_error(self, record: Record) -> float:
         own = record.with_rounds(record.series[0].rounds_of(self._goal.part))

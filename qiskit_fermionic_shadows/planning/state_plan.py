@@ -11,6 +11,7 @@ import numpy as np
 from .._base.limits import check_memory
 from ..algebra import majorana, rdm
 from ..algebra.system import System
+from ..data.budget import FORECAST_SAFETY
 from ..data.plan import LOAD_SHOTS
 from ..data.record import Record, Series
 from ..data.target import Target
@@ -18,13 +19,12 @@ from ..mitigation.method import PlanOutline
 from ..mitigation.pipeline import Methods
 from ..schemes.auto import AutoScheme
 from ..schemes.paper.fgu import fgu_shadow_norm
-from ..schemes.quick import QuickScheme, is_small
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import ObservableRequest, RdmRequest, Scheme
 from ..schemes.splits import Grouping
 from .fragment_planner import FragmentPlanner
 from .functional_planner import FunctionalPlanner
-from .margins import Experience
+from .margins import RoundCost, VarianceCalibration
 from .planner import Conditions, Goal, Planner
 from .schedule_planner import RdmPlanner, TermsPlanner
 
@@ -34,6 +34,14 @@ from .schedule_planner import RdmPlanner, TermsPlanner
 _RDM_SHARE = 0.75
 # The plans of this many sets of observables are kept, which covers the operators of a chemistry solver.
 _KEPT_PLANS = 16
+# An ideal simulator takes this many shots in about the time of a search (benchmarks.speed tiny),
+_FREE_SHOTS = 10**6
+# on up to this many modes,
+_SMALL_MODES = 12
+# for up to this many terms,
+_SMALL_TERMS = 32
+# of up to this many observables.
+_SMALL_OBSERVABLES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +50,7 @@ class Part:
 
     request: ObservableRequest
     settings: Schedule | Grouping
-    experience: Experience = field(default_factory=Experience)
+    calibration: VarianceCalibration = field(default_factory=VarianceCalibration)
 
     def copy(self) -> Part:
         """One on which a state can be planned without changing this."""
@@ -65,12 +73,12 @@ class PlanCache:
     """The plans of the latest observables and RDMs, with all that they have learned."""
 
     _parts: dict[Hashable, list[Part]] = field(default_factory=dict)
-    _of_rdms: dict[tuple[Hashable, int, bool], Experience] = field(default_factory=dict)
+    _of_rdms: dict[tuple[Hashable, int, bool], VarianceCalibration] = field(default_factory=dict)
 
     def parts(self, scheme: Scheme, request: ObservableRequest, conditions: Conditions) -> list[Part]:
         """Those of some observables. What was learned with mitigation does not hold without it."""
         key = (
-            type(scheme),
+            request.may_search,
             request.system.key,
             request.terms.key,
             request.gate_error,
@@ -82,9 +90,9 @@ class PlanCache:
             del known[next(iter(known))]
         return known[key]
 
-    def of_rdm(self, system: System, order: int, methods: Methods) -> Experience:
+    def of_rdm(self, system: System, order: int, methods: Methods) -> VarianceCalibration:
         """What earlier RDMs of this kind have taught."""
-        return self._of_rdms.setdefault((system.key, order, bool(methods)), Experience())
+        return self._of_rdms.setdefault((system.key, order, bool(methods)), VarianceCalibration())
 
     def has_rdm(self, system: System, order: int) -> bool:
         """Whether an RDM of this kind has been planned before."""
@@ -110,15 +118,30 @@ def plan_state(
         request = ObservableRequest(
             target.system, target.observables, methods.residuals.gate_weight * gate_error
         )
-        is_quick = (
-            conditions.has_free_shots
-            and scheme == AutoScheme()
-            and not (target.saves_shots or methods or conditions.one_round)
-            and (conditions.budget.max_shots, conditions.budget.max_seconds) == (10**9, inf)
-            and is_small(target)
-        )
-        parts = plans.parts(QuickScheme() if is_quick else scheme, request, conditions)
+        if scheme == AutoScheme() and not search_pays(target, conditions):
+            request = replace(request, may_search=False)
+            conditions = replace(conditions, round_cost=RoundCost.in_classical_time())
+        parts = plans.parts(scheme, request, conditions)
     return course_for(target, parts, cover, conditions, of_rdms)
+
+
+def search_pays(target: Target, conditions: Conditions) -> bool:
+    """Whether better settings can save more than it takes to find them, or may be needed to fit a cap.
+
+    An ideal simulation of a few qubits gives millions of shots a second, and a search takes some hundredths
+    of a second even for a single term.
+    """
+    terms, precision = target.observables, target.precision
+    if not conditions.has_free_shots or conditions.methods or conditions.one_round or target.saves_shots:
+        return True
+    if not terms or precision is None or target.order or target.shots is not None:
+        return True
+    if target.system.num_modes > _SMALL_MODES or len(terms) > _SMALL_TERMS:
+        return True
+    # No state needs more shots than this, with any grouping.
+    most = (abs(terms.coefficients.toarray()).sum(axis=1).max() / precision) ** 2
+    fits = conditions.budget.allows(FORECAST_SAFETY * most * terms.num_observables * conditions.num_states)
+    return terms.num_observables > _SMALL_OBSERVABLES or most > _FREE_SHOTS or not fits
 
 
 def plan_observables(scheme: Scheme, request: ObservableRequest, rng: np.random.Generator) -> list[Part]:
@@ -190,7 +213,7 @@ def course_for(
     parts: Sequence[Part],
     cover: Schedule | None,
     conditions: Conditions,
-    of_rdms: Experience | None = None,
+    of_rdms: VarianceCalibration | None = None,
 ) -> Course:
     """The planners of a target, given the ``parts`` of its observables and the ``cover`` of its RDM.
 
@@ -219,15 +242,15 @@ def course_for(
         limit = goal.own_shots
         if isinstance(part.settings, Schedule):
             planners.append(
-                TermsPlanner(part.settings, part.request.terms, goal, conditions, part.experience)
+                TermsPlanner(part.settings, part.request.terms, goal, conditions, part.calibration)
             )
         elif index == 0 and cover is not None and cover.ensemble is None and not conditions.one_round:
             goal = replace(goal, own_shots=limit + taken)
             planners = [
-                FragmentPlanner(part.settings, part.request, goal, conditions, part.experience, first[0])
+                FragmentPlanner(part.settings, part.request, goal, conditions, part.calibration, first[0])
             ]
         else:
-            planners.append(FragmentPlanner(part.settings, part.request, goal, conditions, part.experience))
+            planners.append(FragmentPlanner(part.settings, part.request, goal, conditions, part.calibration))
         limits.append((planners[-1], int(min(limit, 2**62))))
     if target.shots is not None:
         _check_shots(target, limits, bool(conditions.methods))
@@ -237,7 +260,7 @@ def course_for(
     if conditions.one_round:
         return Course(planners, record, conditions, True)
     return Course(
-        planners + last, record, conditions, cover is None and total == inf and bool(conditions.pace)
+        planners + last, record, conditions, cover is None and total == inf and conditions.round_cost.is_dear
     )
 
 

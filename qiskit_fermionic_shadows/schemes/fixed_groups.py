@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from .._base.arrays import Array
-from ..data.plan import Plan, Samples, plans_for
+from ..data.plan import Samples
 from ..data.readings import fragment_moments
 from ..data.settings import Settings, are_same_settings
 from ..data.split import Split
 from ..statistics.allowances import UNSEEN_EVENTS
-from .allocation import LEAST_SHOTS, allocate
-from .splits import Grounds, Grouping, Splitter
+from .allocation import allocate
+from .splits import Grouping, PilotValue, Splitter, VarianceSource
 
-# Pilots grow until they make up this part of the shots that they predict.
-_PILOT_SHARE = 0.03
-# The first has this many shots a setting. Each grows by a factor between these two: less is not worth a
-# round, and more would rest on too few shots.
-_FIRST_PILOT, _LEAST_GROWTH, _MOST_GROWTH = 50, 1.5, 10
-# The first round takes this part of the work, and teaches the second. benchmarks.shots shows the cost of all.
-_FIRST_SHARE = 0.3
+# Standard deviations from n shots for each setting waste about the part scale² / n of the later shots. It is
+# large because fragments near an eigenstate have their variance from rare outcomes.
+_PILOT_SCALE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +33,13 @@ class FixedGroups(Grouping):
     # The variances that the last state had, if there was one.
     _last: list[Array] = field(default_factory=list)
 
-    def splitter(self) -> Splitter:
+    @cached_property
+    def _on_random_state(self) -> Split:
         split = Split(self.lineup, self.offsets, self.masks, self.weights, np.zeros(0))
-        return _FixedSplitter(replace(split, variances=split.norms), self._last)
+        return split.with_variances(split.norms)
+
+    def splitter(self) -> Splitter:
+        return _FixedSplitter(self._on_random_state, self._last)
 
     def known_settings(self) -> Sequence[Settings]:
         return self.lineup
@@ -49,39 +50,47 @@ class _FixedSplitter(Splitter):
 
     def __init__(self, prior: Split, last: list[Array]):
         self._prior, self._last = prior, last
-        self._squares = np.zeros_like(prior.variances)
-        self._seen = np.zeros((len(prior.variances), 1))
+        # Each fragment's sum of squared deviations so far, and its degrees of freedom.
+        self._squares, self._seen = np.zeros_like(prior.variances), np.zeros((len(prior.variances), 1))
         self._has_split = False
 
-    def look(self, precision: float) -> None:
+    @property
+    def rounds_to_learn(self) -> int:
+        return int(not self._has_split)
+
+    def use_prior(self, precision: float) -> None:
         if self._last:
-            self.grounds = Grounds.LAST_STATE
+            self.source = VarianceSource.LAST_STATE
 
-    def pilot(self, precision: float) -> list[Plan]:
-        needed = allocate(self.split(precision).variances, precision**2)
-        wanted = min(
-            _PILOT_SHARE * needed.sum(), max(_MOST_GROWTH * self._seen.sum(), _FIRST_PILOT * len(needed))
+    def pilot_value(self, precision: float) -> PilotValue:
+        needed = allocate(self._variances(), precision**2)
+        return PilotValue(
+            lineup=self._prior.lineup,
+            fractions=needed,
+            seen=int(self._seen.sum()),
+            shots=float(needed.sum()),
+            scale=_PILOT_SCALE * np.sqrt(len(needed)),
         )
-        if wanted < max(_LEAST_GROWTH * self._seen.sum(), LEAST_SHOTS * len(needed)):
-            return []
-        shots = np.ceil(needed * (wanted - self._seen.sum()) / needed.sum()).astype(np.int64)
-        return plans_for(self._prior.lineup, np.maximum(shots, LEAST_SHOTS))
 
-    def forecast(self, precision: float) -> float:
+    def expected_shots(self, precision: float) -> float:
         return float(allocate(self._squares / np.maximum(self._seen, 1), precision**2).sum())
 
+    def _variances(self) -> Array:
+        if self.source is VarianceSource.LAST_STATE:
+            return self._last[0]
+        return (self._squares + UNSEEN_EVENTS * self._prior.variances) / (self._seen + UNSEEN_EVENTS)
+
     def split(self, precision: float) -> Split:
-        if self.grounds is Grounds.LAST_STATE:
-            return replace(self._prior, variances=self._last[0], share=_FIRST_SHARE)
-        variances = (self._squares + UNSEEN_EVENTS * self._prior.variances) / (self._seen + UNSEEN_EVENTS)
-        return replace(self._prior, variances=variances, share=1.0 if self._has_split else _FIRST_SHARE)
+        return self._prior.with_variances(self._variances())
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
-        if not are_same_settings([block.settings for block in samples], self._prior.lineup):
+        prior = self._prior
+        if not are_same_settings([block.settings for block in samples], prior.lineup):
             return
-        variances = fragment_moments(samples, self._prior.offsets, self._prior.masks, self._prior.weights)[1]
         freedom = np.concatenate([block.shots for block in samples])[:, None] - 1
-        self._squares += freedom * variances
+        self._squares += (
+            freedom * fragment_moments(samples, prior.offsets, prior.masks, prior.weights).variances
+        )
         self._seen += freedom
-        self._has_split, self.grounds = split is not None, Grounds.ROUND
-        self._last[:] = [self.split(0.0).variances]
+        self._has_split, self.source = split is not None, VarianceSource.ROUND
+        self._last[:] = [self._variances()]

@@ -47,12 +47,14 @@ class RdmRequest:
 class ObservableRequest:
     """Hermitian observables, none of whose products vanishes.
 
-    ``gate_error`` is the device's error for each two-qubit gate.
+    ``gate_error`` is the device's error for each two-qubit gate. Without ``may_search``, a search for good
+    settings would take longer than all the shots that it could save.
     """
 
     system: System
     terms: Terms
     gate_error: float = 0.0
+    may_search: bool = True
 
 
 class Scheme(ABC):

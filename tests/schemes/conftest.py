@@ -2,10 +2,10 @@
 
 import pytest
 
-from qiskit_fermionic_shadows.driver import engine
+from qiskit_fermionic_shadows.planning import state_plan
 
 
 @pytest.fixture(autouse=True)
-def no_quick_plans(monkeypatch):
-    """tests/driver/test_quick_plans.py has the plans that small requests get on an ideal simulator."""
-    monkeypatch.setattr(engine, "is_small", lambda target: False)
+def always_search(monkeypatch):
+    """tests/planning/test_without_search.py has the plans that small requests get on an ideal simulator."""
+    monkeypatch.setattr(state_plan, "search_pays", lambda target, conditions: True)

@@ -19,7 +19,7 @@ from ...data.split import Split
 from ..allocation import allocate
 from ..preparation import Preparation
 from ..scheme import ObservableRequest
-from ..splits import Grounds, Grouping, Splitter
+from ..splits import Grouping, PilotValue, Splitter, VarianceSource
 from .rotations.belief import Belief
 from .rotations.design import Design, Designer
 from .rotations.evidence import Evidence
@@ -49,18 +49,17 @@ _CLEAR_GAIN = 1.15
 _STILL_GOOD = 1.5
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
-# Imagined shots of the diagonal setting miss this much of what faults do to Clifford settings.
-_UNIMAGINED = 0.45
+# Simulated shots of the diagonal setting miss this much of what faults do to Clifford settings.
+_UNSIMULATED = 0.45
 
 
 @dataclass(frozen=True, eq=False)
 class _Memory:
-    """The last design in rotated orbitals, the state that it was made for, and its last round's mismatch."""
+    """The last design in rotated orbitals, the state that it was made for."""
 
     design: Design
     belief: Belief
     evidence: Evidence
-    mismatch: float
 
 
 @dataclass(eq=False)
@@ -118,20 +117,20 @@ class _ChoosingSplitter(Splitter):
         self._pilots: list[Sequence[Samples]] = []
         # The precision for which it was asked to look, or for a pilot.
         self._precision: float | None = None
-        self._imagined: Array | None = None
+        self._simulated: Array | None = None
         # Against corrected Clifford gates, rotations can pay only if they add no gates or leave less bias.
         left = preparation.residuals
         has_remedy = preparation.merged_gates or left.counted < 1
         self._is_decided = bool(left.clifford_gates < 1 and preparation.gate_error and not has_remedy)
         self._is_doubted = False
 
-    def look(self, precision: float) -> None:
+    def use_prior(self, precision: float) -> None:
         grouping, self._precision = self._grouping, precision
-        self._clifford.look(precision)
-        self._imagined = self._evidence.imagined(lambda: grouping.problem, grouping.latest)
-        if self._imagined is not None:
-            self._clifford.imagine(self._imagined)
-            self.grounds = self._evidence.grounds
+        self._clifford.use_prior(precision)
+        self._simulated = self._evidence.simulated(lambda: grouping.problem, grouping.latest)
+        if self._simulated is not None:
+            self._clifford.assume(self._simulated)
+            self.source = self._evidence.source
 
     def noise_part(self) -> float:
         if self._rotated is not None:
@@ -142,22 +141,26 @@ class _ChoosingSplitter(Splitter):
     def _clifford_noise_part(self) -> float:
         if (
             not self._evidence.preparation.faults
-            or (shots := self._evidence.imagined_without_noise()) is None
+            or (shots := self._evidence.simulated_without_noise()) is None
         ):
             return 0.0
-        (twin := self._grouping.clifford.splitter()).imagine(shots)
-        clean, noisy = twin.forecast(1.0), self._clifford.forecast(1.0)
+        (twin := self._grouping.clifford.splitter()).assume(shots)
+        clean, noisy = twin.expected_shots(1.0), self._clifford.expected_shots(1.0)
         return 1 - clean / noisy if noisy > clean else 0.0
 
-    def pilot(self, precision: float) -> list[Plan]:
+    @property
+    def rounds_to_learn(self) -> int:
+        return (self._rotated or self._clifford).rounds_to_learn
+
+    def pilot_value(self, precision: float) -> PilotValue | None:
         self._precision = precision
         self._decide_if_firm(precision)
-        return [] if self._rotated else self._clifford.pilot(precision)
+        return None if self._rotated else self._clifford.pilot_value(precision)
 
-    def forecast(self, precision: float) -> float:
+    def expected_shots(self, precision: float) -> float:
         if precision == self._precision:
             self._decide_if_firm(precision)
-        return (self._rotated or self._clifford).forecast(precision)
+        return (self._rotated or self._clifford).expected_shots(precision)
 
     def split_over(self, plans: Sequence[Plan]) -> Split | None:
         return self._clifford.split_over(plans)
@@ -170,15 +173,15 @@ class _ChoosingSplitter(Splitter):
             if not self._is_doubted or self._wins(split, precision, 1 / _CLEAR_GAIN):
                 return split
             self._lose()
-            self.grounds = Grounds.PILOT
+            self.source = VarianceSource.PILOT
         split = self._clifford.split(precision)
-        if self.grounds in (Grounds.GUESS, Grounds.CIRCUIT):
-            return replace(split, variances=(1 + _UNIMAGINED * self.noise_part()) * split.variances)
+        if self.source in (VarianceSource.GROUND_STATE, VarianceSource.CIRCUIT):
+            return replace(split, variances=(1 + _UNSIMULATED * self.noise_part()) * split.variances)
         return split
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
         self._evidence.add(samples)
-        self.grounds = Grounds.PILOT if split is None else Grounds.ROUND
+        self.source = VarianceSource.PILOT if split is None else VarianceSource.ROUND
         if split is None:
             self._pilots.append(samples)
             self._clifford.learn(samples, None)
@@ -190,7 +193,7 @@ class _ChoosingSplitter(Splitter):
             rotated.learn(samples, split)
             learner = rotated.learner
             belief = learner.designer.belief
-            self._grouping.memory = _Memory(learner.design, belief, self._evidence, learner.mismatch)
+            self._grouping.memory = _Memory(learner.design, belief, self._evidence)
             # A design that the shots have not borne out is judged again, by what they showed.
             self._is_doubted = not learner.is_trusted
             if self._is_doubted:
@@ -241,10 +244,10 @@ class _ChoosingSplitter(Splitter):
 
     def _cover_exceeds(self, shots: float, precision: float) -> bool:
         """Whether a plain cover would take more: by the pilot or the look, or else on a random state."""
-        if not self._pilots and self._imagined is None:
+        if not self._pilots and self._simulated is None:
             return self._request.terms.largest_square / precision**2 > shots
         # Where a low estimate settles it, the cover need not be made.
-        forecasts = self._clifford.least_forecast, self._clifford.forecast
+        forecasts = self._clifford.least_expected_shots, self._clifford.expected_shots
         return any(2 * forecast(precision) > shots for forecast in forecasts)
 
     def _decide_if_firm(self, precision: float) -> None:
@@ -259,8 +262,8 @@ class _ChoosingSplitter(Splitter):
         if not self._is_worth_trying(precision):
             grouping.pause = max(grouping.pause - 1, 0)
         elif memory := self._remembered(precision):
-            self._use(Learner(self._designer(memory.belief, precision), memory.design, True, memory.mismatch))
-            self.grounds = Grounds.LAST_STATE
+            self._use(Learner(self._designer(memory.belief, precision), memory.design, True))
+            self.source = VarianceSource.LAST_STATE
         elif (belief := self._belief()) is not None:
             designer = self._designer(belief, precision)
             if (design := designer.best(grouping.memory.design if grouping.memory else None)) is not None:
@@ -304,10 +307,10 @@ class _ChoosingSplitter(Splitter):
 
     def _use(self, learner: Learner) -> RotatedSplitter:
         rest = self._grouping.rest.splitter() if self._grouping.rest else None
-        if rest is not None and self._imagined is not None:
-            rest.imagine(self._imagined)
+        if rest is not None and self._simulated is not None:
+            rest.assume(self._simulated)
         elif rest is not None and self._precision is not None:
-            rest.pilot(self._precision)
+            rest.pilot_value(self._precision)
             for samples in self._pilots:
                 rest.learn(samples, None)
         self._is_decided, self._rotated = True, RotatedSplitter(learner, rest)

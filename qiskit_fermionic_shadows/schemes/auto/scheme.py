@@ -9,6 +9,7 @@ import numpy as np
 from ..._base.limits import checked_count
 from ...algebra.terms import Terms
 from ...data.plan import LOAD_SHOTS
+from ..baselines.sorted_insertion import SortedInsertionScheme
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
@@ -55,6 +56,8 @@ class AutoScheme(Scheme):
             selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
             return AutoGrouping(selector)
 
+        if not request.may_search:
+            return SortedInsertionScheme().for_observables(request, rng)
         if (clifford := clifford_for(request.terms)) is None:
             return observable_schedule(request)
         return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)

@@ -12,7 +12,7 @@ import numpy as np
 from ...._base.arrays import Array
 from ....data.settings import Matchings
 from ....data.split import Split
-from ....statistics.allowances import UNSEEN_EVENTS
+from ....statistics.allowances import PLANNED_SHARE, UNSEEN_EVENTS
 from ...allocation import allocate, allocate_above
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
 from .belief import MOST_DETERMINANTS, Belief
@@ -29,7 +29,7 @@ from .weights import exact_weights, rough_weights
 
 # To rule out rare outcomes, a setting gets at least this many shots times its weights' norm over the
 # precision. Those are its *floor*. No variance, however low, takes the shots below it.
-_FLOOR = np.sqrt(16 * UNSEEN_EVENTS)
+_FLOOR = np.sqrt(4 * UNSEEN_EVENTS / PLANNED_SHARE)
 # A design is good enough with this many times its floors. With much less, its error bars would consist
 # mostly of the allowance for rare outcomes, and be too wide.
 _ENOUGH = 1.2
@@ -100,8 +100,8 @@ class Design:
         """The shots over the sum of their floors."""
         return self.shots / self._shots_and_floors[1]
 
-    def split(self, margin: float = 1.0, share: float = 1.0) -> Split:
-        """The split, with its variances taken to be ``margin`` times as large."""
+    def split(self) -> Split:
+        """The observables as fragments of its settings."""
         space, count = self.frames.space, len(self.frames)
         masks, parities = space.parities
         weights = (parities @ self.weights.reshape(-1, space.num_readings).T).reshape(len(masks), -1, count)
@@ -110,8 +110,7 @@ class Design:
             len(masks) * np.arange(count + 1),
             np.tile(masks, (count, 1)),
             np.ascontiguousarray(weights.transpose(2, 0, 1)).reshape(count * len(masks), -1),
-            margin * self.variances,
-            share,
+            self.variances,
         )
 
 

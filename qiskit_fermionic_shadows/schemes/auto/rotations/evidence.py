@@ -16,7 +16,7 @@ from ....classical.proofs import conserved_numbers
 from ....data.plan import Samples
 from ....data.readings import occupations_of
 from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
-from ...splits import Grounds
+from ...splits import VarianceSource
 from ..splitter import are_alike
 from .belief import MOST_DETERMINANTS, Belief, believed, declared_guess
 from .circuit_state import circuit_state, listed_state
@@ -31,7 +31,7 @@ _NOT_REFUTED = 0.9
 # test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
 _UNCHECKED_BLUR = 0.1
 _MOST_OCCUPATIONS = 2**15
-_IMAGINED_SHOTS = 2**14
+_SIMULATED_SHOTS = 2**14
 # The particle numbers that a circuit's gates prove, for as long as its states are being planned.
 _PROVED: WeakKeyDictionary[Ansatz, tuple[int, ...] | None] = WeakKeyDictionary()
 
@@ -44,8 +44,8 @@ class Evidence:
         self.occupations = np.zeros((0, (system.num_modes + 7) // 8), dtype=np.uint8)
         self._beliefs: list[Belief | None] = []
         #: What the belief rests on, as long as there are no shots.
-        self.grounds = Grounds.NOTHING
-        self._imagined: Guess | None = None
+        self.source = VarianceSource.RANDOM_STATE
+        self._simulated: Guess | None = None
 
     def add(self, samples: Sequence[Samples]) -> None:
         self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_OCCUPATIONS:]
@@ -80,7 +80,7 @@ class Evidence:
         if earlier is not None and len(earlier.occupations):
             belief = believed(problem, None, as_words(earlier.occupations)[:, 0])
             if self._allows(belief.guess):
-                self.grounds = Grounds.LAST_STATE
+                self.source = VarianceSource.LAST_STATE
                 return belief
         likely = None if self._listed is None else int(self._listed.largest(1).determinants[0])
         system, ansatz = self._system, self._preparation.ansatz
@@ -94,27 +94,27 @@ class Evidence:
             system = replace(system, num_particles=_PROVED[ansatz])
         if not self._allows(guess := declared_guess(problem, system, likely)):
             return None
-        self.grounds = Grounds.GUESS
+        self.source = VarianceSource.GROUND_STATE
         return Belief(guess, faults, True, _UNCHECKED_BLUR)
 
-    def imagined(self, problem: Callable[[], Problem | None], earlier: Evidence | None) -> Array | None:
+    def simulated(self, problem: Callable[[], Problem | None], earlier: Evidence | None) -> Array | None:
         """Shots that the diagonal setting is likely to give, or None. The ``problem`` may be slow to make."""
         if (guess := self.prepared) is not None:
-            self.grounds = Grounds.CIRCUIT
+            self.source = VarianceSource.CIRCUIT
         elif (known := problem()) is not None:
             if (belief := self.belief(known, earlier)) is None:
                 return None
             guess = belief.guess
         elif earlier is not None and len(earlier.occupations) and self._listed is None:
-            self.grounds = Grounds.LAST_STATE
-        if earlier is not None and self.grounds is Grounds.LAST_STATE:
+            self.source = VarianceSource.LAST_STATE
+        if earlier is not None and self.source is VarianceSource.LAST_STATE:
             return earlier.occupations
-        self._imagined = guess
+        self._simulated = guess
         return _shots_of(guess, self._system.num_modes, self._preparation) if guess else None
 
-    def imagined_without_noise(self) -> Array | None:
+    def simulated_without_noise(self) -> Array | None:
         """The same shots as a perfect device would give them, if they came from a guess."""
-        return _shots_of(self._imagined, self._system.num_modes, Preparation()) if self._imagined else None
+        return _shots_of(self._simulated, self._system.num_modes, Preparation()) if self._simulated else None
 
     def is_like(self, earlier: Evidence, guess: Guess) -> bool:
         """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""
@@ -139,7 +139,7 @@ class Evidence:
 def _shots_of(guess: Guess, num_modes: int, preparation: Preparation) -> Array:
     """Shots of the diagonal setting on a guess, with the faults of its preparation."""
     rng, odds = np.random.default_rng(0), np.cumsum(np.abs(guess.amplitudes) ** 2)
-    evenly = (np.arange(_IMAGINED_SHOTS) + 0.5) / _IMAGINED_SHOTS * odds[-1]
+    evenly = (np.arange(_SIMULATED_SHOTS) + 0.5) / _SIMULATED_SHOTS * odds[-1]
     shots = rng.permutation(guess.determinants[np.searchsorted(odds, evenly)])
     if preparation.faults:
         failed, shape = preparation.faults - preparation.misread, (len(shots), num_modes)

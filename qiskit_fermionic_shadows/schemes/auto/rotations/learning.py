@@ -18,31 +18,21 @@ from .space import Space
 
 # A design is trusted if a round's variance is at most this many times the predicted one.
 _MISMATCH = 1.5
-# The share of the round before the last. Without trust a small one comes first, of this many shots a setting.
-_REHEARSAL = 0.3
-_PROBE_SHOTS = 300
-_PROBE_SHARES = (0.003, 0.05)
 # No more rounds than this are spent on learning.
-_MOST_LESSONS = 3
+_MOST_ROUNDS = 3
 # The variance of every reading, times its setting's shots, for outcomes that those shots have missed.
 _UNSEEN = 0.25
-# Weights that were fitted to some shots have about this many times their variance on fresh ones.
-_OPTIMISM = 1.07
-# Rare outcomes make a round's variance scatter. With this margin, a further round is seldom needed.
-_MARGIN = 1.08
 
 
 class Learner:
     """One state's design, round by round. ``is_trusted`` says that its covariances are likely right."""
 
-    def __init__(self, designer: Designer, design: Design, is_trusted: bool, mismatch: float = 1.0):
+    def __init__(self, designer: Designer, design: Design, is_trusted: bool):
         self.designer, self.design, self.is_trusted = designer, design, is_trusted
-        #: The last round's variance over that which the design predicts.
-        self.mismatch = mismatch
         self._prior = design.covariances
         self._bits: list[Array] = []
         self._rounds = self._refined = 0
-        self._lessons = 1 if is_trusted else 2
+        self._rounds_wanted = 1 if is_trusted else 2
 
     def learn(self, samples: Sequence[Samples]) -> None:
         """Take in a round of the design's settings."""
@@ -50,30 +40,29 @@ class Learner:
         inverse_shots = 1 / np.concatenate([block.shots for block in samples])
         measured = inverse_shots @ fragment_moments(samples, split.offsets, split.masks, split.weights)[1]
         predicted = inverse_shots @ split.variances
-        self.mismatch = float(
-            measured.max() / max(predicted.max(), 1e-9 * (inverse_shots @ split.norms).max())
-        )
+        mismatch = float(measured.max() / max(predicted.max(), 1e-9 * (inverse_shots @ split.norms).max()))
         latest = [part for block in samples for part in np.split(block.bits, block.offsets[1:-1])]
         earlier = self._bits or [part[:0] for part in latest]
         self._bits = [np.concatenate(both)[-MOST_SHOTS:] for both in zip(earlier, latest, strict=True)]
         self._rounds += 1
-        if self.mismatch > _MISMATCH:
+        if mismatch > _MISMATCH:
             # Whatever the prediction lacks is taken to be spread evenly over all readings.
             lacking = (measured - predicted) / np.maximum(inverse_shots @ split.norms, np.finfo(float).tiny)
             self._prior = self._prior + lacking[measured.argmax()] * np.eye(self._prior.shape[1])
             self.is_trusted = False
-        if self.mismatch > 2 * _MISMATCH:
-            self._lessons = min(self._rounds + 1, _MOST_LESSONS)
+        if mismatch > 2 * _MISMATCH:
+            self._rounds_wanted = min(self._rounds + 1, _MOST_ROUNDS)
 
     def split(self) -> Split:
         """The split for the next round."""
         if not self.is_trusted and self._refined < self._rounds:
             self._refine()
-        share = _REHEARSAL if self._rounds < self._lessons else 1.0
-        if self._rounds + 1 < self._lessons:
-            share = float(np.clip(_PROBE_SHOTS * len(self.design.frames) / self.design.shots, *_PROBE_SHARES))
-        # A round's variance rests on few rare outcomes, so a low one is only half believed.
-        return self.design.split(_MARGIN * max(self.mismatch, np.sqrt(self.mismatch)), share)
+        return self.design.split()
+
+    @property
+    def rounds_to_learn(self) -> int:
+        """How many further rounds would each improve the weights."""
+        return max(self._rounds_wanted - self._rounds, 0)
 
     def _refine(self) -> None:
         """Choose the weights again, for the covariances that were measured."""
@@ -85,7 +74,7 @@ class Learner:
             covariances.append(shrunk_covariance(readings - readings.mean(axis=0), prior, ridge))
         same = Design(frames, self.design.weights, np.array(covariances), self.design.precision)
         self.design = self.designer.weighted(frames, same.covariances, (same.variances, same.norms)) or same
-        self._refined, self.mismatch = self._rounds, _OPTIMISM
+        self._refined = self._rounds
 
 
 def _readings(space: Space, bits: Array) -> Array:

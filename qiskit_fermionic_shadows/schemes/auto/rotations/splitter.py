@@ -22,9 +22,13 @@ class RotatedSplitter(Splitter):
     def __init__(self, learner: Learner, rest: Splitter | None):
         self.learner, self._rest = learner, rest
 
-    def forecast(self, precision: float) -> float:
+    @property
+    def rounds_to_learn(self) -> int:
+        return max(self.learner.rounds_to_learn, self._rest.rounds_to_learn if self._rest else 0)
+
+    def expected_shots(self, precision: float) -> float:
         own = float(allocate(self.learner.design.variances, precision**2).sum())
-        return max(own, self._rest.forecast(precision)) if self._rest else own
+        return max(own, self._rest.expected_shots(precision)) if self._rest else own
 
     def split(self, precision: float) -> Split:
         first = self.learner.split()
@@ -37,7 +41,6 @@ class RotatedSplitter(Splitter):
             np.concatenate([first.masks, second.masks]),
             np.concatenate([first.weights, second.weights]),
             np.concatenate([first.variances, second.variances]),
-            min(first.share, second.share),
         )
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
