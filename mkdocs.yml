@@ -29,7 +29,6 @@ nav:
       - plots.md
       - schemes.md
       - processes.md
-      - upgrading.md
       - contributing.md
   - Explanation:
       - how-it-works.md
@@ -50,6 +49,7 @@ nav:
   - Reference:
       - glossary.md
       - conventions.md
+      - symmetries.md
       - inputs.md
       - scheme-reference.md
       - mitigation-reference.md

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import copyreg
 import uuid
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from math import ceil
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPub, EstimatorPubLike, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, EstimatorPubLike, PrimitiveResult
 
 from ._base import processes
 from ._base.arrays import Array
@@ -25,22 +23,18 @@ from ._base.limits import (
     checked_precision,
     folded,
 )
-from .algebra.mappers import encoding_of, has_qubit_for_each_occupation
 from .algebra.operators import Operators
-from .algebra.system import System
-from .algebra.terms import Terms, qubit_terms
 from .circuits.ansatz import Ansatz
 from .circuits.roles import Role, check_modes_are_known
 from .data.bill import Cost
 from .data.record import Record
 from .data.target import Functionals, Target
-from .driver.engine import Engine, Finished
-from .driver.request import Referrer, Request
+from .driver.engine import Finished
 from .job import ShadowJob
-from .mitigation.pipeline import check_numbers_are_known
 from .observables import observable_terms, warn_of_other_mapper
 from .options import Options, OptionsHandle
-from .pubs import ObservableGroup, coerce_pubs, group_pubs, parameter_rows
+from .pubs import parameter_rows
+from .request_maker import RequestMaker
 from .results import Results
 from .schemes.scheme import Scheme
 from .shadow import FermionicShadow
@@ -78,25 +72,27 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             compiled for that backend.
         default_precision: The precision of a call that names none.
         scheme: The name of a measurement scheme in any letter case, or a scheme object that carries options.
-        num_particles: Declares that every state has exactly ``(alpha, beta)`` particles, or one total.
-        real_state: Declares that every state has real amplitudes, up to a global phase.
-        mitigation: None; ``"auto"``, which is cheap and leaves the bias of the ansatz's gates; ``"full"``,
-            which aims at no bias and measures what is left; or one or several of ``"readout"``, ``"robust"``,
-            ``"twirling"``, ``"extrapolation"``, ``"reference"`` and, with ``num_particles``, ``"parity"``,
+        num_particles: Declares that every state has exactly ``(alpha, beta)`` particles, or one total. It is
+            needed only where the gates do not prove that, and is refused if it is shown to be false.
+        real_state: Declares in the same way that every state has real amplitudes, up to a global phase.
+        mitigation: ``"full"``, which aims at no bias and measures what is left; ``"auto"``, which is cheap
+            and leaves the bias of the ansatz's gates; None, for the raw value; or one or several of
+            ``"readout"``, ``"robust"``, ``"twirling"``, ``"extrapolation"``, ``"reference"``, ``"parity"``,
             ``"particle-number"`` and ``"symmetry-adjusted"``. Standard errors include the noise of all that.
+            Where there is no noise, ``"full"`` and ``"auto"`` do nothing.
         reference: A Gaussian or stabilizer state that the ansatz's gates prepare, as parameter values or as a
             circuit that differs only in its angles. None looks for one, where the mitigation needs it.
         seed: Anything that ``numpy.random.default_rng`` takes. The same seed and the same calls give the
             same results, with one version of this package and one simulator.
-        one_round: Send all shots at once, sized by a classical look at the state, so that a call waits in the
-            queue only once. That takes some more shots, and a precision that was missed is only warned of.
-        max_shots: The most shots of one call. A request that needs more is refused.
-        max_seconds: The most device time of one call, or None. A request that needs more is refused before
-            the cap is passed. With None, a call that may take over ten minutes on a real device warns.
+        one_round: Send all shots at once, sized by a classical guess at the state, so that a call waits in
+            the queue only once. That takes some more shots, and a missed precision is only warned of.
+        max_shots: The most shots of one call. A request that needs more is refused. None allows 10⁹.
+        max_seconds: The most device time of one call. A request that needs more is refused before the cap is
+            passed. With neither cap, a paid call that is predicted to pass ten minutes is refused.
         pass_manager: Compiles circuits that are not yet transpiled for ``backend``.
         sampler_options: Options for Runtime's ``SamplerV2``, such as dynamical decoupling and twirling.
         checkpoint: A folder where jobs and results are kept, so that the same call resumes after a failure.
-            With None, the jobs of a paid device are kept in the user's data folder.
+            Without one, a paid device's unfinished calls are kept in the user's data folder.
     """
 
     def __init__(
@@ -218,14 +214,14 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             are 0 without noise and NaN where nothing measured the bias. Its metadata has
             ``"target_precision"``, ``"shots"``, ``"total_shots"``, ``"num_settings"`` and ``"job_ids"``.
             ``"shots"`` is what one parameter set took, or the most that any did. ``"total_shots"`` is the
-            pub's part of the bill: pubs that share shots divide them. With ``mitigation``,
+            pub's part of the bill: pubs that share shots divide them. Unless ``mitigation`` is None,
             ``data.raw_evs`` and ``data.raw_stds`` are what the same shots give without it, and
             ``"mitigation"`` lists the methods. ``job.shadows()`` gives the shots themselves, to be saved.
             The metadata of the whole result, and of each pub's, has the whole call's ``"rounds"``, which are
             its waits for the device, and its ``"device_seconds"``.
         """
-        options, engine = self._options, self._workspace.engine(self._options)
-        coerced, groups = self._grouped(pubs, precision, options, engine)
+        options, maker = self._options, RequestMaker(self._options, self._workspace)
+        engine, (coerced, groups) = maker.engine, maker.of_pubs(pubs, precision)
         requests = [request for _, request in groups]
         engine.planner.check_affordable(requests, options.caps)
         if self._guards_steps:
@@ -239,7 +235,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
 
         def work() -> PrimitiveResult:
-            bill = engine.measure(requests, options.caps, call, results.add)
+            bill = engine.measure(requests, options.caps, call, results.add, _attach_to_shadows)
             self._workspace.device_seconds += bill.seconds
             return results.finished(call.job_ids, bill)
 
@@ -272,11 +268,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 it defaults to ``default_precision``.
             num_modes: The number of modes that the circuit should hold, to be checked against the mapper.
         """
-        options, engine = self._options, self._workspace.engine(self._options)
+        options, maker = self._options, RequestMaker(self._options, self._workspace)
         ansatz = Ansatz.of(circuit)
         if num_modes is None:
             check_modes_are_known(
-                circuit, engine.executor.compiler.device, "If qubit j holds mode j, pass num_modes."
+                circuit, maker.engine.executor.compiler.device, "If qubit j holds mode j, pass num_modes."
             )
         values = parameter_rows(circuit, parameter_values)
         if values.size != circuit.num_parameters:
@@ -285,8 +281,8 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 "Call it once for each set of values."
             )
         ansatz, values = ansatz.for_values(values)
-        system = self._system(
-            options, len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
+        system = maker.system(
+            len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
         )
         if folded(order) == "auto":
             order = 2 if observables is None else None
@@ -305,7 +301,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         )
         order = None if order is None else checked_order(order, system.num_modes)
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
-        return self._collect(ansatz, values, target, engine)
+        return self._collect(ansatz, values, target, maker)
 
     def _collect_functionals(
         self,
@@ -321,17 +317,17 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
         The result, and the ``shadow`` of an error, include the ``earlier`` shots.
         """
-        engine, values = self._workspace.engine(self._options), parameter_rows(circuit, None)
+        maker, values = RequestMaker(self._options, self._workspace), parameter_rows(circuit, None)
         ansatz, values = Ansatz.of(circuit).for_values(values)
         target = Target(
-            system=self._system(self._options, len(ansatz.qubits), num_modes),
+            system=maker.system(len(ansatz.qubits), num_modes),
             order=order,
             shots=shots,
             functionals=tuple(functionals),
-            earlier=earlier and earlier._record,
+            earlier=None if earlier is None else earlier._record,
         )
         try:
-            shadow = self._collect(ansatz, values, target, engine)
+            shadow = self._collect(ansatz, values, target, maker)
         except BaseException as error:
             if earlier is not None:
                 part = getattr(error, "shadow", None)
@@ -340,11 +336,9 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             raise
         return shadow if earlier is None else earlier + shadow if shadow.shots else earlier
 
-    def _collect(self, ansatz: Ansatz, values: Array, target: Target, engine: Engine) -> FermionicShadow:
-        options, target = self._options, replace(target, saves_shots=self._saves_shots)
-        engine.executor.check(ansatz)
-        requests = self._with_symmetries([Request(ansatz, values.ravel(), target, target.system)], engine)
-        requests = [self._for_mitigation(requests[0], Referrer(options.reference))]
+    def _collect(self, ansatz: Ansatz, values: Array, target: Target, maker: RequestMaker) -> FermionicShadow:
+        options, engine = self._options, maker.engine
+        requests = [maker.of_state(ansatz, values, replace(target, saves_shots=self._saves_shots))]
         engine.planner.check_affordable(requests, options.caps)
         call, finished = self._workspace.new_call(), list[Finished]()
         try:
@@ -360,84 +354,19 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def predict_cost(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Cost:
         """What `run` would cost with these arguments, on this backend and with these options. Nothing is run.
 
-        It plans the call as `run` would, from a classical look at the circuits, the backend's reported
+        It plans the call as `run` would, from a classical simulation of the circuits, the backend's reported
         errors, and what earlier calls have taught. The caps play no part. On a simulator that stands for no
         device, the seconds are those that a usual device of IBM's would bill for the same shots.
         """
-        options, engine = self._options, self._workspace.engine(self._options)
-        requests = [
-            request for _, request in self._grouped(pubs, precision, options, engine, will_run=False)[1]
-        ]
-        outlay = self._workspace.queue.call(engine.foresee, requests, options.caps)
-        device = engine.executor.compiler.device.name
-        return Cost(ceil(outlay.shots), outlay.circuits, outlay.seconds, outlay.rounds, device)
-
-    def _grouped(
-        self,
-        pubs: Iterable[EstimatorPubLike],
-        precision: float | None,
-        options: Options,
-        engine: Engine,
-        will_run: bool = True,
-    ) -> tuple[list[EstimatorPub], list[tuple[ObservableGroup, Request]]]:
-        """The checked pubs, and a request for each state that they ask about."""
-        precision = options.default_precision if precision is None else checked_precision(precision)
-        device = engine.executor.compiler.device
-        coerced = coerce_pubs(pubs, precision, partial(self._workspace.encoding, options.mapper), device)
-        keep_idle = options.mapper is not None or options.num_particles is not None
-        groups, requests = group_pubs(coerced, device, keep_idle), []
-        systems: dict[tuple[Ansatz, Role], System] = {}
-        terms, before = dict[Hashable, Terms](), self._workspace.latest_terms
-        for group in groups:
-            qubits = group.ansatz.qubits
-            if (system := systems.get((group.ansatz, group.role))) is None:
-                engine.executor.check(group.ansatz, will_run=will_run)
-                system = systems[group.ansatz, group.role] = self._system(
-                    options, len(qubits), role=group.role
-                )
-                engine.planner.methods(system)
-            if (key := (group.key, qubits, system.encoding.key)) not in terms:
-                terms[key] = before.get(key) or qubit_terms(group.observables, qubits, system.encoding)
-            target = Target(system=system, observables=terms[key], precision=group.precision)
-            requests.append(Request(group.ansatz, group.values, target, system))
-        self._workspace.latest_terms, with_reference = terms, Referrer(options.reference)
-        return coerced, [
-            (group, self._for_mitigation(request, with_reference) if group.role.is_users else request)
-            for group, request in zip(groups, self._with_symmetries(requests, engine), strict=True)
-        ]
-
-    def _for_mitigation(self, request: Request, with_reference: Referrer) -> Request:
-        """A request for one of the user's own states, which must have all that the named methods need."""
-        check_numbers_are_known(self._options.mitigation, request.target.system)
-        return with_reference(request)
-
-    def _with_symmetries(self, requests: Sequence[Request], engine: Engine) -> list[Request]:
-        """A raw value includes what noise does to a symmetry, so it assumes none that was not declared."""
-        may_assume = bool(self._options.mitigation) or engine.executor.is_noiseless
-        return self._workspace.symmetries.applied(requests, engine.planner.methods, may_assume=may_assume)
+        maker = RequestMaker(self._options, self._workspace)
+        requests = [request for _, request in maker.of_pubs(pubs, precision, will_run=False)[1]]
+        forecast = self._workspace.queue.call(maker.engine.foresee, requests, self._options.caps)
+        device = maker.engine.executor.compiler.device.name
+        return Cost(ceil(forecast.shots), forecast.circuits, forecast.seconds, forecast.rounds, device)
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
         with processes.process_lock():
             self._options = self._options.changed(changes)
-
-    def _system(
-        self, options: Options, num_qubits: int, num_modes: int | None = None, role: Role = Role.STATE
-    ) -> System:
-        if role is Role.STATE:
-            return System(
-                self._workspace.encoding(options.mapper, num_qubits, num_modes),
-                options.num_particles,
-                options.real_state,
-            )
-        # Any encoding gives right values for qubit operators. The mapper's is cheapest, but may not fit: the
-        # gradient of a transpiled circuit has lost its layout.
-        if role is Role.PERMUTED and has_qubit_for_each_occupation(options.mapper):
-            total = options.num_particles and (sum(options.num_particles),)
-            return System(encoding_of(None, num_qubits), total, options.real_state)
-        if role is Role.SHIFTED:
-            with suppress(ValueError):
-                return System(self._workspace.encoding(options.mapper, num_qubits))
-        return System(encoding_of(None, num_qubits))
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments of a copy, which has the same options and a random stream of its own."""
@@ -473,6 +402,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
 def _attach_shadow(error: BaseException, record: Record) -> None:
     """Hand the shots that were paid for to whoever catches the error."""
     error.shadow = FermionicShadow(record)  # type: ignore[attr-defined]
+
+
+def _attach_to_shadows(error: BaseException, record: Record) -> None:
+    """The same for a ``run()``, which has a shadow for each state that did not finish."""
+    vars(error).setdefault("shadows", []).append(FermionicShadow(record))
 
 
 def _rebuilt(estimator: FermionicShadowEstimator, seed: object) -> tuple[Any, ...]:

@@ -22,12 +22,12 @@ from ..schemes.scheme import Scheme
 from ..storage.checkpoint.checkpoint import CallIdentity, Checkpoint
 from ..storage.checkpoint.journal import Journal
 from ..storage.checkpoint.plans import has_mitigated_round
+from .call_forecast import CallForecast
 from .call_identity import describe_request
+from .call_planner import CallPlanner
 from .experiment import Experiment
 from .loop import RoundLoop
 from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left
-from .outlay import Outlay
-from .planning import CallPlanner
 from .program_cache import ProgramCache
 from .progress import Progress
 from .request import Request
@@ -123,7 +123,7 @@ class Engine:
         mark = stream + str(index or "").encode()
         return stamped(record, mark, simulated=not self.executor.is_remote, job_ids=call.job_ids)
 
-    def foresee(self, requests: Sequence[Request], caps: Caps) -> Outlay:
+    def foresee(self, requests: Sequence[Request], caps: Caps) -> CallForecast:
         """What measuring these states would cost. Nothing is run, and no later call is changed."""
         self.executor.cost_model.learn_from_late_bills()
         return self.planner.foresee(requests, self._programs.programs(requests), caps)
@@ -173,7 +173,7 @@ def _estimation(experiment: Experiment, record: Record) -> Estimation:
     """The estimates of a finished record, unless its samples refute a declaration."""
     if (unproved := experiment.request.unproved) is not None:
         check_record(record, unproved, record.is_noiseless and not experiment.request.has_noise_instructions)
-    return Estimation(record, experiment.course.conditions.reader)
+    return Estimation(record, experiment.plan.conditions.reader)
 
 
 def _stream_of(rng: np.random.Generator, requests: Sequence[Request]) -> bytes:

@@ -9,6 +9,7 @@ from ..data.bill import Bill, Price
 from ..data.budget import OverBudgetError
 from ..data.record import Record
 from ..data.round import MeasuredRound, Purpose, Round
+from ..estimation.declarations import check_record, contradiction
 from ..mitigation import probing
 from ..mitigation.pipeline import Methods
 from ..planning.planner import Forecast
@@ -25,7 +26,7 @@ class Experiment:
         request: What is wanted.
         program: The compiled ansatz.
         state: The same, as the mitigation sees it. None if there is nothing to measure.
-        course: Its planners.
+        plan: Its planners.
         rounds: Those that have run.
         broken: What arrived of rounds in which a job failed.
         bill: Its waits, and its share of the call's seconds.
@@ -39,26 +40,26 @@ class Experiment:
         self.bill, self.has_run_out_of_rounds = Bill(0, 0.0), False
         self._planner, self._has_probed = planner, False
         self._is_undecided = planner.needs_probe and not planner.context.is_forecast
-        self._plan(is_quiet=planner.needs_probe and probing.is_quiet(planner.context.memory))
+        self._replan(is_quiet=planner.needs_probe and probing.is_quiet(planner.context.memory))
 
-    def _plan(self, *, is_quiet: bool) -> None:
-        self.course, self._is_quiet = self._planner.plan(is_quiet=is_quiet), is_quiet
-        self._waiting = list(self.course.planners)
+    def _replan(self, *, is_quiet: bool) -> None:
+        self.plan, self._is_quiet = self._planner.plan(is_quiet=is_quiet), is_quiet
+        self._waiting = list(self.plan.planners)
 
     @property
     def methods(self) -> Methods:
-        return self.course.conditions.methods
+        return self.plan.conditions.methods
 
     @property
     def price(self) -> Price:
-        return self.course.conditions.price
+        return self.plan.conditions.price
 
     @property
     def record(self) -> Record:
         is_noiseless = self._planner.context.executor.is_noiseless or (
             self._is_quiet and self.state is not None and probing.covers_ansatz(self.state)
         )
-        return replace(self.course.record.with_rounds(self.rounds), is_noiseless=is_noiseless)
+        return replace(self.plan.record.with_rounds(self.rounds), is_noiseless=is_noiseless)
 
     @property
     def shots_left(self) -> float:
@@ -76,12 +77,19 @@ class Experiment:
 
         A planner that has had ``most_rounds`` of one purpose gets no more.
         """
+        self._check_last_round()
         if self._is_undecided:
             is_quiet = probing.is_quiet(self._planner.context.memory)
             if self._has_probed or is_quiet != self._is_quiet:
-                self._plan(is_quiet=is_quiet)
+                self._replan(is_quiet=is_quiet)
             self._is_undecided = not self._has_probed
         return self._rounds_or_probe(most_rounds) if self._is_undecided else self._planned(most_rounds)
+
+    def _check_last_round(self) -> None:
+        """Under false particle numbers, post-selection would keep only noise, and ask for ever more shots."""
+        unproved, last = self.request.unproved, self.rounds[-1:]
+        if unproved and last and last[0].round.mitigation and contradiction(unproved, last[0].samples):
+            check_record(self.record, unproved, False)
 
     def _planned(self, most_rounds: float) -> list[Round]:
         record, rounds = self.record, list[Round]()
@@ -93,7 +101,7 @@ class Experiment:
                 self._waiting.remove(planner)
                 continue
             rounds.append(planned)
-            if not self.course.are_independent:
+            if not self.plan.are_independent:
                 break
         return rounds
 
@@ -109,11 +117,11 @@ class Experiment:
             if self._is_quiet or is_single or probing.has_noise(self._planner.context.memory):
                 raise
             # The call may still fit under its cap, if there proves to be no noise.
-            self._plan(is_quiet=True)
+            self._replan(is_quiet=True)
             try:
                 rounds = self._planned(most_rounds)
             except OverBudgetError:
-                self._plan(is_quiet=False)
+                self._replan(is_quiet=False)
                 raise refusal from None
         counted = [planned for planned in rounds if planned.purpose != Purpose.PILOT]
         if not counted:
@@ -126,7 +134,7 @@ class Experiment:
         # With only one round, the probe goes along for the sake of later calls.
         self._is_undecided = False
         if self._is_quiet:
-            self._plan(is_quiet=False)
+            self._replan(is_quiet=False)
             rounds = self._planned(most_rounds)
         is_limited = self.request.target.shots or caps.shots or caps.seconds
         return rounds if is_limited else [probe, *rounds]
@@ -137,7 +145,7 @@ class Experiment:
         overhead = methods.residuals.inflation * methods.with_calibration(shots) / shots
         raw_shots = sum(forecast.shots for forecast in self.forecasts) / overhead
         raw_shots = raw_shots if target.precision or not target.shots else target.shots
-        return probing.probe_round(self.state, planned, raw_shots, part=len(self.course.planners))
+        return probing.probe_round(self.state, planned, raw_shots, part=len(self.plan.planners))
 
     def add(self, measured: MeasuredRound) -> None:
         """Take in a round that has run, or that a checkpoint holds."""
@@ -147,12 +155,12 @@ class Experiment:
             measured = measured.unmitigated() if planned.mitigation else measured
         elif self._is_undecided:
             self._is_undecided = False
-            self._plan(is_quiet=not planned.mitigation)
+            self._replan(is_quiet=not planned.mitigation)
         self.rounds.append(measured)
 
     def learn(self) -> None:
         """Let the planners learn from rounds that none of them was asked for."""
-        for planner in self.course.planners:
+        for planner in self.plan.planners:
             planner.learn(self.record)
 
     def ample_shots(self) -> float:
@@ -161,7 +169,7 @@ class Experiment:
 
     def release(self) -> None:
         """Let go of the samples, and of what the planners have learned from them."""
-        self.rounds, self._waiting, self.course = [], [], replace(self.course, planners=[])
+        self.rounds, self._waiting, self.plan = [], [], replace(self.plan, planners=[])
         if self.state is not None:
             self.state.release()
 

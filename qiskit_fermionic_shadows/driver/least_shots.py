@@ -70,7 +70,7 @@ def _has_estimate(experiment: Experiment) -> bool:
     """Whether the rounds so far cover all that is wanted, and leave none of their weight to later ones."""
     counted = [measured.round for measured in experiment.rounds if measured.round.purpose != Purpose.PILOT]
     blends = {planned.part: planned.weighting.blend for planned in counted if planned.weighting}
-    target, parts = experiment.request.target, experiment.course.record.series[0].parts
+    target, parts = experiment.request.target, experiment.plan.record.series[0].parts
     served = {
         planned.part for planned in counted if planned.weighting or planned.purpose == Purpose.OBSERVABLES
     }

@@ -16,9 +16,9 @@ from ..devices.executor import Call, Executor
 from ..planning.planner import MOST_ROUNDS
 from ..storage.checkpoint.journal import PLAN, Journal
 from ..storage.checkpoint.plans import SubmissionPlan, adds_to_last_submission, read_plan, save_plan
+from .call_forecast import forecast_of
 from .experiment import Experiment
 from .least_shots import within_shots
-from .outlay import outlay_of
 from .progress import Progress
 from .running_round import RunningRound
 from .sampling_error import SamplingError
@@ -84,15 +84,15 @@ class RoundLoop:
         dearest = max(
             (experiment.price for experiment in self._experiments), key=lambda price: price.shot_seconds
         )
-        likely = outlay_of(waiting).seconds if all(experiment.forecasts for experiment in waiting) else None
+        likely = forecast_of(waiting).seconds if all(experiment.forecasts for experiment in waiting) else None
         return self._budget.refusal(further, dearest.seconds(further, MOST_ROUNDS), likely)
 
     def _check_forecast(self, experiments: Sequence[Experiment]) -> None:
         """Stop a call that is sure to pass a cap, or is too long to run without one, before a round."""
-        outlay, budget = outlay_of(experiments), self._budget
+        forecast, budget = forecast_of(experiments), self._budget
         if not budget.spent:
-            budget.check(outlay.least_shots, outlay.least_seconds)
-        budget.check_forecast(outlay.seconds)
+            budget.check(forecast.least_shots, forecast.least_seconds)
+        budget.check_forecast(forecast.seconds)
 
     @property
     def _records(self) -> list[Record]:

@@ -22,7 +22,7 @@ _PLAINLY = 3
 
 def warn_of_bias_ahead(experiment: Experiment) -> bool:
     """Warn, and say so, if the device's reported errors imply a bias that no method will remove."""
-    state, preparation = experiment.state, experiment.course.conditions.preparation
+    state, preparation = experiment.state, experiment.plan.conditions.preparation
     if state is None or not state.target.precision or not preparation.faults or preparation.is_noise_assumed:
         return False
     left, device = experiment.methods.residuals, state.compiler.device

@@ -19,7 +19,7 @@ from ..mitigation.method import PlanOutline
 from ..mitigation.pipeline import Methods
 from ..planning.margins import RoundCost
 from ..planning.planner import Conditions
-from ..planning.state_plan import Course, PlanCache, plan_state
+from ..planning.state_plan import PlanCache, StatePlan, plan_state
 from ..schemes.preparation import Preparation
 from ..schemes.scheme import Scheme
 from .request import Request
@@ -90,7 +90,7 @@ class StatePlanner:
         executor, is_level = self.context.executor, isinstance(self.context.mitigation, str)
         return is_level and self.state is not None and not (executor.is_noiseless or executor.is_noisy)
 
-    def plan(self, *, is_quiet: bool) -> Course:
+    def plan(self, *, is_quiet: bool) -> StatePlan:
         """The state's planners. ``is_quiet`` says that probes have found no noise."""
         context, target, executor = self.context, self.request.target, self.context.executor
         is_noiseless = executor.is_noiseless or is_quiet

@@ -15,7 +15,6 @@ from ..circuits.native import gates_of
 from ..circuits.programs import Task, merged
 from ..data.plan import FURTHER_SHOTS, Plan, Samples
 from ..data.record import Record
-from ..estimation.declarations import contradiction
 from .calibration import ArrayReader, Calibration, Measured, require
 from .choices import METHODS, Choice
 from .compiled_state import CompiledState
@@ -167,14 +166,10 @@ class Methods:
         self, samples: Sequence[Samples], executed: Sequence[Executed], state: CompiledState
     ) -> list[Samples]:
         """A round's samples with all that is needed to correct them. The first is billed for it all."""
-        methods = self
-        if contradiction(state.target.system, samples):
-            # Post-selection would keep only the noise. The engine warns of the declaration.
-            methods = Methods(tuple(method for method in self.members if not method.needs_numbers))
         spent = sum(len(own.bits) for own in executed if own.circuits.purpose != STATE)
         blocks = []
         for index, block in enumerate(samples):
-            arrays = methods._arrays(block, index, executed, state) if methods else {}
+            arrays = self._arrays(block, index, executed, state)
             further = np.array(0 if index else spent, dtype=np.int64)
             blocks.append(replace(block, calibration={FURTHER_SHOTS: further, **arrays}))
         return blocks

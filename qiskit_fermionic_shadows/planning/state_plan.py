@@ -58,7 +58,7 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class StatePlan:
     """How one state is to be measured: its ``planners`` in order, and its ``record`` before any shot."""
 
     planners: list[Planner]
@@ -106,11 +106,11 @@ class PlanCache:
 
 def plan_state(
     scheme: Scheme, target: Target, gate_error: float, plans: PlanCache, conditions: Conditions
-) -> Course:
+) -> StatePlan:
     """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
     methods, cover, of_rdms, parts = conditions.methods, None, None, []
     if target.functionals is not None:
-        return course_for_functionals(scheme, target, gate_error, conditions)
+        return _plan_functionals(scheme, target, gate_error, conditions)
     if target.order:
         cover = plan_rdm(scheme, target, gate_error, conditions)
         of_rdms = plans.of_rdm(target.system, target.order, methods)
@@ -122,7 +122,7 @@ def plan_state(
             request = replace(request, may_search=False)
             conditions = replace(conditions, round_cost=RoundCost.in_classical_time())
         parts = plans.parts(scheme, request, conditions)
-    return course_for(target, parts, cover, conditions, of_rdms)
+    return _plan_parts(target, parts, cover, conditions, of_rdms)
 
 
 def search_pays(target: Target, conditions: Conditions) -> bool:
@@ -188,9 +188,7 @@ def _check_rdm_size(n: int, order: int, methods: Methods) -> None:
         )
 
 
-def course_for_functionals(
-    scheme: Scheme, target: Target, gate_error: float, conditions: Conditions
-) -> Course:
+def _plan_functionals(scheme: Scheme, target: Target, gate_error: float, conditions: Conditions) -> StatePlan:
     """The planner of a target that has functionals."""
     assert target.order is not None
     _check_rdm_size(target.system.num_modes, target.order, conditions.methods)
@@ -200,7 +198,7 @@ def course_for_functionals(
     if target.earlier is None:
         _suited(conditions.methods, target, [], planner.cover)
     ensemble = (target.earlier or planner.cover).ensemble
-    return Course([planner], Record(target.system, (Series(),), ensemble, target.order), conditions)
+    return StatePlan([planner], Record(target.system, (Series(),), ensemble, target.order), conditions)
 
 
 def _rdm_shots(target: Target) -> int:
@@ -208,13 +206,13 @@ def _rdm_shots(target: Target) -> int:
     return int(_RDM_SHARE * target.shots) if target.observables else target.shots
 
 
-def course_for(
+def _plan_parts(
     target: Target,
     parts: Sequence[Part],
     cover: Schedule | None,
     conditions: Conditions,
     of_rdms: VarianceCalibration | None = None,
-) -> Course:
+) -> StatePlan:
     """The planners of a target, given the ``parts`` of its observables and the ``cover`` of its RDM.
 
     ``of_rdms`` is what earlier RDMs have taught. What cannot work is refused here, before any shot.
@@ -258,8 +256,8 @@ def course_for(
     ensemble = next((own.ensemble for own in schedules if own.ensemble is not None), None)
     record = Record(system, (_series(target, parts),), ensemble, target.order)
     if conditions.one_round:
-        return Course(planners, record, conditions, True)
-    return Course(
+        return StatePlan(planners, record, conditions, True)
+    return StatePlan(
         planners + last, record, conditions, cover is None and total == inf and conditions.round_cost.is_dear
     )
 

@@ -78,7 +78,8 @@ class _FixedSplitter(Splitter):
     def _variances(self) -> Array:
         if self.source is VarianceSource.LAST_STATE:
             return self._last[0]
-        return (self._squares + UNSEEN_EVENTS * self._prior.variances) / (self._seen + UNSEEN_EVENTS)
+        squares = self._squares + UNSEEN_EVENTS * self._prior.variances
+        return np.asarray(squares / (self._seen + UNSEEN_EVENTS))
 
     def split(self, precision: float) -> Split:
         return self._prior.with_variances(self._variances())

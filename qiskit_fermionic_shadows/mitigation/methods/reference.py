@@ -134,9 +134,10 @@ class Reference(Mitigation):
         return self.references is not None and self.references.find(True) is not None
 
     def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        assert self.references is not None
         moved, added = [], []
         for part in circuits:
-            found = self.references and self.references.find(bool(part.variant and part.variant.is_merged))
+            found = self.references.find(bool(part.variant and part.variant.is_merged))
             assert found is not None
             notes = {**_as_arrays(found[1]), "reference_corrects": np.array(int(self.corrects))}
             moved.append(replace(part, variant=found[0], notes=notes))

@@ -6,18 +6,17 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparseObservable, SparsePauliOp, Statevector, random_pauli_list
 
 from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator
-from qiskit_fermionic_shadows.schemes.quick import QuickScheme
+from qiskit_fermionic_shadows.data.settings import Stabilizers
 from tests.oracles import assert_agrees, ground_state, preparation, random_state
 from tests.schemes.auto.test_energies import cat, sorted_insertion_cost
 from tests.scores import SIGMAS, assert_calibrated, assert_covers, stacked
 
 
-@pytest.fixture
-def quick_plans(monkeypatch):
-    """The requests that were given one."""
-    seen, plan = [], QuickScheme.for_observables
-    monkeypatch.setattr(QuickScheme, "for_observables", lambda *given: seen.append(given[1]) or plan(*given))
-    return seen
+def has_plain_groups(estimator, state, observable, precision):
+    job = estimator.run([(preparation(state), observable)], precision=precision)
+    data = job.result()[0].data
+    assert_agrees((data.evs, data.stds), mean(state, observable))
+    return all(isinstance(block.settings, Stabilizers) for block in job.shadows()._record.samples)
 
 
 def repeated(state, observables, precision, runs, **options):
@@ -29,13 +28,12 @@ def mean(state, observable):
     return Statevector(state).expectation_value(observable).real
 
 
-def test_the_errors_are_calibrated_and_reach_the_precision(quick_plans):
+def test_the_errors_are_calibrated_and_reach_the_precision():
     state, rng = random_state(4, seed=1), np.random.default_rng(2)
     observables = [
         SparsePauliOp(random_pauli_list(4, 4, seed=rng, phase=False), rng.normal(size=4)) for _ in range(8)
     ]
     values, stds = stacked(repeated(state, observables, 0.05, 250))
-    assert quick_plans
     assert stds.max() <= 0.05
     assert_calibrated(values, stds, np.array([mean(state, own) for own in observables]), sees=0.1)
 
@@ -50,18 +48,17 @@ RARE = {
 
 
 @pytest.mark.parametrize("case", RARE)
-def test_rare_outcomes_neither_bias_a_quick_plan_nor_break_its_promise(case, quick_plans):
+def test_rare_outcomes_neither_bias_a_plain_plan_nor_break_its_promise(case):
     (state, observable), precision, runs = RARE[case](), 0.004, 300
     values, stds = stacked(repeated(state, observable, precision, runs))
     errors = values - mean(state, observable)
-    assert quick_plans
     assert stds.max() <= precision
     assert abs(errors.mean()) < SIGMAS * errors.std() / np.sqrt(runs)
     assert errors.std() < precision * (1 + SIGMAS / np.sqrt(2 * runs))
     assert_covers(errors / stds)
 
 
-def test_a_quick_plan_takes_few_rounds_and_little_more_than_the_shots_of_its_groups():
+def test_a_plain_plan_takes_few_rounds_and_little_more_than_the_shots_of_its_groups():
     hamiltonian, state = ground_state("H2")[0], random_state(4, seed=3)
     results = repeated(state, hamiltonian, 0.005, 20)
     assert results.metadata["rounds"] <= 3
@@ -72,24 +69,27 @@ def test_a_quick_plan_takes_few_rounds_and_little_more_than_the_shots_of_its_gro
 @pytest.mark.parametrize(
     ("precision", "options"),
     [
-        (1.6e-3, {}),
+        (1.6e-3 / 2, {}),
         (0.02, {"backend": GenericBackendV2(4, noise_info=False)}),
-        (0.02, {"max_shots": 10**6}),
-        (0.02, {"max_seconds": 100}),
+        (0.02, {"max_shots": 5000}),
+        (0.02, {"max_seconds": 4}),
         (0.02, {"one_round": True}),
         (0.02, {"scheme": AutoScheme(load_shots=50)}),
     ],
 )
-def test_where_shots_matter_the_settings_are_searched_for(precision, options, quick_plans):
-    hamiltonian, energy, state = ground_state("H2")
-    [result] = repeated(state, hamiltonian, precision, 1, **options)
-    assert_agrees((result.data.evs, result.data.stds), energy)
-    assert not quick_plans
+def test_where_shots_matter_the_settings_are_searched_for(precision, options):
+    hamiltonian, _, state = ground_state("H2")
+    assert not has_plain_groups(FermionicShadowEstimator(seed=0, **options), state, hamiltonian, precision)
 
 
-def test_one_estimator_keeps_both_plans_of_a_hamiltonian_apart(quick_plans):
-    (hamiltonian, energy, state), estimator = ground_state("H2"), FermionicShadowEstimator(seed=0)
-    for precision, count in ((1e-3, 0), (0.02, 1), (1e-3, 1), (0.02, 1)):
-        data = estimator.run([(preparation(state), hamiltonian)], precision=precision).result()[0].data
-        assert_agrees((data.evs, data.stds), energy)
-        assert len(quick_plans) == count
+@pytest.mark.parametrize("cap", [{"max_shots": 10**7}, {"max_seconds": 1e4}])
+def test_a_cap_that_cannot_bind_changes_nothing(cap):
+    hamiltonian, _, state = ground_state("H2")
+    [capped], [free] = (repeated(state, hamiltonian, 0.02, 1, **options) for options in (cap, {}))
+    assert (capped.data.evs, capped.metadata["shots"]) == (free.data.evs, free.metadata["shots"])
+
+
+def test_one_estimator_keeps_both_plans_of_a_hamiltonian_apart():
+    (hamiltonian, _, state), estimator = ground_state("H2"), FermionicShadowEstimator(seed=0)
+    for precision in (5e-4, 0.02, 5e-4, 0.02):
+        assert has_plain_groups(estimator, state, hamiltonian, precision) == (precision == 0.02)

@@ -22,8 +22,8 @@ from ..planning.state_plan import PlanCache, plan_state
 from ..schemes.auto import AutoScheme
 from ..schemes.scheme import Scheme
 from ..statistics.allowances import fewest_shots
+from .call_forecast import CallForecast, forecast_of
 from .experiment import Experiment
-from .outlay import Outlay, outlay_of
 from .request import Request
 from .state_planner import CallContext, StatePlanner
 
@@ -78,13 +78,13 @@ class CallPlanner:
             return None
         return RdmBounds.of(target, self._scheme.least_hits, self.methods(system))
 
-    def foresee(self, requests: Sequence[Request], programs: Sequence[Program], caps: Caps) -> Outlay:
+    def foresee(self, requests: Sequence[Request], programs: Sequence[Program], caps: Caps) -> CallForecast:
         """What measuring these states would cost. Nothing is run, and no later call is changed."""
         budget, rng = Budget(inf, inf, self.executor.cost_model.price()), np.random.default_rng(0)
         experiments = self.experiments(requests, programs, rng, budget, caps, is_forecast=True)
         for experiment in experiments:
             experiment.next_rounds()
-        return outlay_of(experiments)
+        return forecast_of(experiments)
 
     def experiments(
         self,

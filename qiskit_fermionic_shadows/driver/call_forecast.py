@@ -11,8 +11,8 @@ from .experiment import Experiment
 
 
 @dataclass(frozen=True)
-class Outlay:
-    """The likely cost of the trips to come, and the least that they may have."""
+class CallForecast:
+    """The likely cost of the rounds to come, and the least that they may have."""
 
     shots: float
     circuits: int
@@ -22,13 +22,13 @@ class Outlay:
     least_seconds: float
 
 
-def outlay_of(experiments: Iterable[Experiment]) -> Outlay:
+def forecast_of(experiments: Iterable[Experiment]) -> CallForecast:
     """That of experiments whose next rounds have been planned. Pilots count for nothing."""
     priced = [(forecast, own.price) for own in experiments for forecast in own.forecasts]
     shots, rounds = sum(own.shots for own, _ in priced), max((own.rounds for own, _ in priced), default=0)
     job_seconds = max((price.job_seconds for _, price in priced), default=0.0)
     jobs = rounds + max(ceil(shots / MOST_EXECUTIONS) - 1, 0)
-    return Outlay(
+    return CallForecast(
         shots=shots,
         circuits=sum(own.circuits for own, _ in priced),
         rounds=rounds,
