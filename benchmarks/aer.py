@@ -35,7 +35,7 @@ from qiskit_fermionic_shadows.circuits.programs import Task
 from qiskit_fermionic_shadows.data.settings import OrbitalRotations
 from qiskit_fermionic_shadows.devices.backends import make_executor
 from qiskit_fermionic_shadows.devices.executor import Call
-from qiskit_fermionic_shadows.simulation.noise import Noise
+from qiskit_fermionic_shadows.simulation.noise_models import Noise
 
 from .measuring import isolated
 from .molecules import molecule

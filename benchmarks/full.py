@@ -26,7 +26,7 @@ from scipy.optimize import curve_fit
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.ansatz import active_qubits
 from qiskit_fermionic_shadows.circuits.flatten import restrict
-from qiskit_fermionic_shadows.simulation.noise import Noise
+from qiskit_fermionic_shadows.simulation.noise_models import Noise
 
 from .molecules import molecule
 from .noise import device, heading, row

@@ -17,9 +17,9 @@ from .data.origins import joined
 from .data.plan import Samples
 from .data.record import Record
 from .estimation.reader import Totals
-from .estimation.table import estimation_of
+from .estimation.rotated_orbitals import estimation_of
 from .mitigation.correcting_reader import CorrectingReader
-from .rdms.entries import rdm_tensor
+from .rdms.linear_functions import rdm_tensor
 from .statistics.estimate import Estimate
 from .storage import read_provenance, read_record
 

@@ -25,7 +25,7 @@ from ._base.limits import (
 )
 from .algebra.operators import Operators
 from .circuits.ansatz import Ansatz
-from .circuits.roles import Role, check_modes_are_known
+from .circuits.roles import check_modes_are_known
 from .data.bill import Cost
 from .data.record import Record
 from .data.target import Functionals, Target

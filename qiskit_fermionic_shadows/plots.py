@@ -14,7 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from ._base.arrays import Array
 from ._base.extras import require
-from ._base.limits import folded
+from ._base.limits import lower_case
 from .algebra.majorana import subsets
 from .statistics.estimate import Estimate
 
@@ -44,7 +44,7 @@ def plot_rdm(rdm: Estimate, *, part: Literal["real", "imag", "abs"] = "real", ax
         part: The part of the complex elements to show.
         ax: The axes whose place the two pictures take.
     """
-    if (name := folded(part)) not in _PARTS:
+    if (name := lower_case(part)) not in _PARTS:
         raise ValueError(f"part must be 'real', 'imag' or 'abs', not {part!r}.")
     arrays = _arrays(rdm, "shadow.rdm(2)")
     value, std = map(_packed, arrays)

@@ -21,12 +21,12 @@ from .data.foreign import read_samples
 from .data.origins import merged, stamped, with_contents_marked
 from .data.record import Record
 from .estimation.estimation import Estimation
-from .estimation.table import estimation_of
+from .estimation.rotated_orbitals import estimation_of
 from .mitigation.correcting_reader import CorrectingReader
 from .mitigation.pipeline import measured_noise_factors
 from .rdms import properties
 from .rdms import spin_blocks as spin_orders
-from .rdms.entries import rdm_tensor
+from .rdms.linear_functions import rdm_tensor
 from .schemes.paper.fgu import FguEnsemble
 from .statistics.estimate import Estimate, rearranged
 from .statistics.propagation import RESAMPLES, propagated

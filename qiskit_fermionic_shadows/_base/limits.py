@@ -107,7 +107,7 @@ def random_stream(seed: Seed) -> np.random.Generator:
         ) from error
 
 
-def folded(name: object) -> str | None:
+def lower_case(name: object) -> str | None:
     """A name that a user typed, in the lower case of this package's tables. None if it is no string."""
     return name.lower() if isinstance(name, str) else None
 

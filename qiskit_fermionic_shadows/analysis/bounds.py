@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._base.arrays import pack
-from .._base.limits import checked_count, folded
+from .._base.limits import checked_count, lower_case
 from ..algebra import majorana
 from ..algebra.operators import Operators
 from ..planning.state_plan import plan_observables
@@ -107,10 +107,10 @@ def bernstein_shots(
     for name, value in (("epsilon", epsilon), ("delta", delta)):
         if not isinstance(value, Real) or not 0 < float(value) < 1:
             raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
-    if folded(ensemble) not in ("fgu", "nc"):
+    if lower_case(ensemble) not in ("fgu", "nc"):
         raise ValueError(f'ensemble must be "fgu" or "nc", not {ensemble!r}.')
     norm = max(
-        fgu_shadow_norm(n, j) if folded(ensemble) == "fgu" else nc_shadow_norm(n, j, mapper=mapper)
+        fgu_shadow_norm(n, j) if lower_case(ensemble) == "fgu" else nc_shadow_norm(n, j, mapper=mapper)
         for j in range(1, k + 1)
     )
     count = majorana.num_products(n, k) - 1

@@ -11,10 +11,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .._base.arrays import Array
-from .classical import with_free_names, without_final_measurements
+from .classical_bits import with_free_names, without_final_measurements
 from .flatten import IDLE, needs_values
 from .identity import contents, digest
-from .vendor import without_simulator_steps
+from .vendor_instructions import without_simulator_steps
 
 
 @dataclass(frozen=True, eq=False)

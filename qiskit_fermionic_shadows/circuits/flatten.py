@@ -14,9 +14,9 @@ from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes.synthesis.hls_plugins import PauliEvolutionSynthesisDefault
 
-from .classical import DEVICE_REGISTER, bits_named
+from .classical_bits import DEVICE_REGISTER, bits_named
 from .timing import plain_delays
-from .vendor import only_saves, runtime_equivalent
+from .vendor_instructions import only_saves, runtime_equivalent
 
 # Steps that leave a qubit as it is, noise aside.
 IDLE = ("barrier", "delay")

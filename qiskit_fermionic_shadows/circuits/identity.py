@@ -15,7 +15,7 @@ from qiskit.circuit import Bit, CircuitInstruction, Operation, ParameterExpressi
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import get_standard_gate_name_mapping
 
-from .classical import bits_named
+from .classical_bits import bits_named
 from .flatten import flatten
 
 _DESCRIBED_WHOLE = {*get_standard_gate_name_mapping(), "unitary", "initialize"}

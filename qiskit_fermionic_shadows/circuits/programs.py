@@ -12,7 +12,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 
 from .._base.arrays import Array
 from .ansatz import Ansatz
-from .classical import REGISTER as REGISTER
+from .classical_bits import REGISTER as REGISTER
 from .flatten import flatten
 from .gates import SettingCircuits
 from .gaussian_tail import (

@@ -11,7 +11,7 @@ from qiskit_aer.library import SaveProbabilities, SetDensityMatrix
 
 from .._base.arrays import Array
 from ..circuits.native import NativeCircuit
-from ..simulation.noise import Excerpt
+from ..simulation.noise_models import Excerpt
 from .executor import Call
 
 # Aer seeds shot s of a run's circuit c with seed + 2113 c + s, so circuits with more shots share noise.

@@ -20,7 +20,7 @@ from .._base.warning_kinds import InputWarning
 from ..circuits.ansatz import Ansatz
 from ..circuits.placement import for_state_vectors, without_idle_qubits
 from ..circuits.programs import Compiled
-from ..simulation.forms import for_aer
+from ..simulation.aer_circuits import for_aer
 from .aer import MOST_SHOTS_TOGETHER
 from .cost_model import CostModel
 from .description import describe_backend, describe_pass_manager, describe_sampler, held_settings

@@ -28,12 +28,12 @@ from ..circuits.programs import (
     merged,
     with_gaussian_tail,
 )
-from ..circuits.vendor import purified
+from ..circuits.vendor_instructions import purified
+from ..simulation.aer_circuits import Simulated, for_aer, gates_of_method, most_qubits
 from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
 from ..simulation.costs import density_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
-from ..simulation.forms import Simulated, for_aer, gates_of_method, most_qubits
-from ..simulation.noise import Excerpt, Noise
+from ..simulation.noise_models import Excerpt, Noise
 from ..simulation.stabilizer import sample_stabilizer
 from ..simulation.statevector import sample_statevector
 from ..simulation.transfer import NoTransferMatrixError
@@ -167,7 +167,7 @@ class Simulator(Executor):
             return True
         if self._tries_clifford and (circuit := program.clifford(wires, values)) is not None:
             # Clifford settings would need no state vector at all.
-            if not self.is_noiseless or program.is_steered or program.names & _MIXING:
+            if not self.is_noiseless or program.is_dynamic or program.names & _MIXING:
                 return False
             try:
                 return _basis_bits_for(Clifford(circuit), measurements) is not None
@@ -239,7 +239,7 @@ class Simulator(Executor):
             state = self._saved(circuit, SaveStatevector(n), range(n), call, method="statevector")
             return np.asarray(state, dtype=complex)
 
-        if program.is_steered:
+        if program.is_dynamic:
             return None
         wide = n > _WIDEST_UNTESTED or self._method == "stabilizer"
         if (
@@ -339,7 +339,7 @@ class Simulator(Executor):
         exact, wires = self._distributions, program.wires(region)
         if (
             exact is None
-            or program.is_steered
+            or program.is_dynamic
             or len(region) > self._widest_paulis
             or len(wires) > _MOST_WIRES
         ):
@@ -379,7 +379,7 @@ class Simulator(Executor):
         """Whether density matrices are possible, and faster than following each shot through the ansatz."""
         exact = self._is_exact and self._method != "stabilizer"
         if (
-            program.is_steered
+            program.is_dynamic
             or not exact
             or len(wires) > _WIDEST_DENSITY
             or not program.names <= gates_of_method("density_matrix")

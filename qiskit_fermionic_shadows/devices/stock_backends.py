@@ -9,7 +9,7 @@ from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
 from ..circuits.device import Device
-from ..simulation.forms import gates_of_method
+from ..simulation.aer_circuits import gates_of_method
 
 # The run() of these modules' backends only hands circuits to Aer, with the noise that their targets describe.
 _COPIES_OF_DEVICES = "qiskit_ibm_runtime.fake_provider.fake_backend"

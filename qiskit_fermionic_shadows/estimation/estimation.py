@@ -14,7 +14,7 @@ from ..algebra.terms import Terms, standard_form
 from ..data.record import Record
 from ..statistics.estimate import Estimate
 from ..statistics.propagation import Uncertain
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 from .pooled import Pool, UnmeasuredError
 from .reader import Reader
 from .tailored import combinations_of, tailored_sums
@@ -92,7 +92,7 @@ class Estimation:
             )
         return groups
 
-    def _tailored(self, terms: Terms, found: _Combinations) -> tuple[Array, Array, Remainder]:
+    def _tailored(self, terms: Terms, found: _Combinations) -> tuple[Array, Array, Systematics]:
         """Values and their errors from the series that were planned for them, and then from all others."""
         record = self.record
         results = [
@@ -106,14 +106,14 @@ class Estimation:
         value, variance = np.sum(weights * values, axis=0), np.sum(weights**2 * variances, axis=0)
         variance += np.max([left for _, left in found.values()], axis=0) ** 2
         lefts = (own[3].scaled(weight) for own, weight in zip(results, weights, strict=True))
-        remainder = sum(lefts, Remainder.none(len(value)))
+        systematics = sum(lefts, Systematics.none(len(value)))
         if others := tuple(series for index, series in enumerate(record.series) if index not in found):
             with suppress(UnmeasuredError):
                 rest, its_variance, its_left = Pool(replace(record, series=others), self._reader).sums(terms)
                 ours, theirs = _inverse_shares(np.array([variance, its_variance]))
                 value, variance = ours * value + theirs * rest, ours**2 * variance + theirs**2 * its_variance
-                remainder = remainder.scaled(ours) + its_left.scaled(theirs)
-        return value, variance, remainder
+                systematics = systematics.scaled(ours) + its_left.scaled(theirs)
+        return value, variance, systematics
 
 
 def _inverse_shares(variances: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..statistics.allowances import allowance
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +23,7 @@ class RoundEstimate:
         event_variances: The part of ``variances`` that one typical outcome of those that came up makes.
         floors: The least variance, which covers the largest change that any outcome can make.
         inflation: The factor by which mitigation raised the variance above that of the raw bits.
-        remainder: What bias of the device's noise may be left in the values.
+        systematics: What bias of the device's noise may be left in the values.
     """
 
     values: Array
@@ -32,7 +32,7 @@ class RoundEstimate:
     event_variances: Array
     floors: Array
     inflation: Array
-    remainder: Remainder
+    systematics: Systematics
 
     @property
     def allowed_variances(self) -> Array:
@@ -58,7 +58,7 @@ def num_events(rounds: Sequence[RoundEstimate], blend: Array) -> Array:
     return np.asarray(total / (np.sum(parts / (total + tiny) * events, axis=0) + tiny))
 
 
-def combined_remainder(rounds: Sequence[RoundEstimate], blend: Array) -> Remainder:
+def combined_systematics(rounds: Sequence[RoundEstimate], blend: Array) -> Systematics:
     """What bias may be left in that sum."""
-    first, *others = (own.remainder.scaled(weights) for own, weights in zip(rounds, blend, strict=True))
+    first, *others = (own.systematics.scaled(weights) for own, weights in zip(rounds, blend, strict=True))
     return sum(others, first)

@@ -17,7 +17,7 @@ from ..data.record import Record
 from ..statistics.allowances import allowance_of_joint_flips, steadiness
 from ..statistics.estimate import Estimate, rearranged
 from ..statistics.propagation import Uncertain
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 from .products import ProductEstimates
 from .reader import Reader
 
@@ -55,8 +55,8 @@ class Pool:
         errors = np.zeros(len(stds)) if self.record.is_noiseless else np.full(len(stds), np.nan)
         zero = system.vanishing_elements(order)
         values[zero] = stds[zero] = 0
-        if estimates.remainder is not None and not self.record.is_noiseless:
-            known = estimates.remainder[: elements.shape[1]]
+        if estimates.systematics is not None and not self.record.is_noiseless:
+            known = estimates.systematics[: elements.shape[1]]
             errors = np.where(zero, 0, known.mapped(elements).errors)
         packed = partial(rdm.to_packed, num_modes=system.num_modes, order=order)
         return rearranged(Estimate(values, stds, errors), packed)
@@ -89,10 +89,10 @@ class Pool:
         projector = self.projector(order)
         return self.by_rank(order) if projector is None else self.by_rank(order).mapped(projector)
 
-    def sums(self, terms: Terms) -> tuple[Array, Array, Remainder]:
-        """Observables' complex values without their constants, variances and remainder. No term vanishes."""
+    def sums(self, terms: Terms) -> tuple[Array, Array, Systematics]:
+        """The complex values less the constants, the variances and the systematics. No term may vanish."""
         values, variances = np.zeros(terms.num_observables, dtype=complex), np.zeros(terms.num_observables)
-        record, remainder = self.record, Remainder.none(terms.num_observables)
+        record, systematics = self.record, Systematics.none(terms.num_observables)
         drawn = np.full(len(terms), record.ensemble is not None)
         if record.ensemble is not None and record.poolable(is_random=False):
             # Fixed settings stand beside an ensemble's draws for the products that those cannot read.
@@ -105,8 +105,8 @@ class Pool:
                 changes = self._joint_flips(products, estimates, coefficients, is_random)
                 values += value
                 variances += std**2 + allowance_of_joint_flips(std**2, changes)
-                remainder += estimates.remainder_of(coefficients)
-        return values, variances, remainder
+                systematics += estimates.systematics_of(coefficients)
+        return values, variances, systematics
 
     def _joint_flips(
         self, products: Array, estimates: ProductEstimates, coefficients: csr_array, is_random: bool

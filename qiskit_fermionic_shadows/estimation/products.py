@@ -17,7 +17,7 @@ from ..statistics.allowances import allowance_of_each_term, allowance_of_terms, 
 from ..statistics.batches import batch_means
 from ..statistics.estimate import Estimate
 from ..statistics.propagation import Uncertain
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 from .control_variates import sharpen
 from .tally import Tally
 
@@ -36,7 +36,7 @@ class ProductEstimates:
         ceilings: The variance that each mean would have if its readings were as random as they can be.
         counts: The number of independent readings behind each mean; 0 where it was never measured.
         biases: The standard error that each mean takes from an inexact channel eigenvalue.
-        remainder: What bias of the device's noise may be left in them, or None if nothing measured that.
+        systematics: What bias of the device's noise may be left in them, or None if nothing measured that.
     """
 
     means: Array
@@ -44,7 +44,7 @@ class ProductEstimates:
     ceilings: Array
     counts: Array
     biases: Array
-    remainder: Remainder | None = None
+    systematics: Systematics | None = None
 
     @classmethod
     def of(
@@ -76,8 +76,8 @@ class ProductEstimates:
         self.means[known] = value
         self.deviations[known] = self.ceilings[known] = self.biases[known] = 0
         self.counts[known] = np.inf
-        if self.remainder is not None:
-            self.remainder.bounds[known] = self.remainder.signed[known] = 0
+        if self.systematics is not None:
+            self.systematics.bounds[known] = self.systematics.signed[known] = 0
 
     def first(self, count: int) -> ProductEstimates:
         """Those of the first products."""
@@ -95,15 +95,17 @@ class ProductEstimates:
             deviations=self.deviations,
             allowances=allowance_of_each_term(self.variances, self.ceilings, self.counts),
             biases=self.biases,
-            remainder=Remainder.none(count) if is_noiseless else self.remainder or Remainder.unknown(count),
+            systematics=Systematics.none(count)
+            if is_noiseless
+            else self.systematics or Systematics.unknown(count),
             arranged=arranged,
         )
 
-    def remainder_of(self, coefficients: Any) -> Remainder:
+    def systematics_of(self, coefficients: Any) -> Systematics:
         """What bias may be left in each row's linear combination of the products."""
-        if self.remainder is None:
-            return Remainder.unknown(coefficients.shape[0])
-        return self.remainder.mapped(coefficients)
+        if self.systematics is None:
+            return Systematics.unknown(coefficients.shape[0])
+        return self.systematics.mapped(coefficients)
 
     def mapped(self, matrix: csr_array) -> ProductEstimates:
         """The estimates of these combinations of the products."""
@@ -112,8 +114,8 @@ class ProductEstimates:
         unseen = squares @ (self.ceilings / self.counts)
         counts = np.divide(ceilings, unseen, out=np.full(len(ceilings), np.inf), where=unseen > 0)
         deviations = matrix.astype(np.float32) @ self.deviations
-        biases, remainder = abs(matrix) @ self.biases, self.remainder and self.remainder.mapped(matrix)
-        return ProductEstimates(matrix @ self.means, deviations, ceilings, counts, biases, remainder)
+        biases, systematics = abs(matrix) @ self.biases, self.systematics and self.systematics.mapped(matrix)
+        return ProductEstimates(matrix @ self.means, deviations, ceilings, counts, biases, systematics)
 
     def combine(self, coefficients: csr_array) -> Estimate:
         """Each row's linear combination of the products, as a complex array, with its standard error.

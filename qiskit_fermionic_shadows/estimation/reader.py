@@ -16,7 +16,7 @@ from ..data.plan import Samples
 from ..data.readings import fragment_moments
 from ..data.split import Split
 from ..statistics.allowances import unseen_in_means, variance_floors
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 from .fragments import RoundEstimate
 from .products import ProductEstimates
 from .tally import Tally, tally
@@ -70,5 +70,5 @@ class Reader:
             event_variances=np.sum(shares * 4 * jumps / shots**2, axis=0),
             floors=variance_floors(means, *split.extremes, shots).max(axis=0),
             inflation=np.ones(means.shape[1]),
-            remainder=Remainder.unknown(means.shape[1]),
+            systematics=Systematics.unknown(means.shape[1]),
         )

@@ -13,8 +13,8 @@ from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..data.record import Record, Series
 from ..data.round import MeasuredRound, Weighting
-from ..statistics.remainder import Remainder
-from .fragments import combined, combined_remainder
+from ..statistics.systematics import Systematics
+from .fragments import combined, combined_systematics
 from .pooled import Pool
 from .reader import Reader
 
@@ -67,7 +67,7 @@ def _are_equal(first: Terms, second: Terms) -> bool:
 
 def tailored_sums(
     record: Record, combinations: Array, reader: Reader
-) -> tuple[Array, Array, Array, Remainder]:
+) -> tuple[Array, Array, Array, Systematics]:
     """Combinations of one call's observables. The parts have no shots in common, so their variances add.
 
     Returns:
@@ -76,7 +76,7 @@ def tailored_sums(
     [series] = record.series
     values = np.zeros(combinations.shape[1], dtype=complex)
     variances, aims = np.zeros((2, len(values)))
-    remainder = Remainder.none(len(values))
+    systematics = Systematics.none(len(values))
     for part in np.unique(series.parts).tolist():
         rounds = series.rounds_of(part)
         if weighted := [(own.round.weighting, own) for own in rounds if own.round.weighting]:
@@ -86,8 +86,8 @@ def tailored_sums(
             value, variance, left = pool.sums(_part(series, part, combinations))
             aim = variance
         values, variances, aims = values + value, variances + variance, aims + aim
-        remainder += left
-    return values, variances, aims, remainder
+        systematics += left
+    return values, variances, aims, systematics
 
 
 def _part(series: Series, part: int, combinations: Array) -> Terms:
@@ -99,15 +99,15 @@ def _part(series: Series, part: int, combinations: Array) -> Terms:
 
 def _blended(
     rounds: Sequence[tuple[Weighting, MeasuredRound]], combinations: Array, reader: Reader, system: System
-) -> tuple[Array, Array, Array, Remainder]:
+) -> tuple[Array, Array, Array, Systematics]:
     # The weights of a call that was cut short add up to less than 1.
     done = rounds[-1][0].blend.sum(axis=0)
     blend, aims = rounds[-1][0].blend / done, (rounds[0][0].aim / done) @ abs(combinations) ** 2
     if np.count_nonzero(combinations, axis=0).max() <= 1:
         estimates = [reader.round_estimate(weighting.split, own.samples, system) for weighting, own in rounds]
         values, variances = combined(estimates, blend)
-        remainder = combined_remainder(estimates, blend).mapped(combinations.T)
-        return values @ combinations, variances @ abs(combinations) ** 2, aims, remainder
+        systematics = combined_systematics(estimates, blend).mapped(combinations.T)
+        return values @ combinations, variances @ abs(combinations) ** 2, aims, systematics
     # Observables that share shots covary, so each combination is read as one, real and imaginary part apart.
     both = np.concatenate([combinations.real, combinations.imag], axis=1)
     estimates = [
@@ -115,5 +115,5 @@ def _blended(
         for (weighting, own), weights in zip(rounds, blend, strict=True)
     ]
     values, variances = (part.reshape(2, -1) for part in combined(estimates, np.ones((len(rounds), 1))))
-    parts, count = combined_remainder(estimates, np.ones((len(rounds), 1))), combinations.shape[1]
+    parts, count = combined_systematics(estimates, np.ones((len(rounds), 1))), combinations.shape[1]
     return values[0] + 1j * values[1], variances.sum(axis=0), aims, parts[:count] + parts[count:].scaled(1j)

@@ -16,7 +16,7 @@ from ..algebra.encoding import Encoding
 from ..data.incidence import Incidence
 from ..data.plan import Samples
 from ..data.settings import Matchings
-from .entries import companion_entries, incidences_of
+from .incidences import companion_entries, incidences_of
 from .pairs_of_pairs import add_pairs_of_pairs
 
 # A standard error from B batches is good to 1/√(2B), so there are as many as keep a table within this size.

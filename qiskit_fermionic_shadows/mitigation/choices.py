@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
 
-from .._base.limits import folded
+from .._base.limits import lower_case
 from .method import Mitigation
 from .methods.extrapolation import Extrapolation
 from .methods.noise_probe import NoiseProbe
@@ -54,17 +54,17 @@ def checked_mitigation(mitigation: object) -> Choice:
     """What a user passed as ``mitigation=``."""
     if mitigation is None:
         return ()
-    if folded(mitigation) == "auto":
+    if lower_case(mitigation) == "auto":
         return "auto"
-    if folded(mitigation) == "full":
+    if lower_case(mitigation) == "full":
         return "full"
     is_list = isinstance(mitigation, Iterable) and not isinstance(mitigation, str | dict)
     given = list(mitigation) if isinstance(mitigation, Iterable) and is_list else [mitigation]
     listed = [name for name, method in METHODS.items() if method.is_listed]
     for name in given:
-        if folded(name) not in listed:
+        if lower_case(name) not in listed:
             raise ValueError(
                 f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, "full" on its own, or '
                 f"one or several of {', '.join(map(repr, listed))}."
             )
-    return tuple(name for name in listed if name in map(folded, given))
+    return tuple(name for name in listed if name in map(lower_case, given))

@@ -20,12 +20,12 @@ from ..data.ensemble import Ensemble
 from ..data.incidence import Incidence
 from ..data.plan import Samples
 from ..data.split import Split
-from ..estimation.entries import incidences_of
 from ..estimation.fragments import RoundEstimate
+from ..estimation.incidences import incidences_of
 from ..estimation.products import ProductEstimates
 from ..estimation.reader import Reader, Totals
 from ..estimation.tally import Tally, tally
-from ..statistics.remainder import Remainder
+from ..statistics.systematics import Systematics
 from .calibration import Calibration, Learned, require
 from .corrections import post_selected
 from .known_values import known_parities
@@ -172,7 +172,7 @@ class CorrectingReader(Reader):
             unseen=gain * raw.unseen,
             event_variances=gain * raw.event_variances,
             floors=gain * raw.floors,
-            remainder=estimates.remainder_of(split.weights.T),
+            systematics=estimates.systematics_of(split.weights.T),
         )
         plain = raw.allowed_variances
         inflation = np.divide(corrected.allowed_variances, plain, out=np.ones(len(plain)), where=plain > 0)
@@ -222,10 +222,10 @@ def _pooled(parts: Sequence[ProductEstimates]) -> ProductEstimates:
     counts = np.array([part.counts for part in parts])
     shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
     weighted = list(zip(shares, parts, strict=True))
-    lefts = [(part.remainder or Remainder.unknown(len(share))).scaled(share) for share, part in weighted]
+    lefts = [(part.systematics or Systematics.unknown(len(share))).scaled(share) for share, part in weighted]
     return replace(
         parts[0],
-        remainder=sum(lefts[1:], lefts[0]) if any(part.remainder for part in parts) else None,
+        systematics=sum(lefts[1:], lefts[0]) if any(part.systematics for part in parts) else None,
         means=(shares * [part.means for part in parts]).sum(axis=0),
         deviations=np.concatenate([s[:, None] * p.deviations for s, p in weighted], axis=1, dtype=np.float32),
         ceilings=(shares**2 * [part.ceilings for part in parts]).sum(axis=0),

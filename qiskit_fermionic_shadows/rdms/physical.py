@@ -14,7 +14,7 @@ from .._base.limits import check_memory
 from ..algebra import majorana
 from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate
-from .entries import SIGMAS, entries, entry_matrix, linear_estimates, pick, scaled
+from .linear_functions import SIGMAS, entries, entry_matrix, linear_estimates, pick, scaled
 from .semidefinite import Affine, nearest_feasible, stacked
 
 # Up to this many modes, a physical 1-RDM is worth the time of the physical 2-RDM that contracts to it.

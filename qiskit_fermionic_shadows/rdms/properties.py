@@ -12,8 +12,8 @@ from .._base.arrays import Array
 from ..algebra import rdm
 from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate, rearranged
-from .entries import SIGMAS, is_real, linear_estimates, pick, scaled
 from .integrals import equal, in_chemists_order, is_hermitian, numbers
+from .linear_functions import SIGMAS, is_real, linear_estimates, pick, scaled
 from .spin_blocks import check_spin_layout, spin_block_rows, spin_modes, spin_summed_rows
 
 # Noise alone splits two equal occupations by up to about this many standard errors.

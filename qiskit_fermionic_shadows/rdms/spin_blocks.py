@@ -14,7 +14,7 @@ from ..algebra import rdm
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
 from ..statistics.estimate import Estimate, rearranged
-from .entries import SIGMAS, entries, is_real, linear_estimates, pick
+from .linear_functions import SIGMAS, entries, is_real, linear_estimates, pick
 
 
 def spin_modes(num_modes: int, interleaved: bool) -> tuple[Array, Array]:

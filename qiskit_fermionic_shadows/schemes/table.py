@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._base.limits import folded
+from .._base.limits import lower_case
 from ..data.ensemble import Ensemble
 from .auto import AutoScheme
 from .baselines.basis_rotation import BasisRotationScheme
@@ -42,7 +42,7 @@ def scheme_for(scheme: str | Scheme) -> Scheme:
     """The scheme object for what a user passed as ``scheme=``."""
     if isinstance(scheme, Scheme):
         return scheme
-    if (name := folded(scheme)) not in SCHEMES:
+    if (name := lower_case(scheme)) not in SCHEMES:
         raise ValueError(
             f"Unknown scheme {scheme!r}. Pass a scheme object, or one of {', '.join(map(repr, SCHEMES))}."
         )

@@ -15,8 +15,8 @@ from qiskit_aer.library import SaveDensityMatrix
 from .._base.arrays import Array
 from ..circuits.native import Step
 from . import transfer
-from .blocks import Channel
-from .noise import TWIRLED_GATES, Noise
+from .contraction import Channel
+from .noise_models import TWIRLED_GATES, Noise
 
 # The matrices of gates are forgotten when there are this many.
 _MOST_GATES = 20_000

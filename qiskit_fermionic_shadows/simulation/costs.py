@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from ..circuits.native import NativeCircuit
 from ..circuits.programs import Task
+from .aer_circuits import Simulated
 from .distributions import Distributions, Preparation
-from .forms import Simulated
 
 # Handing Aer a gate, and drawing that gate's noise for one shot.
 _HANDING_OVER, _DRAWING = 5000, 500

@@ -14,7 +14,9 @@ import numpy as np
 from .._base.arrays import Array
 from ..circuits.native import NativeCircuit
 from . import transfer
-from .blocks import (
+from .aer_circuits import Simulated
+from .channels import Channels
+from .contraction import (
     Block,
     Channel,
     State,
@@ -26,9 +28,7 @@ from .blocks import (
     growing_late,
     shrinking_early,
 )
-from .channels import Channels
-from .forms import Simulated
-from .noise import Noise
+from .noise_models import Noise
 
 V = TypeVar("V")
 

@@ -20,7 +20,7 @@ from scipy.linalg import hadamard
 from .._base.arrays import Array
 from .._base.limits import checked_count
 from .estimate import Estimate
-from .remainder import Remainder
+from .systematics import Systematics
 
 #: This many pairs of resamples tell a standard error to 6%.
 RESAMPLES = 128
@@ -41,7 +41,7 @@ class Uncertain:
         deviations: Each independent batch's pull on each of them, of shape (numbers, batches).
         allowances: The variance of each that its batches cannot show.
         biases: An error of each whose sign is not known, and that counts towards the standard error.
-        remainder: What bias the device's noise may have left in them.
+        systematics: What bias the device's noise may have left in them.
         arranged: Makes a function's argument from such numbers.
     """
 
@@ -49,7 +49,7 @@ class Uncertain:
     deviations: Array
     allowances: Array
     biases: Array
-    remainder: Remainder
+    systematics: Systematics
     arranged: Callable[[Array], Any]
 
 
@@ -87,12 +87,12 @@ def propagated(
             return np.asarray(np.median(abs(probe.slopes(shifts, reach)), axis=0))
 
         variance += summed_sizes(np.concatenate([source.biases for source in sources])) ** 2
-        remainder = Remainder.stacked([source.remainder for source in sources])
-        if np.isnan(remainder.bounds).any():
+        systematics = Systematics.stacked([source.systematics for source in sources])
+        if np.isnan(systematics.bounds).any():
             systematic = np.full(len(variance), np.nan)
         else:
-            shifts = probe.slopes(remainder.signed.T, reach).reshape(-1, len(variance)).T
-            systematic = Remainder(summed_sizes(remainder.bounds), shifts).errors
+            shifts = probe.slopes(systematics.signed.T, reach).reshape(-1, len(variance)).T
+            systematic = Systematics(summed_sizes(systematics.bounds), shifts).errors
     if (failed := ~np.isfinite(variance)).any():
         warnings.warn(
             f"{np.count_nonzero(failed)} of the function's values are not finite on RDMs that lie within the "

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 
 from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.statistics.propagation import Uncertain, propagated
-from qiskit_fermionic_shadows.statistics.remainder import Remainder
+from qiskit_fermionic_shadows.statistics.systematics import Systematics
 from tests.mitigation.noisy import in_one_gate, noisy_simulator
 from tests.mitigation.test_full import device, near_ground_state
 from tests.oracles import exact_rdm, preparation, random_state
@@ -20,7 +20,7 @@ def measured(truth, noise, rng, batches=256, **errors):
     readings = rng.normal(truth, noise * np.sqrt(batches), (batches, len(truth))).T
     deviations = (readings - readings.mean(axis=1, keepdims=True)) / np.sqrt(batches * (batches - 1))
     nothing = np.zeros(len(truth))
-    errors = {"allowances": nothing, "biases": nothing, "remainder": Remainder.none(len(truth)), **errors}
+    errors = {"allowances": nothing, "biases": nothing, "systematics": Systematics.none(len(truth)), **errors}
     return Uncertain(readings.mean(axis=1), deviations, **errors, arranged=lambda means: means)
 
 
@@ -82,16 +82,16 @@ def test_a_kink_widens_the_error_by_the_bias_that_is_left():
 
 
 def test_independent_measurements_add_their_variances_and_share_their_bias():
-    rng, shifted = np.random.default_rng(2), Remainder.of_shifts(np.zeros(1), {0: np.array([0.7])})
-    sources = [measured([0.0], noise, rng, 1024, remainder=shifted) for noise in (3, 4)]
+    rng, shifted = np.random.default_rng(2), Systematics.of_shifts(np.zeros(1), {0: np.array([0.7])})
+    sources = [measured([0.0], noise, rng, 1024, systematics=shifted) for noise in (3, 4)]
     found = propagated(lambda first, second: np.concatenate([first - second, first + second]), sources)
     assert found.std == pytest.approx([5, 5], rel=0.25)
     assert found.systematic_error == pytest.approx([0, 1.4], abs=1e-9)
 
 
 def test_errors_of_unknown_sign_add_up_by_their_sizes():
-    bounded = Remainder(np.ones(400), np.zeros((400, 0)))
-    source = measured(np.zeros(400), 1, np.random.default_rng(3), remainder=bounded)
+    bounded = Systematics(np.ones(400), np.zeros((400, 0)))
+    source = measured(np.zeros(400), 1, np.random.default_rng(3), systematics=bounded)
     assert 150 < propagated(lambda x: x[::2].sum() - x[1::2].sum(), [source]).systematic_error < 1000
 
 

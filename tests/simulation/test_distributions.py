@@ -40,10 +40,11 @@ from qiskit_fermionic_shadows.data.settings import Matchings
 from qiskit_fermionic_shadows.devices import simulator
 from qiskit_fermionic_shadows.devices.backends import make_executor
 from qiskit_fermionic_shadows.devices.executor import Call
-from qiskit_fermionic_shadows.simulation import blocks, distributions
+from qiskit_fermionic_shadows.simulation import contraction as blocks
+from qiskit_fermionic_shadows.simulation import distributions
+from qiskit_fermionic_shadows.simulation.aer_circuits import Simulated
 from qiskit_fermionic_shadows.simulation.distributions import Distributions, Recent, draw
-from qiskit_fermionic_shadows.simulation.forms import Simulated
-from qiskit_fermionic_shadows.simulation.noise import Noise
+from qiskit_fermionic_shadows.simulation.noise_models import Noise
 
 
 def channel(size, seed, weight=0.2):

@@ -15,8 +15,8 @@ from scipy.sparse import csr_array, vstack
 from ..._base.arrays import Array
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
-from ...rdms.entries import entry_matrix
 from ...rdms.integrals import equal, is_hermitian, numbers, unpacked_integrals
+from ...rdms.linear_functions import entry_matrix
 from ...rdms.spin_blocks import spin_block_rows
 from ..measurement import pauli_sum
 

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from ..._base.arrays import Array
 from ...estimation.estimation import Estimation
 from ...estimation.products import ProductEstimates
-from ...estimation.table import tabulated
+from ...estimation.rotated_orbitals import tabulated
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
 from ..measurement import PreparedState, Tolerance

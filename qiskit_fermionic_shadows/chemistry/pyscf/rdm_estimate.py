@@ -22,7 +22,7 @@ from ...estimation.pooled import Pool
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
 from ...statistics.propagation import Uncertain
-from ...statistics.remainder import Remainder
+from ...statistics.systematics import Systematics
 from .determinants import determinant_space
 from .replicate import REPLICATE
 
@@ -82,8 +82,8 @@ class RdmEstimate:
         zero, batches = np.zeros(1), raw.deviations.shape[1]
         # With its noise in one batch, every replicate moves it by one standard error.
         deviations = std * np.eye(1, batches, dtype=np.float32)
-        remainder = Remainder(np.array([left]), np.zeros((1, 0)))
-        return [raw, Uncertain(np.array([value]), deviations, zero, zero, remainder, np.asarray)]
+        systematics = Systematics(np.array([left]), np.zeros((1, 0)))
+        return [raw, Uncertain(np.array([value]), deviations, zero, zero, systematics, np.asarray)]
 
     def means_from(self, raw: Array, planned: Array | None = None) -> Array:
         """The means that follow from the numbers of the `sources`."""
@@ -157,7 +157,7 @@ class DeterminantRdms(RdmEstimate):
     @cached_property
     def sources(self) -> list[Uncertain]:
         zero, deviations = np.zeros(1), np.zeros((1, 1), np.float32)
-        return [Uncertain(zero, deviations, zero, zero, Remainder.none(1), np.asarray)]
+        return [Uncertain(zero, deviations, zero, zero, Systematics.none(1), np.asarray)]
 
     def means_from(self, raw: Array, planned: Array | None = None) -> Array:
         return self.measured_means

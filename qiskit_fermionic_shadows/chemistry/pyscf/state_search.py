@@ -22,7 +22,7 @@ from ..._base.arrays import Array
 from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.encoding import Encoding
 from ...estimator import FermionicShadowEstimator
-from ...rdms.entries import SIGMAS
+from ...rdms.linear_functions import SIGMAS
 from ...shadow import FermionicShadow
 from ...vqe.solver import ShadowVQE
 from ..measurement import Measurement, PreparedState, RunBudget, Usage, finds_several, keeping

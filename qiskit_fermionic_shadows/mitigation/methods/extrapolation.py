@@ -22,7 +22,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ...circuits.circuit_sets import STATE, CircuitSet
 from ...estimation.products import ProductEstimates
-from ...statistics.remainder import Remainder
+from ...statistics.systematics import Systematics
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
 from ..corrections import LEAST_SIGNAL
@@ -165,7 +165,7 @@ class Extrapolation(Mitigation):
         return replace(
             fitted,
             deviations=np.concatenate([fitted.deviations, by_faults[:, None]], axis=1, dtype=np.float32),
-            remainder=_remainder(means, fitted.means, factors, tilt, faults),
+            systematics=_systematics(means, fitted.means, factors, tilt, faults),
         )
 
 
@@ -183,7 +183,9 @@ def _tilted(weights: Array, tilt: Array) -> Array:
     return np.asarray(weights * tilt / total if total > tilt.min() / 2 else weights)
 
 
-def _remainder(means: Array, fitted: Array, factors: Sequence[int], tilt: Array, faults: Faults) -> Remainder:
+def _systematics(
+    means: Array, fitted: Array, factors: Sequence[int], tilt: Array, faults: Faults
+) -> Systematics:
     parabola = richardson(factors)
     plain, line = parabola @ means, richardson(factors[:2]) @ means[:2]
     _, middle, highest = min(faults.mean, _SIGNAL_FADES[1]) * np.array(factors)
@@ -193,4 +195,4 @@ def _remainder(means: Array, fitted: Array, factors: Sequence[int], tilt: Array,
         _OF_CORRECTION * middle * highest * (means[0] - fitted),
     )
     lost = np.full(len(fitted), np.interp(faults.most, _SIGNAL_FADES, (0, 0.5)))
-    return Remainder.of_shifts(lost, dict(enumerate(shifts)))
+    return Systematics.of_shifts(lost, dict(enumerate(shifts)))

@@ -21,7 +21,7 @@ from ...circuits.gates import SettingCircuits
 from ...classical.known_states import GaussianState, KnownState, StabilizerState
 from ...classical.references import find_reference
 from ...estimation.products import ProductEstimates
-from ...statistics.remainder import Remainder
+from ...statistics.systematics import Systematics
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
 from ..method import ExecutedPlan, Mitigation, Summed
@@ -169,18 +169,18 @@ class Reference(Mitigation):
         seen = summed.earlier(replace(summed, sums=sums))
         known = summed.exact([block.state for block in blocks])
         errors = np.where(seen.counts > 0, seen.means - known, 0)
-        none = Remainder.none(len(known))
-        own, its = estimates.remainder or none, seen.remainder or none
+        none = Systematics.none(len(known))
+        own, its = estimates.systematics or none, seen.systematics or none
         if not blocks[0].corrects:
-            return replace(estimates, remainder=own + Remainder.of_check(errors, seen.deviations))
+            return replace(estimates, systematics=own + Systematics.of_check(errors, seen.deviations))
         difference = weighted_sum([estimates, seen], [1, -1])
         # The identity is among the terms of an RDM, and never loses its signal.
         signal = known * (summed.degrees > 0) * (seen.counts > 0)
         loss = min(abs(errors @ signal) / (signal @ signal), 1) if signal.any() else 1
         unlike = _OF_DIFFERENCE * loss * abs(estimates.means - known)
-        remainder = Remainder.of_shifts(unlike, {_COLUMN: _OF_CORRECTION * errors})
-        remainder += own + Remainder(none.bounds, -its.signed)
-        return replace(difference, means=estimates.means - errors, remainder=remainder)
+        systematics = Systematics.of_shifts(unlike, {_COLUMN: _OF_CORRECTION * errors})
+        systematics += own + Systematics(none.bounds, -its.signed)
+        return replace(difference, means=estimates.means - errors, systematics=systematics)
 
 
 def _as_arrays(state: KnownState) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import Array
-from ..._base.limits import checked_count, folded
+from ..._base.limits import checked_count, lower_case
 from ...algebra.encoding import Encoding
 from ...data.ensemble import Ensemble
 from ...data.settings import Settings
@@ -66,9 +66,9 @@ class CoverScheme(Scheme):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "r", checked_count(self.r, "r"))
-        if folded(self.ensemble) not in _ENSEMBLES:
+        if lower_case(self.ensemble) not in _ENSEMBLES:
             raise ValueError(f'ensemble must be "fgu" or "nc", not {self.ensemble!r}.')
-        object.__setattr__(self, "ensemble", folded(self.ensemble))
+        object.__setattr__(self, "ensemble", lower_case(self.ensemble))
 
     def _draw(self, products: Array, encoding: Encoding, rng: np.random.Generator) -> Settings:
         return random_cover(_ENSEMBLES[self.ensemble](), products, encoding, self.r, rng)

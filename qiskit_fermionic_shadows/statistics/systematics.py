@@ -24,7 +24,7 @@ _CHECK = slice(_SHIFTS, _SHIFTS + 1 + _NOISE_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
-class Remainder:
+class Systematics:
     """What bias may be left in some values.
 
     Attributes:
@@ -38,17 +38,17 @@ class Remainder:
     signed: Array
 
     @classmethod
-    def none(cls, count: int) -> Remainder:
+    def none(cls, count: int) -> Systematics:
         """No bias in this many values."""
         return cls(np.zeros(count), np.zeros((count, 0)))
 
     @classmethod
-    def unknown(cls, count: int) -> Remainder:
+    def unknown(cls, count: int) -> Systematics:
         """Nothing is known of the bias of this many values."""
         return cls(np.full(count, np.nan), np.zeros((count, 0)))
 
     @classmethod
-    def of_shifts(cls, bounds: Array, shifts: dict[int, Array]) -> Remainder:
+    def of_shifts(cls, bounds: Array, shifts: dict[int, Array]) -> Systematics:
         """From differences by their column. Those that are to add up with their signs share one."""
         signed = np.zeros((len(bounds), _CHECK.stop))
         for column, shift in shifts.items():
@@ -56,7 +56,7 @@ class Remainder:
         return cls(bounds, signed)
 
     @classmethod
-    def of_check(cls, errors: Array, deviations: Array) -> Remainder:
+    def of_check(cls, errors: Array, deviations: Array) -> Systematics:
         """From the errors of values that are known, and each independent batch's pull on them."""
         signed = np.zeros((len(errors), _CHECK.stop))
         # A batch's pulls sum to zero, and the signs keep the columns from doing so.
@@ -66,29 +66,29 @@ class Remainder:
         return cls(np.zeros(len(errors)), signed)
 
     @classmethod
-    def stacked(cls, parts: Sequence[Remainder]) -> Remainder:
+    def stacked(cls, parts: Sequence[Systematics]) -> Systematics:
         """That of the values of all parts, one after the other. One device biases them all alike."""
         width = max(own.signed.shape[1] for own in parts)
         signed = [np.pad(own.signed, ((0, 0), (0, width - own.signed.shape[1]))) for own in parts]
         return cls(np.concatenate([own.bounds for own in parts]), np.concatenate(signed))
 
-    def __add__(self, other: Remainder) -> Remainder:
+    def __add__(self, other: Systematics) -> Systematics:
         parts = [own.signed for own in (self, other) if own.signed.shape[1]] or [self.signed]
-        return Remainder(self.bounds + other.bounds, sum(parts[1:], parts[0]))
+        return Systematics(self.bounds + other.bounds, sum(parts[1:], parts[0]))
 
-    def __getitem__(self, rows: Any) -> Remainder:
-        return Remainder(self.bounds[rows], self.signed[rows])
+    def __getitem__(self, rows: Any) -> Systematics:
+        return Systematics(self.bounds[rows], self.signed[rows])
 
-    def scaled(self, factors: Array | complex) -> Remainder:
+    def scaled(self, factors: Array | complex) -> Systematics:
         """That of each value times its factor. A value of weight zero brings nothing in, not even a NaN."""
         sizes = np.abs(factors)
-        return Remainder(
+        return Systematics(
             np.where(sizes > 0, sizes * self.bounds, 0), np.reshape(factors, (-1, 1)) * self.signed
         )
 
-    def mapped(self, matrix: Any) -> Remainder:
+    def mapped(self, matrix: Any) -> Systematics:
         """That of the linear combinations in the rows of a dense or sparse matrix."""
-        return Remainder(abs(matrix) @ self.bounds, matrix @ self.signed)
+        return Systematics(abs(matrix) @ self.bounds, matrix @ self.signed)
 
     @property
     def errors(self) -> Array:

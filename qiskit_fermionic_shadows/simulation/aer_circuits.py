@@ -19,10 +19,10 @@ from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
 from ..circuits.flatten import flatten, restrict, step_names
 from ..circuits.programs import Compiled
-from ..circuits.steering import with_plain_steering
 from ..classical.amplitudes import WIDEST_DENSE, SparseState, dense_state
 from ..classical.gate_list import Evolution, GateList, OutOfReachError
-from .noise import TWIRLED_GATES
+from .control_flow import with_plain_control_flow
+from .noise_models import TWIRLED_GATES
 
 _CLIFFORD_GATES = ["cx", "cy", "cz", "ecr", "h", "id", "rz", "s", "sdg", "swap", "sx", "sxdg", "x", "y", "z"]
 # Each of these is Clifford only if its first angle is a multiple of a right one.
@@ -64,7 +64,7 @@ def for_aer(circuit: QuantumCircuit, *, keep_gates: bool) -> QuantumCircuit:
             f"The circuit uses {', '.join(map(repr, unknown))}, which cannot be simulated: it has neither a "
             "definition nor a matrix. Define it, or choose a backend that has this instruction."
         )
-    return with_plain_steering(circuit)
+    return with_plain_control_flow(circuit)
 
 
 def _unknown(circuit: QuantumCircuit) -> list[str]:
@@ -127,7 +127,7 @@ class Simulated(Compiled):
         return TWIRLED_GATES.union(_clifford_labels(self.circuit))
 
     @property
-    def is_steered(self) -> bool:
+    def is_dynamic(self) -> bool:
         """Whether shots differ in their classical bits, so that no one simulation stands for all."""
         return bool(self.circuit.clbits or self.circuit.num_vars or self.circuit.has_control_flow_op())
 

@@ -10,7 +10,7 @@ from qiskit.circuit import CircuitInstruction, Clbit, Instruction, Qubit
 from qiskit.circuit.classical import expr
 from qiskit.primitives import DataBin
 
-from .vendor import only_saves, runtime_equivalent
+from .vendor_instructions import only_saves, runtime_equivalent
 
 # The classical register of our measurements. A circuit's own registers come before it.
 REGISTER = "fermionic_shadow"

@@ -13,11 +13,11 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.circuit import Bit, Clbit, IfElseOp, Qubit, Store, SwitchCaseOp, WhileLoopOp
 from qiskit.circuit.classical import expr, types
 
-from .classical import REGISTER
-from .flatten import IDLE
+from ..circuits.classical_bits import REGISTER
+from ..circuits.flatten import IDLE
 
 
-def with_plain_steering(flat: QuantumCircuit) -> QuantumCircuit:
+def with_plain_control_flow(flat: QuantumCircuit) -> QuantumCircuit:
     """A flat circuit with registers in place of variables, whose blocks have a qubit and all its bits."""
     if not (flat.num_vars or flat.has_control_flow_op()):
         return flat
