@@ -21,7 +21,7 @@ from ._base.limits import (
     checked_count,
     checked_order,
     checked_precision,
-    folded,
+    lower_case,
 )
 from .algebra.operators import Operators
 from .circuits.ansatz import Ansatz
@@ -284,7 +284,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         system = maker.system(
             len(ansatz.qubits), None if num_modes is None else checked_count(num_modes, "num_modes")
         )
-        if folded(order) == "auto":
+        if lower_case(order) == "auto":
             order = 2 if observables is None else None
         if order is None and observables is None:
             raise ValueError(

@@ -12,6 +12,7 @@ from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import PauliList, SparseObservable
 
 from ._base.arrays import Array
+from ._base.warning_kinds import InputWarning
 from .algebra.encoding import Encoding
 from .algebra.libraries import is_foreign, is_on_qubits, read_qubit_operator
 from .algebra.mappers import encoding_of
@@ -96,7 +97,7 @@ def flattened(observables: Operators) -> list[Any]:
 def warn_of_other_mapper(circuit: QuantumCircuit, encoding: Encoding) -> None:
     """Warn if the circuit says that it was built for another encoding."""
     if (conflict := _mapper_conflict(circuit, encoding)) is not None:
-        warnings.warn(conflict, stacklevel=3)
+        warnings.warn(conflict, InputWarning, stacklevel=3)
 
 
 def _mapper_conflict(circuit: QuantumCircuit, encoding: Encoding) -> str | None:

@@ -140,7 +140,7 @@ def plot_vqe(result: Any, *, exact: float | None = None, ax: Axes | None = None)
     history = getattr(getattr(result, "raw_result", result), "history", None)
     if not history:
         raise TypeError(f"Pass the result of a ShadowVQE, not {type(result).__name__}.")
-    shots, energies, stds = np.array([(own.total_shots, own.energy, own.std) for own in history]).T
+    shots, energies, stds = np.array([(step.total_shots, step.energy, step.std) for step in history]).T
     ax = _axes(ax)
     inset = ax.inset_axes((0.62, 0.5, 0.34, 0.38), xticks=[], title="last two")
     inset.ticklabel_format(axis="y", useOffset=False)
@@ -172,7 +172,7 @@ def plot_extrapolation(
     levels = np.array(list(points))
     curve = dict(sorted({**points, **shadow.extrapolation(operator, (levels[1:] + levels[:-1]) / 2)}.items()))
     result, smooth = points.pop(0), np.linspace(0, levels[-1], 100)
-    fit = CubicSpline(list(curve), [own.value.real for own in curve.values()])
+    fit = CubicSpline(list(curve), [point.value.real for point in curve.values()])
     ax = _axes(ax)
     ax.plot(smooth, fit(smooth), color="0.5", label="fit")
     values, stds = np.real(list(points.values())).T

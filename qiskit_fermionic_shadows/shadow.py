@@ -25,8 +25,8 @@ from .estimation.rotated_orbitals import estimation_of
 from .mitigation.correcting_reader import CorrectingReader
 from .mitigation.pipeline import measured_noise_factors
 from .rdms import properties
-from .rdms import spin_blocks as spin_orders
 from .rdms.linear_functions import rdm_tensor
+from .rdms.spin_blocks import spatial_rdms
 from .schemes.paper.fgu import FguEnsemble
 from .statistics.estimate import Estimate, rearranged
 from .statistics.propagation import RESAMPLES, propagated
@@ -107,11 +107,14 @@ class FermionicShadow:
     def rdm(self, order: int, *, packed: bool = False, physical: bool = False) -> Estimate:
         """The k-RDM, ``value[p1, …, pk, q1, …, qk]`` = ⟨a†_p1 … a†_pk a_qk … a_q1⟩, which is complex.
 
+        For n modes the value and both errors have the shape (n,) * 2k. Its trace is N! / (N − k)! for N
+        particles.
+
         Args:
             order: k, from 1 to 4.
             packed: Give the C(n, k) × C(n, k) matrix whose rows and columns are the increasing index tuples,
                 in lexicographic order.
-            physical: For k = 1 or 2, give the nearest RDM that has the declared particle numbers, or else the
+            physical: For k = 1 or 2, give the nearest RDM that has the known particle numbers, or else the
                 measured mean, and whose D, Q and G matrices are positive semidefinite. It is closer to the
                 truth but biased, so take energies from the raw one. Its ``std`` is the raw one and the
                 distance moved, added in quadrature.
@@ -128,7 +131,7 @@ class FermionicShadow:
         return estimate if packed else rdm_tensor(estimate, n, order)
 
     def expectation(self, operator: Operator) -> Estimate:
-        """An operator's mean: a float if it is Hermitian, and complex if not.
+        """An operator's mean, in the unit of its coefficients: a float if it is Hermitian, else complex.
 
         Args:
             operator: A fermionic operator of qiskit-nature, ffsim, OpenFermion or qiskit-fermions, or a qubit
@@ -152,9 +155,12 @@ class FermionicShadow:
     ) -> Estimate:
         """Σ h[p, q] ⟨a†_p a_q⟩ + ½ Σ (pq|rs) ⟨a†_p a†_r a_s a_q⟩ + constant, for a Hermitian Hamiltonian.
 
+        The value and its errors are floats in the unit of the integrals, which is hartree for PySCF's.
+
         Args:
-            one_body: h over the spatial orbitals or over the modes, or its ``(alpha, beta)`` blocks.
-            two_body: (pq|rs) in chemists' order, with four indices or packed as by PySCF's ``ao2mo``. With
+            one_body: h of shape (m, m), where m counts the spatial orbitals or else the modes. Or its
+                ``(alpha, beta)`` blocks, of shape (2, m, m).
+            two_body: (pq|rs) in chemists' order, of shape (m, m, m, m) or packed as by ``ao2mo``. With
                 blocks as ``one_body``, it is the blocks ``(aa, ab, bb)``.
             constant: The core energy or nuclear repulsion.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
@@ -169,6 +175,7 @@ class FermionicShadow:
     ) -> tuple[Estimate, Estimate]:
         """The natural occupations in falling order, and the natural orbitals as the columns of a matrix.
 
+        Their shapes are (m,) and (m, m), for m spatial orbitals or modes.
         The orbitals are real unless the data show an imaginary part. The occupations' errors include the
         amount by which noise splits equal ones, whose orbitals then have errors of order one.
 
@@ -216,7 +223,7 @@ class FermionicShadow:
 
         def of_packed(rdms: list[Array]) -> Any:
             return function(
-                *(rdms if packed else (rdm.to_tensor(own, n, k) for k, own in enumerate(rdms, 1)))
+                *(rdms if packed else (rdm.to_tensor(matrix, n, k) for k, matrix in enumerate(rdms, 1)))
             )
 
         return propagated(of_packed, [self._estimation.uncertain_rdms(order)], resamples)
@@ -232,7 +239,7 @@ class FermionicShadow:
         """qiskit-nature's ``ElectronicDensity``, with no two-body part if the shadow has order 1.
 
         ``["+-"][p, q]`` is ⟨a†_p a_q⟩ and ``["++--"][p, q, r, s]`` is ⟨a†_p a†_q a_r a_s⟩, where p and s
-        are beta in ``beta_alpha``.
+        are beta in ``beta_alpha``. Each index runs over the spatial orbitals.
 
         Args:
             physical: Start from ``rdm(k, physical=True)``.
@@ -240,8 +247,10 @@ class FermionicShadow:
             real: As for `to_pyscf`.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
+        from .rdms.electronic_density import electronic_density
+
         order = min(self._record.order or 2, 2)
-        blocks = spin_orders.spatial_rdms(
+        blocks = spatial_rdms(
             self._estimation,
             self._physical(order)[:order] if physical else None,
             order=order,
@@ -250,8 +259,7 @@ class FermionicShadow:
             real=real,
             interleaved=interleaved,
         )
-        as_density = spin_orders.electronic_density
-        return rearranged(blocks, as_density) if errors else as_density(blocks.value)
+        return rearranged(blocks, electronic_density) if errors else electronic_density(blocks.value)
 
     @overload
     def to_pyscf(
@@ -297,6 +305,8 @@ class FermionicShadow:
     ) -> PyscfRdms | Estimate:
         """``(dm1, dm2)`` as from PySCF's ``make_rdm12``: ⟨a†_q a_p⟩ and ⟨a†_p a†_r a_s a_q⟩, spin-summed.
 
+        For m spatial orbitals, their shapes are (m, m) and (m, m, m, m).
+
         Args:
             spin_blocks: Give ``((a, b), (aa, ab, bb))``, as from ``make_rdm12s``.
             physical: Start from ``rdm(k, physical=True)``.
@@ -305,7 +315,7 @@ class FermionicShadow:
                 unless the data show an imaginary part.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
-        blocks = spin_orders.spatial_rdms(
+        blocks = spatial_rdms(
             self._estimation,
             self._physical(2) if physical else None,
             order=2,
@@ -324,6 +334,8 @@ class FermionicShadow:
         self, operator: Operator, noise_factors: Sequence[float] | None = None
     ) -> dict[float, Estimate]:
         """An operator's mean against the noise, from a shadow with ``"extrapolation"`` among its methods.
+
+        Each key is a noise factor, where 1 is the device as it is. Each value is as from `expectation`.
 
         Args:
             operator: As for `expectation`.

@@ -9,10 +9,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+#: The tables of an encoding grow as the square of the modes, and its checks as the cube.
 MAX_MODES = 512
+#: NEVPT2 needs the 4-RDM, and no method needs more.
 MAX_ORDER = 4
+#: The most memory that one request may take, which a laptop still has.
 MAX_BYTES = 8 * 2**30
+#: The most Pauli strings or Majorana products that one term may expand to, which takes seconds.
 MAX_TERMS = 2**21
+#: Without a cap of the user's, a call ends here: that is days on a device, and many minutes on a simulator.
 DEFAULT_MAX_SHOTS = 10**9
 # Variances are squares, which must neither overflow nor underflow.
 MAX_MAGNITUDE = 1e120

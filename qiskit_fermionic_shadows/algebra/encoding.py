@@ -74,10 +74,10 @@ class Encoding:
         x, z = _parity_product(factors, self.x), _parity_product(factors, self.z)
         # With P(x, z) = i^(x·z) X^x Z^z, moving every Z to the right costs a sign for each X that it passes.
         passes = np.triu(_parity_product(self.z, self.x.T), k=1)
-        own = (self.x & self.z).sum(axis=1) + 2 * (self.signs < 0)
+        phases = (self.x & self.z).sum(axis=1) + 2 * (self.signs < 0)
         degree = degrees(products)
         exponent = (
-            (factors @ own.astype(np.float32)).astype(np.int64)
+            (factors @ phases.astype(np.float32)).astype(np.int64)
             + 2 * (_parity_product(factors, passes) * factors).sum(axis=1).astype(np.int64)
             - degree * (degree - 1) // 2
             - (x & z).sum(axis=1)

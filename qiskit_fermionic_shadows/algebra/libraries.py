@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import SparseObservable
 
+from .._base.warning_kinds import InputWarning
+
 _LIBRARIES = ("qiskit_nature", "ffsim", "openfermion", "qiskit_fermions")
 
 
@@ -200,5 +202,6 @@ def _warn_if_spins_alternate(polynomial: Polynomial, num_modes: int) -> None:
             "mode p is read as the state's mode p, which is right if the circuit has that order too. "
             "qiskit-nature's molecules and ffsim put all alpha first: for those, pass "
             "openfermion.reorder(operator, openfermion.up_then_down), with a FermionOperator.",
+            InputWarning,
             stacklevel=2,
         )

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._base.arrays import Array, count_bits, pack, unpack
 
+#: In one word, the first Majorana of each mode.
 EVEN_BITS = 0x5555555555555555
 
 
@@ -121,8 +122,8 @@ def multiply(left: Array, right: Array) -> tuple[Array, Array]:
     for w in range(1, right.shape[1]):
         below[:, w] ^= (below[:, w - 1] ^ right[:, w - 1]) >> 63
     products = left ^ right
-    own, first, second = (d * (d - 1) // 2 for d in map(degrees, (products, left, right)))
-    return products, (own - first - second + 2 * count_bits(left & below)) & 3
+    joint, first, second = (d * (d - 1) // 2 for d in map(degrees, (products, left, right)))
+    return products, (joint - first - second + 2 * count_bits(left & below)) & 3
 
 
 def relabel(products: Array, images: Array) -> Array:

@@ -81,8 +81,11 @@ def encoding_of(mapper: Any, num_qubits: int, num_modes: int | None = None) -> E
 
 
 def _is_custom(mapper: Any) -> bool:
-    own = not type(mapper).__module__.startswith("qiskit_nature.")
-    return own or (hasattr(mapper, "mapper") and _is_custom(mapper.mapper))
+    from qiskit_nature.second_q import mappers
+
+    if type(mapper) in (mappers.InterleavedQubitMapper, mappers.TaperedQubitMapper):
+        return _is_custom(mapper.mapper)
+    return type(mapper) not in (mappers.JordanWignerMapper, mappers.BravyiKitaevMapper, mappers.ParityMapper)
 
 
 def _check_reduction(mapper: Any, encoding: Encoding) -> None:

@@ -48,7 +48,7 @@ def terms_of(operator: Operator, encoding: Encoding) -> Terms:
 def is_hermitian(terms: Terms) -> bool:
     """Whether all coefficients are real, up to rounding."""
     coefficients = [*terms.coefficients.data, *terms.constants]
-    return bool(max(abs(c.imag) for c in coefficients) <= 1e-8 * max(map(abs, coefficients)))
+    return is_rounding(max(abs(c.imag) for c in coefficients), max(map(abs, coefficients)), precision=0)
 
 
 def mapped_observable(operator: Any, encoding: Encoding, precision: float) -> SparseObservable:

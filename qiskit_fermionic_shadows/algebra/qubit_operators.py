@@ -17,8 +17,9 @@ from .._base.arrays import Array
 from .._base.limits import MAX_MAGNITUDE
 from .libraries import is_foreign
 
-# An imaginary part counts as rounding if it is this small beside the largest coefficient, or the precision.
+# An imaginary part this small beside the largest coefficient is rounding: mappers drop terms of that size.
 _ROUNDING_OF_LARGEST = 1e-8
+# One this small beside the precision cannot matter, even in thousands of terms.
 _ROUNDING_OF_PRECISION = 1e-5
 
 

@@ -26,7 +26,7 @@ def checked_num_particles(num_particles: Any) -> tuple[int, ...] | None:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The modes' encoding, and the user's declarations.
+    """The modes' encoding, and the state's symmetries, which are declared or proved.
 
     ``num_particles`` has one entry for each *species*: alpha and beta, each on half of the modes, or a
     single species on all of them.
@@ -75,13 +75,13 @@ class System:
 
     @property
     def species(self) -> list[tuple[Array, int]]:
-        """For each declared species, whether each mode belongs to it, and its number of particles."""
+        """For each species, whether each mode belongs to it, and its number of particles."""
         counts = self.num_particles or ()
         owner = np.arange(self.num_modes) * len(counts) // self.num_modes
         return [(owner == index, count) for index, count in enumerate(counts)]
 
     def vanishes(self, products: Array) -> Array:
-        """Whether the mapper or a declaration forces each product's mean to zero."""
+        """Whether the mapper or a symmetry forces each product's mean to zero."""
         zero = self.encoding.breaks_symmetry(products)
         if self.real_state:
             zero |= majorana.is_imaginary(products)
@@ -92,7 +92,7 @@ class System:
         return zero
 
     def vanishing_elements(self, order: int) -> Array:
-        """Whether the declared particle numbers force each element of the RDM to zero."""
+        """Whether the particle numbers force each element of the RDM to zero."""
         tuples = majorana.subsets(self.num_modes, order)
         zero = np.zeros((len(tuples), len(tuples)), dtype=bool)
         for members, count in self.species:

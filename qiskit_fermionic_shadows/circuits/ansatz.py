@@ -11,6 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .._base.arrays import Array
+from .._base.warning_kinds import InputWarning
 from .classical_bits import with_free_names, without_final_measurements
 from .flatten import IDLE, needs_values
 from .identity import contents, digest
@@ -38,15 +39,16 @@ class Ansatz:
                 f"The circuit has the input variable {next(iter(circuit.iter_input_vars())).name!r}, for "
                 "which a pub cannot give a value. Declare it with add_var(), or use a Parameter."
             )
-        own = without_simulator_steps(circuit)
-        own, was_measured = without_final_measurements(own) if own.clbits else (own.copy(), False)
+        plain = without_simulator_steps(circuit)
+        plain, was_measured = without_final_measurements(plain) if plain.clbits else (plain.copy(), False)
         if was_measured:
             warnings.warn(
                 "The circuit ends in measurements, which are ignored: the estimator adds its own. "
                 "Remove them, for example with circuit.remove_final_measurements(), to silence this.",
+                InputWarning,
                 stacklevel=3,
             )
-        ansatz = cls(with_free_names(own), final_qubits(circuit), circuit.layout is not None)
+        ansatz = cls(with_free_names(plain), final_qubits(circuit), circuit.layout is not None)
         # A copy shares its matrices and operators with the user's circuit, where they may yet be changed.
         _ = ansatz._contents
         return ansatz

@@ -31,10 +31,11 @@ def bits_in(value: object) -> list[Clbit]:
 
 def bits_named(step: CircuitInstruction) -> list[Clbit]:
     """The bits in a step's condition, target or assignment. They need not be among its ``clbits``."""
-    if step.name != "store" and not step.is_control_flow():
-        return []
-    parts = (getattr(step.operation, name, None) for name in ("condition", "target", "lvalue", "rvalue"))
-    return [bit for part in parts for bit in bits_in(part)]
+    if step.name == "store":
+        return bits_in(step.operation.lvalue) + bits_in(step.operation.rvalue)
+    if step.name == "switch_case":
+        return bits_in(step.operation.target)
+    return bits_in(step.operation.condition) if step.name in ("if_else", "while_loop") else []
 
 
 def without_final_measurements(circuit: QuantumCircuit) -> tuple[QuantumCircuit, bool]:

@@ -12,7 +12,7 @@ import rustworkx
 from qiskit import QuantumCircuit
 from qiskit.circuit import BreakLoopOp, ContinueLoopOp, Instruction, get_control_flow_name_mapping
 from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
-from qiskit.transpiler import CouplingMap, Target
+from qiskit.transpiler import CouplingMap, InstructionProperties, Target
 
 # Backends report a gate that does not work as having the error 1.
 _BROKEN = 0.5
@@ -71,7 +71,7 @@ class Device:
             for qubits, properties in self.target[name].items():
                 if qubits is not None and len(qubits) == 2:
                     pair = (min(qubits), max(qubits))
-                    errors[pair] = min(errors.get(pair, 1.0), getattr(properties, "error", None) or 0.0)
+                    errors[pair] = min(errors.get(pair, 1.0), _error_of(properties))
         return errors
 
     @cached_property
@@ -141,7 +141,7 @@ class Device:
     def error(self, name: str, *qubits: int) -> float:
         """The error of an instruction, or 0 if it is not known."""
         properties = self.target[name].get(qubits) if name in self.gates else None
-        return float(getattr(properties, "error", None) or 0.0)
+        return _error_of(properties)
 
     def misread(self, qubits: Sequence[int]) -> float:
         """The expected number of wrong bits when these qubits are measured, or 0 if it is not known."""
@@ -212,3 +212,7 @@ class Device:
         region = set(self.region(qubits))
         errors = [error for pair, error in (self.couplings or {}).items() if region.issuperset(pair)]
         return float(np.mean([error for error in errors if error < _BROKEN] or errors or [0.0]))
+
+
+def _error_of(properties: InstructionProperties | None) -> float:
+    return 0.0 if properties is None or properties.error is None else float(properties.error)

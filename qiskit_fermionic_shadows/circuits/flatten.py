@@ -6,22 +6,27 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister, transpile
-from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Gate, Qubit
+from qiskit.circuit import AnnotatedOperation, CircuitInstruction, Delay, Duration, Gate, Qubit
+from qiskit.circuit.classical import expr
 from qiskit.circuit.library import Initialize, PauliEvolutionGate, StatePreparation, UnitaryGate
 from qiskit.quantum_info import Clifford, Operator
 from qiskit.synthesis import SuzukiTrotter
 from qiskit.transpiler import TranspilerError
 from qiskit.transpiler.passes.synthesis.hls_plugins import PauliEvolutionSynthesisDefault
 
+from .._base.arrays import Array
 from .classical_bits import DEVICE_REGISTER, bits_named
-from .timing import plain_delays
 from .vendor_instructions import only_saves, runtime_equivalent
 
 # Steps that leave a qubit as it is, noise aside.
 IDLE = ("barrier", "delay")
 # Steps that are no gates, and cannot be opened.
 _ATOMS = (*IDLE, "measure", "reset", "store", "break_loop", "continue_loop", "kraus", "quantum_channel")
+# The units and the operations that the length of a delay may be written in.
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+_ARITHMETIC = {"ADD": np.add, "SUB": np.subtract, "MUL": np.multiply, "DIV": np.divide}
 
 
 def flatten(
@@ -163,7 +168,7 @@ class _Opener:
             if (not step.qubits and step.is_standard_gate()) or (name == "reset" and is_fresh):
                 continue
             if name == "delay" and step.operation.unit == "expr" and not self.as_written:
-                yield from (step.replace(operation=delay) for delay in plain_delays(step.params[0]))
+                yield from (step.replace(operation=delay) for delay in _plain_delays(step.params[0]))
                 continue
             if name not in _ATOMS and not (step.is_standard_gate() and (known is None or name in known)):
                 operation = step.operation
@@ -274,3 +279,28 @@ def _synthesised(operation: AnnotatedOperation) -> QuantumCircuit:
     alone.clear()
     alone.unitary(Operator(operation), alone.qubits)
     return alone
+
+
+def _plain_delays(duration: expr.Expr) -> list[Delay]:
+    """Delays that last as long as the expression does when each stretch has its least length, zero."""
+    ticks, seconds = _length(duration)
+    parts = ((round(ticks), "dt"), (float(seconds), "s"))
+    return [Delay(length, unit) for length, unit in parts if length > 0]
+
+
+def _length(node: expr.Expr) -> Array:
+    """A duration as its parts in the device's ticks and in seconds. A number stands in both places."""
+    if isinstance(node, expr.Value) and isinstance(node.value, Duration):
+        length, unit = node.value.value(), node.value.unit()
+        return np.array([length, 0.0] if unit == "dt" else [0.0, length * _SECONDS[unit]])
+    if isinstance(node, expr.Value):
+        return np.full(2, float(node.value))
+    if isinstance(node, expr.Cast):
+        return _length(node.operand)
+    if isinstance(node, expr.Stretch):
+        return np.zeros(2)
+    if isinstance(node, expr.Binary) and node.op.name in _ARITHMETIC:
+        left, right = _length(node.left), _length(node.right)
+        if node.op.name != "DIV" or right.all():
+            return np.asarray(_ARITHMETIC[node.op.name](left, right))
+    raise ValueError(f"The length of a delay cannot be worked out from {node}. Give it as a number.")

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import Pauli
 
 from .._base.arrays import Array, offsets_of
@@ -21,6 +22,7 @@ from .routing import Gate
 
 _MAJORANAS = np.array([Pauli(label).to_matrix() for label in ("IX", "IY", "XZ", "YZ")])
 _PARITY = np.array([1, -1, -1, 1])
+# An entry of a rotation below this is zero but for the rounding of some hundred gates.
 _TOLERANCE = 1e-9
 
 
@@ -55,7 +57,7 @@ def split_gaussian_tail(circuit: QuantumCircuit) -> tuple[QuantumCircuit, Quantu
 
 
 def _at_random(angle: Any, rng: np.random.Generator) -> float:
-    free = sorted(getattr(angle, "parameters", ()), key=str)
+    free = sorted(angle.parameters, key=str) if isinstance(angle, ParameterExpression) else []
     return float(angle.bind({parameter: rng.uniform(1, 2) for parameter in free}) if free else angle)
 
 

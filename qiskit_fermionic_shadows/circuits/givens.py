@@ -14,6 +14,7 @@ from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from .gates import CX, RXX, RZ, SDG, H, S
 
+# An entry or an angle below this is a rounding error, and gets no gate.
 _ZERO = 1e-13
 
 

@@ -33,20 +33,20 @@ def best_line(device: Device, uses: Sequence[float], spare: int = 0) -> list[int
             f"The circuit needs {length + spare} connected qubits, which {device.name} does not have. "
             "Choose a larger device or a smaller active space."
         )
-    own = {
+    qubit_costs = {
         qubit: -log1p(-min(device.error("measure", qubit) + 2 * typical * device.error("sx", qubit), 0.999))
         for part in parts
         for qubit in sorted(part)
     }
-    steps = {qubit: sorted(graph.adj(qubit).items()) for qubit in own}
-    lines: list[tuple[float, tuple[int, ...], int]] = [(own[q], (q,), 1 << q) for q in own]
+    steps = {qubit: sorted(graph.adj(qubit).items()) for qubit in qubit_costs}
+    lines: list[tuple[float, tuple[int, ...], int]] = [(qubit_costs[q], (q,), 1 << q) for q in qubit_costs]
     beam = _BEAM if graph.num_edges() < 4 * len(graph) else 2
     for use in uses:
         ending: dict[int, list[tuple[float, tuple[int, ...], int]]] = {}
         for cost, line, used in lines:
             for qubit, loss in steps[line[-1]]:
                 if not used >> qubit & 1:
-                    total = cost + use * loss + own[qubit]
+                    total = cost + use * loss + qubit_costs[qubit]
                     ending.setdefault(qubit, []).append((total, (*line, qubit), used | 1 << qubit))
         if not ending:
             break
@@ -56,7 +56,10 @@ def best_line(device: Device, uses: Sequence[float], spare: int = 0) -> list[int
     while len(chosen) + len(beside) < length + spare:
         taken = {*chosen, *beside}
         _, qubit, anchor = min(
-            (typical * loss + own[q], q, at) for at in taken for q, loss in steps[at] if q not in taken
+            (typical * loss + qubit_costs[q], q, at)
+            for at in taken
+            for q, loss in steps[at]
+            if q not in taken
         )
         if len(chosen) < length:
             chosen.insert(chosen.index(anchor) + 1, qubit)

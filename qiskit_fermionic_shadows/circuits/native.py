@@ -21,7 +21,9 @@ from .routing import Gate, route
 from .variants.folding import folded
 from .variants.steps import Step as Step
 
-_I, _X, _S = np.eye(2, dtype=complex), np.eye(2, dtype=complex)[::-1], np.diag([1, 1j])
+_I = np.eye(2, dtype=complex)
+_X = _I[::-1]
+_S = np.diag([1, 1j])
 _H = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
 _MATRICES = {H: _H, S: _S, SDG: _S.conj(), X: _X}
 # CZ from each native gate: what comes before it on its second qubit, and after it on each.

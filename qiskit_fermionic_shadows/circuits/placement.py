@@ -14,6 +14,7 @@ from qiskit.transpiler import CouplingMap, PassManager, TranspilerError, generat
 from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
 
 from .._base.arrays import Array
+from .._base.warning_kinds import InputWarning
 from .ansatz import Ansatz, active_qubits, final_qubits
 from .device import Device
 from .flatten import flatten, restrict, step_names, with_deferred_collapses
@@ -109,6 +110,7 @@ def place(
         warnings.warn(
             f"The circuit was transpiled, but not to the gates and couplings of {device.name}, so it is "
             "compiled again, onto other qubits. Transpile it for this backend to keep your layout.",
+            InputWarning,
             stacklevel=2,
         )
     if pass_manager is not None:

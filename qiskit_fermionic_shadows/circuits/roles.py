@@ -16,8 +16,9 @@ from qiskit.circuit import AncillaQubit, Qubit
 from .ansatz import active_qubits, final_qubits, has_full_layout
 from .device import Device
 
-# qiskit-algorithms' names for a gradient's own parameters, and for the registers of its extra qubit.
+# qiskit-algorithms' name for the parameters of a gradient's circuit.
 _GRADIENT_PARAMETER = "__gθ"
+# Its names for the register of that circuit's extra qubit.
 _GRADIENT_REGISTERS = ("qr_aux", "aux")
 # A circuit that leaves this part of a device idle is no state of all its qubits, not even a determinant.
 _MOSTLY_IDLE = 0.75

@@ -167,9 +167,9 @@ def quarter_turns(permutations: Array) -> tuple[Array, Array]:
             wanted[i], places[i] = permutations[m, i] + 1, i + 1
             position[wanted[i]] = i
         for first in range(0, n - 1, 2):
-            before, own = places.copy(), abs(places[2 * first])
-            one, other = wanted[position[own] ^ 1], wanted[position[abs(places[2 * first + 1])] ^ 1]
-            if other == own:
+            before, resident = places.copy(), abs(places[2 * first])
+            one, other = wanted[position[resident] ^ 1], wanted[position[abs(places[2 * first + 1])] ^ 1]
+            if other == resident:
                 one = abs(places[2 * first + 2])
                 other = wanted[position[one] ^ 1]
             for flips in range(4):
@@ -177,7 +177,9 @@ def quarter_turns(permutations: Array) -> tuple[Array, Array]:
                 for q in range(n - 2, first, -1):
                     _gather(places, q, one, other, flips >> 1 if q == first + 1 else 0, turns[m, at : at + 4])
                     at += 4
-                _gather(places, first, own, wanted[position[own] ^ 1], flips & 1, turns[m, at : at + 4])
+                _gather(
+                    places, first, resident, wanted[position[resident] ^ 1], flips & 1, turns[m, at : at + 4]
+                )
                 _read(places, realised[m])
                 if position[realised[m, 2 * first] + 1] % 2 == 0 and (
                     position[realised[m, 2 * first + 2] + 1] % 2 == 0 or first == n - 2

@@ -11,6 +11,7 @@ from qiskit_aer.library.save_instructions.save_data import SaveData
 
 from .._base.arrays import Array
 
+# Aer's instructions that set the state.
 _SETTERS = ("set_statevector", "set_density_matrix", "set_stabilizer", "set_matrix_product_state")
 # A matrix product state is multiplied out, which takes 16 × 2ⁿ bytes.
 _WIDEST_PRODUCT_STATE = 22

@@ -14,9 +14,11 @@ from .._base.limits import check_modes
 from .plan import Samples
 from .settings import Matchings
 
-_FINE, _NO_PERMUTATION, _NO_BIT = range(3)
+# What can be wrong with a row. A good one has the code 0.
+_NO_PERMUTATION, _NO_BIT = 1, 2
 # With this many shots a setting, it pays to build a table that reorders a byte's bits.
 _SHOTS_FOR_TABLES = 96
+# So many rows are searched for repeats, which takes a millisecond.
 _ROWS_COMPARED = 4096
 
 

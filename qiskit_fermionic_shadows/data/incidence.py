@@ -87,13 +87,13 @@ def readings_of(generators: Array, settings: Array, products: Array) -> tuple[Ar
     masks = np.zeros((len(products), recipes.shape[2]), dtype=np.int64)
     entries = np.arange(len(products))
     for j in range(n):
-        own = pivots[settings, j]
-        masks ^= recipes[settings, j] & -(products[entries, own >> 6] >> (own & 63) & 1)[:, None]
+        pivot = pivots[settings, j]
+        masks ^= recipes[settings, j] & -(products[entries, pivot >> 6] >> (pivot & 63) & 1)[:, None]
     partial, exponents = np.zeros_like(products), np.zeros(len(products), dtype=np.int64)
     for j in range(n):
         [chosen] = np.nonzero(masks[:, j >> 6] >> (j & 63) & 1)
-        partial[chosen], own = multiply(partial[chosen], generators[settings[chosen], j])
-        exponents[chosen] += own
+        partial[chosen], added = multiply(partial[chosen], generators[settings[chosen], j])
+        exponents[chosen] += added
     if not np.array_equal(partial, products):
         raise RuntimeError("A setting does not measure a product that it should. Please report this.")
     return masks, 1 - (exponents & 2)
@@ -106,8 +106,8 @@ def _echelon(generators: Array) -> tuple[Array, Array]:
     rows, pivots = np.concatenate([generators, recipes], axis=2), np.empty((count, n), dtype=np.int64)
     settings = np.arange(count)
     for j in range(n):
-        pivots[:, j] = own = unpack(rows[:, j, :words], 2 * n).argmax(axis=1)
-        holds = rows[settings, :, own >> 6] >> (own & 63)[:, None] & 1
+        pivots[:, j] = pivot = unpack(rows[:, j, :words], 2 * n).argmax(axis=1)
+        holds = rows[settings, :, pivot >> 6] >> (pivot & 63)[:, None] & 1
         holds[:, j] = 0
         rows ^= rows[:, j, None] & -holds[:, :, None]
     return rows[:, :, words:], pivots

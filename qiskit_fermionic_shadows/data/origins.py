@@ -9,20 +9,32 @@ independent.
 from __future__ import annotations
 
 import hashlib
+import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.arrays import Array
+from .._base.arrays import Array, as_words, scrambled
 from ..algebra.system import System
 from .chain import chained
 from .ensemble import Ensemble
-from .fingerprints import fingerprints, first_draws
+from .plan import Samples
 from .record import Record
+from .settings import Matchings, Settings
 
-ORIGIN_BYTES = STREAM_BYTES = 16
+#: The length of a mark, at which two never agree by chance. It is part of the file format.
+ORIGIN_BYTES = 16
+#: So many bytes of a random stream stand for it.
+STREAM_BYTES = ORIGIN_BYTES
+# Settings that were drawn with this many bits of entropy do not come up twice by chance.
+_UNIQUE_DRAW_BITS = 64
+# Nor do counts of outcomes with this many: among a thousand shadows, two are equal once in 10⁵ times.
+_UNIQUE_COUNT_BITS = 36
+# So many runs of draws are kept, chosen by their hashes. Two lists of draws that have a tenth of all their
+# draws in common then share one in 8 cases of 10; a smaller overlap changes the errors by less than 5%.
+_RUNS_KEPT = 16
 
 
 def stamped(
@@ -38,7 +50,7 @@ def stamped(
         job_ids: The jobs that gave the samples. A failed call and its resumption share some.
     """
     if stream is None:
-        origins = {_digest(first_draws(record.samples[0].settings) or os.urandom(ORIGIN_BYTES))}
+        origins = {_digest(_first_draws(record.samples[0].settings) or os.urandom(ORIGIN_BYTES))}
     elif simulated or record.ensemble is not None:
         origins = {_digest(stream)}
     else:
@@ -55,7 +67,7 @@ def with_contents_marked(record: Record) -> Record:
     """
     if len(record.series) > 1:
         return record
-    return replace(record, origins=frozenset([*record.origins, *map(_digest, fingerprints(record))]))
+    return replace(record, origins=frozenset([*record.origins, *map(_digest, _fingerprints(record))]))
 
 
 def _digest(*parts: bytes) -> bytes:
@@ -175,3 +187,58 @@ def _same_ensemble(a: Ensemble | None, b: Ensemble | None) -> bool:
 
 def _describe(ensemble: Ensemble | None) -> str:
     return "fixed settings" if ensemble is None else f"the random ensemble {ensemble.name!r}"
+
+
+def _first_draws(settings: Settings) -> bytes | None:
+    """The first of some random matchings, which a longer run from the same seed has too. None if too few."""
+    length = _unique_length(settings)
+    return settings.table[: int(length)].astype("<i2").tobytes() if length <= len(settings) else None
+
+
+def _fingerprints(record: Record) -> Iterator[bytes]:
+    """What samples have in common only if they are the same, whatever their order or their route."""
+    for measured in record.rounds():
+        for block in measured.samples:
+            settings = _hashes(block.settings.table)
+            is_drawn = measured.round.is_random and isinstance(block.settings, Matchings)
+            yield from _of_counts(block, settings, _unique_length(block.settings) if is_drawn else math.inf)
+            if is_drawn:
+                yield from _of_draws(settings, _unique_length(block.settings))
+
+
+def _unique_length(matchings: Settings) -> float:
+    """How many random matchings in a row do not come up twice by chance."""
+    entropy = math.log2(math.prod(range(1, matchings.table.shape[1], 2)))
+    return math.ceil(_UNIQUE_DRAW_BITS / entropy) if entropy else math.inf
+
+
+def _hashes(rows: Array) -> Array:
+    words = as_words(np.ascontiguousarray(rows).reshape(len(rows), -1).view(np.uint8)).view(np.uint64)
+    hashes = np.zeros(len(rows), dtype=np.uint64)
+    for column in words.T:
+        hashes = scrambled(hashes + column)
+    return hashes
+
+
+def _of_counts(block: Samples, settings: Array, unique_length: float) -> Iterator[bytes]:
+    """How often each setting gave each outcome, unless an independent run could well give the same counts.
+
+    Enough different random settings rule that out too. Their order is lost here, which halves their entropy.
+    """
+    owners = np.repeat(settings, block.shots)
+    shots = scrambled(owners + _hashes(block.bits))
+    # Two draws of N shots have the same counts n with a chance of about √(4πN) / Π √(4πn), for each setting.
+    of_outcomes, of_settings = (np.unique(keys, return_counts=True)[1] for keys in (shots, owners))
+    surprise = np.log2(4 * np.pi * of_outcomes).sum() - np.log2(4 * np.pi * of_settings).sum()
+    if surprise / 2 >= _UNIQUE_COUNT_BITS or len(of_settings) >= 2 * unique_length:
+        yield b"counts" + np.array([shots.sum(), scrambled(shots).sum()], dtype="<u8").tobytes()
+
+
+def _of_draws(settings: Array, length: float) -> Iterator[bytes]:
+    """Some runs of successive draws, which any list that overlaps much with this one picks too."""
+    if length <= len(settings):
+        runs = np.zeros(len(settings) - int(length) + 1, dtype=np.uint64)
+        for place in range(int(length)):
+            runs = scrambled(runs + settings[place : place + len(runs)])
+        least = np.partition(runs, _RUNS_KEPT)[:_RUNS_KEPT] if len(runs) > _RUNS_KEPT else runs
+        yield from (b"draws" + run.to_bytes(8, "little") for run in least.tolist())

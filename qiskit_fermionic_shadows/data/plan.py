@@ -11,7 +11,7 @@ import numpy as np
 from .._base.arrays import Array, offsets_of, unique_rows
 from .settings import Settings
 
-# Loading a circuit takes as long as this many shots: 0.1 s at 5 kHz in the paper's time model.
+#: Loading a circuit takes as long as this many shots: 0.1 s at 5 kHz in the paper's time model.
 LOAD_SHOTS = 500
 #: The entry of `Samples.calibration` that counts the shots billed beyond the samples' own.
 FURTHER_SHOTS = "shots"

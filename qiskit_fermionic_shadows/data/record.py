@@ -48,7 +48,7 @@ class Record:
     """Rounds and their samples, with all that is needed to estimate from them.
 
     Attributes:
-        system: The encoding and the declarations.
+        system: The encoding and the symmetries.
         series: One for each call whose shots it holds.
         ensemble: What the settings of the random rounds were drawn from, or None if there are none.
         order: The RDM order that the settings were chosen for, if any.
@@ -113,8 +113,8 @@ class Record:
     def is_mitigated(self) -> bool:
         """Whether the samples carry a calibration."""
         # A sum that mixes the two is refused, so one series speaks for all, and a long sum stays linear.
-        own = self.series[0].rounds
-        return any(samples.is_mitigated for measured in own for samples in measured.samples)
+        rounds = self.series[0].rounds
+        return any(samples.is_mitigated for measured in rounds for samples in measured.samples)
 
     def unmitigated(self) -> Record:
         """The same samples, to be estimated with no mitigation. They have cost the same shots."""

@@ -46,8 +46,8 @@ class Estimation:
 
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
-        values, variances, left = self.pool.sums(self._surviving(terms))
-        errors = np.zeros(len(values)) if self.record.is_noiseless else left.errors
+        values, variances, systematics = self.pool.sums(self._surviving(terms))
+        errors = np.zeros(len(values)) if self.record.is_noiseless else systematics.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
     def expectations(self, terms: Terms) -> Estimate:
@@ -58,9 +58,11 @@ class Estimation:
         terms = standard_form(terms, self.system.encoding) if is_planned else terms
         groups, errors = self._by_series(terms) if len(terms) else {}, np.zeros(terms.num_observables)
         for rows, found in groups.values():
-            own = terms if len(groups) == 1 else terms.of_observables(rows)
-            values[rows], variances[rows], left = self._tailored(own, found) if found else self.pool.sums(own)
-            errors[rows] = 0 if self.record.is_noiseless else left.errors
+            part = terms if len(groups) == 1 else terms.of_observables(rows)
+            values[rows], variances[rows], systematics = (
+                self._tailored(part, found) if found else self.pool.sums(part)
+            )
+            errors[rows] = 0 if self.record.is_noiseless else systematics.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
     def _surviving(self, terms: Terms) -> Terms:
@@ -84,10 +86,10 @@ class Estimation:
         groups: _Groups = {}
         if len(planners) < terms.num_observables:
             groups[()] = (np.delete(np.arange(terms.num_observables), list(planners)), {})
-        for key, own in members.items():
-            places = {index: np.searchsorted(found[index][0], own) for index in key}
+        for key, served in members.items():
+            places = {index: np.searchsorted(found[index][0], served) for index in key}
             groups[key] = (
-                np.array(own),
+                np.array(served),
                 {i: (found[i][1][:, at], found[i][2][at]) for i, at in places.items()},
             )
         return groups
@@ -99,20 +101,20 @@ class Estimation:
             tailored_sums(replace(record, series=(record.series[index],)), combinations, self._reader)
             for index, (combinations, _) in found.items()
         ]
-        values, variances, aims = (np.array([own[part] for own in results]) for part in range(3))
+        values, variances = np.array([r.values for r in results]), np.array([r.variances for r in results])
         # Weights from the measured variances would favour series that missed rare outcomes, a bias that does
         # not fall as series are added. The expected variances were fixed beforehand.
-        weights = _inverse_shares(aims)
+        weights = _inverse_shares(np.array([result.aims for result in results]))
         value, variance = np.sum(weights * values, axis=0), np.sum(weights**2 * variances, axis=0)
         variance += np.max([left for _, left in found.values()], axis=0) ** 2
-        lefts = (own[3].scaled(weight) for own, weight in zip(results, weights, strict=True))
-        systematics = sum(lefts, Systematics.none(len(value)))
+        biases = (result.systematics.scaled(weight) for result, weight in zip(results, weights, strict=True))
+        systematics = sum(biases, Systematics.none(len(value)))
         if others := tuple(series for index, series in enumerate(record.series) if index not in found):
             with suppress(UnmeasuredError):
-                rest, its_variance, its_left = Pool(replace(record, series=others), self._reader).sums(terms)
+                rest, its_variance, its_bias = Pool(replace(record, series=others), self._reader).sums(terms)
                 ours, theirs = _inverse_shares(np.array([variance, its_variance]))
                 value, variance = ours * value + theirs * rest, ours**2 * variance + theirs**2 * its_variance
-                systematics = systematics.scaled(ours) + its_left.scaled(theirs)
+                systematics = systematics.scaled(ours) + its_bias.scaled(theirs)
         return value, variance, systematics
 
 

@@ -60,5 +60,7 @@ def num_events(rounds: Sequence[RoundEstimate], blend: Array) -> Array:
 
 def combined_systematics(rounds: Sequence[RoundEstimate], blend: Array) -> Systematics:
     """What bias may be left in that sum."""
-    first, *others = (own.systematics.scaled(weights) for own, weights in zip(rounds, blend, strict=True))
+    first, *others = (
+        estimate.systematics.scaled(weights) for estimate, weights in zip(rounds, blend, strict=True)
+    )
     return sum(others, first)

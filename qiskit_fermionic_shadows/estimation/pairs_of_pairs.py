@@ -68,9 +68,9 @@ def _list_by_code(
         ends[code] += ends[code - 1]
     for m in range(np.uint64(len(matchings))):
         for j in range(n):
-            own = codes[m, j]
-            listed[ends[own]] = m
-            ends[own] += 1
+            listed_code = codes[m, j]
+            listed[ends[listed_code]] = m
+            ends[listed_code] += 1
 
 
 @inlined

@@ -22,7 +22,7 @@ from .products import ProductEstimates
 from .reader import Reader
 
 # What the sum rules fix, such as the particle number, cancels to this part of the largest coefficient.
-_ROUNDING = 1e-11
+_CANCELLED = 1e-11
 
 
 class UnmeasuredError(ValueError):
@@ -145,7 +145,7 @@ class Pool:
             if (projector := self.projector(order)) is None:
                 return products, estimates, terms.coefficients @ placed
             coefficients = terms.coefficients @ (placed @ projector)
-            coefficients.data[abs(coefficients.data) < _ROUNDING * abs(terms.coefficients.data).max()] = 0
+            coefficients.data[abs(coefficients.data) < _CANCELLED * abs(terms.coefficients.data).max()] = 0
             return products, estimates, coefficients
         estimates = self.raw_estimates(terms.products, is_random)
         if missing := np.count_nonzero(estimates.counts == 0):

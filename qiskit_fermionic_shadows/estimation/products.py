@@ -81,11 +81,15 @@ class ProductEstimates:
 
     def first(self, count: int) -> ProductEstimates:
         """Those of the first products."""
-        return replace(self, **{name: own[:count] for name, own in vars(self).items() if own is not None})
+        return replace(
+            self, **{name: array[:count] for name, array in vars(self).items() if array is not None}
+        )
 
     def chosen(self, places: Array) -> ProductEstimates:
         """A copy of those of some products."""
-        return replace(self, **{name: own[places] for name, own in vars(self).items() if own is not None})
+        return replace(
+            self, **{name: array[places] for name, array in vars(self).items() if array is not None}
+        )
 
     def uncertain(self, is_noiseless: bool, arranged: Callable[[Array], Any]) -> Uncertain:
         """The means as a source of `propagated`."""
@@ -133,8 +137,8 @@ class ProductEstimates:
         def share(worker: int, workers: int) -> None:
             for start in range(worker * step, rows, workers * step):
                 part = slice(start, start + step)
-                own = coefficients[part] if rows > step else coefficients
-                values[part], variances[part] = self._combined(own, facts, deviations)
+                run = coefficients[part] if rows > step else coefficients
+                values[part], variances[part] = self._combined(run, facts, deviations)
 
         in_parallel(share, coefficients.nnz * deviations.shape[1])
         return Estimate(values, np.sqrt(variances))

@@ -34,6 +34,7 @@ _FEWEST_PIECES = 64
 _WORDS_AT_ONCE = 2**17
 # What it takes to list and add one reading of a setting that has a single shot.
 _SECONDS_PER_READING = 6e-8
+# The bits of a byte, lowest first.
 _SINGLE_BITS = 1 << np.arange(8, dtype=np.uint8)
 
 

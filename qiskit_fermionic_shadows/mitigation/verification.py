@@ -13,7 +13,7 @@ from ..data.incidence import Incidence
 from ..data.settings import OrbitalRotations, Settings
 from .calibration import Checks
 from .method import Mitigation
-from .readings import measured_masks
+from .sums import measured_masks
 
 # To be corrected for readout, a count of k parities is expanded in 2^k terms, unless each is a single qubit.
 # At this many, a shot takes a thousand times as long as without.

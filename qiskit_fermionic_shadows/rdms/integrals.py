@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.arrays import Array
+from .._base.warning_kinds import InputWarning
 
 # The transposition that takes each order to (pq|rs), the coefficient of ½ a†_p a†_r a_s a_q.
 _TO_CHEMISTS = {
@@ -112,6 +113,7 @@ def in_chemists_order(
         warnings.warn(
             f"two_body was read in chemists' order, but has the symmetries of physicists' order "
             f"({' or '.join(suspected)}), in which its energy is another. {_WAYS_OUT}",
+            InputWarning,
             stacklevel=_CALLER,
         )
     return tensors

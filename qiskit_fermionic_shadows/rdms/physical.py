@@ -11,6 +11,7 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from .._base.arrays import Array
 from .._base.limits import check_memory
+from .._base.warning_kinds import AccuracyWarning
 from ..algebra import majorana
 from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate
@@ -108,6 +109,7 @@ def _check_definite_number(estimation: Estimation, mean: float) -> None:
             f"The particle number of this state is not definite: it has the mean {mean:.3f} and the variance "
             f"{value + mean**2:.3f} ± {std:.3f}. The physical RDMs are those of a state where it is. "
             "That removes an error if noise is the cause, and adds one if not.",
+            AccuracyWarning,
             stacklevel=5,
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
+from .._base.warning_kinds import InputWarning
 from ..algebra import rdm
 from ..estimation.estimation import Estimation
 from ..statistics.estimate import Estimate, rearranged
@@ -62,6 +63,7 @@ def energy(
         warnings.warn(
             f"The Hamiltonian is not Hermitian, because of its {culprits}, so its energy is complex. If that "
             "is not meant, check that each term comes with its conjugate.",
+            InputWarning,
             stacklevel=3,
         )
     # The rows read PySCF's dm1, which is the transpose of ⟨a†_p a_q⟩.
@@ -86,16 +88,16 @@ def _check_mode_order(estimation: Estimation, one_body: Array) -> None:
 
     if is_spin_free(*halves) == (interleaved := is_spin_free(*alternating)):
         return
-    own, other = (alternating, halves) if interleaved else (halves, alternating)
+    suggested, other = (alternating, halves) if interleaved else (halves, alternating)
     value, std = estimation.rdm(1)
     seen = np.abs(value) > SIGMAS * std + 1e-9
-    declared_halves = len(estimation.system.num_particles or ()) == 2
-    if (interleaved and declared_halves) or (seen[np.ix_(*own)].any() and not seen[np.ix_(*other)].any()):
+    if seen[np.ix_(*suggested)].any() and not seen[np.ix_(*other)].any():
         layouts = ["put all alpha modes first", "interleave the spins"]
         warnings.warn(
             f"The integrals seem to {layouts[interleaved]}, and the state to {layouts[not interleaved]}. "
             "Integrals over spin orbitals must be in the order of the shadow's modes: reorder them, or pass "
             "those over the spatial orbitals.",
+            InputWarning,
             stacklevel=4,
         )
 
@@ -124,14 +126,14 @@ def natural_orbitals(
 
     rotated = errors(np.einsum("pi,qj->ijpq", orbitals.conj(), orbitals))
     noise = rotated.std
-    own, gaps = np.diag(noise), occupations - occupations[:, None]
-    coupling = noise - np.diag(own)
+    stds, gaps = np.diag(noise), occupations - occupations[:, None]
+    coupling = noise - np.diag(stds)
     # Noise pushes eigenvalues apart, by Σ noise² / gap at second order. Where they are equal, the gaps
     # seen are that push itself, and it is twice this sum (the semicircle law).
     sides = np.sign(np.arange(size)[:, None] - np.arange(size))
     push = 2 * (sides * coupling**2 / np.maximum(np.maximum(abs(gaps), coupling), 1e-300)).sum(axis=0)
     # Orbital i turns towards j by noise / gap, or by any angle if their occupations cannot be told apart.
-    resolved = abs(gaps) > _UNRESOLVED * np.sqrt(coupling**2 + (own**2 + own[:, None] ** 2) / 4) + 1e-12
+    resolved = abs(gaps) > _UNRESOLVED * np.sqrt(coupling**2 + (stds**2 + stds[:, None] ** 2) / 4) + 1e-12
     inverse = np.divide(1, gaps, out=np.zeros_like(gaps), where=resolved)
     turned = errors(
         np.einsum("aj,ji,pj,qi->aipq", orbitals, inverse, orbitals.conj(), orbitals, optimize=True)
@@ -139,7 +141,7 @@ def natural_orbitals(
     mixed = ~resolved & (sides != 0)
     free = abs(orbitals) ** 2 @ mixed + abs(orbitals) ** 2 * mixed.any(axis=0)
     return (
-        Estimate(occupations, np.hypot(own, push), np.diag(rotated.systematic_error).copy()),
+        Estimate(occupations, np.hypot(stds, push), np.diag(rotated.systematic_error).copy()),
         Estimate(orbitals, np.sqrt(turned.std**2 + free / 2), turned.systematic_error),
     )
 

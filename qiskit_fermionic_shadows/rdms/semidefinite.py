@@ -17,9 +17,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array, offsets_of
+from .._base.warning_kinds import AccuracyWarning
 
+# The weight of the constraints against the distance. It changes the number of steps, and not the result.
 _PENALTY = 10.0
+# An iteration that has not settled by then ends with a warning.
 _MAX_STEPS = 3000
+# The earlier steps that Anderson acceleration combines. Each is kept in memory twice.
 _MEMORY = 12
 # The iteration ends when a step is this small, relative to the distance from the target.
 _TOLERANCE = 1e-5
@@ -123,6 +127,7 @@ def _fixed_point(step: Callable[[Array], tuple[Array, Array]], point: Array, tar
     if np.linalg.norm(move) > 100 * _TOLERANCE * np.linalg.norm(x - target):
         warnings.warn(
             "The search for an RDM did not converge. It is physical, but not the nearest.",
+            AccuracyWarning,
             stacklevel=2,
         )
     return x

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copyreg
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from .._base.arrays import Array
+from .._base.warning_kinds import InputWarning
 from ..algebra import rdm
 from ..estimation.estimation import Estimation
 from ..estimation.pooled import UnmeasuredError
@@ -43,6 +42,7 @@ def check_spin_layout(estimation: Estimation, interleaved: bool) -> None:
             f"With interleaved={interleaved}, the 1-RDM has elements between alpha and beta orbitals, which "
             f"are left out; with interleaved={not interleaved} it has none. Nature's FermiHubbardModel "
             "interleaves the spins, and its molecules do not.",
+            InputWarning,
             stacklevel=4,
         )
 
@@ -104,36 +104,3 @@ def spatial_rdms(
         return Estimate(split(values), None)
     linear = linear_estimates(estimation, rows, real)
     return rearranged(linear._replace(value=values, std=np.hypot(linear.std, abs(values - read(raw)))), split)
-
-
-def electronic_density(blocks: list[Array]) -> Any:
-    """qiskit-nature's ``ElectronicDensity``, from PySCF's spin blocks.
-
-    Its order is that of nature's integrals: [p, q, r, s] is ⟨a†_p a†_q a_r a_s⟩, with p and s beta in the
-    mixed block.
-    """
-    from qiskit_nature.second_q.properties import ElectronicDensity
-
-    _let_tensors_be_pickled()
-    a, b, *two_body = blocks
-    aa = bb = ba = None
-    if two_body:
-        aa, bb = (two_body[index].transpose(0, 2, 3, 1).copy() for index in (0, 2))
-        ba = two_body[1].transpose(2, 0, 1, 3).copy()
-    return ElectronicDensity.from_raw_integrals(a.T.copy(), aa, b.T.copy(), bb, ba, auto_index_order=False)
-
-
-def _let_tensors_be_pickled() -> None:
-    """qiskit-nature's ``Tensor`` recurses without end when it is unpickled by the default rules."""
-    from qiskit_nature.second_q.operators import Tensor
-
-    copyreg.pickle(Tensor, lambda tensor: (_tensor, (vars(tensor),)))
-
-
-def _tensor(attributes: dict[str, Any]) -> Any:
-    from qiskit_nature.second_q.operators import Tensor
-
-    _let_tensors_be_pickled()
-    tensor = Tensor(0)
-    vars(tensor).update(attributes)
-    return tensor

@@ -66,7 +66,7 @@ def spin_free_rdm(means: Array, num_orbitals: int, order: int) -> Array:
 def product_weights(tensors: Sequence[Array]) -> Array:
     """The weight of each Majorana product in the sum of these tensors' contractions with Γ."""
     num_orbitals = len(tensors[0])
-    weights = np.zeros(majorana.num_products(2 * num_orbitals, max(own.ndim for own in tensors) // 2))
+    weights = np.zeros(majorana.num_products(2 * num_orbitals, max(tensor.ndim for tensor in tensors) // 2))
     for tensor in tensors:
         order = tensor.ndim // 2
         part = tensor.ravel() @ _summing_matrix(num_orbitals, order)
@@ -97,7 +97,7 @@ def excitation_means(rdms: Sequence[Any], excitations: str, rest: str = "", *fac
     for chains in _partitions(pairs):
         if len(chains) <= len(rdms):
             ends = "".join(chain[0][0] + chain[-1][1] for chain in chains)
-            links = [own[i][1] + own[i + 1][0] for own in chains for i in range(len(own) - 1)]
+            links = [chain[i][1] + chain[i + 1][0] for chain in chains for i in range(len(chain) - 1)]
             subscripts = ",".join([ends, *links]) + (rest or f"->{excitations}")
             operands = rdms[len(chains) - 1], *[identity] * len(links), *factors
             terms.append(np.einsum(subscripts, *operands, optimize=True))

@@ -58,7 +58,7 @@ def sample_basis_state(
         kept = labels[measurements.gates[:, 1]] == label
         gates = measurements.gates[kept]
         gates[:, 1:] = np.searchsorted(qubits, gates[:, 1:])
-        own = replace(
+        of_group = replace(
             measurements,
             num_qubits=len(qubits),
             gates=gates,
@@ -67,5 +67,5 @@ def sample_basis_state(
         )
         state = np.zeros(2 ** len(qubits), dtype=complex)
         state[bits[qubits] @ (1 << np.arange(len(qubits)))] = 1
-        outcomes[:, qubits] = unpack(sample_statevector(state, own, shots, rng), len(qubits))
+        outcomes[:, qubits] = unpack(sample_statevector(state, of_group, shots, rng), len(qubits))
     return np.packbits(outcomes, axis=1, bitorder="little")

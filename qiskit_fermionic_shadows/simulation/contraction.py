@@ -179,20 +179,20 @@ def condensed(blocks: Sequence[Block], state: State) -> list[Block]:
         group_of.update(dict.fromkeys(group, group))
     result = []
     for group in dict.fromkeys(group_of.values()):
-        own = shrinking_early([block for block in blocks if block.qubits[0] in group])
+        inside = shrinking_early([block for block in blocks if block.qubits[0] in group])
         qubits = tuple(qubit for qubit in state.qubits if qubit in group)
         lengths = {
-            q: length for block in own for q, length in zip(block.qubits, block.tensor.shape, strict=False)
+            q: length for block in inside for q, length in zip(block.qubits, block.tensor.shape, strict=False)
         }
         shape = [lengths.get(qubit, 1) for qubit in qubits]
-        outcomes, backwards = math.prod(shape), _backwards(own)
+        outcomes, backwards = math.prod(shape), _backwards(inside)
         cost = effort(backwards, outcomes**2)[0] + state.tensor.size * outcomes
-        if len(own) > 1 and cost < effort(own, state.tensor.size)[0]:
+        if len(inside) > 1 and cost < effort(inside, state.tensor.size)[0]:
             # The outcomes ride along as one more axis, which no block touches.
             rows = evolved(State(np.eye(outcomes).reshape(*shape, -1), (*qubits, -1)), backwards)
             tensor = rows.ordered((-1, *qubits))
-            own = [Block(tensor.reshape(*shape, *tensor.shape[1:]), qubits)]
-        result += own
+            inside = [Block(tensor.reshape(*shape, *tensor.shape[1:]), qubits)]
+        result += inside
     return result
 
 

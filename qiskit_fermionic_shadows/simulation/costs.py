@@ -12,13 +12,16 @@ from ..circuits.programs import Task
 from .aer_circuits import Simulated
 from .distributions import Distributions, Preparation
 
-# Handing Aer a gate, and drawing that gate's noise for one shot.
-_HANDING_OVER, _DRAWING = 5000, 500
+# The cost of handing Aer one gate.
+_HANDING_OVER = 5000
+# The cost of drawing that gate's noise for one shot.
+_DRAWING = 500
 # A setting's gate is about this many native ones.
 _NATIVE_GATES = 6
-# A block's multiplications for each entry of a state, and how many take as long as one update. Both were
-# timed on the 12-qubit circuit of `benchmarks.aer`, where the best way changes at about 50 shots.
-_MULTIPLICATIONS_PER_ENTRY, _MULTIPLICATIONS_PER_UPDATE = 24, 64
+# A block's multiplications for each entry of a state: 16 for its matrix, and 8 for the pass over memory.
+_MULTIPLICATIONS_PER_ENTRY = 24
+# So many take as long as one update. In `benchmarks.aer`, the best way then changes at about 50 shots.
+_MULTIPLICATIONS_PER_UPDATE = 64
 
 
 def whole_cost(program: Simulated, width: int, task: Task, *, is_clifford: bool = False) -> float:

@@ -32,9 +32,13 @@ from .noise_models import Noise
 
 V = TypeVar("V")
 
-# What is kept: the states of a call (seven of 12 qubits), and distributions and blocks from call to call.
-_STATE_BYTES, _DISTRIBUTION_BYTES, _BLOCK_BYTES = 2**30, 2**26, 2**26
-# A sweep over many parameter values would fill all that room with small states.
+# The memory for the states of one call: seven of 12 qubits.
+_STATE_BYTES = 2**30
+# The memory for distributions, which later calls may repeat.
+_DISTRIBUTION_BYTES = 2**26
+# The memory for the blocks of circuits, likewise.
+_BLOCK_BYTES = 2**26
+# A sweep over many parameter values would fill the room for states with small ones.
 _MOST_STATES = 32
 # Python's own bytes for one remembered array and its key.
 _OVERHEAD = 500

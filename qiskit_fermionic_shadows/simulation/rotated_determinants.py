@@ -39,8 +39,8 @@ def sample_determinant(bits: Array, networks: Networks, shots: Array, rng: np.ra
 
 def _rotated(orbitals: Array, networks: Networks, circuit: int) -> Array:
     """The occupied ``orbitals``, in columns, after one circuit's rotations."""
-    own = slice(networks.offsets[circuit], networks.offsets[circuit + 1])
-    steps = zip(networks.qubits[own], np.exp(1j * networks.phases[own]), networks.angles[own], strict=True)
+    rows = slice(networks.offsets[circuit], networks.offsets[circuit + 1])
+    steps = zip(networks.qubits[rows], np.exp(1j * networks.phases[rows]), networks.angles[rows], strict=True)
     for a, phase, angle in steps:
         cos, sin = np.cos(angle), np.sin(angle)
         orbitals[a : a + 2] = np.array([[-cos * phase, -sin], [-sin * phase, cos]]) @ orbitals[a : a + 2]

@@ -17,6 +17,7 @@ from ..circuits.gates import CX, RXX, RZ, S, SettingCircuits, X
 
 # The gates of one Givens rotation of the qubits a and a + 1, less a.
 _GIVENS = np.array([(RZ, 0, 0), (RXX, 0, 1), (RZ, 0, 0), (RZ, 1, 1), (RXX, 0, 1)])
+# An angle or an amplitude is taken to be exact to within this.
 _ROUNDING = 1e-12
 # Beyond this many amplitudes, the tables of their partners would take too much memory.
 _MOST_AMPLITUDES = 2**20
@@ -52,12 +53,12 @@ class Networks:
         if spare.any() or counts.min() < 0:
             return None
         first = circuits.offsets[:-1, None] + np.arange(common)
-        own = np.delete(gates, first.ravel(), axis=0).reshape(-1, *_GIVENS.shape)
-        angles, qubits = np.delete(circuits.angles, first.ravel()).reshape(-1, len(_GIVENS)), own[:, 0, 1]
+        givens = np.delete(gates, first.ravel(), axis=0).reshape(-1, *_GIVENS.shape)
+        angles, qubits = np.delete(circuits.angles, first.ravel()).reshape(-1, len(_GIVENS)), givens[:, 0, 1]
         if (
             np.any(gates[first] != gates[:common])
             or not np.isin(gates[:common, 0], (CX, X, S)).all()
-            or np.any(own - qubits[:, None, None] * [0, 1, 1] != _GIVENS)
+            or np.any(givens - qubits[:, None, None] * [0, 1, 1] != _GIVENS)
             or np.any(np.abs(angles[:, 2] + angles[:, 3] - np.pi) > _ROUNDING)
         ):
             return None
@@ -71,7 +72,7 @@ class Networks:
         for circuits in kinds.values():
             steps = np.arange(self.offsets[circuits[0] + 1] - self.offsets[circuits[0]])
             for start in range(0, len(circuits), most):
-                yield (own := circuits[start : start + most]), self.offsets[own] + steps[:, None]
+                yield (run := circuits[start : start + most]), self.offsets[run] + steps[:, None]
 
 
 class RotatedState:

@@ -26,15 +26,15 @@ def batch_means(sums: Array, hits: Array, shots: Array, rates: Array) -> tuple[A
             part = slice(start, start + step)
             # Each mean is Σ sums / Σ N, where N counts a batch's hits or, for an ensemble, its expected hits.
             exposure = hits[:, part].astype(float) if len(hits) else np.outer(shots, rates[part])
-            own, total = sums[:, part].astype(float), exposure.sum(axis=0)
+            pulls, total = sums[:, part].astype(float), exposure.sum(axis=0)
             square = np.einsum("bt,bt->t", exposure, exposure)
-            totals[part], means[part] = total, own.sum(axis=0) / np.where(total > 0, total, np.inf)
+            totals[part], means[part] = total, pulls.sum(axis=0) / np.where(total > 0, total, np.inf)
             # Bessel's correction, for batches of unequal weight.
             spread = total**2 - square
             exposure *= means[part]
-            own -= exposure
-            own *= np.where(spread > 1e-9 * square, spread, np.inf) ** -0.5
-            deviations[part] = own.T
+            pulls -= exposure
+            pulls *= np.where(spread > 1e-9 * square, spread, np.inf) ** -0.5
+            deviations[part] = pulls.T
 
     in_parallel(share, 4 * deviations.size)
     return means, totals, deviations

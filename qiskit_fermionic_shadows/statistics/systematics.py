@@ -19,7 +19,9 @@ from .._base.arrays import Array
 _SIGNIFICANT = 3
 # A check's standard error is kept as this many sums of batches, which tell it to 18%.
 _NOISE_COLUMNS = 16
+# The first columns hold differences between estimates, one for each kind of evidence.
 _SHIFTS = 4
+# The others hold the error of a check, and then its noise.
 _CHECK = slice(_SHIFTS, _SHIFTS + 1 + _NOISE_COLUMNS)
 
 
@@ -68,12 +70,12 @@ class Systematics:
     @classmethod
     def stacked(cls, parts: Sequence[Systematics]) -> Systematics:
         """That of the values of all parts, one after the other. One device biases them all alike."""
-        width = max(own.signed.shape[1] for own in parts)
-        signed = [np.pad(own.signed, ((0, 0), (0, width - own.signed.shape[1]))) for own in parts]
-        return cls(np.concatenate([own.bounds for own in parts]), np.concatenate(signed))
+        width = max(part.signed.shape[1] for part in parts)
+        signed = [np.pad(part.signed, ((0, 0), (0, width - part.signed.shape[1]))) for part in parts]
+        return cls(np.concatenate([part.bounds for part in parts]), np.concatenate(signed))
 
     def __add__(self, other: Systematics) -> Systematics:
-        parts = [own.signed for own in (self, other) if own.signed.shape[1]] or [self.signed]
+        parts = [term.signed for term in (self, other) if term.signed.shape[1]] or [self.signed]
         return Systematics(self.bounds + other.bounds, sum(parts[1:], parts[0]))
 
     def __getitem__(self, rows: Any) -> Systematics:

@@ -23,8 +23,8 @@ SETTING_TYPES: dict[str, type] = {
     Stabilizers.kind: np.int64,
     OrbitalRotations.kind: np.complex128,
 }
-# A stored rotation is unitary to within rounding.
-_ROUNDING = 1e-8
+#: A stored rotation is unitary to within this rounding error.
+UNITARY_TOLERANCE = 1e-8
 
 
 def read_array(archive: Archive, name: str, dtype: type, shape: tuple[int | None, ...]) -> Array:
@@ -99,8 +99,10 @@ def _read_stabilizers(archive: Archive, name: str, n: int) -> Settings:
 
 def _read_rotations(archive: Archive, name: str, n: int) -> Settings:
     table = read_array(archive, name, np.complex128, (None, n, n))
-    require(abs(table) <= 1 + _ROUNDING, name, "a unitary matrix")
-    require(abs(table @ table.conj().transpose(0, 2, 1) - np.eye(n)) < _ROUNDING, name, "a unitary matrix")
+    require(abs(table) <= 1 + UNITARY_TOLERANCE, name, "a unitary matrix")
+    require(
+        abs(table @ table.conj().transpose(0, 2, 1) - np.eye(n)) < UNITARY_TOLERANCE, name, "a unitary matrix"
+    )
     return OrbitalRotations(table)
 
 

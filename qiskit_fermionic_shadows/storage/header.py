@@ -18,6 +18,7 @@ FORMAT = "qiskit-fermionic-shadows"
 #: The version in which files are written. All earlier ones are read.
 VERSION = 2
 
+# A header takes some hundred bytes a round, so this is that of a sum of very many shadows.
 _MOST_HEADER_BYTES = 2**26
 
 
@@ -68,7 +69,7 @@ def read_header(archive: Archive) -> dict[str, Any]:
     if header["version"] == 1:
         check("blocks", lambda blocks: _is_list(blocks, _is_block))
     else:
-        check("series", lambda series: _is_list(series, lambda own: isinstance(own, dict)))
+        check("series", lambda series: _is_list(series, lambda entry: isinstance(entry, dict)))
     archive.check_size()
     return header
 

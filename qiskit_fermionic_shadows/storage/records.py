@@ -19,7 +19,7 @@ from ..data.record import Record
 from ..data.settings import OrbitalRotations
 from ..schemes.table import ENSEMBLES
 from .archive import Archive, FileError, FilePath, open_archive, read_archive, write_archive, write_arrays
-from .checks import read_array, read_samples, read_settings, require
+from .checks import UNITARY_TOLERANCE, read_array, read_samples, read_settings, require
 from .fields import ArrayTable, Fields
 from .header import encode_header, newer, read_header
 from .rounds import read_series, series_fields
@@ -146,7 +146,9 @@ def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
 def _read_orbitals(archive: Archive, n: int) -> Array:
     orbitals = read_array(archive, "orbitals", np.float64, (n, n))
     with np.errstate(all="ignore"):
-        require(abs(orbitals.T @ orbitals - np.eye(n)) < 1e-8, "orbitals", "an orthogonal matrix")
+        require(
+            abs(orbitals.T @ orbitals - np.eye(n)) < UNITARY_TOLERANCE, "orbitals", "an orthogonal matrix"
+        )
     return orbitals
 
 
@@ -154,14 +156,14 @@ def _list_blocks(archive: Archive, header: dict[str, Any]) -> list[tuple[str, bo
     """For each block: its kind of settings, whether they are random, and the names in its calibration."""
     if header["version"] == 1:
         return [
-            (own["kind"], header["ensemble"] is not None, list(own["calibration"]))
-            for own in header["blocks"]
+            (block["kind"], header["ensemble"] is not None, list(block["calibration"]))
+            for block in header["blocks"]
         ]
     return [
-        (plan.value("kind", str), own.value("random", bool), plan.child("calibration").names())
+        (plan.value("kind", str), planned.value("random", bool), plan.child("calibration").names())
         for series in Fields.of(header, archive).children("series")
-        for own in series.children("rounds")
-        for plan in own.children("plans")
+        for planned in series.children("rounds")
+        for plan in planned.children("plans")
     ]
 
 

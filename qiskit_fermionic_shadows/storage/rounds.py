@@ -64,14 +64,14 @@ def read_round(
     if unknown := [name for name in names if not isinstance(name, str) or name not in METHODS]:
         raise newer(f"uses the unknown mitigation method {unknown[0]!r:.80}")
     plans = []
-    for own in fields.children("plans"):
-        settings = read_settings(archive, own.array_name("settings"), own.value("kind", str), num_modes)
-        plans.append(Plan(settings, shots := own.array("shots", np.int64, (len(settings),))))
-        own.require(shots.min() > 0 and shots.sum(dtype=float) < 2**62, "shots", "made of positive counts")
+    for block in fields.children("plans"):
+        settings = read_settings(archive, block.array_name("settings"), block.value("kind", str), num_modes)
+        plans.append(Plan(settings, shots := block.array("shots", np.int64, (len(settings),))))
+        block.require(shots.min() > 0 and shots.sum(dtype=float) < 2**62, "shots", "made of positive counts")
     fields.require(plans, "plans", "a list of one plan or more")
     part, weighting = fields.count("part"), None
     if fields.has("weighting"):
-        count = 1 + sum(own.part == part and own.weighting is not None for own in earlier)
+        count = 1 + sum(before.part == part and before.weighting is not None for before in earlier)
         weighting = _read_weighting(fields.child("weighting"), plans, num_modes, (count, num_observables))
     return Round(
         plans=tuple(plans),
@@ -135,15 +135,15 @@ def read_series(fields: Fields, archive: Archive, encoding: Encoding) -> Series:
         series = Series((), *_read_observables(fields.child("observables"), n))
     count = 0 if series.observables is None else series.observables.num_observables
     rounds: list[MeasuredRound] = []
-    for own in fields.children("rounds"):
-        planned = read_round(own, archive, n, count, [measured.round for measured in rounds])
+    for planned_fields in fields.children("rounds"):
+        planned = read_round(planned_fields, archive, n, count, [measured.round for measured in rounds])
         samples = []
-        for plan, entry in zip(planned.plans, own.children("plans"), strict=True):
+        for plan, entry in zip(planned.plans, planned_fields.children("plans"), strict=True):
             arrays = entry.child("calibration")
             calibration = {name: arrays.any_array(name) for name in arrays.names()}
             samples.append(read_samples(archive, entry.array_name("bits"), plan, calibration, encoding))
         methods = {np.asarray(block.calibration.get("methods", ())).tobytes() for block in samples}
-        own.require(planned.weighting is None or len(methods) == 1, "plans", "mitigated alike")
+        planned_fields.require(planned.weighting is None or len(methods) == 1, "plans", "mitigated alike")
         rounds.append(MeasuredRound(planned, tuple(samples)))
     return Series(tuple(rounds), series.observables, series.parts)
 

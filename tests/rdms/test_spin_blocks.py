@@ -1,10 +1,13 @@
 """RDMs in the layouts of PySCF and qiskit-nature."""
 
+import pickle
+import warnings
 from functools import cache
 
 import numpy as np
 import pytest
 from pyscf import fci
+from qiskit import QuantumCircuit
 from qiskit_nature.second_q.drivers import MethodType, PySCFDriver
 from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 from qiskit_nature.second_q.operators.tensor_ordering import to_physicist_ordering
@@ -120,3 +123,18 @@ def test_layouts_without_spins_are_refused():
         collect(random_state(3, 0), 1000).to_pyscf()
     with pytest.raises(ValueError, match="declare one total"):
         molecular_shadow("H3").to_pyscf(interleaved=True)
+
+
+def test_a_density_can_be_pickled():
+    density = FermionicShadowEstimator(seed=1).collect(QuantumCircuit(4), shots=500).to_electronic_density()
+    assert pickle.loads(pickle.dumps(density)).equiv(density)
+
+
+def test_a_determinant_with_interleaved_spins_is_read_although_its_halves_have_proved_numbers():
+    circuit = QuantumCircuit(4)
+    circuit.x([0, 3])
+    shadow = FermionicShadowEstimator(seed=1).collect(circuit, shots=2000)
+    (alpha, beta), _ = shadow.to_pyscf(spin_blocks=True, interleaved=True)
+    np.testing.assert_allclose([alpha.diagonal(), beta.diagonal()], [[1, 0], [0, 1]], atol=1e-9)
+    with warnings.catch_warnings(action="error"):
+        shadow.energy(np.kron([[1, 2], [2, 3]], np.eye(2)))
