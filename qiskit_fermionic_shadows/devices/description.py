@@ -26,7 +26,7 @@ from qiskit.transpiler.passes import CheckGateDirection, GateDirection, SetLayou
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel
 
-from .stock_backends import is_fake, is_runtime
+from .stock_backends import is_fake, is_runtime, noise_model_of
 
 # Those of Aer's options that change the distribution of the shots.
 _AER_OPTIONS = (
@@ -62,7 +62,7 @@ def describe_backend(backend: Any, noise_of_fake: NoiseModel | None = None) -> d
         target = {**_gates(backend.target), "rates": _rates(backend.target)} if has_target else None
         return {**fields, "options": _plain(options), "target": target}
     # A provider's couplings and error rates come and go with its calibrations.
-    options = _plain(dict(backend.options))
+    options = _plain(dict(backend.options or {}))
     return {**held_settings(backend), **fields, "options": options, "target": _gates(backend.target)}
 
 
@@ -78,7 +78,7 @@ def describe_sampler(sampler: Any) -> dict[str, Any]:
     }
 
 
-def held_settings(holder: Any, noise_of_fake: NoiseModel | None = None) -> dict[str, Any]:
+def held_settings(holder: Any) -> dict[str, Any]:
     """What a sampler or backend of unknown class was made with: plain arguments, and what it runs on.
 
     No list of fields can be had for such a class. Without these, ``Noisy(0.2)`` would get ``Noisy(0.1)``'s
@@ -97,7 +97,7 @@ def held_settings(holder: Any, noise_of_fake: NoiseModel | None = None) -> dict[
         if isinstance(inner, NoiseModel):
             runs_on.append(_noise_model(inner))
         elif isinstance(inner, BackendV2) and not _holds(inner, holder):
-            runs_on.append(describe_backend(inner, noise_of_fake))
+            runs_on.append(describe_backend(inner, noise_model_of(inner) if is_fake(inner) else None))
         elif (
             isinstance(inner, BaseSamplerV2)
             and isinstance(holder, BaseSamplerV2)
@@ -151,6 +151,7 @@ def _noise_model(model: NoiseModel) -> str | None:
         return None
     # Each error carries a random id.
     errors = [{k: v for k, v in error.items() if k != "id"} for error in model.to_dict()["errors"]]
+    # The empty list keeps the digest equal to that in checkpoints of version 2.
     return _digest([sorted(_digest(_plain(error)) for error in errors), [], sorted(model.basis_gates)])
 
 
@@ -182,7 +183,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, NoiseModel):
         return _noise_model(value)
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(type(value)):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(type(value), "model_fields"):
         value = dict(value)

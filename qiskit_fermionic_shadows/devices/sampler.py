@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -111,7 +112,12 @@ class SamplerExecutor(JobExecutor):
 
     def _sampler_settings(self) -> dict[str, Any]:
         """What shapes the sampler's shots beside its class and its options."""
-        return held_settings(self._sampler, self._noise_of_fake)
+        return self._held_settings
+
+    @cached_property
+    def _held_settings(self) -> dict[str, Any]:
+        """As they were at the first call. A sampler may change them by running, and they can take seconds."""
+        return held_settings(self._sampler)
 
     def compile(self, ansatz: Ansatz, line: tuple[int, ...] | None = None) -> Compiled:
         program = super().compile(ansatz, line)

@@ -105,10 +105,8 @@ class Engine:
                     if rescue and (rest := experiment.rescued()) is not None:
                         if experiment.broken and experiment.methods:
                             error.add_note(_NOT_MITIGATED)
-                        rescue(
-                            error,
-                            without_refuted(self._stamped(experiment, index, stream, call, rest), error),
-                        )
+                        rest = self._stamped(experiment, index, stream, call, rest)
+                        rescue(error, without_refuted(rest, error))
                 raise
             finally:
                 progress.close()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp, Statevector
@@ -167,3 +167,9 @@ def test_hundreds_of_different_shot_counts_take_few_jobs():
 def test_bad_arguments_are_refused_with_the_way_out(options, error, cause):
     with pytest.raises(error, match=cause):
         FermionicShadowEstimator(**options())
+
+
+def test_a_state_vector_is_not_kept_for_the_idle_qubits_of_a_transpiled_circuit():
+    circuit = transpile(tangled(2), line_device(60), initial_layout=[41, 40], seed_transpiler=0)
+    estimator = FermionicShadowEstimator(sampler=StatevectorSampler(seed=np.random.default_rng(0)), seed=1)
+    assert_agrees(estimator.collect(circuit, order=1, shots=3000).rdm(1), rdm_of(tangled(2)))

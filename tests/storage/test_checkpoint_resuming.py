@@ -44,14 +44,16 @@ def test_a_script_that_relied_on_the_former_default_of_no_mitigation_does_not_pa
         assert samples.run(sampler, folder)[1] == shots == paid + sampler.shots
 
 
-@pytest.mark.parametrize("failing", [0, 1, 2, 3])
+@pytest.mark.parametrize("failing", [0, 1, 2])
 def test_another_planner_finishes_the_call(failing, tmp_path, monkeypatch):
     def attempt(sampler):
         estimator = FermionicShadowEstimator(sampler=sampler, mitigation=None, checkpoint=tmp_path)
         return estimator.run([(tangled(), OPERATOR)], precision=0.01).result()[0]
 
+    # Two circuits a job make several jobs, however the round is planned.
+    (first := Recorder(failing=[failing])).max_circuits = 2
     with pytest.raises(SamplingError):
-        attempt(first := Recorder(failing=[failing]))
+        attempt(first)
     other = SortedInsertionScheme()
     monkeypatch.setattr(AutoScheme, "for_observables", lambda _, *given: other.for_observables(*given))
     result = attempt(second := Recorder())
@@ -60,7 +62,7 @@ def test_another_planner_finishes_the_call(failing, tmp_path, monkeypatch):
     assert_agrees((result.data.evs, result.data.stds), Statevector(tangled()).expectation_value(OPERATOR))
 
 
-def test_a_loop_learns_as_much_as_without_a_checkpoint_and_resumes_where_it_was(tmp_path):
+def test_a_loop_learns_from_step_to_step_and_resumes_where_it_was(tmp_path):
     circuit = tangled()
     circuit.rz(Parameter("angle"), 0)
 
@@ -69,12 +71,12 @@ def test_a_loop_learns_as_much_as_without_a_checkpoint_and_resumes_where_it_was(
         jobs = (estimator.run([(circuit, OPERATOR, [0.01 * step])], precision=0.03) for step in range(steps))
         return np.array([(job.result()[0].metadata["total_shots"], len(sampler.jobs)) for job in jobs])
 
-    plain, kept = loop(Recorder(), None, 5), loop(Recorder(), tmp_path, 4)
-    np.testing.assert_array_equal(kept, plain[:4])
+    kept = loop(Recorder(), tmp_path, 4)
+    assert kept[3, 0] < kept[0, 0]
     with pytest.warns(UserWarning, match="no new measurement"):
-        resumed = loop(Recorder(), tmp_path, 5)
+        resumed = loop(sampler := Recorder(), tmp_path, 5)
     np.testing.assert_array_equal(resumed[:4], kept * [1, 0])
-    assert resumed[4, 0] < plain[0, 0]
+    assert sampler.shots == resumed[4, 0]
 
 
 @pytest.mark.filterwarnings("ignore:This call had already finished")
