@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, nan
 from typing import Any
 
@@ -202,7 +202,7 @@ class Measurement:
             if self._stand_in is None or self._stand_in[0] is not source:
                 self._stand_in = source, FermionicShadowEstimator(**_options_like(source))
             source = self._stand_in[1]
-        return source._for_mapper(self.mapper)
+        return source._view(replace(source._options, mapper=self.mapper))
 
     @property
     def tolerance(self) -> Tolerance:
