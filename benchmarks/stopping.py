@@ -97,7 +97,9 @@ def exact_elements(circuit: QuantumCircuit) -> np.ndarray:
 
 def measured_elements(shadows: list[FermionicShadow]) -> tuple[np.ndarray, np.ndarray]:
     """Values and errors, with a row for each shadow."""
-    rows = [np.hstack([np.reshape(own.rdm(k, packed=True), (2, -1)) for k in (1, 2)]) for own in shadows]
+    rows = [
+        np.hstack([np.reshape(shadow.rdm(k, packed=True), (2, -1)) for k in (1, 2)]) for shadow in shadows
+    ]
     values, stds = np.swapaxes(rows, 0, 1)
     return values, stds.real
 
@@ -152,8 +154,8 @@ def row(case: Case, runs: int, log: RoundLog) -> list[Any]:
         case.state,
         case.mitigation or "none",
         case.precision,
-        f"{np.mean([len(own) > 1 for own in rounds]):.0%}",
-        f"{np.mean([own[0] / sum(own) for own in rounds]):.0%}",
+        f"{np.mean([len(sizes) > 1 for sizes in rounds]):.0%}",
+        f"{np.mean([sizes[0] / sum(sizes) for sizes in rounds]):.0%}",
         f"{shots.mean():,.0f} ± {shots.std() / shots.mean():.0%}",
         stopping_bias(values - exact, stds, shots),
         calibration(values - exact, stds),

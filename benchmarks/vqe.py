@@ -1,7 +1,7 @@
 """A whole VQE: how far above its ansatz's minimum it ends, and what it costs.
 
-Run ``python -m benchmarks.vqe [table] [peers] [others] [device]``. Every point is judged by its exact energy,
-from Qiskit's state vector.
+Run ``python -m benchmarks.vqe``, or name some of ``table peers advice others spread device``. Every point is
+judged by its exact energy, from Qiskit's state vector.
 """
 
 from __future__ import annotations
@@ -19,19 +19,25 @@ from qiskit.primitives import BackendEstimatorV2
 from qiskit.quantum_info import Statevector
 from qiskit_aer import AerSimulator
 from qiskit_algorithms import VQE
-from qiskit_algorithms.optimizers import COBYLA, NFT, SPSA, Optimizer
+from qiskit_algorithms.gradients import FiniteDiffEstimatorGradient
+from qiskit_algorithms.optimizers import COBYLA, NFT, SPSA, GradientDescent, Optimizer
 from qiskit_algorithms.utils import algorithm_globals
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 from scipy.optimize import minimize
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
+from qiskit_fermionic_shadows.vqe.evaluator import Evaluator
+from qiskit_fermionic_shadows.vqe.forecast import predicted_seconds
+from qiskit_fermionic_shadows.vqe.inputs import Problem
 from qiskit_fermionic_shadows.vqe.pauli_form import pauli_form
 from qiskit_fermionic_shadows.vqe.subspace import MOST_STATES, Subspace
 
-from .ansatzes import CASES, ON_DEVICE, Case
+from .ansatzes import CASES, ON_DEVICE, Case, chain, problem, uccsd
 
 ACCURACY = 1.6e-3
+SMALLEST = "H2 STO-3G, 4 qubits, UCCSD"
 NAMED = ["H4", "H2", "LiH", "H4 stretched", "LUCJ", "Hardware-efficient"]
+SLOW = ["LiH", "LUCJ"]
 HEADER = (
     "| Case | Optimiser | Within 1.6 mHa | Above, mHa | Shots | Calls | CPU seconds |\n" + "| --- " * 7 + "|"
 )
@@ -39,7 +45,7 @@ HEADER = (
 
 @cache
 def case_of(name: str) -> Case:
-    return (CASES | ON_DEVICE)[name]()
+    return (CASES | ON_DEVICE | {SMALLEST: lambda: uccsd(problem(chain(2, 0.735)))})[name]()
 
 
 def energy(name: str, point: np.ndarray) -> float:
@@ -61,7 +67,7 @@ def minimum(name: str) -> float:
 
     starts = case.start + np.linspace(0, 0.3, 10)[:, None] * rng.normal(size=(10, size))
     found = [minimize(value_and_gradient, start, jac=True, options={"maxiter": 400}) for start in starts]
-    return energy(name, min(found, key=lambda own: own.fun).x)
+    return energy(name, min(found, key=lambda result: result.fun).x)
 
 
 def row(name: str, label: str, run: Callable[[Case, int], tuple[np.ndarray, int, int]], seeds: int) -> None:
@@ -96,20 +102,20 @@ def table() -> None:
     """Nothing is declared but the mapper."""
     print(HEADER)
     for name in NAMED:
-        ours(name)
+        ours(name, 3 if name in SLOW else 10)
 
 
 def others() -> None:
-    """Other ansätze and starts, and the search with no classical look at the curvature."""
+    """Other ansätze and starts, and the search with no classical simulation of the curvature."""
     print(HEADER)
     for name in CASES:
         if name not in NAMED and name != "LUCJ, H4, 2 layers":
-            ours(name, 5)
+            ours(name, 3)
     for name in ("H4", "H2", "H4 stretched", "Hardware-efficient"):
-        ours(name, 5, guess_curvature=False)
-    print("With a look that keeps 45 of the 69 basis states that LiH reaches:")
+        ours(name, 3, guess_curvature=False)
+    print("With a simulation that keeps 45 of the 69 basis states that LiH reaches:")
     with patch("qiskit_fermionic_shadows.vqe.search.MOST_STATES", 45):
-        ours("LiH", 3)
+        ours("LiH", 1)
 
 
 # Each optimiser for a number of parameters, and the precision of its energies. It sees the parameters in the
@@ -158,29 +164,60 @@ def peers(names: list[str] = NAMED, seeds: int = 10) -> None:
             row(name, "NFT on `BackendEstimatorV2`", stock("NFT", True), 1)
 
 
-def device(seeds: int = 3) -> None:
-    """From Hartree-Fock, on FakeKingston with ``mitigation="full"``."""
+def advice(name: str = "H4") -> None:
+    """What the manual says of Qiskit's VQE, at a precision of 5 mHa."""
+    case, lowest = case_of(name), minimum(name)
+    estimator = FermionicShadowEstimator(mapper=case.mapper, seed=0, default_precision=5e-3)
+    halved = case.circuit.assign_parameters([parameter / 2 for parameter in case.circuit.parameters])
+    gradient, sweeps = FiniteDiffEstimatorGradient(estimator, epsilon=0.2), NFT(2 * len(case.start))
+    for label, scale, vqe in [
+        ("NFT", 1, VQE(estimator, case.circuit, sweeps)),
+        ("NFT, halved parameters", 2, VQE(estimator, halved, sweeps)),
+        ("Gradient descent", 1, VQE(estimator, case.circuit, GradientDescent(8, 0.2), gradient=gradient)),
+    ]:
+        vqe.initial_point = case.start.copy()
+        point = vqe.compute_minimum_eigenvalue(case.hamiltonian).optimal_point / scale
+        print(f"{label}: {1e3 * (energy(name, point) - lowest):.1f} mHa above", flush=True)
+
+
+def spread(seeds: int = 100) -> None:
+    """How much dearer than the median an unlucky run is."""
+    case = case_of(SMALLEST)
+    solvers = [ShadowVQE(FermionicShadowEstimator(seed=seed), case.circuit) for seed in range(seeds)]
+    results = [solver.compute_minimum_eigenvalue(case.hamiltonian) for solver in solvers]
+    shots = np.array([result.total_shots for result in results])
+    above = np.array([energy(SMALLEST, result.optimal_point) for result in results]) - minimum(SMALLEST)
     print(
-        "| Case | State above, mHa | Energy above, mHa | Errors, mHa | Shots | Seconds | Waits | Converged |"
+        f"{SMALLEST}: the median is {np.median(shots):.1e} shots, and the most {shots.max():.1e}. "
+        f"{np.sum(above < ACCURACY)} of {seeds} are within 1.6 mHa."
     )
-    print("| --- " * 8 + "|")
-    for name in ON_DEVICE:
+
+
+def device(seeds: int = 2) -> None:
+    """From Hartree-Fock, on FakeKingston with no other option, under the cap that a refusal would advise."""
+    columns = ["Case", "State above, mHa", "Energy above, mHa", "Errors, mHa", "Shots", "Seconds"]
+    columns += ["Forecast", "Waits", "Converged"]
+    print("|", " | ".join(columns), "|\n" + "| --- " * len(columns) + "|")
+    for name in [SMALLEST, *ON_DEVICE]:
         case, lowest = case_of(name), minimum(name)
         for seed in range(seeds):
-            estimator = FermionicShadowEstimator(
-                FakeKingston(), case.mapper, num_particles=case.num_particles, mitigation="full", seed=seed
+            estimator = FermionicShadowEstimator(FakeKingston(), seed=seed)
+            evaluator = Evaluator(
+                estimator, Problem.checked(case.circuit, case.hamiltonian, None, None, estimator)
             )
-            result = ShadowVQE(estimator, case.circuit).compute_minimum_eigenvalue(case.hamiltonian)
+            likely, cap = predicted_seconds(evaluator, ACCURACY, may_simulate=True)
+            vqe = ShadowVQE(estimator, case.circuit, max_seconds=cap)
+            result = vqe.compute_minimum_eigenvalue(case.hamiltonian)
             above = 1e3 * (np.array([energy(name, result.optimal_point), result.eigenvalue]) - lowest)
             print(
                 f"| {name} | {above[0]:.1f} | {above[1]:.1f} | {1e3 * result.eigenvalue_std:.1f} and "
                 f"{1e3 * result.eigenvalue_systematic_error:.1f} | {result.total_shots:.1e} | "
-                f"{result.device_seconds:,.0f} | {result.rounds} | {result.converged} |",
+                f"{result.device_seconds:,.0f} | {likely:,.0f} | {result.rounds} | {result.converged} |",
                 flush=True,
             )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["table", "peers", "others", "device"]:
+    for part in sys.argv[1:] or ["table", "peers", "advice", "others", "spread", "device"]:
         globals()[part]()

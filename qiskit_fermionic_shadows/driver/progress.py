@@ -6,6 +6,7 @@ import sys
 import time
 from typing import Any
 
+# Work that ends sooner than this shows no bar, which would only flicker.
 _QUIET_SECONDS = 2.0
 
 

@@ -75,8 +75,8 @@ class StepGuard:
                     f"Values were asked for at parameters only {step:.1g} apart, as for a finite difference. "
                     f"At a precision of {precision:.2g} that difference is pure shot noise, so an optimiser "
                     "such as SLSQP would end at a wrong point. Use ShadowVQE(estimator, ansatz) in the place "
-                    "of VQE. Or give the optimiser a gradient with a long step, such as "
-                    "FiniteDiffEstimatorGradient(estimator, epsilon=0.2), and a fine default_precision."
+                    "of VQE. Or give VQE gradient=FiniteDiffEstimatorGradient(estimator, epsilon=0.2), and "
+                    "the estimator a default_precision no coarser than the energy that you want to resolve."
                 )
             self._paths[key] = path
             if len(self._paths) > _KEPT_PATHS:

@@ -263,6 +263,8 @@ def test_bad_input_is_refused_before_any_shot(changes, error, words):
 def test_the_plot_shows_each_energy_against_the_shots():
     result = solve(FermionicShadowEstimator(seed=0))
     ax = plots.plot_vqe(result, exact=LOWEST)
-    assert ax.lines[0].get_xydata().tolist() == [[own.total_shots, own.energy] for own in result.history]
+    assert ax.lines[0].get_xydata().tolist() == [
+        [entry.total_shots, entry.energy] for entry in result.history
+    ]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Shots spent", "Energy")
     pyplot.close("all")
