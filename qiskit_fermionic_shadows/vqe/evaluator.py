@@ -29,6 +29,9 @@ _FIT = 0.85
 _OVERSHOOT = 1.13
 # Shots go as the inverse square of the precision, so one or two coarsenings fit unless a minimum binds.
 _MOST_COARSENINGS = 6
+# The last call's first shots may show that it does not fit after all. It is then tried this much coarser,
+# which is still far better than the last step's energy, with the bias of its cheap mitigation.
+_FINAL_ATTEMPTS = (1, 1.5, 3)
 # The last energy's precision is the first of these parts of the accuracy that is cheap beside the search.
 _FINAL_PRECISIONS = (0.5, 0.7)
 # It is cheap if it takes at most this part of the search's shots.
@@ -91,14 +94,13 @@ class Evaluator:
         """
         self._reserved_shots = self._reserved_seconds = 0.0
         precision = self._final_precision(point, accuracy, self.shots, self._variance)
-        try:
-            results = self._run(self._final_pubs(point, precision), inf, is_rough=False)
-        except CapError:
-            # Its first shots may show that it needs more than was predicted. A coarser energy is still far
-            # better than the last step's, which has the bias of the cheap mitigation.
-            if not self._is_capped:
-                raise
-            results = self._run(self._final_pubs(point, 2 * precision), inf, is_rough=False)
+        for coarsening in _FINAL_ATTEMPTS:
+            try:
+                results = self._run(self._final_pubs(point, coarsening * precision), inf, is_rough=False)
+                break
+            except CapError:
+                if not self._is_capped or coarsening == _FINAL_ATTEMPTS[-1]:
+                    raise
         self.evaluations += 1
         return results
 
@@ -150,14 +152,14 @@ class Evaluator:
         cheap = (part for part in _FINAL_PRECISIONS if shots / part**2 <= _CHEAP * search_shots)
         return next(cheap, 1.0) * accuracy
 
-    def _view(self, *, is_rough: bool) -> FermionicShadowEstimator:
+    def _view(self, *, is_rough: bool, **caps: float | None) -> FermionicShadowEstimator:
         assert isinstance(self.estimator, FermionicShadowEstimator)
-        return self.estimator._for_vqe(is_step=is_rough)
+        return self.estimator.with_options(**caps)._for_vqe(is_step=is_rough)
 
     def _run(self, pubs: list[Pub], slack: float, *, is_rough: bool) -> list[PubResult]:
         estimator = self.estimator
         if isinstance(estimator, FermionicShadowEstimator):
-            estimator = self._capped_view(is_rough=is_rough)
+            estimator = self._view(is_rough=is_rough, **self._caps_of_call(estimator))
             pubs = self._within_caps(estimator, pubs, slack)
         try:
             result = estimator.run(pubs).result()
@@ -185,17 +187,16 @@ class Evaluator:
     def _seconds_left(self) -> float:
         return self.max_seconds - self.seconds - self._reserved_seconds
 
-    def _capped_view(self, *, is_rough: bool) -> FermionicShadowEstimator:
-        """The estimator, with what is left of the run's caps wherever that is less than its own."""
+    def _caps_of_call(self, estimator: FermionicShadowEstimator) -> dict[str, float | None]:
+        """What is left of the run's caps, wherever that is less than the estimator's own."""
         if self._shots_left < 1 or self._seconds_left <= JOB_SECONDS:
             raise self._refusal()
-        assert isinstance(self.estimator, FermionicShadowEstimator)
-        shots = min(self._shots_left, self.estimator.options.max_shots or inf)
-        seconds = min(self._seconds_left, self.estimator.options.max_seconds or inf)
-        capped = self.estimator.with_options(
-            max_shots=None if shots == inf else int(shots), max_seconds=None if seconds == inf else seconds
-        )
-        return capped._for_vqe(is_step=is_rough)
+        shots = min(self._shots_left, estimator.options.max_shots or inf)
+        seconds = min(self._seconds_left, estimator.options.max_seconds or inf)
+        return {
+            "max_shots": None if shots == inf else int(shots),
+            "max_seconds": None if seconds == inf else seconds,
+        }
 
     def _within_caps(self, estimator: FermionicShadowEstimator, pubs: list[Pub], slack: float) -> list[Pub]:
         """The pubs with precisions that the caps allow, which are at most ``slack`` times coarser."""

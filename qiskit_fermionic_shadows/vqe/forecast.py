@@ -17,7 +17,10 @@ from .subspace import MOST_STATES, Subspace
 
 # The median of this many rehearsals is priced, so that one unlucky search does not set the forecast.
 _REHEARSALS = 3
-# The cap allows for the longest rehearsal, but is at most this many times the likely seconds.
+# The cap allows for the longest rehearsal, and for this many times the last energy. What mitigation costs
+# there shows only in its first shots.
+_FINAL_SAFETY = 3
+# The cap is at most this many times the likely seconds.
 _MOST_CAP = 2.9
 # A rehearsal ends after this many calls. Few runs take more, and each costs time to price.
 _MOST_CALLS = 20
@@ -34,8 +37,8 @@ def predicted_seconds(evaluator: Evaluator, accuracy: float, *, may_simulate: bo
     costs = [evaluator.predict(batch) for batch in batches]
     search = sum(cost.seconds for cost in costs)
     final = evaluator.predict_final(point, accuracy, sum(cost.shots for cost in costs)).seconds
-    longest = search * max(efforts) / (efforts[median] or 1) + final
-    return search + final, min(FORECAST_SAFETY * longest, _MOST_CAP * (search + final))
+    cap = FORECAST_SAFETY * search * max(efforts) / (efforts[median] or 1) + _FINAL_SAFETY * final
+    return search + final, float(min(cap, _MOST_CAP * (search + final)))
 
 
 def _rehearse(problem: Problem, accuracy: float, may_simulate: bool, seed: int) -> tuple[list[Batch], Array]:
