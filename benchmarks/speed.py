@@ -1,7 +1,6 @@
-"""Classical time beside release 0.1.0: ``python -m benchmarks.speed [TABLE [ROW ...]]``.
+"""Classical time: ``python -m benchmarks.speed [TABLE [ROW ...]]``.
 
-Every figure is CPU seconds on one thread, in a fresh process. The release is taken from git, unless
-``--baseline FOLDER`` names a checkout of it. Each copy has a kernel cache of its own, which starts empty.
+Every figure is CPU seconds on one thread, in a fresh process. The cache of kernels starts empty.
 """
 
 from __future__ import annotations
@@ -14,7 +13,6 @@ import pickle
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 from dataclasses import dataclass
 from functools import cache
@@ -38,7 +36,6 @@ from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
 from .ansatzes import lucj
 from .molecules import MOLECULES, molecule, preparation
 
-RELEASE = "47547ca"
 PRECISION = 1.6e-3
 ROOT = Path(__file__).parents[1]
 ONE_THREAD = dict.fromkeys(
@@ -46,10 +43,6 @@ ONE_THREAD = dict.fromkeys(
 )
 # IBM's devices take a shot about this often.
 SECONDS_PER_SHOT = 250e-6
-# The release needs minutes and gigabytes beyond this.
-MOST_RELEASE_MODES = 24
-# Each first use of the release takes most of a minute, and it cannot do them all.
-BESIDE_RELEASE = ("An energy and a 2-RDM of 4 modes", "The energy of H2O", "The 2-RDM of LiH")
 
 Job = tuple[str, tuple, dict]
 
@@ -60,16 +53,14 @@ def job(name: str, *arguments: object, **options: object) -> Job:
 
 
 @dataclass(frozen=True)
-class Copy:
-    """The package in ``folder``, with its kernel cache and its jobs in ``scratch``."""
+class Runner:
+    """Runs jobs in fresh processes, with their files and the cache of kernels in ``scratch``."""
 
-    folder: Path
     scratch: Path
 
     def run(self, work: Job, cache: str = "kernels") -> dict:
-        self.scratch.mkdir(exist_ok=True)
         (file := self.scratch / "job.pickle").write_bytes(pickle.dumps(work))
-        environment = os.environ | ONE_THREAD | {"QISKIT_PARALLEL": "FALSE", "PYTHONPATH": str(self.folder)}
+        environment = os.environ | ONE_THREAD | {"QISKIT_PARALLEL": "FALSE", "PYTHONPATH": str(ROOT)}
         environment["NUMBA_CACHE_DIR"] = str(self.scratch / cache)
         command = [sys.executable, "-P", ROOT / "benchmarks" / "workloads.py", file]
         done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
@@ -127,7 +118,7 @@ def steps(name: str, count: int) -> list[list[tuple]]:
 def walk(circuit: QuantumCircuit, operator: SparsePauliOp, start: object, step: object, count: int) -> list:
     """Calls whose parameters each move by about ``step`` from one to the next."""
     moves = step * np.random.default_rng(0).normal(size=(count, circuit.num_parameters))
-    return [[(circuit, operator, own)] for own in start + np.cumsum(moves, axis=0)]
+    return [[(circuit, operator, point)] for point in start + np.cumsum(moves, axis=0)]
 
 
 def uccsd_steps(name: str, count: int) -> list[list[tuple]]:
@@ -199,29 +190,20 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def first(ours: Copy, release: Copy, chosen: list[str]) -> None:
+def first(runner: Runner, chosen: list[str]) -> None:
     """A whole process, imports included, with an empty kernel cache and again with what that left."""
-    header("Work", "First (s)", "Second (s)", "Ratio", "0.1.0: first (s)", "Second (s)", "Ratio")
+    header("Work", "First (s)", "Second (s)", "Ratio")
     for index, (name, work) in enumerate(first_uses().items()):
-        if chosen and not any(word in name for word in chosen):
-            continue
-        cells = []
-        for copy in (ours, release):
-            if copy is release and name not in BESIDE_RELEASE:
-                cells += [""] * 3
-                continue
-            cold, warm = (copy.run(work, f"first-{index}")["process"] for _ in range(2))
-            cells += [f"{cold:.1f}", f"{warm:.1f}", f"{cold / warm:.1f}"]
-        row(name, *cells)
+        if not chosen or any(word in name for word in chosen):
+            cold, warm = (runner.run(work, f"first-{index}")["process"] for _ in range(2))
+            row(name, f"{cold:.1f}", f"{warm:.1f}", f"{cold / warm:.1f}")
 
 
-def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
+def later(runner: Runner, chosen: list[str]) -> None:
     """The first call on a Hamiltonian, and the mean of five later ones. Simulating the shots is included."""
-    columns = ("Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots", "Device (s)")
-    header("Molecule", "States", "Call", *columns)
-    for copy in (ours, release):
-        for lists in (steps("NH3", 2), lucj_steps("H6", 1)):
-            copy.run(job("calls", lists, PRECISION))
+    header("Molecule", "States", "First (s)", "Later (s)", "Shots: first", "Later", "Device (s)")
+    for lists in (steps("NH3", 2), lucj_steps("H6", 1)):
+        runner.run(job("calls", lists, PRECISION))
     for name in chosen or ("NH3", "H8", "H2O"):
         kinds = {
             "One state": [[(preparation(molecule(name).state), molecule(name).hamiltonian)]] * 6,
@@ -230,78 +212,56 @@ def later(ours: Copy, release: Copy, chosen: list[str]) -> None:
             "LUCJ": lucj_steps(name, 6),
         }
         for kind, lists in kinds.items():
-            both = [copy.run(job("calls", lists, PRECISION)) for copy in (ours, release)]
-            for call, part in {"first": slice(1), "later": slice(1, None)}.items():
-                mine, theirs = (np.mean(own["seconds"][part]) for own in both)
-                shots = [np.mean(own["shots"][part]) for own in both]
-                times = f"{mine:.2f}", f"{theirs:.2f}", f"{theirs / mine:.1f}"
-                row(
-                    name,
-                    kind,
-                    call,
-                    *times,
-                    *(f"{own:,.0f}" for own in shots),
-                    f"{SECONDS_PER_SHOT * shots[0]:.0f}",
-                )
+            found = runner.run(job("calls", lists, PRECISION))
+            seconds, shots = found["seconds"], found["shots"]
+            times = f"{seconds[0]:.2f}", f"{np.mean(seconds[1:]):.2f}"
+            counts = f"{shots[0]:,}", f"{np.mean(shots[1:]):,.0f}"
+            row(name, kind, *times, *counts, f"{SECONDS_PER_SHOT * shots[0]:.0f}")
 
 
-def growth(ours: Copy, release: Copy, chosen: list[str]) -> None:
+def growth(runner: Runner, chosen: list[str]) -> None:
     """Two calls on the Hartree-Fock state of each hydrogen chain."""
-    columns = ("First (s)", "Again (s)", "Peak MB", "Shots")
-    header("Modes", "Terms", *columns, "Device (s)", f"0.1.0: {columns[0].lower()}", *columns[1:])
-    for copy in (ours, release):
-        copy.run(job("calls", [[determinant("H8")]], PRECISION))
+    header("Modes", "Terms", "First (s)", "Again (s)", "Peak MB", "Shots", "Device (s)")
+    runner.run(job("calls", [[determinant("H8")]], PRECISION))
     for modes in map(int, chosen or (8, 12, 16, 20, 24, 28, 32, 40)):
-        pub, cells = determinant(f"H{modes // 2}"), []
-        for copy in (ours, release):
-            if copy is release and modes > MOST_RELEASE_MODES:
-                cells += [""] * len(columns)
-                continue
-            found = copy.run(job("calls", [[pub]] * 2, PRECISION, max_shots=10**9))
-            cells += [f"{own:.1f}" for own in found["seconds"]]
-            cells += [f"{found['peak']:.0f}", f"{found['shots'][0]:,}"]
-            cells += [f"{SECONDS_PER_SHOT * found['shots'][0]:.0f}"] * (copy is ours)
-        row(modes, f"{len(pub[1]):,}", *cells)
+        pub = determinant(f"H{modes // 2}")
+        found = runner.run(job("calls", [[pub]] * 2, PRECISION))
+        times, shots = (f"{seconds:.1f}" for seconds in found["seconds"]), found["shots"][0]
+        row(
+            modes,
+            f"{len(pub[1]):,}",
+            *times,
+            f"{found['peak']:.0f}",
+            f"{shots:,}",
+            f"{SECONDS_PER_SHOT * shots:.0f}",
+        )
 
 
-def clifford(ours: Copy, release: Copy, chosen: list[str]) -> None:
+def clifford(runner: Runner, chosen: list[str]) -> None:
     """One such call on Aer's stabilizer method, which cannot rotate orbitals."""
-    header("Modes", "First (s)", "Peak MB", "Shots", "0.1.0: first (s)", "Peak MB", "Shots")
-    for copy in (ours, release):
-        copy.run(job("calls", [[determinant("H8")]], PRECISION, "stabilizer"))
+    header("Modes", "First (s)", "Peak MB", "Shots")
+    runner.run(job("calls", [[determinant("H8")]], PRECISION, "stabilizer"))
     for modes in map(int, chosen or (16, 24, 32)):
-        work, cells = job("calls", [[determinant(f"H{modes // 2}")]], PRECISION, "stabilizer"), []
-        for copy in (ours, release):
-            if copy is release and modes > MOST_RELEASE_MODES:
-                cells += [""] * 3
-                continue
-            found = copy.run(work)
-            cells += [f"{found['seconds'][0]:.1f}", f"{found['peak']:.0f}", f"{found['shots'][0]:,}"]
-        row(modes, *cells)
+        found = runner.run(job("calls", [[determinant(f"H{modes // 2}")]], PRECISION, "stabilizer"))
+        row(modes, f"{found['seconds'][0]:.1f}", f"{found['peak']:.0f}", f"{found['shots'][0]:,}")
 
 
-def states(ours: Copy, release: Copy, chosen: list[str]) -> None:
+def states(runner: Runner, chosen: list[str]) -> None:
     """Six calls, each on a point of H4's UCCSD and its 52 neighbours, as for a gradient."""
-    header("Precision", "Ours (s)", "0.1.0 (s)", "Faster by", "Shots", "0.1.0's shots")
+    header("Precision", "Seconds", "Shots")
     circuit, operator = uccsd("H4")
     size, rng = circuit.num_parameters, np.random.default_rng(0)
     shifts = 0.2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
     centres = np.cumsum(rng.normal(scale=0.02, size=(6, size)), axis=0)
     lists = [[(circuit, operator, centre + shifts)] for centre in centres]
     for precision in map(float, chosen or (1e-2, 3e-3)):
-        work = job("calls", lists, precision)
-        both = [copy.warm(work) for copy in (ours, release)]
-        mine, theirs = (sum(own["seconds"]) for own in both)
-        shots = (f"{sum(own['shots']):,}" for own in both)
-        row(precision, f"{mine:.1f}", f"{theirs:.1f}", f"{theirs / mine:.1f}", *shots)
+        found = runner.warm(job("calls", lists, precision))
+        row(precision, f"{sum(found['seconds']):.1f}", f"{sum(found['shots']):,}")
 
 
-def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
-    """Forty small pubs as the first work of a process, at the default precision. Each is the least of three.
-
-    The shots of the search are ours with a cap, which turns the quick plans of an ideal simulator off.
-    """
-    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "0.1.0 (s)", "Shots", "With the search")
+def tiny(runner: Runner, chosen: list[str]) -> None:
+    """Forty small pubs as the first work of a process, at the default precision: the least of three runs."""
+    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "Shots")
     rng = np.random.default_rng(0)
 
     def circuit(width: int) -> QuantumCircuit:
@@ -311,8 +271,8 @@ def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
     def observable(width: int, terms: int) -> SparsePauliOp:
         return SparsePauliOp(random_pauli_list(width, terms, seed=rng, phase=False), rng.normal(size=terms))
 
-    def least_seconds(copy: Copy, work: Job) -> float:
-        return min(sum(copy.run(work)["seconds"]) for _ in range(3))
+    def quickest(work: Job) -> dict:
+        return min((runner.run(work) for _ in range(3)), key=lambda found: sum(found["seconds"]))
 
     parity, energy, state = SparsePauliOp("ZZ"), hamiltonian_of("H2")[0], circuit(4)
     two, four = (efficient_su2(width, reps=1) for width in (2, 4))
@@ -329,39 +289,24 @@ def tiny(ours: Copy, release: Copy, chosen: list[str]) -> None:
     for name, lists in cases.items():
         if chosen and not any(word in name for word in chosen):
             continue
-        work, searching = job("calls", lists, 1 / 64), job("calls", lists, 1 / 64, max_shots=10**8)
-        mine, peer = (least_seconds(ours, own) for own in (work, job("peer_calls", lists, 1 / 64)))
-        theirs = sum(release.warm(work)["seconds"])
-        shots = (f"{sum(ours.run(own)['shots']):,}" for own in (work, searching))
-        row(name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}", f"{theirs:.2f}", *shots)
+        ours, peer = (quickest(job(kind, lists, 1 / 64)) for kind in ("calls", "peer_calls"))
+        mine, theirs = sum(ours["seconds"]), sum(peer["seconds"])
+        row(name, f"{mine:.2f}", f"{theirs:.2f}", f"{mine / theirs:.2f}", f"{sum(ours['shots']):,}")
 
 
 TABLES = {table.__name__: table for table in (first, later, growth, clifford, states, tiny)}
-
-
-def checkout(folder: Path) -> Path:
-    """The release's files, from this repository's history."""
-    subprocess.run(["git", "archive", "-o", folder / "release.tar", RELEASE], cwd=ROOT, check=True)
-    with tarfile.open(folder / "release.tar") as archive:
-        archive.extractall(folder / "checkout", filter="data")
-    return folder / "checkout"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=TABLES)
     parser.add_argument("rows", nargs="*", help="only these molecules, modes or precisions")
-    parser.add_argument("--baseline", type=Path)
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        baseline = given.baseline.resolve() if given.baseline else checkout(scratch)
-        copies = Copy(ROOT, scratch / "ours"), Copy(baseline, scratch / "release")
-        for copy in copies:
-            # As pip does when it installs a package.
-            compileall.compile_dir(copy.folder / "qiskit_fermionic_shadows", quiet=1)
+    # As pip does when it installs a package.
+    compileall.compile_dir(ROOT / "qiskit_fermionic_shadows", quiet=1)
+    with tempfile.TemporaryDirectory() as scratch:
         for table in [given.table] if given.table else TABLES:
-            TABLES[table](*copies, given.rows)
+            TABLES[table](Runner(Path(scratch)), given.rows)
 
 
 if __name__ == "__main__":

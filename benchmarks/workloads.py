@@ -1,7 +1,6 @@
 """What `benchmarks.speed` times: ``python workloads.py FILE``, for a pickle of a job's name and arguments.
 
-This file uses only public names that release 0.1.0 has too, and runs on whichever copy of the package is on
-the path. It prints one line of JSON.
+It prints one line of JSON.
 """
 
 from __future__ import annotations
@@ -60,7 +59,7 @@ def rdm(circuit: object, shots: int, order: int = 2, **options: object) -> dict:
 
 
 def example(pub: tuple) -> dict:
-    """An energy and a 2-RDM of four modes, as in release 0.1.0's README."""
+    """An energy and a 2-RDM of four modes."""
     return calls([[pub]], 1e-3) | rdm(pub[0], 100_000)
 
 
@@ -78,7 +77,7 @@ def refusal(pub: tuple, precision: float, max_shots: int) -> dict:
 
 
 def vqe(atom: str) -> dict:
-    """From a geometry to the lowest energy of UCCSD. Release 0.1.0 does not have ``ShadowVQE``."""
+    """From a geometry to the lowest energy of UCCSD."""
     from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
     from qiskit_nature.second_q.drivers import PySCFDriver
     from qiskit_nature.second_q.mappers import JordanWignerMapper

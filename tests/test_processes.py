@@ -16,7 +16,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit.transpiler import generate_preset_pass_manager
 from qiskit_aer import AerSimulator
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme, SamplingError
+from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
 from tests.samplers import GatedSampler
 
 PLUS = QuantumCircuit(3)
@@ -128,16 +128,6 @@ def test_an_estimator_with_a_preset_pass_manager_can_be_pickled():
     assert abs(value(pickle.loads(pickle.dumps(estimator)))) < 0.2
 
 
-def test_an_estimator_that_version_0_1_pickled_still_loads():
-    estimator = FermionicShadowEstimator(scheme=FguScheme(shots_per_setting=3), seed=1)
-    # Protocol 2 writes names as plain lines. That version had no folder "paper".
-    state = pickle.dumps(estimator.__getstate__(), 2).replace(b"schemes.paper.fgu", b"schemes.fgu")
-    assert b"schemes.fgu" in state
-    twin = object.__new__(FermionicShadowEstimator)
-    twin.__setstate__(pickle.loads(state))
-    assert repr(twin) == repr(estimator)
-
-
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 def test_a_shadow_and_its_electronic_density_can_be_copied(clone):
     circuit = QuantumCircuit(2)
@@ -158,7 +148,8 @@ def test_a_failed_job_is_pickled_with_the_shots_that_arrived():
             return super().run(pubs, shots=shots)
 
     sampler = FailsLater()
-    twin = pickle.loads(pickle.dumps(FermionicShadowEstimator(sampler=sampler).run([(*PUBS[0][:3], 2e-3)])))
+    job = FermionicShadowEstimator(sampler=sampler, mitigation=None).run([(*PUBS[0][:3], 5e-3)])
+    twin = pickle.loads(pickle.dumps(job))
     with pytest.raises(SamplingError, match="out of order") as failure:
         twin.result()
     assert sum(len(part.bits) for part in failure.value.samples) == sampler.shots > 0

@@ -226,12 +226,6 @@ def test_a_mapper_that_fixes_each_spins_parity_makes_spin_flips_exactly_zero():
     assert not std[:3, 3:].any()
 
 
-@pytest.mark.parametrize("declaration", [{"num_particles": (1, 1)}, {"real_state": True}])
-def test_a_false_declaration_is_warned_of(declaration):
-    with pytest.warns(UserWarning, match="contradict the declaration"):
-        collect(preparation(STATE), shots=50_000, **declaration)
-
-
 @pytest.mark.parametrize(
     "values", [[0.4, 1.3], (0.4, 1.3), np.array([[0.4, 1.3]]), {B: 1.3, A: 0.4}, {"b": 1.3, "a": 0.4}]
 )

@@ -40,10 +40,11 @@ def read_samples(permutations: Any, outcomes: Any) -> Samples:
     table = np.empty((count, 2 * n), dtype=np.int16)
     packed = np.empty((count * bits.shape[1], (n + 7) // 8), dtype=np.uint8)
     faults = np.zeros(count, dtype=np.uint8)
+    indices, octets = _narrowed(orders, np.uint16), _narrowed(bits, np.uint8)
     # A wrong convention shows in the first rows, and is refused without waiting for the compiler.
-    _normalize(orders[:2], bits[:2], table, packed, faults, 0, 1)
+    _normalize(indices[:2], octets[:2], table, packed, faults, 0, 1)
     if not faults[:2].any():
-        in_parallel(partial(_normalize, orders, bits, table, packed, faults), orders.size + bits.size)
+        in_parallel(partial(_normalize, indices, octets, table, packed, faults), orders.size + bits.size)
     if faults.any():
         row = int(np.argmax(faults > 0))
         if faults[row] == _NO_PERMUTATION:
@@ -112,6 +113,15 @@ def _integers(values: Any, name: str) -> Array:
     return array.view(np.uint8) if array.dtype.kind == "b" else array
 
 
+def _narrowed(array: Array, dtype: type[np.unsignedinteger[Any]]) -> Array:
+    """Integers in the one type that the kernel is compiled for. Those out of range stay out of range."""
+    if array.dtype == dtype and array.flags.writeable:
+        return array
+    unsigned = array.view(f"u{array.itemsize}")
+    largest = min(np.iinfo(dtype).max, np.iinfo(unsigned.dtype).max)
+    return np.minimum(unsigned, largest, out=np.empty(array.shape, dtype), casting="unsafe")
+
+
 def _shape(row: Any) -> tuple[int, ...] | None:
     try:
         return tuple(np.shape(row))
@@ -136,7 +146,7 @@ def _normalize(
         for j in range(n):
             a, b = as_word(orders[m, 2 * j]), as_word(orders[m, 2 * j + 1])
             low, high = min(a, b), max(a, b)
-            if low < 0 or high >= 2 * n:
+            if high >= 2 * n:
                 repeated = 1
                 break
             for index in (low, high):
@@ -180,13 +190,12 @@ def _pack_many(bits: Array, source: Array, turned: Array, packed: Array) -> int:
     The result has a bit set above the lowest if an entry is no bit.
     """
     n, columns = len(source), packed.shape[1]
-    narrow = np.zeros((len(bits) + 23) & ~7, dtype=np.uint8)
+    padded = np.zeros((len(bits) + 23) & ~7, dtype=np.uint8)
     stray = 0
     for k in range(len(bits)):
-        narrow[k] = bits[k]
-        stray |= as_word(bits[k]) if bits.itemsize > 1 else 0
+        padded[k] = bits[k]
     # The multiplication gathers the lowest bits of eight bytes into the top one.
-    eights = narrow.view(np.int64)
+    eights = padded.view(np.int64)
     stream = np.empty(len(eights), dtype=np.uint8)
     for k in range(len(eights)):
         stream[k] = eights[k] * 0x0102040810204080 >> 56

@@ -106,7 +106,7 @@ def givens_layers(layers):
 def test_layers_that_end_an_ansatz_cost_no_more_than_one_rotation():
     circuit, values = givens_layers(8)
     sampler = Recorder()
-    shadow = FermionicShadowEstimator(line_device(4), sampler=sampler, seed=1).collect(
+    shadow = FermionicShadowEstimator(line_device(4), sampler=sampler, mitigation=None, seed=1).collect(
         circuit, values, shots=40_000
     )
     assert_agrees(
@@ -121,7 +121,7 @@ def test_merging_lowers_the_bias_on_a_noisy_device():
     exact = exact_rdm(Statevector(circuit.assign_parameters(values)).data, 1)
     fenced = circuit.copy()
     fenced.barrier()
-    estimator = FermionicShadowEstimator(FakeManilaV2(), seed=1)
+    estimator = FermionicShadowEstimator(FakeManilaV2(), mitigation=None, seed=1)
     merged, apart = (
         np.linalg.norm(estimator.collect(c, values, order=1, shots=10**6).rdm(1).value - exact)
         for c in (circuit, fenced)

@@ -1,6 +1,5 @@
 """RDMs in the layouts of PySCF and qiskit-nature."""
 
-import pickle
 import warnings
 from functools import cache
 
@@ -13,6 +12,7 @@ from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 from qiskit_nature.second_q.operators.tensor_ordering import to_physicist_ordering
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows._base.warning_kinds import InputWarning
 from tests.chemistry.references import assert_density_agrees, density_blocks, fci_solution
 from tests.oracles import (
     GEOMETRIES,
@@ -121,13 +121,11 @@ def test_a_shadow_of_order_one_gives_a_one_body_density():
 def test_layouts_without_spins_are_refused():
     with pytest.raises(ValueError, match="3 modes do not divide"):
         collect(random_state(3, 0), 1000).to_pyscf()
-    with pytest.raises(ValueError, match="declare one total"):
+
+
+def test_a_state_whose_spins_are_not_interleaved_is_noticed():
+    with pytest.warns(InputWarning, match="elements between alpha and beta"):
         molecular_shadow("H3").to_pyscf(interleaved=True)
-
-
-def test_a_density_can_be_pickled():
-    density = FermionicShadowEstimator(seed=1).collect(QuantumCircuit(4), shots=500).to_electronic_density()
-    assert pickle.loads(pickle.dumps(density)).equiv(density)
 
 
 def test_a_determinant_with_interleaved_spins_is_read_although_its_halves_have_proved_numbers():

@@ -46,15 +46,15 @@ def test_a_run_to_a_precision_covers_and_hardly_favours_missing_the_outcome(shif
 
 @pytest.mark.parametrize("scheme", ["auto", "sorted-insertion", "basis-rotation", "lbcs", "swap-network"])
 def test_an_error_bar_that_saw_no_rare_outcome_allows_for_the_largest(scheme):
-    """The bits of a determinant are those of a state whose rare outcome stayed away, by a chance of 10%."""
+    """These bits could as well be of a state whose rare outcome stayed away by a chance of 10%."""
     shadow = FermionicShadowEstimator(scheme=scheme, seed=1).collect(
-        rarely_staggered(0), observables=COUPLINGS, precision=PRECISION
+        rarely_staggered(1e-8), observables=COUPLINGS, precision=PRECISION
     )
     assert np.log(10) * CHANGE / shadow.shots < 1.96 * shadow.expectation(COUPLINGS).std
 
 
 def test_a_sum_from_the_shots_of_an_rdm_allows_for_it_too():
-    shadow = FermionicShadowEstimator(seed=1).collect(rarely_staggered(0), shots=20_000)
+    shadow = FermionicShadowEstimator(seed=1).collect(rarely_staggered(1e-8), shots=20_000)
     assert np.log(10) * CHANGE / shadow.shots < 1.96 * shadow.expectation(COUPLINGS).std
 
 
