@@ -6,7 +6,7 @@ optimisers that have converged, so a step is refused only in a pattern that none
 
 - One call holds a whole stencil, or only points that all but coincide.
 - A tiny step comes out of nowhere. A converging optimiser gets to small steps through larger ones.
-- The very same small step recurs from unrelated points. Those of a scan lie on a lattice.
+- The very same round step recurs from unrelated points. Those of a scan lie on a lattice.
 """
 
 from __future__ import annotations
@@ -35,10 +35,10 @@ _INFINITESIMAL = 1e-3
 _ROUNDING = 1e-13
 # Two steps are the same if they agree to this part. Rounding changes one of 10⁻¹⁰ by less.
 _SAME_STEP = 1e-4
-# A step comes out of nowhere if no earlier point is within this many of its lengths.
-_ISOLATION = 1e4
-# Nor need an earlier point be further than this, which a line search shrinks by at most a tenth at a time.
-_MOST_ISOLATION = 0.1
+# A step comes out of nowhere if no earlier point is this near. A line search leaves several on its way in.
+_ISOLATION = 0.1
+# For a round step, which a line search makes only by chance, this many of its lengths are enough.
+_ISOLATION_OF_ROUND = 1e4
 # A scan's next step is within this factor of its last.
 _SCAN_GROWTH = 10
 # COBYLA may make a step twice by chance, so it takes this many.
@@ -122,7 +122,7 @@ class _Path:
         counts = (start[place] - starts) / step[place]
         is_scan = np.any(np.abs(np.abs(counts[:, None] - [*counts, 0]) - 1) < _SAME_STEP)
         is_elsewhere = np.abs(counts - np.round(counts)) > _SAME_STEP
-        return not is_scan and int(is_elsewhere.sum()) + 1 >= _RECURRENCES
+        return _is_round(step) and not is_scan and int(is_elsewhere.sum()) + 1 >= _RECURRENCES
 
     def _isolated_step(self, resolution: float) -> float:
         """The last step, if it came out of nowhere; or the one before, if it has not become a scan."""
@@ -133,15 +133,16 @@ class _Path:
             step, then = points[-2] - points[-3], points[-1] - points[-2]
             size = _length(step)
             goes_on = _length(then) < _SCAN_GROWTH * size and not then[np.abs(step) <= _ROUNDING].any()
-            # Chance makes tiny steps too, but only a person chooses one such as 0.001.
-            if not goes_on and abs(float(f"{size:.0e}") - size) < _SAME_STEP * size:
+            if not goes_on and _is_round(step):
                 return size
         return 0.0
 
     def _is_isolated(self, points: list[Array], longest: float) -> bool:
         """Whether the last two points are a shift of at most this length, with no earlier point near."""
         *earlier, start, end = points
-        radius = min(_ISOLATION * _length(end - start), _MOST_ISOLATION)
+        radius = _ISOLATION
+        if _is_round(end - start):
+            radius = min(_ISOLATION_OF_ROUND * _length(end - start), radius)
         is_alone = not any(_ROUNDING < _length(point - start) < radius for point in earlier)
         return is_alone and self._is_shift(end - start, longest)
 
@@ -156,6 +157,13 @@ def _stencil_step(points: Array, resolution: float) -> float:
     # Along one parameter, a stencil is also a very short scan.
     longest = _INFINITESIMAL if not is_stencil else _NOISY if is_shifted.any(axis=0).sum() > 1 else _TINY
     return span if span < longest * resolution else 0.0
+
+
+def _is_round(step: Array) -> bool:
+    """Whether its length was chosen, as 0.001 or SciPy's 2⁻²⁶ are, and not computed from noisy values."""
+    size = _length(step)
+    nearest = float(f"{size:.1e}"), 2.0 ** round(np.log2(size))
+    return any(abs(size - candidate) < _SAME_STEP * size for candidate in nearest)
 
 
 def _length(step: Array) -> float:

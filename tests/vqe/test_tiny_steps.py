@@ -121,6 +121,13 @@ def test_other_optimisers_run_to_their_end(name, size):
     assert make().minimize(guarded_energy(size), np.full(size, 0.4), jac=jac).nfev > 1
 
 
+@pytest.mark.parametrize("name", ["CG", "L-BFGS-B", "Powell"])
+def test_a_line_search_that_collapses_along_one_parameter_is_not_taken_for_a_difference(name):
+    make, jac = LEGITIMATE[name]
+    for seed, start in enumerate(np.random.default_rng(0).normal(size=(15, 1))):
+        assert make().minimize(guarded_energy(1, seed=seed), start, jac=jac).nfev > 1
+
+
 LINE = np.arange(6)[:, None] * [1e-3, 0]
 SCANS = {
     "the same point": np.zeros((5, 2)),
