@@ -97,6 +97,8 @@ class Encoding:
         Where qubits were removed, several products act alike; this picks an even one of least degree.
         """
         products = best = self.products_of(x, z)
+        if not self.is_reduced:
+            return products, self.to_paulis(products)[2]
         removed = np.eye(self.num_modes, dtype=bool)[self.num_qubits :][:_MAX_SYMMETRIES_TRIED]
         symmetries = self.products_of(np.zeros_like(removed), removed)
         for step in range(1, 2 ** len(symmetries)):
@@ -109,6 +111,6 @@ class Encoding:
     def breaks_symmetry(self, products: Array) -> Array:
         """Whether each product changes a quantity that the mapper fixed, so that its mean is zero."""
         broken = np.zeros(len(products), dtype=bool)
-        for flippers in pack(self.x[:, self.num_qubits :].T):
+        for flippers in pack(self.x[:, self.num_qubits :].T) if self.is_reduced else ():
             broken |= degrees(products & flippers) % 2 == 1
         return broken

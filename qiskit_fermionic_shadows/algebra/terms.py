@@ -53,7 +53,7 @@ class Terms:
         coefficients.data[np.abs(coefficients.data) <= rounding] = 0
         coefficients.eliminate_zeros()
         used = np.bincount(coefficients.indices, minlength=len(first)) > 0
-        return cls(products[first][used], coefficients[:, used], constants)
+        return cls(products[first][used], coefficients if used.all() else coefficients[:, used], constants)
 
     def __len__(self) -> int:
         return len(self.products)

@@ -6,6 +6,7 @@ A gate is a row ``(code, first qubit, second qubit)``; a one-qubit gate repeats 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -40,7 +41,7 @@ class SettingCircuits:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    @property
+    @cached_property
     def is_clifford(self) -> bool:
         """Whether no gate takes an angle."""
         return not np.any(self.gates[:, 0] == RZ)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Plan:
     settings: Settings
     shots: Array
 
-    @property
+    @cached_property
     def total_shots(self) -> int:
         return int(self.shots.sum())
 
@@ -39,7 +40,7 @@ class Samples(Plan):
     bits: Array
     calibration: Mapping[str, Array] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def offsets(self) -> Array:
         """The first row of each setting, and the end of the last."""
         return offsets_of(self.shots)

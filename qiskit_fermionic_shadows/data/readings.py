@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -46,15 +48,27 @@ class FragmentMoments(NamedTuple):
     jumps: Array
 
 
+# The planner and the estimates ask about the same round in turn. Its first block keeps the latest answer.
+_latest: WeakKeyDictionary[Samples, tuple[Array, Array, FragmentMoments]] = WeakKeyDictionary()
+
+
 def fragment_moments(
     samples: Sequence[Samples], offsets: Array, masks: Array, weights: Array
 ) -> FragmentMoments:
     """The moments of the fragments of a `Split`, from the samples of its settings."""
-    bits, shot_offsets = joined(samples)
+    known = _latest.get(samples[0])
+    if known is None or known[0] is not masks or known[1] is not weights:
+        known = _latest[samples[0]] = masks, weights, _moments(samples, offsets, masks, weights)
+    return known[2]
+
+
+def _moments(samples: Sequence[Samples], offsets: Array, masks: Array, weights: Array) -> FragmentMoments:
     means, variances, jumps = np.zeros((3, len(offsets) - 1, weights.shape[1]))
-    words = as_words(bits)
-    for s in np.flatnonzero(np.diff(shot_offsets)):
-        shots, entries = words[shot_offsets[s] : shot_offsets[s + 1]], slice(offsets[s], offsets[s + 1])
+    runs = (block.bits[start:stop] for block in samples for start, stop in pairwise(block.offsets.tolist()))
+    for s, bits in enumerate(runs):
+        if not len(bits):
+            continue
+        shots, entries = as_words(bits), slice(offsets[s], offsets[s + 1])
         outcomes, counts = _distinct(shots)
         values = _fragments(outcomes, masks[entries], weights[entries])
         # Relative to one of them, equal values have no variance at all.

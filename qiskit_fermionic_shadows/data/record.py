@@ -79,7 +79,7 @@ class Record:
     def with_rounds(self, rounds: Sequence[MeasuredRound]) -> Record:
         """The record of one call, with these rounds in place of its own."""
         [series] = self.series
-        return replace(self, series=(replace(series, rounds=tuple(rounds)),))
+        return replace(self, series=(Series(tuple(rounds), series.observables, series.parts),))
 
     def rounds(self) -> Iterator[MeasuredRound]:
         """The rounds of all series."""

@@ -60,7 +60,7 @@ class Symmetries:
         """
         batches: dict[Hashable, list[int]] = defaultdict(list)
         for index, request in enumerate(requests):
-            if may_assume or _has_symmetry(request.declared):
+            if _has_symmetry(request.declared) or (may_assume and _can_gain(request, methods)):
                 batches[request.ansatz, request.declared.key].append(index)
         applied = list(requests)
         for indices in batches.values():
@@ -84,9 +84,13 @@ class _Circuit:
 
     def __init__(self, ansatz: Ansatz, encoding: Encoding):
         self.ansatz, self.encoding = ansatz, encoding
-        # Angles that nobody chose. What fails there holds only at special ones.
-        self._generic = np.random.default_rng(0).uniform(0.1, 0.9, ansatz.circuit.num_parameters)
         self._found_nearby: dict[Hashable, list[Violation]] = {}
+
+    @cached_property
+    def _generic(self) -> Array:
+        """Angles that nobody chose. What fails there holds only at special ones."""
+        count = self.ansatz.circuit.num_parameters
+        return np.random.default_rng(0).uniform(0.1, 0.9, count) if count else np.zeros(0)
 
     @cached_property
     def _gates(self) -> GateList | None:
@@ -185,6 +189,18 @@ def _applied(
             dropped.add("real_state")
         applied.append(_under(request, _without(system, dropped), _without(unproved, dropped)))
     return applied
+
+
+def _can_gain(request: Request, methods: Callable[[System], object]) -> bool:
+    """Whether a symmetry would be of use. For a function of the occupations, only mitigation needs one."""
+    terms = request.target.observables
+    if request.target.order or terms is None or majorana.flips(terms.products).any():
+        return True
+    try:
+        return bool(methods(request.declared))
+    except ValueError:
+        # A method that was named needs the particle numbers.
+        return True
 
 
 def _under(request: Request, system: System, unproved: System | None) -> Request:

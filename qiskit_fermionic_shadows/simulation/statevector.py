@@ -16,6 +16,8 @@ from .rotated_states import Networks, RotatedState
 _AMPLITUDES_AT_ONCE = 2**15
 # Added to the number of any row of such a run, this does not round up to the next.
 _BELOW_ONE = 1 - 2**-36
+# Up to this many outcomes, comparing a number with all their bounds is quicker than a search.
+_FEW_OUTCOMES = 8
 
 _Matrix = tuple[complex, complex, complex, complex]
 
@@ -46,7 +48,8 @@ def sample_statevector(
         for start in range(worker * step, len(shots), workers * step):
             gate_offsets = measurements.offsets[start : start + step + 1]
             finals = np.tile(state, (len(gate_offsets) - 1, 1))
-            evolve(finals, width, measurements.gates, measurements.angles, gate_offsets)
+            if gate_offsets[-1] > gate_offsets[0]:
+                evolve(finals, width, measurements.gates, measurements.angles, gate_offsets)
             taken, found = draw(start, finals.real**2 + finals.imag**2)
             outcomes[taken] = found
 
@@ -66,12 +69,16 @@ def sample_statevector(
 
 def _drawn(odds: Array, shots: Array, uniforms: Array) -> Array:
     """The columns that ``shots[m]`` uniform numbers each pick from row m, whose odds have any norm."""
-    # Row m is laid out between m and m + 1, so that one search serves all rows.
-    cumulative, rows = np.cumsum(odds, axis=1), np.repeat(np.arange(len(odds)), shots)
+    cumulative = odds.cumsum(axis=1)
     cumulative /= cumulative[:, -1:].copy()
+    if odds.shape[1] <= _FEW_OUTCOMES:
+        return np.asarray((cumulative.T[:-1].repeat(shots, axis=1) <= uniforms).sum(axis=0, dtype=np.uint8))
+    # Row m is laid out between m and m + 1, so that one search serves all rows.
+    rows = np.arange(len(odds)).repeat(shots)
     cumulative += np.arange(len(odds))[:, None]
-    targets = rows + uniforms * _BELOW_ONE
-    return np.asarray(np.searchsorted(cumulative.ravel(), targets, side="right") - rows * odds.shape[1])
+    return np.asarray(
+        cumulative.ravel().searchsorted(rows + uniforms * _BELOW_ONE, "right") - rows * odds.shape[1]
+    )
 
 
 def _rotated(state: Array, measurements: SettingCircuits) -> RotatedState | None:
