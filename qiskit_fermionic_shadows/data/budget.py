@@ -22,11 +22,12 @@ class OverBudgetError(Exception):
     Attributes:
         shots: Those of the step.
         surplus: How many of them only fill circuits up to a provider's least number.
+        seconds: What the device itself has quoted for them, or 0.
     """
 
-    def __init__(self, shots: float, surplus: float = 0):
-        super().__init__(shots, surplus)
-        self.shots, self.surplus = shots, surplus
+    def __init__(self, shots: float, surplus: float = 0, seconds: float = 0):
+        super().__init__(shots, surplus, seconds)
+        self.shots, self.surplus, self.seconds = shots, surplus, seconds
 
 
 class CapError(ValueError):
@@ -66,12 +67,14 @@ class Headroom:
         price: That of its jobs, and of its average shot.
         shots: The most shots that it may be billed.
         seconds: The most seconds.
+        uncapped_seconds: Those with which a call that lacks a cap would be too long.
         spare: The shots that it may waste in order to save jobs.
     """
 
     price: Price = field(default_factory=Price)
     shots: float = inf
     seconds: float = inf
+    uncapped_seconds: float = inf
     spare: float = 0
 
 
@@ -124,9 +127,14 @@ class Budget:
         if self._needs_cap(seconds):
             raise self.refusal(0, seconds, seconds)
 
-    def _needs_cap(self, seconds: float) -> bool:
+    @property
+    def uncapped_seconds(self) -> float:
+        """The further seconds past which the call is too long to run without a cap."""
         most = MOST_UNCAPPED_SECONDS * (FORECAST_SAFETY if self.spent else 1)
-        return self.lacks_cap and self.seconds + seconds > most
+        return most - self.seconds if self.lacks_cap else inf
+
+    def _needs_cap(self, seconds: float) -> bool:
+        return seconds > self.uncapped_seconds
 
     def refusal(self, shots: float, seconds: float, likely: float | None = None) -> CapError:
         """The error for the user, where these further ``shots`` and ``seconds`` are sure to finish the call.

@@ -73,13 +73,17 @@ class CostModel:
         """The factor by which the service has charged more than was estimated so far, and at least 1."""
         return max(self._charged / self._estimated, 1.0)
 
+    def note(self, estimated: float, charged: float) -> None:
+        """Learn from the service's figure for work that was ``estimated`` with no overrun."""
+        self._estimated, self._charged = self._estimated + estimated, self._charged + charged
+
     def learn_from(self, usage: JobUsage, estimated: float) -> float | None:
         """Learn from a job that was ``estimated`` at these seconds with no overrun, and give its bill.
 
         If its figure is not final yet, that is None, and the job is left to `learn_from_late_bills`.
         """
         if (billed := usage.billed_seconds()) is not None:
-            self._estimated, self._charged = self._estimated + estimated, self._charged + billed
+            self.note(estimated, billed)
         elif usage.job is not None:
             self._pending = [*self._pending, (usage, estimated)][-_MOST_PENDING:]
         return billed

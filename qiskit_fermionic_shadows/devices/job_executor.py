@@ -55,6 +55,10 @@ class JobExecutor(Executor):
         """The job that was submitted with these pubs, or None if it will never give a result."""
         return None
 
+    def quote(self, pubs: Sequence[Pub]) -> float | None:
+        """The seconds that the device would bill for this job, if it can tell that for nothing."""
+        return None
+
     def clock_seconds(self) -> float:
         """The seconds billed so far for a reservation that is paid by the clock, and else 0."""
         return 0.0

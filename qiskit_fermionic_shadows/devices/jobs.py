@@ -33,7 +33,6 @@ class Limits:
         most_seconds: The most device time of a job.
         most_instructions: The most low-level instructions that the rows of a job may give any one qubit.
         instructions: How many of those each gate takes, by its name. Any other takes one.
-        most_values: The most parameter values of all its rows together.
         most_shared: A row of more shots than this needs a pub of its own.
         large_rows_run_alone: And a job of its own, too.
         is_twirled: Whether the shots should be powers of two, which divide into the device's own twirls.
@@ -49,7 +48,6 @@ class Limits:
     most_seconds: float = inf
     most_instructions: float = inf
     instructions: Mapping[str, int] = field(default_factory=dict)
-    most_values: float = inf
     most_shared: int = MOST_EXECUTIONS
     large_rows_run_alone: bool = False
     is_twirled: bool = False

@@ -14,12 +14,13 @@ from math import ceil, inf
 from typing import Any, Self
 
 from .._base.warning_kinds import CostWarning
+from ..circuits.ansatz import Ansatz
 from .aer import MOST_SHOTS_TOGETHER
 from .cost_model import CostModel
 from .description import describe_backend
 from .executor import Connection
 from .job_executor import Pub
-from .jobs import SECONDS, Job, Limits
+from .jobs import SECONDS, Job, JobUsage, Limits
 from .replies import BadReply, Reply
 from .sampler import SamplerExecutor, SamplerJob
 from .stock_backends import backend_of, has_noise, is_fake, is_ideal_aer, is_runtime
@@ -33,8 +34,6 @@ _LIMITS = Limits(
     # These two are from IBM's guide "Job limits".
     most_instructions=26_800_000,
     instructions={"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17},
-    # An upload may have 64 MB. A value takes 11 bytes of it, and the circuits need room too.
-    most_values=4_000_000,
     row_shots=1,
 )
 # In local mode, each row is a simulation of its own, which takes as long as this many shots.
@@ -49,6 +48,8 @@ _MOST_TWIRLED_SHOTS = 2**16
 _RETRY_SECONDS = (0.5, 2.0, 8.0)
 # The options by which the client-side and the server-side sampler add noise in local mode.
 _SIMULATED_NOISE = ("layer_noise_model", "noise_model")
+# A dry run waits in no device's queue, so one that takes longer than this is not waited for.
+_DRY_RUN_SECONDS = 300
 # HTTP statuses that say that a result is gone for good.
 _GONE = (404, 410)
 
@@ -105,6 +106,7 @@ class RuntimeExecutor(SamplerExecutor):
         self.can_fetch = hasattr(self._service, "job")
         super().__init__(sampler, given)
         self.is_remote = True
+        self._last_job: Any = None
         added_noise = (getattr(sampler.options.simulator, name, None) for name in _SIMULATED_NOISE)
         self.is_noiseless = is_ideal_aer(self._runs_on) and not any(added_noise)
         self.is_noisy = self.is_paid or has_noise(self._runs_on)
@@ -128,6 +130,20 @@ class RuntimeExecutor(SamplerExecutor):
         if is_local or is_runtime(given.backend, "Session", "IBMBackend"):
             return cls(_new_sampler(given.backend, given.sampler_options), given)
         return None
+
+    @property
+    def _has_mode_ended(self) -> bool:
+        """Whether the user has closed or cancelled the Session or Batch, which no public name tells."""
+        return self._sampler.mode is not None and not self._sampler.mode._active
+
+    def check(self, ansatz: Ansatz, *, will_run: bool = True) -> None:
+        super().check(ansatz)
+        if will_run and self._has_mode_ended:
+            kind = type(self._sampler.mode).__name__
+            raise ValueError(
+                f"The {kind} has been closed or cancelled, so it takes no new call. Make the call inside its "
+                "with block, or give a new estimator the backend itself."
+            )
 
     def _has_fixed_seed(self) -> bool:
         return not self.is_paid and super()._has_fixed_seed()
@@ -169,7 +185,7 @@ class RuntimeExecutor(SamplerExecutor):
                 options, **({"max_execution_time": _whole(time_limit)} if time_limit < inf else {})
             ),
         ):
-            job = self._run_in_mode_or_after_it(pubs)
+            job = self._last_job = self._run_in_mode_or_after_it(pubs)
         return (RuntimeJob if self.can_fetch else SamplerJob)(job, pubs)
 
     def _run_in_mode_or_after_it(self, pubs: Sequence[Pub]) -> Any:
@@ -184,16 +200,38 @@ class RuntimeExecutor(SamplerExecutor):
         try:
             return sampler.run(pubs)
         except IBMRuntimeError:
-            # No public name tells whether it was the user who closed it.
-            if sampler.mode is None or sampler.mode._active:
+            # Cancelling a mode, unlike closing it, cancels the jobs that wait in it.
+            if not self._has_mode_ended or (
+                self._last_job is not None and self._last_job.status() == "CANCELLED"
+            ):
                 raise
         _LOGGER.warning("The %s is closed, so this job runs in job mode.", type(sampler.mode).__name__)
+        return self._sampler_in_job_mode().run(pubs)
+
+    def _sampler_in_job_mode(self) -> Any:
+        sampler = self._sampler
         kind = sys.modules[_SERVER_SIDE if _is_server_side(sampler) else "qiskit_ibm_runtime"].SamplerV2
         with warnings.catch_warnings():
             # The user was told of the server-side sampler's deprecation on making theirs.
             warnings.simplefilter("ignore", DeprecationWarning)
-            outside = kind(mode=sampler.backend(), options=sampler.options)
-        return outside.run(pubs)
+            return kind(mode=sampler.backend(), options=sampler.options)
+
+    def quote(self, pubs: Sequence[Pub]) -> float | None:
+        if not self.is_paid or self._is_billed_by_clock:
+            return None
+        try:
+            # The plans that allow dry runs have a mock of each device, on which those run.
+            mock = f"mock_{self._runs_on.name.partition('_')[2]}"
+            if not self._service.backends(name=mock, include_mocks=True):
+                return None
+            with _set_for_a_while(self._twirling, **_fitted_twirling(self._twirling, pubs[0][2])):
+                job = self._sampler_in_job_mode().run(pubs, dry_run=True)
+            job.wait_for_final_state(timeout=_DRY_RUN_SECONDS)
+            return JobUsage(job.job_id(), 0, RuntimeJob(job, pubs)).billed_seconds()
+        except Exception as error:
+            # A job that the service finds invalid is refused for nothing in any case.
+            _LOGGER.info("No dry run could be made: %r", error)
+            return None
 
     def fetch(self, job_id: str, pubs: Sequence[Pub]) -> Job | None:
         from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound

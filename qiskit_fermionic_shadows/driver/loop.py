@@ -85,7 +85,12 @@ class RoundLoop:
             (experiment.price for experiment in self._experiments), key=lambda price: price.shot_seconds
         )
         likely = forecast_of(waiting).seconds if all(experiment.forecasts for experiment in waiting) else None
-        return self._budget.refusal(further, dearest.seconds(further, MOST_ROUNDS), likely)
+        seconds = dearest.seconds(further, MOST_ROUNDS)
+        if error.seconds:
+            # The device's own quote shows by how much the prices are too low.
+            likely = max(likely or 0, error.seconds)
+            seconds *= max(error.seconds / dearest.seconds(error.shots), 1)
+        return self._budget.refusal(further, seconds, likely)
 
     def _check_forecast(self, experiments: Sequence[Experiment]) -> None:
         """Stop a call that is sure to pass a cap, or is too long to run without one, before a round."""

@@ -34,7 +34,13 @@ class Spending:
             shots, seconds = budget.max_shots - budget.spent, budget.max_seconds - budget.seconds
         rooms = [shots, (seconds - price.job_seconds) / price.shot_seconds]
         rooms += [each.experiment.shots_left for each in running]
-        return Headroom(price=price, shots=shots, seconds=seconds, spare=max(min(rooms) - total, 0))
+        return Headroom(
+            price=price,
+            shots=shots,
+            seconds=seconds,
+            uncapped_seconds=budget.uncapped_seconds,
+            spare=max(min(rooms) - total, 0),
+        )
 
     @contextmanager
     def booking(self, running: Sequence[RunningRound], price: Price) -> Iterator[None]:
@@ -53,7 +59,7 @@ class Spending:
             usages = self._call.usages[first_usage:]
             # The jobs of a simulator stand for one job of a device.
             jobs = max(self._planned_jobs - first_job, len(usages), 1) if self._executor.is_paid else 1
-            seconds = price.seconds(shots, jobs if self._is_new_wait(running) else 0)
+            seconds = price.seconds(shots, jobs if self._is_new_wait(running) and (shots or usages) else 0)
             for usage in usages:
                 without_overrun = usage.estimated_seconds * JOB_SECONDS / price.job_seconds
                 if (billed := self._executor.cost_model.learn_from(usage, without_overrun)) is not None:

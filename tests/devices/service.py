@@ -2,10 +2,13 @@
 
 ``backend = ibm_backend()`` is a real ``IBMBackend``, and its jobs are real ``RuntimeJobV2`` objects. Both of
 Runtime's samplers and its ``Session`` and ``Batch`` run unchanged on it. ``backend.service`` shows what was
-sent, and can be made to fail.
+sent, and can be made to fail. It enforces the limits of IBM's guides, so every test on it checks them.
 """
 
+import json
+from collections import Counter
 from dataclasses import dataclass
+from math import inf
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,13 +16,16 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 from qiskit.providers import BackendV2, Options
 from qiskit.result import Result
 from qiskit.transpiler import Target
-from qiskit_ibm_runtime import IBMBackend, RuntimeJobV2
-from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+from qiskit_ibm_runtime import IBMBackend, RuntimeEncoder, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import RuntimeJobMaxTimeoutError, RuntimeJobNotFound
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_ibm_runtime.models import BackendProperties
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
 from tests.devices.doubles import assert_isa
+
+MOST_EXECUTIONS, MOST_INSTRUCTIONS, MOST_BYTES, MOST_SECONDS = 10**7, 26_800_000, 64 * 10**6, 3 * 3600
+INSTRUCTIONS = {"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17}
 
 
 @dataclass
@@ -33,6 +39,7 @@ class Sent:
     options: dict
     result: object
     error: Exception | None = None
+    upload: int = 0
 
     @property
     def seconds(self):
@@ -40,9 +47,12 @@ class Sent:
 
 
 class Service:
-    """Keeps ``jobs`` by id. ``on_submit`` is called with each new one, and may spoil it."""
+    """Keeps ``jobs`` by id. ``on_submit`` is called with each new one, and may spoil it.
 
-    is_local = False
+    If it is given a ``quote``, which makes seconds of a job's executions, its plan allows dry runs.
+    """
+
+    is_local, quote = False, None
 
     def __init__(self, backend=None):
         self.backend, self.jobs, self.on_submit = backend, {}, lambda sent: None
@@ -58,22 +68,54 @@ class Service:
         as_it_is = SimpleNamespace(is_applicable=lambda result: False)
         return RuntimeJobV2(self.backend, self, job_id, "sampler", self, result_decoder=as_it_is)
 
-    def _run(self, program_id, inputs, **ignored):
+    def backends(self, name, include_mocks=False):
+        return [name] if self.quote and include_mocks and name == "mock_manila" else []
+
+    def _run(self, program_id, inputs, options=None, dry_run=False, **ignored):
         if program_id == "sampler":
             pubs = [(pub.circuit, pub.parameter_values.as_array(), pub.shots) for pub in inputs["pubs"]]
         else:
             converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
             program, _ = converter.decoder(converter.model.model_validate(inputs))
             pubs = [(item.circuit, item.circuit_arguments, program.shots) for item in program.items]
-        for circuit, *_ in pubs:
-            assert_isa(circuit, self.backend)
-            self.backend.check_faulty(circuit)
+        upload = len(json.dumps(inputs, cls=RuntimeEncoder))
+        asked = self._checked_executions(pubs, upload)
+        if dry_run:
+            usage = {"qpu_charge_time_seconds": self.quote(asked), "status": "complete"}
+            return SimpleNamespace(
+                job_id=lambda: "dry",
+                wait_for_final_state=lambda timeout: None,
+                metrics=lambda: {"usage": usage},
+            )
         result = self._sampler.run(pubs).result()
         executions = sum(bits.size * bits.num_shots for pub in result for bits in pub.data.values())
         job_id = f"job-{len(self.jobs)}"
-        self.jobs[job_id] = Sent([pub[:2] for pub in pubs], executions, inputs["options"], result)
+        sent = Sent([pub[:2] for pub in pubs], executions, inputs["options"], result, upload=upload)
+        delay = inputs["options"].get("rep_delay") or self.backend.configuration().default_rep_delay
+        if 2 + executions * (delay + 100e-6) > min(
+            (options or {}).get("max_execution_time") or inf, MOST_SECONDS
+        ):
+            sent.error = RuntimeJobMaxTimeoutError("It ran too long, and is billed.")
+        self.jobs[job_id] = sent
         self.on_submit(self.jobs[job_id])
         return self.job(job_id)
+
+    def _checked_executions(self, pubs, upload):
+        executions, load = 0, Counter()
+        for circuit, values, shots in pubs:
+            assert_isa(circuit, self.backend)
+            self.backend.check_faulty(circuit)
+            rows = values.size // circuit.num_parameters if circuit.num_parameters else 1
+            executions += rows * shots
+            for step in circuit.data:
+                assert step.name != "rzz" or 0 <= float(step.params[0]) <= np.pi / 2 + 1e-10
+                for qubit in step.qubits:
+                    load[qubit] += rows * INSTRUCTIONS.get(step.name, 1)
+        assert len({shots for *_, shots in pubs}) == 1
+        assert executions <= MOST_EXECUTIONS
+        assert max(load.values()) <= MOST_INSTRUCTIONS
+        assert upload <= MOST_BYTES
+        return executions
 
     # What a RuntimeJobV2 asks of its client.
 
@@ -89,9 +131,9 @@ class Service:
         return {"usage": {"qpu_charge_time_seconds": self.jobs[job_id].seconds, "status": "complete"}}
 
 
-def ibm_backend(edit=None):
+def ibm_backend(edit=None, kind=FakeManilaV2):
     """A line of five qubits. ``edit`` may change the dict of its properties."""
-    fake, service = FakeManilaV2(), Service()
+    fake, service = kind(), Service()
     properties = fake.properties().to_dict()
     if edit is not None:
         edit(properties)

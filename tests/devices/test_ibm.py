@@ -1,14 +1,17 @@
 """Runtime's own client, against a stand-in for the service."""
 
 import pickle
+import re
 import threading
+from types import SimpleNamespace
 
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime import Batch, RuntimeJobV2, Session
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
+from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
@@ -58,10 +61,67 @@ def test_leaving_the_block_after_the_first_job_gives_the_result(mode, give, capl
     assert f"{mode.__name__} is closed" in caplog.text
 
 
-def test_a_batch_that_is_closed_before_the_first_job_gives_the_result():
-    with Batch(ibm_backend()) as batch:
-        pass
-    finish(start(batch))
+@pytest.mark.parametrize("end", [Batch.cancel, Batch.close])
+def test_a_batch_that_has_ended_takes_no_new_call(end):
+    estimator = FermionicShadowEstimator(batch := Batch(backend := ibm_backend()))
+    end(batch)
+    with pytest.raises(ValueError, match="Batch has been closed or cancelled"):
+        estimator.run([(tangled(2), OBSERVABLE)])
+    assert not backend.service.jobs
+
+
+def test_cancelling_a_batch_stops_the_calls_that_were_waiting_for_their_turn():
+    batch, both_made = Batch(backend := ibm_backend()), threading.Event()
+    backend.service.on_submit = lambda sent: (both_made.wait(60), batch.cancel())
+    backend.service.job_get = lambda job_id: {"state": {"status": "Cancelled"}}
+    estimator = FermionicShadowEstimator(batch, mitigation=None)
+    jobs = [estimator.run([(tangled(2), label)], precision=0.1) for label in ("XX", "ZZ")]
+    both_made.set()
+    for job in jobs:
+        with pytest.raises(SamplingError):
+            job.result()
+    assert len(backend.service.jobs) == 1
+
+
+def test_the_upload_of_twirled_circuits_hardly_grows_with_the_shots():
+    def upload(shots):
+        backend = ibm_backend()
+        # No shot is needed.
+        backend.service._sampler = SimpleNamespace(run=lambda pubs: SimpleNamespace(result=list))
+        estimator = FermionicShadowEstimator(backend, mitigation="twirling", one_round=True, seed=1)
+        with pytest.raises(SamplingError):
+            estimator.run([(tangled(4).repeat(4), "XXYY")], precision=shots**-0.5).result()
+        return sum(sent.upload for sent in backend.service.jobs.values())
+
+    assert upload(400_000) < 2 * upload(4000)
+
+
+def test_a_folded_fractional_rzz_stays_within_its_angles():
+    backend, circuit = ibm_backend(kind=FakeFractionalBackend), QuantumCircuit(2)
+    circuit.ry(0.7, [0, 1])
+    circuit.rzz(0.6, 0, 1)
+    compiled = generate_preset_pass_manager(1, backend, seed_transpiler=0).run(circuit)
+    estimator = FermionicShadowEstimator(backend, mitigation="extrapolation", seed=1)
+    [result] = estimator.run([(compiled, OBSERVABLE.apply_layout(compiled.layout))], precision=0.1).result()
+    assert_agrees(
+        (result.data.evs, result.data.stds), Statevector(circuit).expectation_value(OBSERVABLE).real
+    )
+    assert any(pub[0].count_ops().get("rzz", 0) > 1 for pub in backend.service.jobs["job-0"].pubs)
+
+
+@pytest.mark.parametrize("cap", [None, 400])
+def test_a_dry_run_that_is_dearer_than_predicted_stops_the_call_before_any_job(cap):
+    def call(max_seconds):
+        slow = {"execution": {"rep_delay": 0.5}}
+        return start(backend, 0.06, sampler_options=slow, max_seconds=max_seconds, one_round=True)
+
+    backend = ibm_backend()
+    backend.service.quote = lambda executions: 4.0 * executions
+    with pytest.raises(ValueError, match="seconds of device time") as caught:
+        call(cap).result()
+    assert not backend.service.jobs
+    advice = int(re.search(r"max_seconds(?:=| to )([\d,]+)", str(caught.value))[1].replace(",", ""))
+    assert 4 * finish(call(advice)) <= advice
 
 
 @pytest.mark.parametrize("by_user", [True, False])

@@ -124,12 +124,11 @@ def test_jobs_give_every_setting_exactly_its_shots_within_the_limits(tasks, limi
     assert [shots.tolist() for shots in given] == tasks
 
 
-def test_jobs_are_divided_by_their_time_their_instructions_and_their_upload():
-    loads = [TaskSize(np.array([900_000, 70_001]), 50, False, True, 16, 300, 200)]
+def test_jobs_are_divided_by_their_time_and_their_instructions():
+    loads = [TaskSize(np.array([900_000, 70_001]), 50, False, True, 16, 300)]
     for limit, load_of_job in {
         "most_seconds": lambda job: job.executions * Price().shot_seconds,
         "most_instructions": lambda job: job.executions / job.shots * 300,
-        "most_values": lambda job: job.executions / job.shots * 200,
     }.items():
         [whole] = pack(loads, limits := Limits(row_shots=1), Headroom(spare=np.inf))
         most = load_of_job(whole) / 3

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RZGate
+from qiskit.circuit.library import RZGate, XGate
 
 from ..flatten import IDLE
 from .steps import VIRTUAL, Step, is_pulse
@@ -19,6 +19,10 @@ _ORDERS = {"s": 4, "sdg": 4, "t": 8, "tdg": 8, "sx": 4, "sxdg": 4, "iswap": 4, "
 def inverse_of(operation: Any, qubits: tuple[int, ...], native: Container[str]) -> list[Step]:
     """Native steps that undo one gate, with the noise of one gate wherever that is possible."""
     inverse, half_turn = operation.inverse(), (RZGate(math.pi), qubits[:1])
+    if operation.name == "rzz" and "x" in native:
+        # IBM's devices take no negative angle here. Between two X, the same pulse turns the other way.
+        flip = (XGate(), qubits[:1])
+        return [flip, (operation, qubits), flip]
     if inverse.name == operation.name:
         return [(inverse, qubits)]
     if operation.name in ("sx", "sxdg", "iswap") and "rz" in native:

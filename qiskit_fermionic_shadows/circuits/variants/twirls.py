@@ -31,6 +31,8 @@ NUM_TWIRLS = 16
 #: The pulses that a frame passes through, and whose errors are twirled.
 CLIFFORD_PULSES = frozenset({"sx", "sxdg", "x", "y", "h", "cx", "cy", "cz", "ecr", "swap", "iswap", "dcx"})
 _CLIFFORD = CLIFFORD_PULSES | {"id", "z", "s", "sdg"}
+# Angles that agree in this many decimals differ only by rounding.
+_DECIMALS = 12
 _X, _Z, _Y = (1, 0), (0, 1), (1, 1)
 # The turns of which a gate is made, in the order in which they act: the place of each angle, and its axis.
 _TURNS = {
@@ -140,17 +142,21 @@ def twirled(
 ) -> tuple[QuantumCircuit, Array]:
     """A circuit with parameters, and a row of their values for each twirl of this bound one.
 
-    Every row gives the same outcomes as the circuit, once all its qubits are measured.
+    Every row gives the same outcomes as the circuit, once all its qubits are measured. Angles that are equal
+    in every twirl share a parameter.
     """
     steps = with_free_turns(steps_of(circuit)) if has_rz else steps_of(circuit)
     places, rows = twirl_angles(steps, circuit.num_qubits, rng)
+    # Most angles are quarter turns, which can vary with the twirl in only some dozens of ways.
+    _, first, columns = np.unique(
+        np.exp(1j * rows).round(_DECIMALS) + 0j, axis=1, return_index=True, return_inverse=True
+    )
+    parameters = ParameterVector("twirl", len(first))
     angles: dict[int, list[Any]] = {}
-    for (position, place), parameter in zip(
-        places.tolist(), ParameterVector("twirl", len(places)), strict=True
-    ):
-        angles.setdefault(position, list(steps[position][0].params))[place] = parameter
+    for (position, place), column in zip(places.tolist(), columns.ravel().tolist(), strict=True):
+        angles.setdefault(position, list(steps[position][0].params))[place] = parameters[column]
     template, clbits = circuit.copy_empty_like(), (step.clbits for step in circuit.data if step.clbits)
     for position, (operation, qubits) in enumerate(steps):
         gate = operation.base_class(*angles[position]) if position in angles else operation
         template.append(gate, qubits, next(clbits) if operation.num_clbits else (), copy=False)
-    return template, rows
+    return template, rows[:, first]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ...data.budget import Headroom
 from ...devices.jobs import Limits
 from ...storage.checkpoint.job_plans import JobPlan
 
-# Our own limit on a job, which keeps its upload and the memory that it takes within reason.
+# Our own limit on the gates of a job's circuits, which keeps its upload below the 64 MB that IBM takes.
 _MOST_GATES = 2_000_000
 # Shots are written as a sum of at most this many sizes, as each size is a job.
 _MOST_SIZES = 4
@@ -36,7 +37,7 @@ class TaskSize:
 
     If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
     A setting's rows come in sets of ``twirls``, as far as its shots fill those. Each row gives a qubit up to
-    ``instructions`` low-level instructions, and has up to this many parameter ``values``.
+    ``instructions`` low-level instructions.
     """
 
     shots: Array
@@ -45,7 +46,6 @@ class TaskSize:
     has_rows: bool
     twirls: int = 1
     instructions: int = 1
-    values: int = 1
 
 
 def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
@@ -105,7 +105,7 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> l
     twirls = np.concatenate([np.full(len(load.shots), load.twirls) for load in loads])
     # A setting with too few shots for a set of twirls runs in as many as it has rows.
     sets = np.where(shots >= twirls, twirls, 1)
-    values = np.concatenate([np.full(len(load.shots), load.values) for load in loads])
+    instructions = np.concatenate([np.full(len(load.shots), load.instructions) for load in loads])
     most = min(limits.most_shots, int(shots.max()))
     if limits.is_twirled:
         sizes = 2 ** np.arange(most.bit_length())
@@ -118,10 +118,9 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> l
         rows_of_setting = -(-shots // (sets * size)) * sets
         rows = int(rows_of_setting.sum())
         jobs = -(-rows // min(limits.most_executions // size, limits.most_rows))
+        jobs = max(jobs, ceil(rows_of_setting @ instructions / limits.most_instructions))
         # A further job is avoided even where it would be slightly cheaper, since it queues on its own.
         cost = rows * (size + limits.row_shots) + jobs * (Price().job_shots + _JOB_SHARE * total)
-        # An upload that is too large is divided among more jobs.
-        cost += Price().job_shots * int(rows_of_setting @ values / limits.most_values)
         if rows * size <= total + spare and (best is None or cost < best[0]):
             best = cost, size
     if best is None or best[0] > _MOST_WASTE * (total + 2 * Price().job_shots):
@@ -143,20 +142,20 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = 
         is_large = size > limits.most_shared
         most_rows = min(limits.most_executions // size, limits.most_rows)
         most_rows = 1 if is_large and limits.large_rows_run_alone else most_rows
-        # What the last job still has room for: rows, instructions and parameter values.
-        room, gates = np.zeros(3), 0
+        # What the last job still has room for: rows, and instructions.
+        room, gates = np.zeros(2), 0
         for index, load in enumerate(loads):
             repeats, left[index] = np.divmod(left[index], size)
             repeats *= load.twirls
             rows, need = (
                 np.repeat(np.arange(len(repeats)), repeats),
-                np.array([1, load.instructions, load.values]),
+                np.array([1, load.instructions]),
             )
             ends, start = np.cumsum(repeats), 0
             while start < len(rows):
                 if (room < need).any() or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
                     job_plans.append(JobPlan(size, []))
-                    room, gates = np.array([most_rows, limits.most_instructions, limits.most_values]), 0
+                    room, gates = np.array([most_rows, limits.most_instructions]), 0
                 stop = len(rows) if load.is_template else int(ends[rows[start]])
                 fitting = max(int((room / need).min()), 1) if load.has_rows and not is_large else 1
                 stop = min(stop, start + fitting)

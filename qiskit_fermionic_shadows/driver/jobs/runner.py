@@ -11,6 +11,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
 
 from ..._base.warning_kinds import CheckpointWarning, CostWarning
 from ...circuits.programs import REGISTER, Outcome, Task, merged
+from ...data.bill import JOB_SECONDS
 from ...data.budget import Headroom, OverBudgetError
 from ...devices.executor import Call
 from ...devices.job_executor import JobExecutor
@@ -21,6 +22,8 @@ from .dispatch import Dispatcher
 from .packing import pack
 from .task_pubs import TaskPubs
 
+# A quote takes another upload and a wait, so it is asked for only from this many predicted seconds.
+_WORTH_A_QUOTE = 60
 # The shots of the circuit that tests a sampler which gave only zeros. A working qubit reads 1 in some.
 _TEST_SHOTS = 32
 # A small pilot round is mostly surplus where a provider has a least number of shots, and needs no warning.
@@ -74,6 +77,7 @@ class JobRunner:
             return packing
         jobs = pack([pubs.size for pubs in task_pubs], self._executor.limits, headroom)
         self._check_budget(jobs, task_pubs, headroom)
+        self._check_quote(jobs, task_pubs, headroom)
         packing = Packing(seed, jobs, [pubs.wiring for pubs in task_pubs])
         if journal is not None:
             save_packing(journal, packing)
@@ -87,6 +91,21 @@ class JobRunner:
         seconds = headroom.price.seconds(billed, len(jobs) if self._executor.is_paid else 1)
         if billed > headroom.shots or seconds > headroom.seconds:
             raise OverBudgetError(billed, billed - sum(int(pubs.task.shots.sum()) for pubs in task_pubs))
+
+    def _check_quote(
+        self, jobs: Sequence[JobPlan], task_pubs: Sequence[TaskPubs], headroom: Headroom
+    ) -> None:
+        """Hold a long submission to the device's own price, by a quote for its largest job."""
+        price, billed = headroom.price, sum(job.executions for job in jobs)
+        if (seconds := price.seconds(billed, len(jobs))) < _WORTH_A_QUOTE:
+            return
+        job = max(jobs, key=lambda job: job.executions)
+        pubs = [pub for task, rows in job.pubs for pub in task_pubs[task].pubs(rows, job.shots)]
+        if (quoted := self._executor.quote(pubs)) is not None:
+            estimated = price.seconds(job.executions)
+            self._executor.cost_model.note(estimated * JOB_SECONDS / price.job_seconds, quoted)
+            if (seconds := seconds * quoted / estimated) > min(headroom.seconds, headroom.uncapped_seconds):
+                raise OverBudgetError(billed, seconds=seconds)
 
     def _way_out(self) -> str:
         journal = self._journal

@@ -55,8 +55,6 @@ class TaskPubs:
             has_rows,
             NUM_TWIRLS if task.is_twirled else 1,
             self._instructions(executor.limits.instructions),
-            # A twirl has about one angle for each gate.
-            gates if task.is_twirled else 1 if self._template is None else self._template[0].shape[1],
         )
         self._twirl_seed, self._rows_sent = twirl_seed, np.zeros(len(task.shots), dtype=np.int64)
         self._twirled: dict[int, tuple[QuantumCircuit, Array]] = {}
@@ -143,7 +141,8 @@ class TaskPubs:
             circuit, angles = twirled(whole, rng, has_rz=self.size.has_rows)
             self._twirled[setting] = measured(circuit, replace(rotation, steps=[])), angles
         circuit, angles = self._twirled[setting]
-        values = angles[(self._rows_sent[setting] + np.arange(count)) % NUM_TWIRLS]
+        # Equal rows stand together, where the compression of an upload leaves next to nothing of them.
+        values = angles[np.sort((self._rows_sent[setting] + np.arange(count)) % NUM_TWIRLS)]
         self._rows_sent[setting] += count
         if not values.size:
             return None
