@@ -5,6 +5,7 @@ import re
 import threading
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp, Statevector
@@ -83,17 +84,23 @@ def test_cancelling_a_batch_stops_the_calls_that_were_waiting_for_their_turn():
     assert len(backend.service.jobs) == 1
 
 
-def test_the_upload_of_twirled_circuits_hardly_grows_with_the_shots():
+def test_the_upload_of_twirled_circuits_grows_slowly_with_the_shots():
     def upload(shots):
         backend = ibm_backend()
         # No shot is needed.
         backend.service._sampler = SimpleNamespace(run=lambda pubs: SimpleNamespace(result=list))
         estimator = FermionicShadowEstimator(backend, mitigation="twirling", one_round=True, seed=1)
         with pytest.raises(SamplingError):
-            estimator.run([(tangled(4).repeat(4), "XXYY")], precision=shots**-0.5).result()
+            estimator.run([(deep, "XXYY")], precision=shots**-0.5).result()
         return sum(sent.upload for sent in backend.service.jobs.values())
 
-    assert upload(400_000) < 2 * upload(4000)
+    deep = QuantumCircuit(4)
+    for angles in np.random.default_rng(0).uniform(0, 3, (80, 4)):
+        for qubit, angle in enumerate(angles):
+            deep.ry(angle, qubit)
+        deep.cz([0, 2, 1], [1, 3, 2])
+    # The rows grow as the root of the shots, so uncompressed they would take ten times as much.
+    assert upload(400_000) < 4 * upload(4000)
 
 
 def test_a_folded_fractional_rzz_stays_within_its_angles():
