@@ -245,14 +245,14 @@ class Measurement:
         """Run the eigensolver, or a copy of it. An ansatz without parameters is its own optimum."""
         if finds_several(solver):
             compute = solver.compute_eigenvalues
-        elif _is_fixed(ansatz := getattr(solver, "ansatz", None)):
+        elif (circuit := _fixed_circuit(solver)) is not None:
             result = VQEResult()
-            result.optimal_circuit, result.optimal_point, result.eigenvalue = ansatz, np.zeros(0), nan
+            result.optimal_circuit, result.optimal_point, result.eigenvalue = circuit, np.zeros(0), nan
             return result
         else:
             compute = solver.compute_minimum_eigenvalue
         estimator = self._vqe_estimator
-        has_cap = isinstance(solver, ShadowVQE) and bool(solver.max_shots or solver.max_seconds)
+        has_cap = isinstance(solver, ShadowVQE) and not solver._lacks_cap
         if has_cap or not isinstance(estimator, FermionicShadowEstimator) or not estimator._lacks_cap:
             return compute(operator)
         budget.check()
@@ -264,7 +264,7 @@ class Measurement:
         """Whether the eigensolver's states were found from noisy energies."""
         if hasattr(result, "eigenvalue_std"):
             return True
-        if (estimator := self._vqe_estimator) is None or _is_fixed(getattr(self.solver, "ansatz", None)):
+        if (estimator := self._vqe_estimator) is None or _fixed_circuit(self.solver) is not None:
             return False
         return not _is_exact(estimator)
 
@@ -293,9 +293,14 @@ def finds_several(solver: object) -> bool:
     return not hasattr(solver, "compute_minimum_eigenvalue")
 
 
-def _is_fixed(ansatz: QuantumCircuit | None) -> bool:
+def _fixed_circuit(solver: object) -> QuantumCircuit | None:
+    """The state of a solver whose ansatz has nothing to optimise, or None."""
+    ansatz = getattr(solver, "ansatz", None)
+    # A UCC ansatz that finds no excitation is an empty circuit, which has lost its initial state too.
+    if ansatz is not None and getattr(ansatz, "operators", None) == []:
+        ansatz = ansatz.initial_state
     # An ansatz that has no width yet gets its parameters with the operator's.
-    return ansatz is not None and bool(ansatz.num_qubits) and not ansatz.num_parameters
+    return ansatz if ansatz is not None and ansatz.num_qubits and not ansatz.num_parameters else None
 
 
 def _is_exact(estimator: BaseEstimatorV2) -> bool:

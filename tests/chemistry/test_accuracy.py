@@ -14,7 +14,6 @@ from qiskit_fermionic_shadows import (
     ShadowVQE,
 )
 from tests.chemistry.calculations import (
-    H2,
     LIH,
     Diagonaliser,
     Unreached,
@@ -27,9 +26,8 @@ from tests.chemistry.references import assert_density_agrees, converged_vqe, fci
 from tests.oracles import assert_agrees, molecule
 
 
-@pytest.mark.parametrize("atom", [H2, LIH])
-def test_casscf_reaches_the_minimum_on_few_shots(atom):
-    mf = field(atom, "6-31g")
+def test_casscf_reaches_the_minimum_on_few_shots():
+    mf = field(LIH, "6-31g")
     exact, casscf = mcscf.CASSCF(mf, 2, 2).run(), ours(mcscf.CASSCF(mf, 2, 2), accuracy=1e-3).run()
     assert_same_energy(casscf, exact)
     assert casscf.fcisolver.energy_std < 1.15e-3

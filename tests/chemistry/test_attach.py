@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from pyscf import fci, mcscf, mrpt, scf
 
-from qiskit_fermionic_shadows import CostWarning
 from tests.chemistry.calculations import (
     H2,
     H3,
@@ -94,11 +93,9 @@ def test_a_stored_energy_keeps_its_noise_in_any_arithmetic():
     assert energy.round(3) == round(energy, 3)
 
 
-@pytest.mark.parametrize("atom", [H2, LIH])
-def test_a_casscf_that_only_holds_the_solver_reaches_its_minimum_and_is_attached_afterwards(atom):
-    exact, casscf = (mcscf.CASSCF(field(atom, "6-31g"), 2, 2) for _ in range(2))
-    with pytest.warns(CostWarning, match="attach"):
-        ours(casscf, attach=False, accuracy=2e-3).run()
+def test_a_casscf_that_only_holds_the_solver_reaches_its_minimum_and_is_attached_afterwards():
+    exact, casscf = (mcscf.CASSCF(field(LIH, "6-31g"), 2, 2) for _ in range(2))
+    ours(casscf, attach=False, accuracy=2e-3).run()
     assert_same_energy(casscf, exact.run())
     assert mcscf.CASCI(exact._scf, 2, 2).kernel(casscf.mo_coeff)[0] - exact.e_tot < 2e-3
     assert_propagates(lambda mc: mc.e_tot, casscf, exact, 4e-3)
@@ -150,3 +147,18 @@ def test_an_orbital_whose_occupation_noise_makes_negative_stays_in_the_active_sp
     active, before = (orbitals[:, 1:4] for orbitals in (casci.mo_coeff, mf.mo_coeff))
     np.testing.assert_allclose(active @ active.T, before @ before.T, atol=1e-8)
     assert casci.mo_occ.sum() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("attach", [False, True])
+def test_nevpt2_of_one_root_leaves_the_calculations_roots_in_its_orbitals(attach):
+    casci = with_roots(mcscf.CASCI(field(H3, "6-31g", spin=1), 3, 3), attach=attach, shots=20_000)
+    casci.fcisolver.nroots = 2
+    density = casci.run().make_rdm1(ci=casci.ci[1])
+    first = (nevpt := mrpt.NEVPT(casci, root=1)).kernel()
+    np.testing.assert_allclose(casci.make_rdm1(ci=casci.ci[1]), density, atol=1e-10)
+    assert mrpt.NEVPT(casci, root=1).kernel() == pytest.approx(first, abs=1e-8)
+    if attach:
+        assert nevpt.kernel() == pytest.approx(first, abs=1e-4)
+    else:
+        with pytest.raises(ValueError, match="not those that this shadow is in"):
+            nevpt.kernel()

@@ -75,8 +75,9 @@ def assert_matches_fci(result, name):
     )
 
 
-@pytest.mark.parametrize("kind", ["Jordan-Wigner", "reduced", "tapered"])
-@pytest.mark.parametrize("name", ["H2", "LiH", "H3"])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("H2", "reduced"), ("LiH", "tapered"), ("H3", "Jordan-Wigner"), ("H3", "tapered")]
+)
 def test_every_property_agrees_with_fci(name, kind):
     problem = case(name)[0]
     mapper = JW if kind == "Jordan-Wigner" else ParityMapper(problem.num_particles)

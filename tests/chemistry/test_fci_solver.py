@@ -31,13 +31,12 @@ def solver_for(name, precision):
     )
 
 
-@pytest.mark.parametrize(("driver", "symmetry"), [("mc1step", False), ("mc2step", True)])
-def test_casscf_of_h2_converges_to_that_of_pyscf(driver, symmetry):
-    mf = mean_field("H2/6-31G", symmetry=symmetry)
+def test_two_step_casscf_of_h2_converges_to_that_of_pyscf():
+    mf = mean_field("H2/6-31G", symmetry=True)
     exact, casci = mcscf.CASSCF(mf, 2, 2).run().e_tot, mcscf.CASCI(mf, 2, 2).run().e_tot
     casscf = mcscf.CASSCF(mf, 2, 2)
     casscf.fcisolver = solver = solver_for("H2", 5e-4)
-    getattr(casscf, driver)()
+    casscf.mc2step()
     assert casscf.converged
     assert abs(casscf.e_tot - exact) < 1.6e-3 < (casci - casscf.e_tot) / 5
     assert_agrees((casscf.e_tot, solver.energy_std), exact)

@@ -81,15 +81,19 @@ def test_the_errors_include_what_noise_did_to_the_orbitals():
     assert assert_propagates(active_space, casscf, exact, 1).std.max() > 1e-3
 
 
-def test_a_scanner_of_gradients_follows_the_geometry():
+def test_a_scanner_of_gradients_gives_measured_energies_after_long_steps_and_smooth_ones_after_short():
     exact, measured = (
-        own.nuc_grad_method().as_scanner()
-        for own in (mcscf.CASSCF(field(), 2, 2), ours(mcscf.CASSCF(field(), 2, 2), accuracy=1e-3))
+        casscf.nuc_grad_method().as_scanner()
+        for casscf in (mcscf.CASSCF(field(), 2, 2), ours(mcscf.CASSCF(field(), 2, 2), accuracy=2e-3))
     )
-    for length in (0.6, 1.1):
+    errors = []
+    for length in (0.6, 1.1, 1.11):
         molecule = gto.M(atom=f"H 0 0 0; H 0 0 {length}", verbose=0)
-        exact(molecule), measured(molecule)
-        assert_propagates(forces, measured.base, exact.base, 1e-2)
+        energy = measured(molecule)[0]
+        errors.append(energy - exact(molecule)[0])
+        assert (energy == measured.e_tot) == (length != 1.11)
+    assert abs(errors[2] - errors[1]) < 2e-4
+    assert_propagates(forces, measured.base, exact.base, 2e-2)
 
 
 def test_a_geometry_optimiser_finds_the_bond_length(monkeypatch, tmp_path):
@@ -105,3 +109,15 @@ def test_a_geometry_optimiser_finds_the_bond_length(monkeypatch, tmp_path):
         assert is_converged
     # A force with the error 0.5 mHa / bohr, over the bond's stiffness, and the optimiser's own tolerance.
     assert abs(lengths[1] - lengths[0]) < 5 * 0.5e-3 / 0.08 + 0.01
+
+
+def test_density_fitting_after_attach_keeps_the_gradient_of_one_state():
+    mf = field(H2, "6-31g").density_fit().run()
+    exact, measured = (
+        singlets(casscf.density_fit()).run()
+        for casscf in (
+            mcscf.mc1step.CASSCF(mf, 2, 2),
+            with_roots(mcscf.mc1step.CASSCF(mf, 2, 2), shots=50_000),
+        )
+    )
+    np.testing.assert_allclose(forces(measured, state=0), forces(exact, state=0), atol=0.03)

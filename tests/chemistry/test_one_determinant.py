@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pyscf import mcscf, mrpt
 from qiskit_nature.second_q.circuit.library import HartreeFock
+from qiskit_nature.second_q.drivers import PySCFDriver
 from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 
 from qiskit_fermionic_shadows import (
@@ -13,6 +14,7 @@ from qiskit_fermionic_shadows import (
     ShadowVQE,
 )
 from tests.chemistry.calculations import H2, H3, LIH, Unreached, field
+from tests.chemistry.references import uccsd
 from tests.oracles import assert_agrees, molecule
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -55,5 +57,12 @@ def test_an_ansatz_without_parameters_is_measured_as_it_is():
     casci = mcscf.CASCI(field(), 2, 2).run(fcisolver=ShadowFCISolver(mapper, vqe, accuracy=2e-3))
     assert_agrees((casci.e_tot, casci.fcisolver.energy_std + 1e-8), field().e_tot)
     problem = molecule("H2")
+    result = ShadowGroundStateEigensolver(mapper, vqe, accuracy=2e-3).solve(problem)
+    assert_agrees((result.total_energies[0], result.energy_std + 1e-8), problem.reference_energy)
+
+
+def test_a_ucc_ansatz_without_excitations_gives_its_initial_state():
+    problem, mapper = PySCFDriver(atom=H2, spin=2).run(), JordanWignerMapper()
+    vqe = ShadowVQE(FermionicShadowEstimator(seed=0), uccsd(problem, mapper))
     result = ShadowGroundStateEigensolver(mapper, vqe, accuracy=2e-3).solve(problem)
     assert_agrees((result.total_energies[0], result.energy_std + 1e-8), problem.reference_energy)

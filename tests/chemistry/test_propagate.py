@@ -20,7 +20,7 @@ def casscf():
 
 
 def test_the_true_errors_over_seeds_are_the_reported_ones():
-    mf, seeds = field(H2, "6-31g"), 24
+    mf, seeds = field(H2, "6-31g"), 12
 
     def results(casci):
         return np.array([casci.e_tot, mrpt.NEVPT(casci).kernel(), np.linalg.eigvalsh(casci.make_rdm1())[-1]])

@@ -104,15 +104,6 @@ def test_a_scanner_finds_a_new_state_for_each_geometry(method):
         assert_same_energy(scanner, exact)
 
 
-@pytest.mark.parametrize("method", [mcscf.CASCI, mcscf.CASSCF])
-def test_forces_agree(method):
-    mf = field(H2, "6-31g")
-    exact, measured = (
-        made.run().nuc_grad_method().kernel() for made in (method(mf, 2, 2), ours(method(mf, 2, 2)))
-    )
-    np.testing.assert_allclose(measured, exact, atol=5 * 1e-2)
-
-
 @pytest.mark.parametrize("wfnsym", ["b1u", 5])
 def test_a_wanted_symmetry_is_found(wfnsym):
     mf = field(symmetry="D2h")

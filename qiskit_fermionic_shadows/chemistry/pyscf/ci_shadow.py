@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -97,7 +97,12 @@ class CIShadow(FermionicShadow):
         hamiltonian: The active space's integrals in the present orbitals, or None if they are not known.
         real_rdms: Whether PySCF is given real RDMs.
         orbitals: The present active orbitals of each spin in terms of the measured ones, or None.
+        roots: The list in which PySCF got it, if it is one of several roots.
+        unrotated: What it was rotated from, if that is such a root.
     """
+
+    roots: list[Any] | None = None
+    unrotated: CIShadow | None = None
 
     def __init__(
         self,
@@ -138,7 +143,18 @@ class CIShadow(FermionicShadow):
         """The same state in the real orbitals in the columns of an alpha and a beta matrix."""
         hamiltonian = self.hamiltonian and self.hamiltonian.rotated(orbitals)
         orbitals = orbitals if self.orbitals is None else self.orbitals @ orbitals
-        return CIShadow(self.state, hamiltonian, self.real_rdms, self.estimate, orbitals)
+        rotated = CIShadow(self.state, hamiltonian, self.real_rdms, self.estimate, orbitals)
+        rotated.unrotated = None if self.roots is None else self
+        return rotated
+
+    def leave_roots(self) -> None:
+        """Give its place among a calculation's roots back to the state that it was rotated from.
+
+        NEVPT2 puts its rotated state into the calculation's list, whose orbitals it leaves as they were.
+        """
+        roots = self.unrotated and self.unrotated.roots
+        if roots is not None:
+            roots[:] = [self.unrotated if root is self else root for root in roots]
 
     @property
     def means(self) -> Array:
@@ -233,6 +249,14 @@ class ClassicalState:
 def listed(ci: object) -> list[Any]:
     """The states of PySCF's ``ci``, which is one state or a list of them."""
     return list(ci) if isinstance(ci, list | tuple) else [ci]
+
+
+def as_roots(roots: Sequence[CIShadow | None]) -> list[CIShadow | None]:
+    """The list of several states that PySCF gets, of which each knows."""
+    handed_out = list(roots)
+    for root in filter(None, roots):
+        root.roots = handed_out
+    return handed_out
 
 
 def has_shadows(ci: object) -> bool:

@@ -18,14 +18,14 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 
 from ..._base.arrays import Array
 from ..._base.limits import checked_count, checked_flag
-from ..._base.warning_kinds import CostWarning, InputWarning
+from ..._base.warning_kinds import InputWarning
 from ...estimator import FermionicShadowEstimator
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
 from ..measurement import Measurement
 from .active_space import ActiveHamiltonian
 from .bootstrap import Bootstrap
-from .ci_shadow import CIShadow, NeedsCIVectorError, listed, with_possible_occupations
+from .ci_shadow import CIShadow, NeedsCIVectorError, as_roots, listed, with_possible_occupations
 from .convergence import Convergence
 from .mixins import add_mixin
 from .nevpt2 import Correction
@@ -156,8 +156,8 @@ class ShadowFCISolver:
         """Become the ``fcisolver`` of a CASCI or CASSCF, and learn of it what PySCF does not tell a solver.
 
         The calculation gets a mixin, as from ``density_fit()``, and is returned. No other object changes.
-        With it, a CASSCF spends its shots where the orbitals need them, `propagate` follows the orbitals and
-        all stored results, and the gradients of MC-PDFT and of one state of an average work.
+        With it, `propagate` follows the orbitals and all stored results, the shots are planned for the
+        orbitals and for MC-PDFT, and the gradients of MC-PDFT and of one state of an average work.
 
         Args:
             calculation: Any of PySCF's. If it has already run on this solver, it keeps its results.
@@ -260,9 +260,13 @@ class ShadowFCISolver:
                 run = Convergence(verbose, history.context.optimises_orbitals, asked)
                 self._start_from(guesses)
             elif not history.context.is_attached and not run.optimises_orbitals:
+                # That the orbitals have turned is the first sign of a CASSCF.
                 run.optimises_orbitals = run.has_other_orbitals(hamiltonian)
-                if run.optimises_orbitals:
-                    self._check_unattached_casscf(is_mixed)
+                if run.optimises_orbitals and is_mixed:
+                    raise ValueError(
+                        "A CASSCF that mixes several solvers ends when all their states have settled, which "
+                        "one solver cannot see. Call solver.attach(mc), and run it again."
+                    )
             self._solve_for_all(solvers, request, hamiltonian, run, orbsym)
         if replay is not None:
             replay.note(history.roots)
@@ -414,11 +418,13 @@ class ShadowFCISolver:
             if with_possible_occupations(dm1) is not dm1:
                 # PySCF has mixed an active orbital with the others. None makes it find the states again.
                 return None
-        return roots if isinstance(ci, list | tuple) else roots[0]
+        return as_roots(roots) if isinstance(ci, list | tuple) else roots[0]
 
     def _make_dm123(self, shadow: FermionicShadow, norb: int, nelec: Electrons, *_: object) -> list[Any]:
         """PySCF's hook by which NEVPT2 gets its RDMs from a solver that has no CI vector."""
-        correction = Correction(self._root(shadow, norb, nelec))
+        root = self._root(shadow, norb, nelec)
+        root.leave_roots()
+        correction = Correction(root)
         # It lives as long as PySCF holds the RDMs.
         self._history.nevpt2 = ref(correction)
         return [correction.excitation_means[order] for order in "123"]
@@ -453,23 +459,6 @@ class ShadowFCISolver:
         if state.num_modes != 2 * norb:
             raise ValueError(f"norb is {norb}, but the shadow has {state.num_modes} spin orbitals.")
         return state if isinstance(state, CIShadow) else CIShadow.of(state, _electrons(self, nelec, norb))
-
-    def _check_unattached_casscf(self, is_mixed: bool) -> None:
-        """The orbitals have turned, which is the first sign that the caller is a CASSCF."""
-        if is_mixed:
-            raise ValueError(
-                "A CASSCF that mixes several solvers ends when all their states have settled, which one "
-                "solver cannot see. Call solver.attach(mc), and run it again."
-            )
-        if self._search.measurement.accuracy is not None and not all(
-            root.state.is_exact for root in filter(None, self._history.roots)
-        ):
-            warnings.warn(
-                "This CASSCF takes several times the shots that it needs, as the solver does not know its "
-                "orbitals. Call solver.attach(mc) in place of mc.fcisolver = solver.",
-                CostWarning,
-                stacklevel=3,
-            )
 
     def _solve_for_all(
         self,
@@ -510,6 +499,7 @@ class ShadowFCISolver:
         needs_attaching = not is_attached and (
             is_fitted or len(roots) > 1 or _has_fitted_orbitals(hamiltonian)
         )
+        # The orbitals of a single exact state have no noise.
         is_alone = is_fitted and len(roots) == 1
         for root, energy, std in zip(roots, energies, history.stds, strict=True):
             if root is not None:
@@ -519,7 +509,7 @@ class ShadowFCISolver:
                     KNOWN.fitted_states.add(root.state)
                 self._report(verbose, "The energy is %.6f +- %.6f, from %d shots.", energy, std, root.shots)
         if len(roots) > 1:
-            return energies.copy(), list(roots)
+            return energies.copy(), as_roots(roots)
         [energy], [root] = energies, roots
         if is_attached or root is None or REPLICATE.get() is not None:
             return energy, root
@@ -645,7 +635,7 @@ def _has_fitted_orbitals(hamiltonian: ActiveHamiltonian) -> bool:
 def _with_energies(roots: Sequence[CIShadow | None], hamiltonian: ActiveHamiltonian) -> tuple[Any, Any]:
     """What ``kernel`` returns, for states that are kept."""
     energies = np.array([hamiltonian.energy(root.rdms) if root else 0.0 for root in roots])
-    return (energies, list(roots)) if len(roots) > 1 else (energies[0], roots[0])
+    return (energies, as_roots(roots)) if len(roots) > 1 else (energies[0], roots[0])
 
 
 def _unordered(one: Array, two: Array) -> Array:

@@ -183,7 +183,7 @@ class _ShadowCAS:
                     mo_coeff, ci = self.mo_coeff, root
         result = super().canonicalize(mo_coeff, ci, eris, sort, cas_natorb, casdm1, *arguments, **options)  # type: ignore[misc]
         if is_for_nevpt2:
-            result[1].hamiltonian = active_hamiltonian(self, result[0])
+            result[1].hamiltonian, result[1].unrotated = active_hamiltonian(self, result[0]), None
         return result
 
 

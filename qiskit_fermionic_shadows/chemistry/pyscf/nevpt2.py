@@ -47,6 +47,8 @@ _LEAST_DENOMINATOR = 0.3
 _INTRUDER = 3
 # This many standard errors must show that it is below the typical one, and that its norm is not zero.
 _SURE = 4
+# Integrals over the same orbitals agree to this part of the largest, even if only one is density-fitted.
+_SAME_INTEGRALS = 0.02
 # The rest only steer the shots. The linear part may take this share of the standard error.
 _LINEAR_SHARE = 0.85
 # The bias from each term's curvature may take this share.
@@ -72,6 +74,7 @@ class Correction(Tape):
         self._root = root = root.measured_by(first_higher_rdms(root.state, _NAME))
         assert root.hamiltonian is not None
         self._one_body, self._eri = root.hamiltonian.one_body[0], root.hamiltonian.two_body[0]
+        self._has_met_integrals = False
         self._recorded: list[_RecordedClass] = []
         self._linearisations: dict[RdmEstimate, _Linearisation] = {}
         rdms = [_Contraction(self, rdm) for rdm in _rdms(root, root.means)]
@@ -85,6 +88,18 @@ class Correction(Tape):
 
         make = {"A16": nevpt2.make_a16, "A22": nevpt2.make_a22}[name]
         return make(self._one_body, self._eri.transpose(0, 2, 1, 3), self.excitation_means, None, norb, nelec)
+
+    def note_factor(self, factor: object) -> None:
+        """Look among the arrays that PySCF contracts with the RDMs for its active space's integrals."""
+        ours = self._eri.transpose(0, 2, 1, 3)
+        if self._has_met_integrals:
+            return
+        if (
+            isinstance(factor, np.ndarray)
+            and factor.shape == ours.shape
+            and not np.shares_memory(factor, ours)
+        ):
+            self._has_met_integrals = bool(abs(factor - ours).max() <= _SAME_INTEGRALS * abs(ours).max())
 
     def add_class(self, norms: Traced, excesses: Traced, gaps: Array) -> _ClassEnergy:
         perturbers = _Perturbers(norms.value, excesses.value, gaps)
@@ -104,6 +119,11 @@ class Correction(Tape):
         state = self._root.state
         if is_resampled():
             return [self.energy_so_far(index) for index in range(len(self._recorded))]
+        if not self._has_met_integrals:
+            raise ValueError(
+                "NEVPT2's orbitals are not those that this shadow is in. If its kernel() has run before, "
+                "make a new mrpt.NEVPT object, or call solver.attach(mc) first."
+            )
         error = wanted_error(state)
         final = self._linearised(
             higher_rdms(state, _NAME, lambda item: self._linearised(item).targets(error))
@@ -123,6 +143,11 @@ class _Contraction(Traced):
     """A linear function of the RDMs, which also takes the last steps of PySCF's sum over a class."""
 
     tape: Correction
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        for factor in arguments:
+            self.tape.note_factor(factor)
+        return super().__array_function__(function, types, arguments, options)
 
     def __abs__(self) -> Array:
         """PySCF drops the perturbers whose norm is zero. Noise hides that, so all are kept."""
