@@ -53,6 +53,11 @@ class Kernel(Generic[P, T]):
         is_worth_loading = self._spent >= _STARTING or "numba" in sys.modules
         return self._spent >= _COMPILING or (is_worth_loading and self._is_on_disk)
 
+    def expect(self, seconds: float) -> None:
+        """Announce work that comes in small calls. If it pays for compiling, none of it is interpreted."""
+        if seconds >= _COMPILING:
+            self._spent += seconds
+
     @cached_property
     def _interpreted(self) -> Any:
         """The body as plain Python. Its integers are NumPy's, which keep a narrow type: see `as_word`."""

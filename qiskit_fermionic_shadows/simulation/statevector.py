@@ -5,6 +5,8 @@ Aer spends a millisecond on each circuit, and a random ensemble has a new circui
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._base.arrays import Array, offsets_of
@@ -36,7 +38,7 @@ def sample_statevector(
     offsets = offsets_of(shots)
     uniforms = rng.random(offsets[-1])
     outcomes = np.empty(offsets[-1], dtype="<u4")
-    width = measurements.num_qubits
+    width, step = measurements.num_qubits, max(1, _AMPLITUDES_AT_ONCE // len(state))
 
     def draw(start: int, odds: Array) -> tuple[slice, Array]:
         """The shots of the circuits from ``start`` on, one for each row of odds, and their outcomes."""
@@ -44,7 +46,6 @@ def sample_statevector(
         return taken, _drawn(odds, shots[start : start + len(odds)], uniforms[taken])
 
     def share(worker: int, workers: int) -> None:
-        step = max(1, _AMPLITUDES_AT_ONCE // len(state))
         for start in range(worker * step, len(shots), workers * step):
             gate_offsets = measurements.offsets[start : start + step + 1]
             finals = np.tile(state, (len(gate_offsets) - 1, 1))
@@ -55,6 +56,10 @@ def sample_statevector(
 
     rotated = kept[measurements] if kept and measurements in kept else _rotated(state, measurements)
     if rotated is None:
+        if len(shots) > step:
+            evolve.expect(
+                _seconds(state[None], width, measurements.gates, measurements.angles, measurements.offsets)
+            )
         in_parallel(share, work=len(state) * len(measurements.gates))
     else:
         if kept is not None:
@@ -123,8 +128,9 @@ def _mix(state: Array, fixed: int, first: int, flip: int, matrix: _Matrix) -> No
 @kernel
 def _apply(state: Array, width: int, gates: Array, angles: Array) -> None:
     """Apply gates up to a norm and a diagonal unitary: each qubit's phase gate waits in ``phases``."""
-    phases = np.ones(width, dtype=np.complex128)
-    one, zero = 1 + 0j, 0j
+    phases, one, zero = np.empty(width, dtype=np.complex128), 1 + 0j, 0j
+    for qubit in range(width):
+        phases[qubit] = one
     for g in range(len(gates)):
         code, a, b = as_word(gates[g, 0]), as_word(gates[g, 1]), as_word(gates[g, 2])
         bit_a, bit_b, pa, pb = 1 << a, 1 << b, phases[a], phases[b]
@@ -134,15 +140,15 @@ def _apply(state: Array, width: int, gates: Array, angles: Array) -> None:
         elif code == SDG:
             phases[a] *= -1j
         elif code == RZ:
-            phases[a] *= np.exp(1j * angles[g])
+            phases[a] *= complex(math.cos(angles[g]), math.sin(angles[g]))
         elif code == RXX:
-            _mix(state, both, none, both, (one, -1j * pa * pb, -1j / (pa * pb), one))
-            _mix(state, both, bit_a, both, (one, -1j * pb / pa, -1j * pa / pb, one))
+            _mix(state, both, none, both, (one, -1j * pa * pb, -1j * (pa * pb).conjugate(), one))
+            _mix(state, both, bit_a, both, (one, -1j * pb * pa.conjugate(), -1j * pa * pb.conjugate(), one))
         elif code == H:
             _mix(state, bit_a, none, bit_a, (one, pa, one, -pa))
             phases[a] = 1
         elif code == CX:
-            _mix(state, both, bit_a, bit_b, (zero, pb, 1 / pb, zero))
+            _mix(state, both, bit_a, bit_b, (zero, pb, pb.conjugate(), zero))
         elif code == CZ or code == FSWAP:  # noqa: SIM109
             _mix(state, both, none, both, (one, zero, zero, -one))
             if code == FSWAP:

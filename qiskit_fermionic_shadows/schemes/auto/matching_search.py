@@ -71,7 +71,13 @@ class MatchingSearch:
         """
         partners = _insert(self._factors, order, self._line)
         if len(self._table):
-            _exchange(partners, self._table, self._singles - travel_cost * self._distances, steps)
+            first = np.flatnonzero(partners > np.arange(len(partners)))
+            current = _pair_numbers(len(partners))[first, partners[first]]
+            gains = (
+                self._singles - travel_cost * self._distances + self._table[current].sum(axis=0, dtype=float)
+            )
+            pairs, free_from = (first, partners[first], current), np.zeros(len(gains), dtype=np.int64)
+            _exchange(partners, pairs, self._table, gains, free_from, steps)
         return partners
 
     def measured(self, partners: Array) -> Array:
@@ -148,22 +154,29 @@ def _insert(factors: Array, order: Array, line: Array) -> Array:
     return partners
 
 
-@deferred(lambda partners, _, gains, steps: (1 + steps) * 1.5e-6 * (len(partners) ** 2 + len(gains)))
-def _exchange(partners: Array, table: Array, gains: Array, steps: int) -> None:
+@deferred(lambda partners, _, __, gains, ___, steps: steps * 1.5e-6 * (len(partners) ** 2 + len(gains)))
+def _exchange(
+    partners: Array,
+    pairs: tuple[Array, Array, Array],
+    table: Array,
+    gains: Array,
+    free_from: Array,
+    steps: int,
+) -> None:
     """Replace ``partners`` by the best matching met in this many exchanges of two pairs' partners.
 
-    ``gains[p]`` comes in as the value of pair p alone, and is kept as its value with the current pairs.
+    The caller makes all arrays, since each function of NumPy's that a kernel calls is compiled with it.
+
+    Args:
+        partners: Each Majorana's partner.
+        pairs: The first and the second Majorana of each of those pairs, and its number.
+        table: The value of each pair of pairs.
+        gains: The value of each pair, alone and with the current pairs. It is kept up to date.
+        free_from: The step from which each pair may form again.
+        steps: The number of exchanges.
     """
-    first = np.flatnonzero(partners > np.arange(len(partners)))
-    second = partners[first]
+    first, second, current = pairs
     n = len(first)
-    current = np.empty(n, dtype=np.int64)
-    for j in range(n):
-        current[j] = _pair(first[j], second[j])
-        row = table[current[j]]
-        for p in range(len(gains)):
-            gains[p] += row[p]
-    free_from = np.zeros(len(gains), dtype=np.int64)
     total = record = 0.0
     for step in range(steps):
         best, best_i, best_j, best_turn = -np.inf, -1, -1, 0
