@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from .algebra.mappers import encoding_of
 from .algebra.terms import Terms
 from .devices.backends import make_executor
 from .devices.executor import Call
+from .driver.call_planner import Memory
 from .driver.engine import Engine
 from .driver.program_cache import ProgramCache
 from .driver.symmetries import Symmetries
 from .driver.tiny_steps import StepGuard
 from .mitigation.choices import Choice
 from .options import Options
+from .planning.state_plan import PlanCache
 from .schemes.scheme import Scheme
 from .storage.checkpoint.checkpoint import Checkpoint
 from .storage.checkpoint.data_folder import DefaultCheckpoint
@@ -56,7 +59,7 @@ class Workspace:
         self._encodings: dict[Hashable, Encoding] = {}
         #: The device time of all calls that have finished.
         self.device_seconds = 0.0
-        self._memory: dict[str, Any] = {}
+        self._memory = Memory()
         self._engines: list[tuple[tuple[Scheme, Choice], Engine]] = []
         self._rng = random_stream(self.executor.seed if options.seed is None else options.seed)
         self._process, self.queue = processes.this_process(), processes.JobQueue()
@@ -73,10 +76,10 @@ class Workspace:
                     self.executor,
                     self._programs,
                     self._checkpoint,
+                    self._memory,
                     scheme=options.scheme,
                     mitigation=options.mitigation,
                 )
-                engine.planner.memory = self._memory
                 self._engines.append((key, engine))
             return engine
 
@@ -116,3 +119,4 @@ class Workspace:
             self._rng, self._pickled_stream = processes.branched(self._rng, forks), None
             self.reseed_sampler()
             self._process, self.queue, self._engines = here, processes.JobQueue(), []
+            self._memory = replace(self._memory, plans=PlanCache())

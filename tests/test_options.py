@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import CoverScheme, FermionicShadowEstimator, FguScheme, analysis, predict_cost
+from tests.mitigation.noisy import hydrogen
 from tests.samplers import GatedSampler
 
 PLUS = QuantumCircuit(2)
@@ -16,7 +18,7 @@ PUBS = [(PLUS, "IZ")]
 
 def test_options_that_are_set_govern_the_next_call_and_not_one_that_waits():
     sampler = GatedSampler(closed=True)
-    estimator = FermionicShadowEstimator(sampler=sampler, default_precision=0.1)
+    estimator = FermionicShadowEstimator(sampler=sampler, default_precision=0.1, mitigation=None)
     before = estimator.run(PUBS)
     estimator.options.default_precision = 0.05
     estimator.options.update(scheme="FGU", mitigation="readout")
@@ -37,7 +39,7 @@ def test_options_that_are_set_govern_the_next_call_and_not_one_that_waits():
     ("changes", "message"),
     [
         ({"max_shots": 5, "default_precision": -1}, "default_precision must be"),
-        ({"num_particles": None}, "needs to know the particle numbers"),
+        ({"reference": [0.0]}, "used only by"),
         ({"backend": None}, r"backend is fixed.*FermionicShadowEstimator\(backend="),
         ({"default_shots": 100}, "no option default_shots.*default_precision"),
         ({"resilience_level": 1}, "mitigation"),
@@ -52,6 +54,20 @@ def test_a_refused_change_says_the_way_out_and_changes_nothing(changes, message)
     with pytest.raises((AttributeError, ValueError), match=message):
         setattr(estimator.options, *list(changes.items())[-1])
     assert repr(estimator) == before
+
+
+def test_a_view_has_other_options_and_shares_what_was_learned():
+    estimator = FermionicShadowEstimator(FakeManilaV2(), seed=1)
+    view, pubs = estimator.with_options(default_precision=0.004, max_seconds=1e4), [hydrogen()[:2]]
+    assert (view.default_precision, estimator.default_precision) == (0.004, 1 / 64)
+    before = view.predict_cost(pubs)
+    estimator.run(pubs, precision=0.004).result()
+    assert view.predict_cost(pubs).rounds < before.rounds
+    assert view.run(pubs).result()[0].data.stds <= 0.004
+    view.options.mitigation = None
+    assert estimator.options.mitigation == "full"
+    with pytest.raises(AttributeError, match="is fixed"):
+        estimator.with_options(seed=2)
 
 
 def test_runtimes_nested_options_point_to_the_samplers():

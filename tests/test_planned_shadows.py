@@ -191,7 +191,7 @@ def test_a_failure_leaves_the_rounds_that_arrived(tmp_path):
     circuit = QuantumCircuit(2)
     circuit.ry(0.8, [0, 1])
     operator = SparsePauliOp(["ZZ", "XX"])
-    estimator = FermionicShadowEstimator(sampler=(sampler := Recorder(failing=[3])), seed=1)
+    estimator = FermionicShadowEstimator(sampler=(sampler := Recorder(failing=[3])), seed=1, mitigation=None)
     with pytest.raises(SamplingError) as caught:
         estimator.collect(circuit, observables=operator, precision=0.005)
     shadow = reloaded(caught.value.shadow, tmp_path)

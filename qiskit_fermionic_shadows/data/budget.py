@@ -149,12 +149,15 @@ class Budget:
         if self._needs_cap(further := seconds / FORECAST_SAFETY if likely is None else likely):
             total = self.seconds + further
             used = f" It has used {self.seconds:,.1f} seconds, and its shots are kept." if self.spent else ""
-            more_shots = f" and max_shots={_rounded_up(self.spent + shots)}" * (shots > self.room)
+            most = _rounded_up(self.spent + shots)
+            size, more = (
+                (f" and up to {most} shots", f" and max_shots={most}") if shots > self.room else ("", "")
+            )
             return (
-                f"This request is likely to take {_rounded_up(total)} seconds of device time, and no cap is "
-                f"set.{used} To run it, pass max_seconds={_rounded_up(FORECAST_SAFETY * total)}"
-                f"{more_shots}: a call stops as soon as it has its precision. Twice the standard error takes "
-                "a quarter of the time."
+                f"This request is likely to take {_rounded_up(total)} seconds of device time{size}, and no "
+                f"cap is set.{used} Ask for a looser precision, or pass "
+                f"max_seconds={_rounded_up(FORECAST_SAFETY * total)}{more}: a call stops as soon as it has "
+                "its precision."
             )
         if self.seconds + seconds > self.max_seconds and (
             self.tighter_cap == "max_seconds" or self.spent + shots <= self.max_shots

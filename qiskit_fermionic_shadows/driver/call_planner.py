@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import Any
 
@@ -28,15 +28,28 @@ from .request import Request
 from .state_planner import CallContext, StatePlanner
 
 
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What an estimator's calls have learned: their ``plans``, and whatever the mitigation methods keep."""
+
+    plans: PlanCache = field(default_factory=PlanCache)
+    of_methods: dict[str, Any] = field(default_factory=dict)
+
+
 class CallPlanner:
     """Plans the calls that have one scheme and one mitigation."""
 
-    def __init__(self, executor: Executor, scheme: Scheme, mitigation: Choice, *, may_resume: bool = False):
+    def __init__(
+        self,
+        executor: Executor,
+        scheme: Scheme,
+        mitigation: Choice,
+        memory: Memory,
+        *,
+        may_resume: bool = False,
+    ):
         self.executor, self._scheme, self._mitigation = executor, scheme, mitigation
-        self._may_resume = may_resume
-        self._plans = PlanCache()
-        #: What the mitigation methods keep between calls. Planners of one executor may share it.
-        self.memory: dict[str, Any] = {}
+        self._plans, self._memory, self._may_resume = memory.plans, memory.of_methods, may_resume
 
     def methods(self, system: System) -> Methods:
         """The mitigation methods for this system, or a ``ValueError`` if one that was named is invalid."""
@@ -74,7 +87,7 @@ class CallPlanner:
         system = target.system
         if not target.order or target.functionals is not None or not isinstance(self._scheme, AutoScheme):
             return None
-        if self._plans.has_rdm(system, target.order) or self._may_resume:
+        if self._plans.has_rdm(self._scheme, system, target.order) or self._may_resume:
             return None
         return RdmBounds.of(target, self._scheme.least_hits, self.methods(system))
 
@@ -102,7 +115,7 @@ class CallPlanner:
             scheme=self._scheme,
             mitigation=self._mitigation,
             plans=self._plans.copy() if is_forecast else self._plans,
-            memory=self.memory,
+            memory=self._memory,
             rng=rng,
             budget=budget,
             caps=caps,

@@ -24,7 +24,7 @@ from ..storage.checkpoint.journal import Journal
 from ..storage.checkpoint.plans import has_mitigated_round
 from .call_forecast import CallForecast
 from .call_identity import describe_request
-from .call_planner import CallPlanner
+from .call_planner import CallPlanner, Memory
 from .experiment import Experiment
 from .loop import RoundLoop
 from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left
@@ -54,6 +54,7 @@ class Engine:
         executor: Executor,
         programs: ProgramCache,
         checkpoint: Checkpoint | None,
+        memory: Memory,
         *,
         scheme: Scheme,
         mitigation: Choice,
@@ -61,7 +62,7 @@ class Engine:
         self.executor, self._programs, self._checkpoint = executor, programs, checkpoint
         self._scheme, self._mitigation = scheme, mitigation
         may_resume = checkpoint is not None and checkpoint.is_named
-        self.planner = CallPlanner(executor, scheme, mitigation, may_resume=may_resume)
+        self.planner = CallPlanner(executor, scheme, mitigation, memory, may_resume=may_resume)
         self._has_warned_of_noise = False
 
     def measure(
@@ -158,12 +159,12 @@ class Engine:
         executor = self.executor
         if self._mitigation and not journal.header["request"]["mitigation"] and not executor.is_noiseless:
             check_raw_call(journal)
-            return CallPlanner(executor, self._scheme, ())
+            return CallPlanner(executor, self._scheme, (), Memory())
         if executor.is_noiseless and journal.is_version_2 and has_mitigated_round(journal):
             # That version took a simulator for noisy as soon as it had a checkpoint.
             executor = copy.copy(executor)
             executor.is_noiseless, executor.is_noisy = False, True
-            return CallPlanner(executor, self._scheme, self._mitigation)
+            return CallPlanner(executor, self._scheme, self._mitigation, Memory())
         return self.planner
 
 

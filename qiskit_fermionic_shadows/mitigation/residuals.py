@@ -14,6 +14,9 @@ _LOSS_BY_DROPPING = 1.4
 _LOSS_BY_UNDOING = 2.0
 # With a larger rise than this, a shot has too many faults for either rule to hold.
 _MOST_LOSS = 1.5
+# Where circuits are lengthened, pairs of faults pass the checks together. For each fault of a gate that is
+# added to a shot, post-selection leaves this much more of the faults' variance.
+_PASSING_PAIRS = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,5 +76,7 @@ class Residuals:
         # Post-selection loses the shots with a fault, and with them most of the variance that those bring. A
         # fault keeps the numbers most often at half filling.
         filling = sum(system.num_particles or ()) / system.num_modes
-        left = 1 - (1 - self.fault_variance * 4 * filling * (1 - filling)) * noise_part
+        kept = self.fault_variance * 4 * filling * (1 - filling)
+        kept += _PASSING_PAIRS * (self.stretch - 1) * (faults - misread)
+        left = 1 - (1 - min(kept, 1)) * noise_part
         return self.inflation * left * float(np.exp(min(_LOSS_BY_DROPPING * faults, _MOST_LOSS)))

@@ -43,6 +43,8 @@ _EIGENSTATE_SAFETY = 30
 # and mitigation to add at most this factor, as near an eigenstate a calibration with a thirteenth of the
 # shots is the whole variance.
 _MOST_INFLATION = 20
+# Once its inflation has been predicted, but not yet measured, it is taken to add at most this.
+_INFLATION_SAFETY = 1.5
 _ROUNDING = 1e-12
 
 
@@ -66,7 +68,7 @@ class FragmentPlanner(Planner):
         self._cover, self._calibration = cover, calibration or VarianceCalibration()
         self._learned, self._has_asked_for_pilot = 0, False
         # The further shots that the latest pilot or split makes all but sure to do.
-        self._ample, self._knows_inflation = inf, False
+        self._ample, self._inflation_safety = inf, float(_MOST_INFLATION)
 
     @cached_property
     def least_shots(self) -> int:
@@ -208,7 +210,8 @@ class FragmentPlanner(Planner):
             aim = (
                 running.spent + left**2 * size.factor * (1 / needed @ split.variances) + np.finfo(float).tiny
             )
-        self._ample, self._knows_inflation = FORECAST_SAFETY * (needed.sum() + least), bool(running.estimates)
+        self._ample = FORECAST_SAFETY * (needed.sum() + least)
+        self._inflation_safety = 1.0 if running.estimates else _INFLATION_SAFETY
         whole = methods.with_calibration(ceil(needed.sum()))
         if was_complete and not budget.allows(whole + least):
             stop_at_cap(budget, float(np.sqrt(running.variances.max())) / precision)
@@ -233,8 +236,8 @@ class FragmentPlanner(Planner):
         sizes = abs(terms.coefficients).sum(axis=1) / precision
         shots = FORECAST_SAFETY * float(np.sum(sizes**2)) if self._ample == inf else self._ample
         shots += _EIGENSTATE_SAFETY * fewest_shots(terms.coefficients, precision)
-        if methods and not self._knows_inflation and self._cost.most_adaptations:
-            shots *= _MOST_INFLATION
+        if methods and self._cost.most_adaptations:
+            shots *= self._inflation_safety
         smallest = methods.with_calibration(LEAST_SHOTS * len(terms))
         return methods.with_calibration(ceil(shots)) + MOST_ROUNDS * smallest
 

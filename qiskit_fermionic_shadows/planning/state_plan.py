@@ -73,16 +73,17 @@ class PlanCache:
     """The plans of the latest observables and RDMs, with all that they have learned."""
 
     _parts: dict[Hashable, list[Part]] = field(default_factory=dict)
-    _of_rdms: dict[tuple[Hashable, int, bool], VarianceCalibration] = field(default_factory=dict)
+    _of_rdms: dict[tuple[Hashable, ...], VarianceCalibration] = field(default_factory=dict)
 
     def parts(self, scheme: Scheme, request: ObservableRequest, conditions: Conditions) -> list[Part]:
-        """Those of some observables. What was learned with mitigation does not hold without it."""
+        """Those of some observables. What was learned under one mitigation does not hold under another."""
         key = (
+            repr(scheme),
             request.may_search,
             request.system.key,
             request.terms.key,
             request.gate_error,
-            bool(conditions.methods),
+            conditions.methods.names,
         )
         known = self._parts
         known[key] = known.pop(key) if key in known else plan_observables(scheme, request, conditions.rng)
@@ -90,13 +91,15 @@ class PlanCache:
             del known[next(iter(known))]
         return known[key]
 
-    def of_rdm(self, system: System, order: int, methods: Methods) -> VarianceCalibration:
+    def of_rdm(self, scheme: Scheme, system: System, order: int, methods: Methods) -> VarianceCalibration:
         """What earlier RDMs of this kind have taught."""
-        return self._of_rdms.setdefault((system.key, order, bool(methods)), VarianceCalibration())
+        return self._of_rdms.setdefault(
+            (repr(scheme), system.key, order, methods.names), VarianceCalibration()
+        )
 
-    def has_rdm(self, system: System, order: int) -> bool:
+    def has_rdm(self, scheme: Scheme, system: System, order: int) -> bool:
         """Whether an RDM of this kind has been planned before."""
-        return any(key[:2] == (system.key, order) for key in self._of_rdms)
+        return any(key[:3] == (repr(scheme), system.key, order) for key in self._of_rdms)
 
     def copy(self) -> PlanCache:
         """Plans with which a call can be foreseen without changing these."""
@@ -113,7 +116,7 @@ def plan_state(
         return _plan_functionals(scheme, target, gate_error, conditions)
     if target.order:
         cover = plan_rdm(scheme, target, gate_error, conditions)
-        of_rdms = plans.of_rdm(target.system, target.order, methods)
+        of_rdms = plans.of_rdm(scheme, target.system, target.order, methods)
     if target.observables:
         request = ObservableRequest(
             target.system, target.observables, methods.residuals.gate_weight * gate_error

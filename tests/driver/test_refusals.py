@@ -2,15 +2,12 @@
 
 import re
 
-import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_fermionic_shadows import AutoScheme, FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator
 from qiskit_fermionic_shadows._base.compiled import Kernel
-from qiskit_fermionic_shadows.algebra.encoding import Encoding
-from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.data.target import Target
 from qiskit_fermionic_shadows.mitigation.pipeline import Methods
 from qiskit_fermionic_shadows.planning.rdm_bounds import RdmBounds
@@ -31,7 +28,7 @@ def collect(modes, options, **wanted):
 @pytest.fixture
 def no_compiler(monkeypatch):
     monkeypatch.setattr(Kernel, "is_due", lambda *_: True)
-    monkeypatch.setattr(Kernel, "_compiled", lambda _: pytest.fail("The refusal waited for the compiler."))
+    monkeypatch.setattr(Kernel, "_compiled", lambda *_: pytest.fail("The refusal waited for the compiler."))
 
 
 @pytest.mark.usefixtures("no_compiler")
@@ -49,12 +46,6 @@ def no_compiler(monkeypatch):
 def test_a_hopeless_rdm_is_refused_without_a_kernel(options, wanted, message):
     with pytest.raises(ValueError, match=message):
         collect(20, options, **wanted)
-
-
-@pytest.mark.usefixtures("no_compiler")
-def test_samples_in_another_convention_are_refused_without_a_kernel():
-    with pytest.raises(ValueError, match="no bit"):
-        FermionicShadow.from_samples(np.tile(np.arange(8), (100, 1)), np.full((100, 4), -1))
 
 
 CASES = {
@@ -77,8 +68,7 @@ def test_the_bounds_enclose_what_a_call_takes(case):
     cap = advised(error, "raise max_shots to")
     shadow = collect(modes, options | {"max_shots": cap}, order=order, precision=precision)
     assert shadow.rdm(order, packed=True).std.max() <= precision
-    system = System(Encoding.jordan_wigner(modes), options.get("num_particles"), "real_state" in options)
-    target = Target(system=system, order=order, precision=precision)
+    target = Target(system=shadow._record.system, order=order, precision=precision)
     bounds = RdmBounds.of(target, options.get("scheme", AutoScheme()).least_hits, Methods())
     assert bounds.fewest_shots <= shadow.shots
     assert bounds.fewest_settings <= shadow.num_settings

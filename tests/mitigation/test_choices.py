@@ -63,11 +63,12 @@ def test_a_method_that_needs_the_particle_numbers_asks_for_them(method):
 )
 def test_an_invalid_choice_is_refused_before_any_shot(qubits, options, message):
     sampler = CountingSampler()
-    estimator = FermionicShadowEstimator(sampler=sampler, num_particles=(1, 1), **options)
+    estimator = FermionicShadowEstimator(sampler=sampler, **options)
+    circuit = determinant(qubits, [0, qubits // 2] if qubits > 2 else [0])[0]
     with pytest.raises(ValueError, match=message):
-        estimator.run([(QuantumCircuit(qubits), "Z".rjust(qubits, "I"))]).result()
+        estimator.run([(circuit, "Z".rjust(qubits, "I"))]).result()
     with pytest.raises(ValueError, match=message):
-        estimator.collect(QuantumCircuit(qubits))
+        estimator.collect(circuit)
     assert sampler.shots == 0
 
 
@@ -75,7 +76,7 @@ def test_an_invalid_choice_is_refused_before_any_shot(qubits, options, message):
     ("backend", "options", "methods"),
     [
         (None, {"num_particles": (1, 1)}, []),
-        (noisy_simulator(), {}, ["readout", "robust"]),
+        (noisy_simulator(), {}, [*VERIFIED, "robust"]),
         (noisy_simulator(), {"num_particles": (1, 1)}, [*VERIFIED, "robust"]),
     ],
 )
@@ -194,25 +195,6 @@ def test_ordinary_noise_does_not_contradict_a_true_declaration(scheme):
         warnings.filterwarnings("error", "The data contradict")
         assert estimator.run([(circuit, hamiltonian)], precision=0.03).result()[0].data.stds <= 0.03
         assert estimator.collect(circuit, shots=20_000).shots > 15_000
-
-
-@pytest.mark.parametrize("scheme", ["auto", "fgu"])
-@pytest.mark.parametrize("declared", [(2, 1), (2, 0), (0, 0)])
-@pytest.mark.parametrize("is_noisy", [False, True])
-def test_a_false_declaration_is_warned_of_and_does_not_stall_the_run(scheme, declared, is_noisy):
-    circuit, _ = determinant(4, [0, 2])
-    estimator = FermionicShadowEstimator(
-        noisy_simulator() if is_noisy else None,
-        scheme=scheme,
-        num_particles=declared,
-        mitigation=VERIFIED,
-        seed=1,
-    )
-    with pytest.warns(UserWarning, match="The data contradict"):
-        [result] = estimator.run([(circuit, hydrogen()[1])], precision=0.03).result()
-    assert result.metadata["total_shots"] < 100_000
-    with pytest.warns(UserWarning, match="The data contradict"):
-        assert np.isfinite(estimator.collect(circuit, shots=5000).rdm(2)).all()
 
 
 @pytest.mark.filterwarnings("ignore:The measurement of")

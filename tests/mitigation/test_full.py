@@ -145,7 +145,6 @@ def test_a_reference_is_taken_in_each_form(form):
         ({"reference": [0.0]}, "one value for each"),
         ({"reference": [0.4, 0.4]}, "neither a Gaussian"),
         ({"reference": lucj()}, "the ansatz's gates"),
-        ({"reference": [0, 0], "num_particles": (2, 0)}, "exactly num_particles"),
         ({"reference": [0, np.nan]}, "finite number"),
         ({"reference": with_interaction()}, "has parameters"),
         ({"reference": [0, 0], "mitigation": "auto"}, "used only by"),
@@ -156,6 +155,14 @@ def test_a_reference_that_cannot_serve_is_refused_before_any_shot(options, messa
         FermionicShadowEstimator(sampler=ForbiddenSampler(), **{"mitigation": "full", **options}).collect(
             with_interaction(), [0.1, 0.2]
         )
+
+
+def test_a_reference_with_other_particle_numbers_than_declared_is_refused():
+    circuit = QuantumCircuit(2)
+    circuit.rx(Parameter("t"), 0)
+    estimator = FermionicShadowEstimator(sampler=ForbiddenSampler(), num_particles=1, reference=[0.0])
+    with pytest.raises(ValueError, match="exactly num_particles"):
+        estimator.collect(circuit, [np.pi])
 
 
 def test_a_circuit_that_cannot_be_undone_is_refused_by_name_and_warned_of_under_full():

@@ -55,6 +55,7 @@ class Averaging(Mitigation):
 def test_a_new_method_is_run_saved_and_remembered_between_calls(keeps_jobs, monkeypatch, tmp_path):
     monkeypatch.setitem(METHODS, Averaging.name, Averaging())
     circuit, checkpoint = hydrogen()[0], tmp_path / "jobs" if keeps_jobs else None
+    circuit.rx(0.5, 3)
     estimator = FermionicShadowEstimator(mitigation="averaging", seed=1, checkpoint=checkpoint)
     first, second = (estimator.collect(circuit, order=1, shots=shots) for shots in (30_000, 30_001))
     raw, averaged = first.unmitigated().expectation("IIIZ"), first.expectation("IIIZ")

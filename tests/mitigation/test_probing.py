@@ -16,6 +16,13 @@ from tests.samplers import GatedSampler
 CIRCUIT, HAMILTONIAN, ENERGY = hydrogen()
 
 
+class Opaque(BackendSamplerV2):
+    """Nothing tells what its own ``run`` does to the circuits."""
+
+    def run(self, pubs, *, shots=None):
+        return super().run(pubs, shots=shots)
+
+
 def hidden(error=None, gate=None):
     """Makes estimators that are told nothing of their sampler's error on a gate, or in the readout."""
     model = NoiseModel(basis_gates=["cx", "rz", "sx", "x"])
@@ -23,7 +30,7 @@ def hidden(error=None, gate=None):
         model.add_all_qubit_quantum_error(error, gate)
     elif error:
         model.add_all_qubit_readout_error(error)
-    sampler = BackendSamplerV2(backend=AerSimulator(noise_model=model))
+    sampler = Opaque(backend=AerSimulator(noise_model=model))
     return lambda **options: FermionicShadowEstimator(sampler=sampler, **options)
 
 

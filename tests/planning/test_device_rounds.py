@@ -1,18 +1,18 @@
 """How many jobs a call takes on a device, and whether its cost was foreseen."""
 
-import warnings
-
 import numpy as np
 import pytest
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
-from qiskit.quantum_info import Statevector
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime import Batch, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, predict_cost
+from qiskit_fermionic_shadows import AccuracyWarning, FermionicShadowEstimator, predict_cost
+from qiskit_fermionic_shadows.planning.running_estimate import RunningEstimate
 from qiskit_fermionic_shadows.schemes.auto.rotations import circuit_state
 from tests.driver.test_bill import by_formula, pair, silent_backend
+from tests.mitigation.noisy import determinant
 from tests.oracles import assert_agrees, ground_state, preparation
 from tests.schemes.auto.rotations.cases import lucj
 from tests.schemes.operators import mean
@@ -25,13 +25,17 @@ H2 = ground_state("H2")[0]
 def test_a_cheap_call_is_one_job_and_a_dear_one_two():
     for precision, jobs in [(0.02, 1), (5e-4, 2)]:
         backend = silent_backend()
-        result = FermionicShadowEstimator(backend, seed=1).run([(pair(-0.2), H2, None, precision)]).result()
+        result = (
+            FermionicShadowEstimator(backend, seed=1, mitigation=None)
+            .run([(pair(-0.2), H2, None, precision)])
+            .result()
+        )
         assert len(backend.service.jobs) == result.metadata["rounds"] == jobs
         assert result[0].data.stds <= precision
         assert_agrees((result[0].data.evs, result[0].data.stds), mean(H2, Statevector(pair(-0.2)).data))
 
 
-@pytest.mark.parametrize("options", [{}, {"mitigation": "auto", "num_particles": (1, 1)}])
+@pytest.mark.parametrize("options", [{"mitigation": None}, {"mitigation": "auto", "num_particles": (1, 1)}])
 @pytest.mark.parametrize("scheme", ["auto", "sorted-insertion", "fgu"])
 def test_later_steps_of_a_loop_take_one_round_and_keep_the_promise(options, scheme):
     estimator = FermionicShadowEstimator(FakeManilaV2(), scheme=scheme, seed=1, **options)
@@ -68,7 +72,7 @@ def test_a_longer_repetition_delay_is_billed_and_makes_a_further_round_cheaper()
     for delay in (250e-6, 4e-3):
         backend = silent_backend()
         backend.configuration().default_rep_delay = delay
-        cost = FermionicShadowEstimator(backend).predict_cost([(pair(-0.2), H2, None, 3e-3)])
+        cost = FermionicShadowEstimator(backend, mitigation=None).predict_cost([(pair(-0.2), H2, None, 3e-3)])
         assert cost.seconds == pytest.approx(2 * cost.rounds + cost.shots * (delay + 1e-4), rel=1e-3)
         costs.append(cost)
     assert [cost.rounds for cost in costs] == [1, 2]
@@ -82,19 +86,47 @@ def test_the_function_says_whose_device_it_assumes():
 
 def test_a_call_that_is_sure_to_pass_the_cap_is_refused_before_any_job():
     backend = silent_backend()
-    with pytest.raises(ValueError, match=r"is likely to take \d+ seconds"):
+    with pytest.raises(ValueError, match=r"is likely to take [\d,]+ seconds"):
         FermionicShadowEstimator(backend, max_seconds=20).run([(pair(-0.2), H2, None, 5e-4)]).result()
     assert by_formula(backend.service) == 0
 
 
-def test_a_long_call_on_a_device_is_warned_of_before_its_first_job():
-    backend, pubs = silent_backend(), [(pair(-0.2), H2, None, 1e-4)]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "This call is predicted")
-        with pytest.raises(UserWarning, match=r"about \d+ minutes"):
-            FermionicShadowEstimator(backend).run(pubs).result()
-        assert not backend.service.jobs
-        assert FermionicShadowEstimator(FakeManilaV2()).run(pubs, precision=2e-4).result()[0].data.stds < 2e-4
+@pytest.mark.parametrize("how", ["run", "with an RDM", "after a pilot"])
+def test_a_long_call_on_a_paid_device_is_refused_before_its_first_job(how):
+    backend, circuit = silent_backend(), pair(-0.2)
+    estimator = FermionicShadowEstimator(
+        backend, scheme="sorted-insertion" if how == "after a pilot" else "auto"
+    )
+    with pytest.raises(ValueError, match="no cap is set"):
+        estimator.collect(circuit, observables=H2, order=2 if how == "with an RDM" else None, precision=5e-4)
+    assert not backend.service.jobs
+
+
+@pytest.mark.parametrize(
+    ("observable", "precision"), [(H2, 2e-3), (SparsePauliOp("IIIZ"), 2e-3), (SparsePauliOp("IIZZ"), 5e-4)]
+)
+@pytest.mark.parametrize("has_numbers", [True, False])
+def test_a_mitigated_determinant_ends_soon_and_near_its_forecast(observable, precision, has_numbers):
+    circuit = determinant(4, [0, 2])[0]
+    # This breaks the particle number, so that the readout's calibration has nearly all of the variance.
+    circuit.rx(0 if has_numbers else 0.01, 3)
+    estimator, pubs = (
+        FermionicShadowEstimator(FakeManilaV2(), seed=1),
+        [(circuit, observable, None, precision)],
+    )
+    cost, result = estimator.predict_cost(pubs), estimator.run(pubs).result()
+    assert result.metadata["rounds"] <= 3
+    assert result[0].data.stds <= precision
+    assert 0.5 < cost.seconds / result.metadata["device_seconds"] < 3
+
+
+def test_no_planner_can_loop(monkeypatch):
+    """This one takes every error for a little more than the precision."""
+    monkeypatch.setattr(RunningEstimate, "variances", property(lambda _: np.array([0.0101])))
+    with pytest.warns(AccuracyWarning, match="not reached in 16 rounds"):
+        result = FermionicShadowEstimator(seed=1).run([(pair(-0.2), H2, None, 0.1)]).result()
+    assert result.metadata["rounds"] <= 17
+    assert_agrees((result[0].data.evs, result[0].data.stds), mean(H2, Statevector(pair(-0.2)).data))
 
 
 @pytest.mark.parametrize("mode", [Session, Batch])
@@ -135,7 +167,7 @@ def test_one_round_does_not_take_a_scrambled_state_for_the_ground_state(monkeypa
 def test_error_bars_cover_when_rounds_are_paced():
     backend, scores = FakeManilaV2(), []
     for seed in range(30):
-        estimator = FermionicShadowEstimator(backend, seed=seed)
+        estimator = FermionicShadowEstimator(backend, seed=seed, mitigation=None)
         scores += [estimator.run([(pair(-0.2), H2, None, 2e-3)]).result()[0].data for _ in range(5)]
     values, stds = np.array([(own.evs, own.stds) for own in scores]).T
     assert np.std(values / stds.mean(), ddof=1) == pytest.approx(1, abs=4 / np.sqrt(2 * len(values)))

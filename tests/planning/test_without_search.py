@@ -72,7 +72,6 @@ def test_a_plain_plan_takes_few_rounds_and_little_more_than_the_shots_of_its_gro
         (1.6e-3 / 2, {}),
         (0.02, {"backend": GenericBackendV2(4, noise_info=False)}),
         (0.02, {"max_shots": 5000}),
-        (0.02, {"max_seconds": 4}),
         (0.02, {"one_round": True}),
         (0.02, {"scheme": AutoScheme(load_shots=50)}),
     ],

@@ -21,7 +21,8 @@ def repeated(circuit, operators, precision, runs, is_first, **options):
         results += estimator.run([(circuit, operators)], precision=precision).result()
     values, stds = stacked(results)
     assert stds.max() <= precision
-    if options.get("mitigation"):
+    # Where gates are noisy, the raw mean depends on the settings, which each first call chooses anew.
+    if options.get("mitigation") == "readout" or (options.get("mitigation") and not is_first):
         raw = np.swapaxes([(result.data.raw_evs, result.data.raw_stds) for result in results], 0, 1)
         assert_calibrated(*raw, sees=0.15)
     return values, stds

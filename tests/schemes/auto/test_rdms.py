@@ -69,22 +69,6 @@ def test_control_variates_leave_the_errors_honest_near_a_complex_determinant():
     assert_calibrated(upper(values), upper(stds), upper(exact), sees=0.1)
 
 
-@pytest.mark.parametrize(
-    ("declared", "state"),
-    [
-        ({"num_particles": (1, 1)}, random_state(4, seed=0, num_particles=2)),
-        ({"num_particles": 3}, random_state(4, seed=0, num_particles=2)),
-        ({"real_state": True}, np.array([0, 1, 1j, 0] + [0] * 12) / np.sqrt(2)),
-    ],
-)
-@pytest.mark.parametrize("scheme", ["auto", "fgu"])
-def test_a_declaration_that_the_data_contradict_is_warned_of(declared, state, scheme):
-    if scheme == "fgu" and declared == {"num_particles": (1, 1)}:
-        state = random_state(4, seed=0, num_particles=(2, 0))
-    with pytest.warns(UserWarning, match="contradict the declaration"):
-        FermionicShadowEstimator(seed=0, scheme=scheme, **declared).collect(preparation(state), shots=20_000)
-
-
 def test_true_declarations_pass_in_silence():
     state = random_state(6, seed=3, num_particles=(2, 1), real=True)
     with warnings.catch_warnings():

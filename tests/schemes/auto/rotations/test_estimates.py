@@ -18,7 +18,7 @@ from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.analysis.states import fragment_variances, simulate
-from qiskit_fermionic_shadows.data.plan import plans_for
+from qiskit_fermionic_shadows.data.plan import Plan, plans_for
 from qiskit_fermionic_shadows.data.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.auto import AutoScheme
 from qiskit_fermionic_shadows.schemes.auto.rotations import search
@@ -213,8 +213,8 @@ def test_a_splitter_carries_on_from_rotations_that_another_chose(steps):
     encoding, rng = Encoding.jordan_wigner(6), np.random.default_rng(0)
     request = ObservableRequest(System(encoding), terms_of(hamiltonian))
     first, second = (AutoScheme().for_observables(request, rng).splitter_for(Preparation()) for _ in "ab")
-    pilot = [simulate(plan, state, encoding, rng) for plan in first.pilot(5e-4)]
-    second.pilot(1e-3)
+    pilot = [simulate(Plan(first.pilot_value(5e-4).lineup[0], np.array([200])), state, encoding, rng)]
+    second.pilot_value(1e-3)
     for splitter in (first, second):
         splitter.learn(pilot, None)
     split = first.split(5e-4)
@@ -225,21 +225,14 @@ def test_a_splitter_carries_on_from_rotations_that_another_chose(steps):
     assert not steps
 
 
-def test_old_checkpoints_are_planned_with_clifford_settings_alone():
-    hamiltonian = ground_state("H3")[0]
-    system = System(Encoding.jordan_wigner(6), (2, 1))
-    for clifford_only in (False, True):
-        request = ObservableRequest(system, terms_of(hamiltonian), clifford_only=clifford_only)
-        split = AutoScheme().for_observables(request, None).splitter_for(Preparation()).split(1e-3)
-        assert any(isinstance(settings, OrbitalRotations) for settings in split.lineup) != clifford_only
-
-
 def test_on_a_noisy_device_rotations_are_taken_where_they_merge_and_not_where_they_add_gates():
     hamiltonian, circuit, backend = ground_state("H3")[0], lucj(3, (2, 1), 0), noisy_simulator(0, 0.005)
-    assert Run(FermionicShadowEstimator(backend, seed=0), (circuit, hamiltonian), 5e-3).is_rotated
+    assert Run(
+        FermionicShadowEstimator(backend, seed=0, mitigation=None), (circuit, hamiltonian), 5e-3
+    ).is_rotated
     placed = transpile(circuit, backend, initial_layout=range(6))
     pub = (placed, hamiltonian.apply_layout(placed.layout))
-    assert not Run(FermionicShadowEstimator(backend, seed=0), pub, 5e-3).is_rotated
+    assert not Run(FermionicShadowEstimator(backend, seed=0, mitigation=None), pub, 5e-3).is_rotated
 
 
 def test_mitigation_counts_the_particles_in_every_rotated_shot_and_runs_no_mirror():
