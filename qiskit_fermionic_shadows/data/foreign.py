@@ -119,7 +119,7 @@ def _narrowed(array: Array, dtype: type[np.unsignedinteger[Any]]) -> Array:
         return array
     unsigned = array.view(f"u{array.itemsize}")
     largest = min(np.iinfo(dtype).max, np.iinfo(unsigned.dtype).max)
-    return np.minimum(unsigned, largest, out=np.empty(array.shape, dtype), casting="unsafe")
+    return np.asarray(np.minimum(unsigned, largest, out=np.empty(array.shape, dtype), casting="unsafe"))
 
 
 def _shape(row: Any) -> tuple[int, ...] | None:
