@@ -141,6 +141,12 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         is_ours = isinstance(self.estimator, FermionicShadowEstimator)
         return is_ours and self.estimator._lacks_cap and not (self.max_shots or self.max_seconds)
 
+    def _predicted_seconds(self, operator: Any) -> float:
+        """The device time that a run on this operator is likely to take, for a caller that makes several."""
+        problem = Problem.checked(self.ansatz, operator, self.initial_point, None, self.estimator)
+        evaluator = Evaluator(self.estimator, problem)
+        return predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)[0]
+
     def _refuse_long_run(self, evaluator: Evaluator) -> None:
         seconds, cap = predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)
         if seconds > MOST_UNCAPPED_SECONDS:
