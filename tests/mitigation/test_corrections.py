@@ -1,13 +1,14 @@
 """Each method removes the noise that it is for, and no more."""
 
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
-from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit import QuantumCircuit, transpile
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error, depolarizing_error, pauli_error
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error, pauli_error
 from qiskit_nature.second_q.mappers import (
     BravyiKitaevMapper,
     InterleavedQubitMapper,
@@ -18,7 +19,7 @@ from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.schemes.table import SCHEMES
-from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, in_one_gate, noisy_simulator
+from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import (
     assert_agrees,
     encoded,
@@ -143,15 +144,20 @@ def test_post_selection_gives_the_mean_of_the_projected_state(name, methods):
     weights = np.abs(state) ** 2 * kept
     exact = weights @ (occupations[:, 0] * (1 + occupations[:, 4])) / weights.sum()
     operator = mapper.map(FermionicOp({"+_0 -_0": 1, "+_0 -_0 +_4 -_4": 1}, num_spin_orbitals=n))
-    # The circuit has the declared numbers. The device's one faulty gate turns its state into the other.
-    circuit, start = QuantumCircuit(n), encoded(np.eye(2**n)[0b001011], mapper)
-    circuit.x(np.flatnonzero(int(abs(start).argmax()) >> np.arange(n) & 1).tolist())
-    circuit.unitary(np.eye(2**n), circuit.qubits)
-    fault = Operator(in_one_gate(encoded(state, mapper))) @ Operator(in_one_gate(start)).adjoint()
-    backend = noisy_simulator(1 if "readout" in methods else 1e-9, perfect=["unitary"])
-    backend.options.noise_model.add_all_qubit_quantum_error(coherent_unitary_error(fault), "unitary")
+    # The circuit has the declared numbers, and the pass manager's fault turns its state into the other.
+    circuit, faulty = QuantumCircuit(n), QuantumCircuit(n)
+    circuit.initialize(encoded(random_state(n, seed=5, num_particles=(2, 1)), mapper))
+    faulty.initialize(encoded(state, mapper))
+    backend = noisy_simulator(1 if "readout" in methods else 1e-9)
+    manager = SimpleNamespace(run=lambda _: transpile(faulty, backend))
     estimator = FermionicShadowEstimator(
-        backend, mapper, scheme="sorted-insertion", num_particles=(2, 1), mitigation=methods, seed=5
+        backend,
+        mapper,
+        scheme="sorted-insertion",
+        num_particles=(2, 1),
+        mitigation=methods,
+        seed=5,
+        pass_manager=manager,
     )
     data = estimator.run([(circuit, operator)], precision=0.002).result()[0].data
     assert_agrees((data.evs, data.stds), exact)

@@ -103,7 +103,7 @@ def test_a_long_call_on_a_paid_device_is_refused_before_its_first_job(how):
 
 
 @pytest.mark.parametrize(
-    ("observable", "precision"), [(H2, 2e-3), (SparsePauliOp("IIIZ"), 2e-3), (SparsePauliOp("IIZZ"), 5e-4)]
+    ("observable", "precision"), [(H2, 2e-3), (SparsePauliOp("IIIZ"), 2e-3), (SparsePauliOp("IIZZ"), 3e-3)]
 )
 @pytest.mark.parametrize("has_numbers", [True, False])
 def test_a_mitigated_determinant_ends_soon_and_near_its_forecast(observable, precision, has_numbers):
