@@ -91,7 +91,7 @@ def _mean(runs: list[Run], name: str) -> float:
 
 
 def _declared(state: states.State, mitigation: str | None) -> dict[str, Any]:
-    return {"mitigation": mitigation, "num_particles": state.num_particles} if mitigation else {}
+    return {"mitigation": mitigation, "num_particles": state.num_particles if mitigation else None}
 
 
 def _transpiled(state: states.State) -> states.State:
@@ -232,8 +232,8 @@ def coverage(runs: int = 400) -> None:
     print("| --- " * 5 + "|")
     small, large = states.paired("H2/STO-3G"), states.paired("H2")
     for state, options, calls in [
-        (small, {}, 1),
-        (small, {"one_round": True}, 1),
+        (small, _declared(small, None), 1),
+        (small, _declared(small, None) | {"one_round": True}, 1),
         (small, _declared(small, "auto"), 10),
         (large, _declared(large, "auto"), 10),
     ]:

@@ -104,10 +104,7 @@ def cells_of(measure: Callable[[Any], str]) -> list[str]:
     cells = []
     for choice in CHOICES:
         try:
-            with warnings.catch_warnings():
-                # Without mitigation, the noise itself contradicts the declaration.
-                warnings.filterwarnings("ignore", "The data contradict" if choice is None else "$^")
-                cells.append(measure(choice))
+            cells.append(measure(choice))
         except ValueError as error:
             if "symmetry-adjusted" not in str(error):
                 raise

@@ -95,3 +95,29 @@ def test_no_other_folder_asks_which_mitigation_methods_are_on():
     ]
     assert not found
     assert not [field.name for field in fields(Residuals) if "bool" in field.type]
+
+
+def calls_in(tree):
+    return {
+        ast.unparse(node.func).rpartition(".")[2] for node in ast.walk(tree) if isinstance(node, ast.Call)
+    }
+
+
+def modules_that_call(name):
+    trees = {
+        module.removeprefix(f"{ROOT.name}."): ast.parse(path.read_text()) for module, path in FILES.items()
+    }
+    return {module for module, tree in trees.items() if name in calls_in(tree)}
+
+
+def test_only_planning_decides_on_rounds():
+    # The others make the probe's round, and rounds of samples that were measured before.
+    others = {"mitigation.probing", "data.record", "storage.rounds"}
+    assert {module.partition(".")[0] for module in modules_that_call("Round") - others} == {"planning"}
+    assert {module.partition(".")[0] for module in modules_that_call("Forecast")} == {"planning"}
+
+
+def test_only_the_one_loop_runs_rounds():
+    # The second only counts the circuits that a round would have.
+    assert modules_that_call("RunningRound") == {"driver.loop", "driver.least_shots"}
+    assert modules_that_call("RoundLoop") == {"driver.engine"}

@@ -46,7 +46,7 @@ REFUSALS = {
     "collect to 1e-300": (lambda: estimator().collect(spread(4), precision=1e-300), RANGE),
     "collect to 1e-100": (lambda: estimator().collect(spread(4), precision=1e-100), SHOTS),
     "declared collect to 1e-9": (
-        lambda: estimator(num_particles=2).collect(spread(4), precision=1e-9),
+        lambda: estimator(real_state=True).collect(spread(4), precision=1e-9),
         SHOTS,
     ),
     "1e15 shots": (lambda: estimator().collect(spread(4), shots=10**15), "1,000,000,000,000,000 shots"),

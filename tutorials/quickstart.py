@@ -44,10 +44,7 @@ def energy_and_rdm_of_lih():
     problem = PySCFDriver(atom="Li 0 0 0; H 0 0 1.548", basis="sto3g").run()
     circuit = largest_doubles(problem, 10)
 
-    # What is declared of the state need not be measured, which saves shots.
-    estimator = FermionicShadowEstimator(
-        mapper=MAPPER, default_precision=1.6e-3, num_particles=problem.num_particles, real_state=True, seed=2
-    )
+    estimator = FermionicShadowEstimator(mapper=MAPPER, default_precision=1.6e-3, seed=2)
     print_energy(
         estimator, circuit, MAPPER.map(problem.hamiltonian.second_q_op()), problem.nuclear_repulsion_energy
     )

@@ -222,7 +222,7 @@ def check_numbers_are_known(choice: Choice, system: System) -> None:
         if METHODS[name].needs_numbers:
             raise ValueError(
                 f"mitigation={name!r} needs to know the particle numbers, and the circuit's gates do not "
-                'prove any. Declare them with num_particles=(alpha, beta), or use mitigation="full".'
+                'prove any that it could use. Declare num_particles=(alpha, beta), or use mitigation="full".'
             )
 
 

@@ -160,7 +160,8 @@ class RoundSizer:
         # The allowance is that of the round with the largest one, and not their sum.
         unseen = unseen_in_means(jumps, np.maximum(shots, 2 * LEAST_SHOTS)[:, None]).max(axis=0)
         further = np.maximum(allowance(goal, unseen) - allowance(goal, earlier), 0)
-        shots = allocate_above(loads, np.maximum(room - further, room / 2), least)
+        if further.any():
+            shots = allocate_above(loads, np.maximum(room - further, room / 2), least)
         return np.asarray(shots * max(running.least_shots / shots.sum(), 1))
 
     def _events(self, split: Split, variances: Array, shots: Array) -> Array:

@@ -30,6 +30,6 @@ def allocate(variances: Array, targets: Array | float) -> Array:
 def allocate_above(variances: Array, targets: Array, least: Array) -> Array:
     """As `allocate`, with a lower bound for each setting. What the bounds add, the other settings save."""
     shots = np.maximum(allocate(variances, targets), 1e-100)
-    for _ in range(4):
+    for _ in range(4 * bool(np.any(shots < least))):
         shots = shots * np.max((1 / np.maximum(shots, least)) @ variances / targets) + 1e-100
     return np.asarray(np.maximum(shots, least))

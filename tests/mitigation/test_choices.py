@@ -63,7 +63,7 @@ def test_a_method_that_needs_the_particle_numbers_asks_for_them(method):
 )
 def test_an_invalid_choice_is_refused_before_any_shot(qubits, options, message):
     sampler = CountingSampler()
-    estimator = FermionicShadowEstimator(sampler=sampler, **options)
+    estimator = FermionicShadowEstimator(sampler=sampler, num_particles=(1, 1), **options)
     circuit = determinant(qubits, [0, qubits // 2] if qubits > 2 else [0])[0]
     with pytest.raises(ValueError, match=message):
         estimator.run([(circuit, "Z".rjust(qubits, "I"))]).result()
