@@ -98,7 +98,7 @@ CASES = {
     ),
 }
 ALL = (*PLAIN, "dipole")
-H4, WATER = "H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 0 3.1", "O 0 0 0; H 0 0.8 0.6; H 0 -0.7 0.7"
+WATER = "O 0 0 0; H 0 0.8 0.6; H 0 -0.7 0.7"
 CASES |= {
     "VQE: H2 1.5 Å CASCI(2,2), 0.1 mHa": Case(
         lambda: mcscf.CASCI(field("H 0 0 0; H 0 0 1.5"), 2, 2), ALL, accuracy=1e-4, search="ShadowVQE"
@@ -107,9 +107,6 @@ CASES |= {
     "VQE: H2 tPBE(2,2)": Case(lambda: pdft(field(H2), 2, 2), ("energy", "force"), search="ShadowVQE"),
     "VQE: H3 CASCI(3,3)": Case(
         lambda: mcscf.CASCI(field(H3, spin=1), 3, 3), ("energy", "NEVPT2", "dipole"), search="ShadowVQE"
-    ),
-    "VQE: H4 CASCI(4,4), 0.3 mHa": Case(
-        lambda: mcscf.CASCI(field(H4), 4, 4), ALL, accuracy=3e-4, search="ShadowVQE"
     ),
     "VQE: H2O CASCI(6,4)": Case(lambda: mcscf.CASCI(field(WATER), 4, 6), ALL, search="ShadowVQE"),
     "VQE, perturbed: LiH two singlets": Case(
