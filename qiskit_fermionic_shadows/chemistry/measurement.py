@@ -74,14 +74,15 @@ class RunBudget:
     """The ``seconds`` that one calculation has spent on paid devices for which the user has set no cap.
 
     The estimator refuses a long call, but a calculation makes many short ones. So it is held to the same
-    limit as a whole.
+    limit as a whole. All its runs of the VQE are expected to cost as much as ``searches`` first ones.
     """
 
     seconds: float = 0.0
+    searches: float = 1
 
     def check(self, further: float = 0.0) -> None:
         """Refuse to go on if the calculation is too long with these further seconds."""
-        if self.seconds and (total := self.seconds + further) > MOST_UNCAPPED_SECONDS:
+        if (total := self.seconds + further) > MOST_UNCAPPED_SECONDS:
             raise CapError(
                 f"This calculation is likely to take {ceil(total):,} seconds of device time or more, and no "
                 f"cap is set. It has used {self.seconds:,.1f} seconds. To go on, set max_seconds on the "
@@ -255,7 +256,9 @@ class Measurement:
         has_cap = isinstance(solver, ShadowVQE) and not solver._lacks_cap
         if has_cap or not isinstance(estimator, FermionicShadowEstimator) or not estimator._lacks_cap:
             return compute(operator)
-        budget.check()
+        # A ShadowVQE refuses one long run by itself.
+        is_first_of_many = isinstance(solver, ShadowVQE) and budget.searches > 1 and not budget.seconds
+        budget.check(budget.searches * solver._predicted_seconds(operator) if is_first_of_many else 0)
         before, result = estimator._device_seconds, compute(operator)
         budget.seconds += estimator._device_seconds - before
         return result

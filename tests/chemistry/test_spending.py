@@ -51,6 +51,14 @@ def test_a_long_casscf_of_short_calls_needs_a_cap_on_a_paid_device(monkeypatch, 
         assert 40 * len(backend.service.jobs) < 600
 
 
+def test_a_casscf_whose_searches_add_up_to_a_long_run_is_refused_before_any_job(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path))
+    backend = ibm_backend()
+    with pytest.raises(ValueError, match=r"This calculation is likely to take .* no cap is set"):
+        on(FermionicShadowEstimator(backend, mitigation=None, seed=1), accuracy=2e-4).run()
+    assert not backend.service.jobs
+
+
 def test_on_a_noisy_device_the_results_are_right_with_no_option_set():
     casci = on(FermionicShadowEstimator(FakeManilaV2(), seed=1), mcscf.CASCI).run()
 

@@ -152,7 +152,7 @@ class CIShadow(FermionicShadow):
 
         NEVPT2 puts its rotated state into the calculation's list, whose orbitals it leaves as they were.
         """
-        roots = self.unrotated and self.unrotated.roots
+        roots = None if self.unrotated is None else self.unrotated.roots
         if roots is not None:
             roots[:] = [self.unrotated if root is self else root for root in roots]
 

@@ -132,6 +132,9 @@ class Convergence:
         """Before new states are found: refuse a CASSCF that heads for too long a run without a cap."""
         if self.optimises_orbitals and self.count:
             self.budget.check(max(_FEWEST_STEPS - self.count, 1) * self.budget.seconds / self.count)
+        elif self.optimises_orbitals:
+            # The later searches start near their minima, and cost about half as much as the first.
+            self.budget.searches = (1 + _FEWEST_STEPS) / 2
 
     def has_other_orbitals(self, hamiltonian: ActiveHamiltonian) -> bool:
         """Whether the orbitals have turned since the last step. A solvent changes only the one-body part."""
