@@ -116,5 +116,5 @@ def _size(record: Record) -> int:
     ]
     splits = [measured.round.weighting.split for measured in record.rounds() if measured.round.weighting]
     return sum(array.nbytes for array in arrays) + sum(
-        own.weights.nbytes + own.masks.nbytes for own in splits
+        split.weights.nbytes + split.masks.nbytes for split in splits
     )

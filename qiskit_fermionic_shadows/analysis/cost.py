@@ -27,8 +27,8 @@ from ..schemes.schedules import FixedSchedule, Schedule
 from ..schemes.scheme import ObservableRequest, Scheme
 from ..schemes.table import scheme_for
 from ..statistics.allowances import fewest_shots
-from .rehearsal import rehearse
 from .requests import State, observable_request, state_vector, system_of_modes
+from .simulated_run import simulate_run
 from .variances import schedule_variances
 
 if TYPE_CHECKING:
@@ -142,17 +142,17 @@ def _observable_cost(
             worst = schedule_variances(
                 part.settings, terms.products, terms.coefficients, state, encoding
             ).max()
-            own = max(
+            needed = max(
                 MARGIN * worst / share**2,
                 2 * part.settings.least_shots,
                 fewest_shots(terms.coefficients, share),
             )
-            shots, circuits = shots + own, circuits + _circuits(part.settings, own, encoding, rng)
+            shots, circuits = shots + needed, circuits + _circuits(part.settings, needed, encoding, rng)
             rounds += 2
         else:
-            rehearsal = rehearse(part.settings, part.request, state, share, rng)
-            shots, circuits = shots + rehearsal.shots, circuits + rehearsal.circuits
-            rounds += rehearsal.rounds
+            run = simulate_run(part.settings, part.request, state, share, rng)
+            shots, circuits = shots + run.shots, circuits + run.circuits
+            rounds += run.rounds
     return shots, circuits, rounds
 
 

@@ -17,8 +17,8 @@ from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.table import scheme_for
 from .joint_rates import joint_rates
-from .rehearsal import rehearse
 from .requests import State, observable_request, state_vector
+from .simulated_run import simulate_run
 from .states import ProductMoments, fragment_variances
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def variance(
                 0
             ]
         else:
-            split = rehearse(part.settings, part.request, vector, precision, rng).split
+            split = simulate_run(part.settings, part.request, vector, precision, rng).split
             total += np.sqrt(fragment_variances(split, vector, encoding)).sum() ** 2
     # The estimator gives each part an equal share of the squared error.
     return float(len(parts) * total)

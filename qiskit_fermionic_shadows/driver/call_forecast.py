@@ -24,15 +24,15 @@ class CallForecast:
 
 def forecast_of(experiments: Iterable[Experiment]) -> CallForecast:
     """That of experiments whose next rounds have been planned. Pilots count for nothing."""
-    priced = [(forecast, own.price) for own in experiments for forecast in own.forecasts]
-    shots, rounds = sum(own.shots for own, _ in priced), max((own.rounds for own, _ in priced), default=0)
+    priced = [(forecast, experiment.price) for experiment in experiments for forecast in experiment.forecasts]
+    shots, rounds = sum(cost.shots for cost, _ in priced), max((cost.rounds for cost, _ in priced), default=0)
     job_seconds = max((price.job_seconds for _, price in priced), default=0.0)
     jobs = rounds + max(ceil(shots / MOST_EXECUTIONS) - 1, 0)
     return CallForecast(
         shots=shots,
-        circuits=sum(own.circuits for own, _ in priced),
+        circuits=sum(cost.circuits for cost, _ in priced),
         rounds=rounds,
-        seconds=jobs * job_seconds + sum(own.shots * price.shot_seconds for own, price in priced),
-        least_shots=sum(own.least for own, _ in priced),
-        least_seconds=job_seconds + sum(own.least * price.shot_seconds for own, price in priced),
+        seconds=jobs * job_seconds + sum(cost.shots * price.shot_seconds for cost, price in priced),
+        least_shots=sum(cost.least for cost, _ in priced),
+        least_seconds=job_seconds + sum(cost.least * price.shot_seconds for cost, price in priced),
     )

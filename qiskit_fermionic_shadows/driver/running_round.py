@@ -33,8 +33,8 @@ class RunningRound:
     @property
     def methods(self) -> Methods:
         # A pilot has none, and a round from a checkpoint may have others than the call has now.
-        own = self.experiment.methods
-        return own if own.names == self.round.mitigation else Methods.named(self.round.mitigation)
+        of_call = self.experiment.methods
+        return of_call if of_call.names == self.round.mitigation else Methods.named(self.round.mitigation)
 
     @property
     def most_shots(self) -> int:
@@ -73,8 +73,8 @@ class RunningRound:
 
     def _by_plan(self) -> Iterator[tuple[int, Array, Array, Array]]:
         for index in range(len(self.round.plans)):
-            if own := [rest for plan, *rest in self._decoded if plan == index]:
-                settings, shots, bits = (np.concatenate(column) for column in zip(*own, strict=True))
+            if parts := [rest for plan, *rest in self._decoded if plan == index]:
+                settings, shots, bits = (np.concatenate(column) for column in zip(*parts, strict=True))
                 yield index, settings, shots, bits
 
     def measured(self, extra_shots: int) -> MeasuredRound:

@@ -20,7 +20,7 @@ from ..mitigation.pipeline import Methods
 from ..planning.margins import RoundCost
 from ..planning.planner import Conditions
 from ..planning.state_plan import PlanCache, StatePlan, plan_state
-from ..schemes.preparation import Preparation
+from ..schemes.preparation import PreparationModel
 from ..schemes.scheme import Scheme
 from .request import Request
 
@@ -123,7 +123,7 @@ class StatePlanner:
         )
         return replace(cost, most_pilots=0, uses_prior=True) if context.is_forecast else cost
 
-    def _preparation(self, methods: Methods, is_noiseless: bool) -> Preparation:
+    def _preparation(self, methods: Methods, is_noiseless: bool) -> PreparationModel:
         request, program, executor = self.request, self.program, self.context.executor
         compiled = program if isinstance(program, Compiled) else None
         gate_error, faults, misread, is_assumed = 0.0, 0.0, 0.0, False
@@ -139,7 +139,7 @@ class StatePlanner:
         )
         # A fake backend's forecast is that of its device, whatever a simulation could do.
         is_for_device = self.context.is_forecast and executor.cost_model.weighs_rounds
-        return Preparation(
+        return PreparationModel(
             ansatz=request.ansatz,
             values=request.values,
             gate_error=gate_error,

@@ -11,14 +11,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array, count_bits, offsets_of
-from ..algebra import majorana
+from .._base.arrays import Array, count_bits, offsets_of, unpack
+from ..algebra import majorana, rdm
+from ..algebra.encoding import Encoding
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE
 from ..classical.known_states import KnownState
 from ..data.ensemble import Ensemble
 from ..data.incidence import Incidence
 from ..data.plan import Samples
+from ..data.settings import OrbitalRotations, Settings
 from ..data.split import Split
 from ..estimation.fragments import RoundEstimate
 from ..estimation.incidences import incidences_of
@@ -28,7 +30,6 @@ from ..estimation.tally import Tally, tally
 from ..statistics.systematics import Systematics
 from .calibration import Calibration, Learned, require
 from .corrections import post_selected
-from .known_values import known_parities
 from .method import Summed
 from .pipeline import Methods, restored
 from .sums import Sums, add_up
@@ -101,9 +102,12 @@ class CorrectingReader(Reader):
             products = _summed(wanted, Methods.named(key[0]), system)
             listed = wanted if isinstance(wanted, int) else products
             sources = [
-                (block, own, incidences_of(block.settings, listed, encoding)) for block, own in members
+                (block, calibration, incidences_of(block.settings, listed, encoding))
+                for block, calibration in members
             ]
-            corrected[key] = _Group.of(add_up(sources, len(products), is_random), [own for _, own in members])
+            corrected[key] = _Group.of(
+                add_up(sources, len(products), is_random), [calibration for _, calibration in members]
+            )
         return CorrectedTally(
             corrected, tally(plain, wanted, encoding, is_random) if plain or not groups else None
         )
@@ -188,14 +192,14 @@ class CorrectingReader(Reader):
             methods, calibration = restored(block)
             assert calibration is not None
             sources.append((block, calibration, [entries.select(np.arange(ends[index], ends[index + 1]))]))
-        calibrations = [own for _, own, _ in sources]
+        calibrations = [calibration for _, calibration, _ in sources]
         labels = {tuple(calibration.variants) for calibration in calibrations}
         require(len(labels) == 1, "the blocks of a round have other variants")
 
         def exact(states: Sequence[KnownState]) -> Array:
             return np.concatenate(
                 [
-                    known_parities(state, block.settings, part, system.encoding)
+                    _known_parities(state, block.settings, part, system.encoding)
                     for state, (block, _, [part]) in zip(states, sources, strict=True)
                 ]
             )
@@ -208,6 +212,42 @@ class CorrectingReader(Reader):
 def _known_means(products: Array, system: System, states: Sequence[KnownState]) -> Array:
     """Blocks whose products are summed together have one design, and so one known state."""
     return states[0].means(products, system.encoding)
+
+
+def _known_parities(state: KnownState, settings: Settings, entries: Incidence, encoding: Encoding) -> Array:
+    """The mean of the parity of each entry's bits, in its own setting."""
+    owners = np.repeat(np.arange(len(settings)), np.diff(entries.offsets))
+    chosen = unpack(entries.masks, encoding.num_modes).astype(bool)
+    if isinstance(settings, OrbitalRotations):
+        return _known_rotated_parities(state, settings, owners, chosen, encoding)
+    generators = settings.generators(encoding)
+    products, exponents = np.zeros((len(owners), generators.shape[2]), dtype=np.int64), np.zeros(len(owners))
+    for bit in range(encoding.num_modes):
+        products, gained = majorana.multiply(products, generators[owners, bit] * chosen[:, bit, None])
+        exponents += gained
+    # The generators commute, so their phases come to a sign.
+    return np.asarray((1 - exponents % 4) * state.means(products, encoding))
+
+
+def _known_rotated_parities(
+    state: KnownState, settings: OrbitalRotations, owners: Array, chosen: Array, encoding: Encoding
+) -> Array:
+    n, sizes = encoding.num_modes, chosen.sum(axis=1)
+    require(sizes.max(initial=0) <= 2, "an entry of an orbital rotation has more than two bits")
+    means = state.means(majorana.all_products(n, min(n, 2)), encoding)
+
+    def tensor(order: int) -> Array:
+        elements = rdm.element_matrix(n, order)
+        return rdm.to_tensor(rdm.to_packed(elements @ means[: elements.shape[1]], n, order), n, order)
+
+    projectors = np.einsum("mpj,mqj->mjpq", settings.table, settings.table.conj()).reshape(-1, n, n * n)
+    singles = (projectors @ tensor(1).ravel()).real
+    two = tensor(2).transpose(0, 2, 1, 3).reshape(n * n, n * n) if n > 1 else np.zeros((1, 1))
+    pairs = (projectors @ two @ projectors.transpose(0, 2, 1)).real
+    first, last = chosen.argmax(axis=1), n - 1 - chosen[:, ::-1].argmax(axis=1)
+    return np.asarray(
+        1 - 2 * (singles[owners] * chosen).sum(axis=1) + 4 * (sizes == 2) * pairs[owners, first, last]
+    )
 
 
 def _summed(wanted: Array | int, methods: Methods, system: System) -> Array:

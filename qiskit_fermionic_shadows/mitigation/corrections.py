@@ -18,9 +18,9 @@ from .sums import Sums
 
 # A term is divided by its own acceptance if this many of its shots are expected to pass. With fewer, that
 # ratio could be empty (at 12, once in e¹² times), so such terms share one acceptance.
-_OWN_ACCEPTANCE = 12
+_LEAST_PASSING = 12
 # An acceptance below this part of the overall one is taken for bad luck, and the shared one is drawn to the
-# overall one as if by this many times `_OWN_ACCEPTANCE` shots. Both only keep small samples from dividing by
+# overall one as if by this many times `_LEAST_PASSING` shots. Both only keep small samples from dividing by
 # nearly nothing; tests/mitigation/test_error_bars.py checks the errors that result.
 _LEAST_OF_OVERALL = 0.1
 _PRIOR_STRENGTH = 10
@@ -36,11 +36,13 @@ def post_selected(
     reading, weight, count = sums.tables.sum(axis=1)[:, :-1]
     shots = sums.tables[2, :, -1]
     overall = max(sums.tables[1, :, -1].sum() / shots.sum(), LEAST_SIGNAL)
-    own = (count * overall >= _OWN_ACCEPTANCE) & (weight > _LEAST_OF_OVERALL * count * overall)
-    prior = _PRIOR_STRENGTH * _OWN_ACCEPTANCE * max(1, count[~own].sum() / shots.sum())
-    shared = max((weight[~own].sum() + prior * overall) / (count[~own].sum() + prior), overall / 2)
-    acceptance = np.where(own, weight / np.maximum(count, 1), shared)
-    ratio = np.divide(reading, weight, out=np.zeros(len(own)), where=own)
+    is_separate = (count * overall >= _LEAST_PASSING) & (weight > _LEAST_OF_OVERALL * count * overall)
+    prior = _PRIOR_STRENGTH * _LEAST_PASSING * max(1, count[~is_separate].sum() / shots.sum())
+    shared = max(
+        (weight[~is_separate].sum() + prior * overall) / (count[~is_separate].sum() + prior), overall / 2
+    )
+    acceptance = np.where(is_separate, weight / np.maximum(count, 1), shared)
+    ratio = np.divide(reading, weight, out=np.zeros(len(is_separate)), where=is_separate)
     # These add up to reading / acceptance, and vary from batch to batch as that ratio does. The noise of the
     # shared acceptance is left out: it cancels a part of that of the readings, so the errors err upwards.
     linear = (readings - ratio * (weights - acceptance * hits)) / acceptance
@@ -48,8 +50,8 @@ def post_selected(
     tally = Tally(linear, counted, shots.astype(np.int64), sums.draws)
     estimates = ProductEstimates.of(tally, products, ensemble, encoding)
     by_weight = sums.pulls(1)
-    shifts = np.where(own[:, None], ratio[:, None] * by_weight[:-1], 0)
-    shifts[~own] = np.outer(reading[~own], by_weight[-1] / (overall * shots.sum()))
+    shifts = np.where(is_separate[:, None], ratio[:, None] * by_weight[:-1], 0)
+    shifts[~is_separate] = np.outer(reading[~is_separate], by_weight[-1] / (overall * shots.sum()))
     exposure = count if ensemble is None else shots.sum() * ensemble.eigenvalues(products, encoding)
     pulls = (sums.pulls(0)[:-1] - shifts) / np.where(exposure > 0, acceptance * exposure, np.inf)[:, None]
     # A corrected reading is larger than 1 in size.

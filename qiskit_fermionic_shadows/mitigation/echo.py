@@ -46,9 +46,9 @@ def echo_shots(state_shots: int) -> int:
 
 def echo_of(state: Sequence[CircuitSet], owner: str) -> CircuitSet:
     """The echo of the ansatz and of one typical setting: half of the shots have no fewer gates than it."""
-    places = [(own, m) for own in state for m in range(len(own.shots))]
-    order = np.argsort(np.concatenate([count_two_qubit_gates(own.measurements) for own in state]))
-    totals = np.cumsum(np.concatenate([own.shots for own in state])[order])
+    places = [(part, m) for part in state for m in range(len(part.shots))]
+    order = np.argsort(np.concatenate([count_two_qubit_gates(part.measurements) for part in state]))
+    totals = np.cumsum(np.concatenate([part.shots for part in state])[order])
     circuits, m = places[order[np.searchsorted(totals, totals[-1] / 2)]]
     return CircuitSet(
         purpose=owner,
@@ -60,7 +60,7 @@ def echo_of(state: Sequence[CircuitSet], owner: str) -> CircuitSet:
 
 def kept_echo(plan: ExecutedPlan) -> dict[str, Array]:
     """The arrays of a round's echo."""
-    [echo] = [own for own in plan.executed if own.circuits.variant and own.circuits.variant.is_echo]
+    [echo] = [ran for ran in plan.executed if ran.circuits.variant and ran.circuits.variant.is_echo]
     return {"echo_bits": echo.bits, "echo_qubits": echo.qubits[0].astype(np.int16)}
 
 
@@ -88,7 +88,7 @@ class Faults:
     @classmethod
     def of(cls, echoes: Iterable[Echo]) -> Faults:
         """An echo has the circuit twice, so it comes back with the chance exp(−2 × faults)."""
-        shots, returns = np.array(sorted((own.shots, own.survival) for own in set(echoes))).T
+        shots, returns = np.array(sorted((echo.shots, echo.survival) for echo in set(echoes))).T
         total = shots.sum()
         survival = np.clip(shots @ returns / total, 0.5 / total, 1)
         error = float(error_of_rate(survival * total, total))

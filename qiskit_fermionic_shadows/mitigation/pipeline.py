@@ -166,7 +166,7 @@ class Methods:
         self, samples: Sequence[Samples], executed: Sequence[Executed], state: CompiledState
     ) -> list[Samples]:
         """A round's samples with all that is needed to correct them. The first is billed for it all."""
-        spent = sum(len(own.bits) for own in executed if own.circuits.purpose != STATE)
+        spent = sum(len(part.bits) for part in executed if part.circuits.purpose != STATE)
         blocks = []
         for index, block in enumerate(samples):
             arrays = self._arrays(block, index, executed, state)
@@ -177,18 +177,18 @@ class Methods:
     def _arrays(
         self, block: Samples, index: int, executed: Sequence[Executed], state: CompiledState
     ) -> dict[str, Array]:
-        own = [part for part in executed if (part.circuits.purpose, part.circuits.plan) == (STATE, index)]
-        order = PlanOrder(block, np.concatenate([part.circuits.settings for part in own]))
+        of_plan = [part for part in executed if (part.circuits.purpose, part.circuits.plan) == (STATE, index)]
+        order = PlanOrder(block, np.concatenate([part.circuits.settings for part in of_plan]))
         by_circuit = [
             (c.masks, c.flips, count_two_qubit_gates(c), part.qubits)
-            for part in own
+            for part in of_plan
             for c in [part.circuits.measurements]
         ]
         masks, flips, gates, qubits = (
             np.concatenate(p)[order.circuits] for p in zip(*by_circuit, strict=True)
         )
         measured = Measured(
-            block.shots, as_words(np.concatenate([part.bits for part in own]))[order.rows], qubits
+            block.shots, as_words(np.concatenate([part.bits for part in of_plan]))[order.rows], qubits
         )
         verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
         checks = find_checks(

@@ -54,14 +54,14 @@ def repeated(
         label: Tells the variant from the method's others. None takes its noise factor.
         changes: The fields of `Variant` in which it differs from the state.
     """
-    shots = np.concatenate([own.shots for own in state])
+    shots = np.concatenate([original.shots for original in state])
     total = variant_shots(share, int(shots.sum()))
     if is_random or total < len(shots):
         # Rounding the running total keeps each draw's chance, which the inversion of an ensemble rests on.
         shots = np.diff((offsets_of(shots) * (total / shots.sum()) + 0.5).astype(np.int64))
     else:
         shots = apportion(shots.astype(float), total, min(_LEAST_OF_SETTING, total // len(shots)))
-    parts = np.split(shots, np.cumsum([len(own.shots) for own in state])[:-1])
+    parts = np.split(shots, np.cumsum([len(original.shots) for original in state])[:-1])
     notes = {} if label is None else {_LABEL: np.array(label)}
     return [
         replace(

@@ -18,7 +18,7 @@ from ..data.round import MeasuredRound, Round
 from ..estimation.reader import Reader
 from ..mitigation.correcting_reader import CorrectingReader
 from ..mitigation.pipeline import Methods
-from ..schemes.preparation import Preparation
+from ..schemes.preparation import PreparationModel
 from .margins import RoundCost
 
 # A standard error scatters by some percent, so only one this far above the precision counts as a miss.
@@ -57,7 +57,7 @@ class Conditions:
     round_cost: RoundCost = field(default_factory=RoundCost)
     num_states: int = 1
     has_free_shots: bool = False
-    preparation: Preparation = field(default_factory=Preparation)
+    preparation: PreparationModel = field(default_factory=PreparationModel)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -31,9 +31,9 @@ def factorized(products: Array, coefficients: Array, system: System) -> tuple[Ar
     tensors = []
     for order in range(1, degree.max() // 2 + 1):
         check_memory(80 * n ** (2 * order), f"The two-body tensor of {n} modes", 'Use scheme="auto".')
-        own = degree == 2 * order
-        indices = np.nonzero(unpack(products[own], 2 * n))[1].reshape(-1, 2 * order)
-        values = (-1j) ** order * coefficients[own]
+        has_order = degree == 2 * order
+        indices = np.nonzero(unpack(products[has_order], 2 * n))[1].reshape(-1, 2 * order)
+        values = (-1j) ** order * coefficients[has_order]
         if any(np.abs(_ladder_tensor(indices, values, n, k)).max() > tolerance for k in range(order)):
             raise _refusal("changes the number of particles")
         tensors.append(_ladder_tensor(indices, values, n, order))

@@ -18,7 +18,7 @@ GATE_FLIPS, GATE_SCRAMBLES = 0.8, 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Preparation:
+class PreparationModel:
     """One state, as it will be prepared. The defaults are an unknown circuit on a device without noise.
 
     Attributes:

@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from ..data.plan import Plan, Samples
 from ..data.settings import Settings
 from ..data.split import Split
-from .preparation import Preparation
+from .preparation import PreparationModel
 
 
 class VarianceSource(Enum):
@@ -118,7 +118,7 @@ class Grouping(ABC):
     def splitter(self) -> Splitter:
         """A splitter for one more state."""
 
-    def splitter_for(self, preparation: Preparation) -> Splitter:
+    def splitter_for(self, preparation: PreparationModel) -> Splitter:
         """The same, if it may use how the state is prepared."""
         return self.splitter()
 

@@ -7,7 +7,7 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.circuits.circuit_sets import count_two_qubit_gates
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.data.settings import Matchings, OrbitalRotations, PauliBases, Stabilizers
-from qiskit_fermionic_shadows.mitigation.mirrors import mirrors
+from qiskit_fermionic_shadows.mitigation.methods.robust import mirrors
 
 RNG = np.random.default_rng(0)
 ENCODING = Encoding.jordan_wigner(4)

@@ -65,10 +65,10 @@ class Block:
         """Its matrix U, and U† times the derivative of U by each of its angles."""
         total, slopes = np.eye(2 ** len(self.qubits), dtype=complex), []
         for gate, qubits, span in self.gates:
-            own = angles[span]
-            after = self._factor(gate, qubits, own) @ total
-            for nudge in _NUDGE * np.eye(len(own)):
-                change = after.conj().T @ self._factor(gate, qubits, own + nudge) @ total
+            gate_angles = angles[span]
+            after = self._factor(gate, qubits, gate_angles) @ total
+            for nudge in _NUDGE * np.eye(len(gate_angles)):
+                change = after.conj().T @ self._factor(gate, qubits, gate_angles + nudge) @ total
                 slopes.append((change - change.conj().T) / (2 * _NUDGE))
             total = after
         return total, np.array(slopes).reshape(-1, *total.shape)

@@ -150,14 +150,14 @@ class Extrapolation(Mitigation):
         factors, faults = blocks[0].factors, Faults.of(block.echo for block in blocks)
         sums = [summed.sums[STATE], *(summed.sums[variant_key(self.name, k)] for k in factors[1:])]
         levels = [estimates]
-        for factor, own in zip(factors[1:], sums[1:], strict=True):
+        for factor, amplified in zip(factors[1:], sums[1:], strict=True):
             levels.append(
-                summed.earlier(replace(summed, sums={**summed.sums, STATE: own}, noise_factor=factor))
+                summed.earlier(replace(summed, sums={**summed.sums, STATE: amplified}, noise_factor=factor))
             )
         acceptances, scatters = map(np.array, zip(*map(_acceptance, sums), strict=True))
         tilt = acceptances * np.exp(_CENTRE * min(faults.mean, _MOST_TILTED) * np.array(factors))
         weights = _tilted(richardson(factors, summed.read_at), tilt**_TILT)
-        fitted, means = weighted_sum(levels, weights.tolist()), np.array([own.means for own in levels])
+        fitted, means = weighted_sum(levels, weights.tolist()), np.array([level.means for level in levels])
         # The weights are measured too. This is how each value moves with the logarithm of each level's tilt.
         slopes = _TILT * (weights[:, None] * (means - fitted.means)).T
         fitted.deviations[:, : scatters.shape[1]] += slopes.astype(np.float32) @ scatters.astype(np.float32)

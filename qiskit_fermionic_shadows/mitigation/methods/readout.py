@@ -57,15 +57,15 @@ class Readout(Mitigation):
     def further_circuits(self, executed: Sequence[Executed], system: System) -> list[CircuitSet]:
         # Routing may take modes to further qubits.
         known = {
-            q for own in executed if own.circuits.purpose == self.name for q in own.qubits.ravel().tolist()
+            q for ran in executed if ran.circuits.purpose == self.name for q in ran.qubits.ravel().tolist()
         }
         sets = []
-        for own in sorted(executed, key=lambda own: own.circuits.plan):
-            while (news := np.isin(own.qubits, list(known), invert=True).sum(axis=1)).any():
-                sets.append(tuple(own.qubits[news.argmax()].tolist()))
+        for ran in sorted(executed, key=lambda ran: ran.circuits.plan):
+            while (news := np.isin(ran.qubits, list(known), invert=True).sum(axis=1)).any():
+                sets.append(tuple(ran.qubits[news.argmax()].tolist()))
                 known.update(sets[-1])
         shots = _shots_of_each(
-            sum(int(own.circuits.shots.sum()) for own in executed if own.circuits.purpose == STATE)
+            sum(int(ran.circuits.shots.sum()) for ran in executed if ran.circuits.purpose == STATE)
         )
         left = shots - int((1 - _HELD_BACK) * shots)
         return [self._zeros_and_ones(system, max(1, left // len(sets)), qubits) for qubits in sets]
@@ -98,9 +98,9 @@ class Readout(Mitigation):
     def _counts(self, executed: Sequence[Executed]) -> dict[int, Array]:
         """For each calibrated qubit, how often it was prepared as a and read as b."""
         counts: dict[int, Array] = {}
-        for own in (own for own in executed if own.circuits.purpose == self.name):
-            halves = unpack(own.bits, own.qubits.shape[1]).reshape(2, own.circuits.shots[0], -1)
-            for prepared, (bits, qubits) in enumerate(zip(halves, own.qubits, strict=True)):
+        for ran in (ran for ran in executed if ran.circuits.purpose == self.name):
+            halves = unpack(ran.bits, ran.qubits.shape[1]).reshape(2, ran.circuits.shots[0], -1)
+            for prepared, (bits, qubits) in enumerate(zip(halves, ran.qubits, strict=True)):
                 for qubit, ones in zip(qubits.tolist(), bits.sum(axis=0).tolist(), strict=True):
                     counts.setdefault(qubit, np.zeros((2, 2), np.int64))[prepared] += len(bits) - ones, ones
         return counts

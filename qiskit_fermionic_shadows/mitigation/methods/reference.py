@@ -170,16 +170,16 @@ class Reference(Mitigation):
         known = summed.exact([block.state for block in blocks])
         errors = np.where(seen.counts > 0, seen.means - known, 0)
         none = Systematics.none(len(known))
-        own, its = estimates.systematics or none, seen.systematics or none
+        of_state, of_reference = estimates.systematics or none, seen.systematics or none
         if not blocks[0].corrects:
-            return replace(estimates, systematics=own + Systematics.of_check(errors, seen.deviations))
+            return replace(estimates, systematics=of_state + Systematics.of_check(errors, seen.deviations))
         difference = weighted_sum([estimates, seen], [1, -1])
         # The identity is among the terms of an RDM, and never loses its signal.
         signal = known * (summed.degrees > 0) * (seen.counts > 0)
         loss = min(abs(errors @ signal) / (signal @ signal), 1) if signal.any() else 1
         unlike = _OF_DIFFERENCE * loss * abs(estimates.means - known)
         systematics = Systematics.of_shifts(unlike, {_COLUMN: _OF_CORRECTION * errors})
-        systematics += own + Systematics(none.bounds, -its.signed)
+        systematics += of_state + Systematics(none.bounds, -of_reference.signed)
         return replace(difference, means=estimates.means - errors, systematics=systematics)
 
 

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.arrays import Array, as_words, offsets_of, unpack
+from ..._base.arrays import Array, as_words, offsets_of, runs, scrambled, unpack
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet, count_two_qubit_gates
+from ...circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X
 from ...circuits.programs import Task
 from ...data.plan import Plan
 from ...data.settings import Matchings, OrbitalRotations, PauliBases
@@ -17,7 +18,6 @@ from ...estimation.products import ProductEstimates
 from ..calibration import ArrayReader, Calibration, Measured, as_bytes, require
 from ..corrections import LEAST_SIGNAL, divided
 from ..method import ExecutedPlan, Mitigation, PlanOutline, Summed
-from ..mirrors import known_states, mirrors
 from ..residuals import Residuals
 from ..sums import Sums
 from .readout import Readout, warn_of_lost_signal
@@ -34,7 +34,7 @@ _SHARED_SHOTS = 30
 # A qubit that mirror circuits flip this often keeps less than half of its signal through one measurement.
 _MOST_FLIPPED = 0.4
 # It is warned of beyond three standard errors of a rate, each of which is at most 0.5 / √shots.
-_DOUBT = 1.5
+_WARNING_MARGIN = 1.5
 # The part of the gates' bias that it leaves, on the 8-qubit cases of benchmarks.noise.
 _BIAS_LEFT = 0.25
 
@@ -62,7 +62,9 @@ class Robust(Mitigation):
 
     def likely_shots(self, plans: Sequence[Plan]) -> int:
         gated = [
-            plan.shots[~own.is_diagonal()] if isinstance(own := plan.settings, Matchings) else plan.shots
+            plan.shots[~settings.is_diagonal()]
+            if isinstance(settings := plan.settings, Matchings)
+            else plan.shots
             for plan in plans
             if not isinstance(plan.settings, OrbitalRotations | PauliBases)
         ]
@@ -74,23 +76,23 @@ class Robust(Mitigation):
 
     def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         # Noise does more to a rotation than damp each term. "auto" takes one only where it needs no mirror.
-        state = [own for own in circuits if own.measurements.is_clifford]
-        gated = [own.shots * (count_two_qubit_gates(own.measurements) > 0) for own in state]
+        state = [part for part in circuits if part.measurements.is_clifford]
+        gated = [part.shots * (count_two_qubit_gates(part.measurements) > 0) for part in state]
         share = max(_SHARE, _LEAST_SHOTS / max(sum(int(shots.sum()) for shots in gated), 1))
         added, served = [], 0
-        for own, shots in zip(state, gated, strict=True):
+        for part, shots in zip(state, gated, strict=True):
             # Rounding the running total gives their share even to settings of one shot.
             totals = served + offsets_of(shots)
             shots, served = np.diff((share * totals).astype(np.int64)), int(totals[-1])
             if len(chosen := np.flatnonzero(shots)):
-                prepared = known_states(own.measurements, system)[chosen]
+                prepared = _mirror_outcomes(part.measurements, system)[chosen]
                 added.append(
                     CircuitSet(
                         purpose=self.name,
-                        measurements=mirrors(own.measurements, chosen, prepared),
+                        measurements=mirrors(part.measurements, chosen, prepared),
                         shots=shots[chosen],
-                        plan=own.plan,
-                        settings=own.settings[chosen],
+                        plan=part.plan,
+                        settings=part.settings[chosen],
                         notes={"prepared": prepared},
                     )
                 )
@@ -100,19 +102,19 @@ class Robust(Mitigation):
         measured, width = plan.measured, plan.measured.qubits.shape[1]
         shots, qubits = np.zeros(len(measured.shots), dtype=np.int64), measured.qubits.copy()
         prepared, bits = np.zeros((len(shots), measured.bits.shape[1]), dtype=np.int64), [measured.bits[:0]]
-        for own in plan.executed:
-            if (own.circuits.purpose, own.circuits.plan) == (self.name, plan.index):
-                at = own.circuits.settings
+        for ran in plan.executed:
+            if (ran.circuits.purpose, ran.circuits.plan) == (self.name, plan.index):
+                at = ran.circuits.settings
                 shots[at], qubits[at], prepared[at] = (
-                    own.circuits.shots,
-                    own.qubits,
-                    own.circuits.notes["prepared"],
+                    ran.circuits.shots,
+                    ran.qubits,
+                    ran.circuits.notes["prepared"],
                 )
-                bits.append(as_words(own.bits))
+                bits.append(as_words(ran.bits))
         mirror = Measured(shots, np.concatenate(bits)[plan.order.rows_for(shots)], qubits, prepared)
         if len(mirror.bits):
             flipped = unpack(mirror.bits ^ np.repeat(prepared, shots, axis=0), width)
-            lost = flipped.mean(axis=0) > _MOST_FLIPPED + _DOUBT / np.sqrt(len(flipped))
+            lost = flipped.mean(axis=0) > _MOST_FLIPPED + _WARNING_MARGIN / np.sqrt(len(flipped))
             warn_of_lost_signal("The measurement", qubits[shots.argmax()][lost])
         return {
             "mirror_shots": shots,
@@ -137,6 +139,58 @@ class Robust(Mitigation):
         return _undamped(
             estimates, summed.sums[STATE], summed.sums[self.name], summed.degrees, summed.noise_factor
         )
+
+
+def _mirror_outcomes(measurements: SettingCircuits, system: System) -> Array:
+    """The packed bits for each circuit's mirror to prepare.
+
+    They vary from circuit to circuit, which averages out the difference between 0 and 1. They are not drawn
+    at random: the luck of one draw for many shots would be noise that no error bar sees. Where a setting's
+    bits are occupations, they have the declared numbers, so that checks act on a mirror as on the state.
+    """
+    codes = measurements.gates.astype(np.uint64) @ np.array([1 << 32, 1 << 16, 1], dtype=np.uint64)
+    totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(scrambled(codes))])
+    keys = scrambled(
+        np.diff(totals[measurements.offsets])[:, None] + np.arange(system.num_modes, dtype=np.uint64)
+    )
+    bits = (keys >> 63).astype(np.uint8)
+    for members, count in system.species:
+        bits[:, members] = np.argsort(keys[:, members], axis=1) < count
+    prepared: Array = np.bitwise_xor.reduce(
+        measurements.masks * (bits ^ measurements.flips)[:, :, None], axis=1
+    )
+    return prepared
+
+
+def mirrors(measurements: SettingCircuits, chosen: Array, prepared: Array) -> SettingCircuits:
+    """For each chosen circuit U: prepare the packed bits ``prepared``, and apply U† and then U.
+
+    Without noise the prepared bits come back. With it, every string of Z has met each gate's error twice.
+    """
+    lengths = np.diff(measurements.offsets)[chosen]
+    forward = runs(measurements.offsets[chosen], lengths)
+    owners = np.repeat(np.arange(len(chosen)), lengths)
+    gates, angles = measurements.gates[forward], measurements.angles[forward]
+    if not np.isin(gates[:, 0], (H, S, SDG, X, RZ, CX, CZ, RXX, FSWAP)).all():
+        raise RuntimeError("A measurement circuit has a gate with no known inverse. Please report this.")
+    # Z RXX(θ) Z = RXX(−θ), with Z = S S on the first qubit.
+    source = np.repeat(np.arange(len(gates)), np.where(gates[:, 0] == RXX, 5, 1))[::-1]
+    inverse = gates[source]
+    inverse[:, 0] = np.select([inverse[:, 0] == S, inverse[:, 0] == SDG], [SDG, S], inverse[:, 0])
+    turns = np.flatnonzero(inverse[:, 0] == RXX).reshape(-1, 5)[:, [0, 1, 3, 4]].ravel()
+    inverse[turns, 0], inverse[turns, 2] = S, inverse[turns, 1]
+    flipped, qubits = np.nonzero(unpack(prepared, measurements.num_qubits))
+    flips = np.column_stack([np.full_like(qubits, X), qubits, qubits]).astype(gates.dtype)
+    circuit = np.concatenate([flipped, owners[source], owners])
+    order = np.argsort(circuit, kind="stable")
+    return SettingCircuits(
+        measurements.num_qubits,
+        np.concatenate([flips, inverse, gates])[order],
+        np.concatenate([np.zeros(len(flips)), -angles[source], angles])[order],
+        offsets_of(np.bincount(circuit, minlength=len(chosen))),
+        measurements.masks[chosen],
+        measurements.flips[chosen],
+    )
 
 
 def _undamped(
@@ -166,13 +220,13 @@ def _undamped(
         terms = np.flatnonzero(degrees == degree)
         pool = max(exposure[terms].sum(), 0) + prior / _SHARED_SHOTS
         common = loss[terms].sum() / pool
-        evidence = np.maximum(exposure[terms], 0) + prior
-        rates = (loss[terms] + prior * common) / evidence
+        total_exposure = np.maximum(exposure[terms], 0) + prior
+        rates = (loss[terms] + prior * common) / total_exposure
         change = changes(terms, rates) + prior * changes(terms, common).sum(axis=0) / pool
         through = np.maximum(1 - rates * gates[terms], LEAST_SIGNAL)
         factors[terms] = np.sqrt(np.maximum(through**folds, LEAST_SIGNAL))
         pulls[terms] = (
-            folds * change * (estimates.means[terms] * gates[terms] / (2 * through * evidence))[:, None]
+            folds * change * (estimates.means[terms] * gates[terms] / (2 * through * total_exposure))[:, None]
         )
     # The same readout calibration corrected the samples and the mirrors, so those columns are shared.
     deviations = np.concatenate([estimates.deviations, pulls[:, by_loss.shape[1] :]], axis=1)

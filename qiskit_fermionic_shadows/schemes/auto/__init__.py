@@ -1,5 +1,5 @@
 """``"auto"``: the scheme that plans for what is asked."""
 
-from .scheme import AutoScheme
+from .auto_scheme import AutoScheme
 
 __all__ = ["AutoScheme"]

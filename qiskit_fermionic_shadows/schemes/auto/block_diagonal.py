@@ -61,7 +61,9 @@ class Blocks:
     def stacks(self) -> list[tuple[Array, Array]]:
         """For the blocks of each size, their rows and the starts of their data."""
         chosen = [(size, np.flatnonzero(self.sizes == size)) for size in np.unique(self.sizes) if size]
-        return [(self.offsets[own, None] + np.arange(size), self.starts[own]) for size, own in chosen]
+        return [
+            (self.offsets[blocks, None] + np.arange(size), self.starts[blocks]) for size, blocks in chosen
+        ]
 
     def places(self, parts: Blocks, rows: Array) -> Array:
         """Where the entries of submatrices stand. Each of ``parts`` is a run of ``rows`` within one block."""

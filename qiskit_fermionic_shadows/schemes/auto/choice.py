@@ -17,18 +17,17 @@ from ...data.plan import Plan, Samples
 from ...data.settings import Matchings, OrbitalRotations
 from ...data.split import Split
 from ..allocation import allocate
-from ..preparation import Preparation
+from ..preparation import PreparationModel
 from ..scheme import ObservableRequest
 from ..splits import Grouping, PilotValue, Splitter, VarianceSource
-from .rotations.belief import Belief
-from .rotations.design import Design, Designer
-from .rotations.evidence import Evidence
+from .rotations.design import Designer, RotationDesign
 from .rotations.frames import Frames
-from .rotations.learning import Learner, frames_of
 from .rotations.noise import bias, setting_errors
-from .rotations.problem import Problem
-from .rotations.splitter import RotatedSplitter
+from .rotations.prior import StatePrior
+from .rotations.problem import RotationProblem
+from .rotations.splitter import AdaptiveDesign, RotatedSplitter, frames_of
 from .rotations.starts import num_spanning, spanning_rotations
+from .rotations.state_information import StateInformation
 
 # The constants of this file trade shots against classical time and rounds, and change no error bar.
 # benchmarks.shots and benchmarks.speed chose them.
@@ -54,12 +53,12 @@ _UNSIMULATED = 0.45
 
 
 @dataclass(frozen=True, eq=False)
-class _Memory:
+class _LastDesign:
     """The last design in rotated orbitals, the state that it was made for."""
 
-    design: Design
-    belief: Belief
-    evidence: Evidence
+    design: RotationDesign
+    prior: StatePrior
+    information: StateInformation
 
 
 @dataclass(eq=False)
@@ -73,24 +72,24 @@ class ChoosingGrouping(Grouping):
     clifford: Grouping
     clifford_for: Callable[[Terms], Grouping | None]
     load_shots: int
-    memory: _Memory | None = None
-    latest: Evidence | None = None
+    memory: _LastDesign | None = None
+    latest: StateInformation | None = None
     losses: int = 0
     pause: int = 0
 
     def splitter(self) -> Splitter:
         return self.clifford.splitter()
 
-    def splitter_for(self, preparation: Preparation) -> Splitter:
+    def splitter_for(self, preparation: PreparationModel) -> Splitter:
         return _ChoosingSplitter(self, preparation)
 
     def copy(self) -> Grouping:
         return copy(self)
 
     @cached_property
-    def problem(self) -> Problem | None:
+    def problem(self) -> RotationProblem | None:
         """What rotations can measure, or None."""
-        return Problem.of(self.request.terms, self.request.system)
+        return RotationProblem.of(self.request.terms, self.request.system)
 
     @cached_property
     def rest(self) -> Grouping | None:
@@ -109,9 +108,9 @@ class ChoosingGrouping(Grouping):
 class _ChoosingSplitter(Splitter):
     """Is the Clifford splitter, until the first shots or a look at the circuit speak for rotations."""
 
-    def __init__(self, grouping: ChoosingGrouping, preparation: Preparation):
+    def __init__(self, grouping: ChoosingGrouping, preparation: PreparationModel):
         self._grouping, self._request = grouping, grouping.request
-        self._evidence = Evidence(self._request.system, preparation)
+        self._information = StateInformation(self._request.system, preparation)
         self._clifford = grouping.clifford.splitter()
         self._rotated: RotatedSplitter | None = None
         self._pilots: list[Sequence[Samples]] = []
@@ -120,32 +119,32 @@ class _ChoosingSplitter(Splitter):
         self._simulated: Array | None = None
         # Against corrected Clifford gates, rotations can pay only if they add no gates or leave less bias.
         left = preparation.residuals
-        has_remedy = preparation.merged_gates or left.counted < 1
-        self._is_decided = bool(left.clifford_gates < 1 and preparation.gate_error and not has_remedy)
-        self._is_doubted = False
+        can_gain = preparation.merged_gates or left.counted < 1
+        self._is_decided = bool(left.clifford_gates < 1 and preparation.gate_error and not can_gain)
+        self._is_unconfirmed = False
 
     def use_prior(self, precision: float) -> None:
         grouping, self._precision = self._grouping, precision
         self._clifford.use_prior(precision)
-        self._simulated = self._evidence.simulated(lambda: grouping.problem, grouping.latest)
+        self._simulated = self._information.simulated(lambda: grouping.problem, grouping.latest)
         if self._simulated is not None:
             self._clifford.assume(self._simulated)
-            self.source = self._evidence.source
+            self.source = self._information.source
 
     def noise_part(self) -> float:
         if self._rotated is not None:
-            return self._rotated.learner.designer.noise_part(self._rotated.learner.design)
+            return self._rotated.adaptive.designer.noise_part(self._rotated.adaptive.design)
         return self._clifford_noise_part
 
     @cached_property
     def _clifford_noise_part(self) -> float:
         if (
-            not self._evidence.preparation.faults
-            or (shots := self._evidence.simulated_without_noise()) is None
+            not self._information.preparation.faults
+            or (shots := self._information.simulated_without_noise()) is None
         ):
             return 0.0
-        (twin := self._grouping.clifford.splitter()).assume(shots)
-        clean, noisy = twin.expected_shots(1.0), self._clifford.expected_shots(1.0)
+        (noiseless := self._grouping.clifford.splitter()).assume(shots)
+        clean, noisy = noiseless.expected_shots(1.0), self._clifford.expected_shots(1.0)
         return 1 - clean / noisy if noisy > clean else 0.0
 
     @property
@@ -154,12 +153,12 @@ class _ChoosingSplitter(Splitter):
 
     def pilot_value(self, precision: float) -> PilotValue | None:
         self._precision = precision
-        self._decide_if_firm(precision)
+        self._decide_if_confirmed(precision)
         return None if self._rotated else self._clifford.pilot_value(precision)
 
     def expected_shots(self, precision: float) -> float:
         if precision == self._precision:
-            self._decide_if_firm(precision)
+            self._decide_if_confirmed(precision)
         return (self._rotated or self._clifford).expected_shots(precision)
 
     def split_over(self, plans: Sequence[Plan]) -> Split | None:
@@ -170,9 +169,9 @@ class _ChoosingSplitter(Splitter):
             self._decide(precision)
         if self._rotated is not None:
             split = self._rotated.split(precision)
-            if not self._is_doubted or self._wins(split, precision, 1 / _CLEAR_GAIN):
+            if not self._is_unconfirmed or self._wins(split, precision, 1 / _CLEAR_GAIN):
                 return split
-            self._lose()
+            self._fall_back()
             self.source = VarianceSource.PILOT
         split = self._clifford.split(precision)
         if self.source in (VarianceSource.GROUND_STATE, VarianceSource.CIRCUIT):
@@ -180,7 +179,7 @@ class _ChoosingSplitter(Splitter):
         return split
 
     def learn(self, samples: Sequence[Samples], split: Split | None) -> None:
-        self._evidence.add(samples)
+        self._information.add(samples)
         self.source = VarianceSource.PILOT if split is None else VarianceSource.ROUND
         if split is None:
             self._pilots.append(samples)
@@ -191,28 +190,28 @@ class _ChoosingSplitter(Splitter):
             self._clifford.learn(samples, split)
         elif (rotated := self._adopted(samples)) is not None:
             rotated.learn(samples, split)
-            learner = rotated.learner
-            belief = learner.designer.belief
-            self._grouping.memory = _Memory(learner.design, belief, self._evidence)
+            adaptive = rotated.adaptive
+            prior = adaptive.designer.prior
+            self._grouping.memory = _LastDesign(adaptive.design, prior, self._information)
             # A design that the shots have not borne out is judged again, by what they showed.
-            self._is_doubted = not learner.is_trusted
-            if self._is_doubted:
+            self._is_unconfirmed = not adaptive.is_trusted
+            if self._is_unconfirmed:
                 self._clifford.learn(samples[:1], None)
         else:
             self._clifford.learn(samples, None)
-        self._grouping.latest = self._evidence
+        self._grouping.latest = self._information
 
     def _adopted(self, samples: Sequence[Samples]) -> RotatedSplitter | None:
         """The splitter of a round's rotations, which may come from a checkpoint; None if they are no use."""
         if not self._has_problem or (frames := frames_of(self._problem.space, samples)) is None:
             return None
-        if self._rotated and np.array_equal(self._rotated.learner.design.frames.rotations, frames.rotations):
+        if self._rotated and np.array_equal(self._rotated.adaptive.design.frames.rotations, frames.rotations):
             return self._rotated
-        if self._precision is None or (belief := self._belief()) is None:
+        if self._precision is None or (prior := self._prior()) is None:
             return None
-        designer = self._designer(belief, self._precision)
+        designer = self._designer(prior, self._precision)
         design = designer.weighted(frames, designer.covariances(frames))
-        return None if design is None else self._use(Learner(designer, design, belief.is_firm))
+        return None if design is None else self._use(AdaptiveDesign(designer, design, prior.is_confirmed))
 
     @property
     def _has_problem(self) -> bool:
@@ -222,20 +221,20 @@ class _ChoosingSplitter(Splitter):
         return not len(problem.rest) or self._grouping.rest is not None
 
     @property
-    def _problem(self) -> Problem:
+    def _problem(self) -> RotationProblem:
         assert self._grouping.problem is not None
         return self._grouping.problem
 
     @cached_property
     def _can_run(self) -> bool:
-        preparation = self._evidence.preparation
+        preparation = self._information.preparation
         # What the mirrors of Clifford settings teach would be applied to rotations in the same round too.
         if preparation.residuals.clifford_gates < 1 and self._grouping.rest:
             return False
         return preparation.can_run(self._grouping.general_rotation)
 
     def _is_worth_trying(self, precision: float) -> bool:
-        least: float = _LEAST_SHOTS_IN_LOOP if len(self._evidence.preparation.values) else _LEAST_SHOTS
+        least: float = _LEAST_SHOTS_IN_LOOP if len(self._information.preparation.values) else _LEAST_SHOTS
         if self._grouping.pause or not self._cover_exceeds(least, precision) or not self._has_problem:
             return False
         space = self._problem.space
@@ -250,11 +249,11 @@ class _ChoosingSplitter(Splitter):
         forecasts = self._clifford.least_expected_shots, self._clifford.expected_shots
         return any(2 * forecast(precision) > shots for forecast in forecasts)
 
-    def _decide_if_firm(self, precision: float) -> None:
+    def _decide_if_confirmed(self, precision: float) -> None:
         """Decide after a pilot, unless a longer one would tell more."""
         if self._is_decided or not self._pilots or not self._is_worth_trying(precision):
             return
-        if self._remembered(precision) or ((belief := self._belief()) and belief.is_firm):
+        if self._remembered(precision) or ((prior := self._prior()) and prior.is_confirmed):
             self._decide(precision)
 
     def _decide(self, precision: float) -> None:
@@ -262,50 +261,52 @@ class _ChoosingSplitter(Splitter):
         if not self._is_worth_trying(precision):
             grouping.pause = max(grouping.pause - 1, 0)
         elif memory := self._remembered(precision):
-            self._use(Learner(self._designer(memory.belief, precision), memory.design, True))
+            self._use(AdaptiveDesign(self._designer(memory.prior, precision), memory.design, True))
             self.source = VarianceSource.LAST_STATE
-        elif (belief := self._belief()) is not None:
-            designer = self._designer(belief, precision)
+        elif (prior := self._prior()) is not None:
+            designer = self._designer(prior, precision)
             if (design := designer.best(grouping.memory.design if grouping.memory else None)) is not None:
-                rotated = self._use(Learner(designer, design, belief.is_firm))
-                handicap = 1.0 if belief.guess.is_coherent else _CLEAR_GAIN
-                if self._is_still_good(design) or self._wins(rotated.split(precision), precision, handicap):
+                rotated = self._use(AdaptiveDesign(designer, design, prior.is_confirmed))
+                margin = 1.0 if prior.state.is_coherent else _CLEAR_GAIN
+                if self._is_still_good(design) or self._wins(rotated.split(precision), precision, margin):
                     grouping.losses = 0
                     return
-            self._lose()
+            self._fall_back()
 
-    def _remembered(self, precision: float) -> _Memory | None:
+    def _remembered(self, precision: float) -> _LastDesign | None:
         """The last design, if it serves as it is."""
         memory = self._grouping.memory
         if memory is None or abs(np.log(memory.design.precision / precision)) > np.log(_NEAR_PRECISION):
             return None
-        serves = self._has_same_gates(memory) and self._evidence.is_like(memory.evidence, memory.belief.guess)
+        serves = self._has_same_gates(memory) and self._information.is_like(
+            memory.information, memory.prior.state
+        )
         return memory if serves else None
 
-    def _has_same_gates(self, memory: _Memory) -> bool:
+    def _has_same_gates(self, memory: _LastDesign) -> bool:
         """Another circuit, even for the same state, may have other gates to merge with, and other noise."""
-        before, now = memory.evidence.preparation, self._evidence.preparation
+        before, now = memory.information.preparation, self._information.preparation
         return not now.gate_error or not before.ansatz or not now.ansatz or before.ansatz.is_same(now.ansatz)
 
-    def _is_still_good(self, design: Design) -> bool:
+    def _is_still_good(self, design: RotationDesign) -> bool:
         if (memory := self._grouping.memory) is None or not self._has_same_gates(memory):
             return False
         before = memory.design
         return design.shots * design.precision**2 < _STILL_GOOD * before.shots * before.precision**2
 
-    def _belief(self) -> Belief | None:
-        return self._evidence.belief(self._problem, self._grouping.latest)
+    def _prior(self) -> StatePrior | None:
+        return self._information.prior(self._problem, self._grouping.latest)
 
-    def _designer(self, belief: Belief, precision: float) -> Designer:
-        encoding, preparation = self._request.system.encoding, self._evidence.preparation
+    def _designer(self, prior: StatePrior, precision: float) -> Designer:
+        encoding, preparation = self._request.system.encoding, self._information.preparation
 
         def errors(frames: Frames) -> Array:
             lineup = [Matchings.diagonal(encoding.num_modes), frames.settings()]
             return setting_errors(lineup, encoding, preparation)
 
-        return Designer(self._problem, belief, precision, self._grouping.load_shots, errors, preparation)
+        return Designer(self._problem, prior, precision, self._grouping.load_shots, errors, preparation)
 
-    def _use(self, learner: Learner) -> RotatedSplitter:
+    def _use(self, adaptive: AdaptiveDesign) -> RotatedSplitter:
         rest = self._grouping.rest.splitter() if self._grouping.rest else None
         if rest is not None and self._simulated is not None:
             rest.assume(self._simulated)
@@ -313,29 +314,31 @@ class _ChoosingSplitter(Splitter):
             rest.pilot_value(self._precision)
             for samples in self._pilots:
                 rest.learn(samples, None)
-        self._is_decided, self._rotated = True, RotatedSplitter(learner, rest)
+        self._is_decided, self._rotated = True, RotatedSplitter(adaptive, rest)
         return self._rotated
 
-    def _lose(self) -> None:
+    def _fall_back(self) -> None:
         grouping = self._grouping
         self._rotated = grouping.memory = None
         grouping.losses += 1
         grouping.pause = min(2**grouping.losses, _LONGEST_PAUSE)
 
-    def _wins(self, split: Split, precision: float, handicap: float) -> bool:
+    def _wins(self, split: Split, precision: float, margin: float) -> bool:
         """Whether a split has less error than Clifford settings would have in the same time."""
 
         def time(split: Split) -> float:
             shots = float(allocate(split.variances, precision**2).sum())
             return shots + self._grouping.load_shots * len(split.variances)
 
-        preparation, own = self._evidence.preparation, handicap * time(split)
+        preparation, rotated_time = self._information.preparation, margin * time(split)
         # A search for Clifford settings takes long, and at best halves the shots of a plain cover.
-        if not preparation.gate_error and self._cover_exceeds(2 * own, precision):
+        if not preparation.gate_error and self._cover_exceeds(2 * rotated_time, precision):
             return True
-        other = self._clifford.split(precision)
+        clifford = self._clifford.split(precision)
         if not preparation.gate_error:
-            return own < time(other)
+            return rotated_time < time(clifford)
         terms, encoding = self._request.terms, self._request.system.encoding
-        mine, theirs = (bias(each, terms, encoding, preparation) for each in (split, other))
-        return precision**2 * own / time(other) + mine**2 < precision**2 + theirs**2
+        rotated_bias, clifford_bias = (bias(each, terms, encoding, preparation) for each in (split, clifford))
+        return (
+            precision**2 * rotated_time / time(clifford) + rotated_bias**2 < precision**2 + clifford_bias**2
+        )

@@ -10,13 +10,13 @@ from scipy.linalg.lapack import dtrtri
 
 from ..._base.arrays import Array, as_words, parities
 from .block_diagonal import BlockDiagonal, Blocks
-from .design import Design
+from .clifford_design import CliffordDesign
 
 # Each setting's covariances are taken from at most this many of its latest shots.
 MOST_SHOTS = 8192
 
 
-def refined_covariances(design: Design, bits: Sequence[Array]) -> BlockDiagonal:
+def refined_covariances(design: CliffordDesign, bits: Sequence[Array]) -> BlockDiagonal:
     """For each setting, its sample covariance, shrunk toward the model's as far as noise explains the gap."""
     incidence, model = design.candidates.incidence, design.covariances
     refined = BlockDiagonal.zeros(Blocks(incidence.offsets))

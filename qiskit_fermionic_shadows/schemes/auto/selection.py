@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ...algebra.encoding import Encoding
 from .candidates import Candidates, first_candidates, further_candidates, mutants, new_matchings
-from .design import Design, Model
+from .clifford_design import CliffordDesign, CovarianceModel
 from .families import Families
 
 # The constants of this file trade shots against planning time: benchmarks.shots and benchmarks.speed show
@@ -26,9 +26,9 @@ _ROUGH_STEPS, _STEPS, _FINAL_STEPS = 5, 8, 16
 # Thinning ends when fewer than one setting in this many can be dropped.
 _FINEST_CUT = 50
 #: A share that has died away cannot come back, so each starts from this part of an even one.
-REVIVAL = 0.01
+LEAST_START_SHARE = 0.01
 # A new setting starts from this part of an even share.
-_NEWCOMER = 0.3
+_NEW_SETTING_SHARE = 0.3
 # A setting is taken to serve at most this many families for each mode. On the molecules of benchmarks.shots,
 # half the variance of a plain cover is what 0.4 to 0.9 would give.
 _FAMILIES_PER_MODE = 1.5
@@ -60,15 +60,17 @@ class Selector:
     def pool(self) -> Candidates:
         return further_candidates(self.families, self.encoding, self.gate_error, self.first)
 
-    def design(self, candidates: Candidates, model: Model) -> Design:
-        return Design(self.families, candidates, model, self.gate_error * candidates.gates(self.encoding))
+    def design(self, candidates: Candidates, model: CovarianceModel) -> CliffordDesign:
+        return CliffordDesign(
+            self.families, candidates, model, self.gate_error * candidates.gates(self.encoding)
+        )
 
-    def rough_variance(self, model: Model) -> float:
+    def rough_variance(self, model: CovarianceModel) -> float:
         """The variance for one shot with the plain cover, which a search may halve."""
         _, solution = self.design(self.first, model).improve(_even(len(self.first)), _ROUGH_STEPS)
         return float(solution.variances.max())
 
-    def least_variance(self, model: Model) -> float:
+    def least_variance(self, model: CovarianceModel) -> float:
         """A low estimate of the variance for one shot, which needs no settings.
 
         No split has less than the observable's own variance, which is the sum of its families'. And families
@@ -80,7 +82,7 @@ class Selector:
         spread = np.sqrt(variances).sum(axis=1) ** 2 / (_FAMILIES_PER_MODE * families.num_modes)
         return float(np.maximum(variances.sum(axis=1), spread).max())
 
-    def select(self, model: Model, precision: float) -> Selection:
+    def select(self, model: CovarianceModel, precision: float) -> Selection:
         """The settings that make the shots and the loading together take the least time."""
         searching = self.rough_variance(model) / precision**2 > _SHOTS_FOR_SEARCH * len(self.first)
         design = self.design(self.pool if searching else self.first, model)
@@ -96,10 +98,10 @@ class Selector:
         shares, _ = design.improve(shares, _FINAL_STEPS, charge)
         return self._thin(design, shares, precision)
 
-    def _thin(self, design: Design, shares: Array, precision: float) -> Selection:
+    def _thin(self, design: CliffordDesign, shares: Array, precision: float) -> Selection:
         """Drop the weakest settings, fewer at a time, for as long as that saves time."""
 
-        def judged(design: Design, shares: Array) -> tuple[float, Selection]:
+        def judged(design: CliffordDesign, shares: Array) -> tuple[float, Selection]:
             shares, solution = design.improve(shares, _ROUGH_STEPS)
             shots = solution.variances.max() / precision**2
             time = shots * (shares @ design.costs) + self.load_shots * len(shares)
@@ -120,7 +122,7 @@ class Selector:
                 count //= 2
         return best
 
-    def _weakest(self, design: Design, shares: Array, count: int) -> Array:
+    def _weakest(self, design: CliffordDesign, shares: Array, count: int) -> Array:
         """Up to ``count`` settings with the smallest shares, without which every term is still measured."""
         incidence, is_term = design.candidates.incidence, self.families.is_term
         holders = np.bincount(incidence.terms, minlength=len(is_term))
@@ -134,12 +136,14 @@ class Selector:
                 count -= 1
         return dropped
 
-    def _without(self, design: Design, shares: Array, dropped: Array) -> tuple[Design, Array]:
+    def _without(self, design: CliffordDesign, shares: Array, dropped: Array) -> tuple[CliffordDesign, Array]:
         # What only weak settings measure now needs shots.
-        shares = shares[~dropped] + REVIVAL / len(shares)
+        shares = shares[~dropped] + LEAST_START_SHARE / len(shares)
         return self.design(design.candidates.select(~dropped), design.model), shares / shares.sum()
 
-    def _breed(self, design: Design, shares: Array, rng: np.random.Generator) -> tuple[Design, Array]:
+    def _breed(
+        self, design: CliffordDesign, shares: Array, rng: np.random.Generator
+    ) -> tuple[CliffordDesign, Array]:
         """Column generation: add the neighbours of the matchings in use that would be worth the most."""
         candidates = design.candidates
         if not candidates.is_matching.any():
@@ -156,7 +160,7 @@ class Selector:
         better = gains > max(solution.variances.sum(), np.sort(gains)[-min(len(gains), len(shares))])
         if not better.any():
             return design, shares
-        shares = np.concatenate([shares, np.full(better.sum(), _NEWCOMER / len(shares))])
+        shares = np.concatenate([shares, np.full(better.sum(), _NEW_SETTING_SHARE / len(shares))])
         return self.design(candidates + offspring.select(better), design.model), shares / shares.sum()
 
 

@@ -38,7 +38,7 @@ def _between(left: Sequence[int], right: Sequence[int]) -> list[Pairing]:
     """Pairings in which every label on the left meets every one on the right."""
     short, long = sorted((left, right), key=len)
     return [
-        [label for i, own in enumerate(short) for label in (own, long[(i + shift) % len(long)])]
+        [label for i, kept in enumerate(short) for label in (kept, long[(i + shift) % len(long)])]
         for shift in range(len(long) if short else 0)
     ]
 

@@ -41,8 +41,8 @@ def random_cover(
             done = (missing > 0) & (hits >= missing)
             if done.any():
                 # The draw that gives each of these products its last missing hit.
-                own = np.flatnonzero(done[terms])
-                ordered = owners[own[np.argsort(terms[own], kind="stable")]]
+                entries = np.flatnonzero(done[terms])
+                ordered = owners[entries[np.argsort(terms[entries], kind="stable")]]
                 last = ordered[np.cumsum(hits[done]) - hits[done] + missing[done] - 1].max()
             missing -= hits
         products, missing = products[missing > 0], missing[missing > 0]

@@ -61,9 +61,11 @@ def _visibility(kinds: Array, encoding: Encoding) -> tuple[float, float]:
     # Take the direction along the line in which qubits are finished sooner.
     order = min(encoding.line, encoding.line[::-1], key=lambda modes: _unfinished(touches[modes]).sum())
     strings = np.stack([pack(encoding.x), pack(encoding.z)], axis=1).reshape(n, 2, 2, -1)[order]
-    own = np.stack([0 * strings[:, 0], strings[:, 0], strings[:, 1], strings[:, 0] ^ strings[:, 1]], axis=1)
+    mode_strings = np.stack(
+        [0 * strings[:, 0], strings[:, 0], strings[:, 1], strings[:, 0] ^ strings[:, 1]], axis=1
+    )
     present, counts = np.unique(kinds, return_counts=True)
-    factors = own[:, np.column_stack([present & 3, present >> 2])[:, : 1 + (present[-1] > 3)]]
+    factors = mode_strings[:, np.column_stack([present & 3, present >> 2])[:, : 1 + (present[-1] > 3)]]
     parity = int(is_odd_permutation(kinds[order][None])[0]) if len(present) == n > 1 else None
     arguments = (factors, pack(_unfinished(touches[order])), counts, parity)
     if not np.isnan(exact := _deal(*arguments, None)):

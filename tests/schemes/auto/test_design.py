@@ -9,7 +9,7 @@ from qiskit_fermionic_shadows._base.arrays import unpack
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import qubit_terms
-from qiskit_fermionic_shadows.schemes.auto.design import Model
+from qiskit_fermionic_shadows.schemes.auto.clifford_design import CovarianceModel
 from qiskit_fermionic_shadows.schemes.auto.families import Families
 from qiskit_fermionic_shadows.schemes.auto.selection import Selector
 from tests.oracles import ground_state, majorana_product
@@ -53,7 +53,7 @@ def test_the_split_sums_to_the_hamiltonian_with_the_least_variance_that_any_spli
     families, matrices, refined
 ):
     selector = Selector(families, ENCODING, 0.0, 500)
-    design = selector.design(selector.first, Model(model_of(families, seed=1)[1], ridge=0.05))
+    design = selector.design(selector.first, CovarianceModel(model_of(families, seed=1)[1], ridge=0.05))
     incidence, rng = design.candidates.incidence, np.random.default_rng(2)
     covariance = block_diag(*(design.covariances[b] for b in range(len(design.covariances.blocks.sizes))))
     if refined:
@@ -77,7 +77,7 @@ def test_the_split_sums_to_the_hamiltonian_with_the_least_variance_that_any_spli
 def test_dearer_loading_gives_fewer_settings_and_more_shots(families):
     probabilities = np.abs(ground_state("H3")[2]) ** 2
     shots = np.random.default_rng(3).choice(2**N, size=4000, p=probabilities).astype(np.uint8)
-    model = Model(families.covariances(shots[:, None]), ridge=1 / len(shots))
+    model = CovarianceModel(families.covariances(shots[:, None]), ridge=1 / len(shots))
     cheap, dear = (Selector(families, ENCODING, 0.0, load).select(model, 1e-3) for load in (5, 50_000))
     assert len(cheap.shares) > len(dear.shares)
     assert cheap.shots < dear.shots

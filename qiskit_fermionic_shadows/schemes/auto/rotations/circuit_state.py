@@ -11,7 +11,7 @@ from ....algebra.encoding import Encoding
 from ....circuits.ansatz import Ansatz
 from ....classical.amplitudes import WIDEST_SPARSE, SparseState
 from ....classical.gate_list import GateList, OutOfReachError
-from .determinants import Guess
+from .ci_state import CIState
 
 # The smallest amplitudes are dropped beyond this many, which is more than a plan is made from.
 _MOST_AMPLITUDES = 2**13
@@ -23,7 +23,7 @@ _MOST_EFFORT = 2e7
 _NEGLIGIBLE = 1e-7
 
 
-def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> Guess | None:
+def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState | None:
     """None for a circuit that spreads over too many amplitudes, leaves a mixed state, or has an opaque gate.
 
     A gate that lists a whole state vector is opaque: plans are not to gain from what only a simulation has.
@@ -44,7 +44,7 @@ def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> Guess | 
     return _in_modes(state.indices & ((1 << len(ansatz.qubits)) - 1), state.amplitudes, encoding)
 
 
-def listed_state(ansatz: Ansatz, encoding: Encoding) -> Guess | None:
+def listed_state(ansatz: Ansatz, encoding: Encoding) -> CIState | None:
     """The state of a circuit that is one gate with a list of amplitudes. It serves only to refute a guess."""
     steps, width = ansatz.circuit.data, len(ansatz.qubits)
     if len(steps) != 1 or not isinstance(operation := steps[0].operation, Initialize | StatePreparation):
@@ -52,11 +52,11 @@ def listed_state(ansatz: Ansatz, encoding: Encoding) -> Guess | None:
     qubits = tuple(ansatz.circuit.find_bit(qubit).index for qubit in steps[0].qubits)
     if qubits != ansatz.qubits or len(operation.params) != 2**width or isinstance(operation.params[0], str):
         return None
-    listed = Guess(np.arange(2**width), np.array(operation.params, dtype=complex)).largest(_MOST_AMPLITUDES)
+    listed = CIState(np.arange(2**width), np.array(operation.params, dtype=complex)).largest(_MOST_AMPLITUDES)
     return _in_modes(listed.determinants, listed.amplitudes, encoding)
 
 
-def _in_modes(indices: Array, amplitudes: Array, encoding: Encoding) -> Guess | None:
+def _in_modes(indices: Array, amplitudes: Array, encoding: Encoding) -> CIState | None:
     """A state of the qubits as determinants, if the encoding takes determinants to basis states."""
     n = encoding.num_modes
     x, z, signs = encoding.to_paulis(majorana.occupation_products(n))
@@ -77,4 +77,4 @@ def _in_modes(indices: Array, amplitudes: Array, encoding: Encoding) -> Guess | 
     largest = amplitudes[np.abs(amplitudes).argmax()]
     amplitudes = amplitudes * abs(largest) / largest
     is_real = np.abs(amplitudes.imag).max() < _NEGLIGIBLE
-    return Guess(determinants, amplitudes.real if is_real else amplitudes).largest(len(indices))
+    return CIState(determinants, amplitudes.real if is_real else amplitudes).largest(len(indices))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...._base.arrays import Array
-from .determinants import Action, Guess, positions
+from .ci_state import Action, CIState, positions
 
 # A matrix is kept sparse if less than this part of it is filled.
 _SPARSE = 0.04
@@ -17,14 +17,14 @@ _LEAST_TO_SPLIT = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class _SymmetryBlock:
     """The covariances of some ``coordinates``, as ``factors`` to apply in turn: Jᵀ J alone, or J and Jᵀ."""
 
     coordinates: Array | slice
     factors: tuple[Array | csr_array, ...]
 
     @classmethod
-    def of(cls, coordinates: Array | slice, images: Array) -> Block:
+    def of(cls, coordinates: Array | slice, images: Array) -> _SymmetryBlock:
         """In the form that is quicker to apply."""
         is_wide = images.shape[1] > 2 * len(images)
         return cls(coordinates, (images, images.T) if is_wide else (images.T @ images,))
@@ -41,36 +41,36 @@ class Covariance:
     The state's symmetries split Jᵀ J into ``blocks``.
     """
 
-    blocks: list[Block]
+    blocks: list[_SymmetryBlock]
     rest: csr_array
     means: Array
 
     @classmethod
-    def of(cls, guess: Guess, action: Action, size: int, most_rows: int) -> Covariance:
+    def of(cls, state: CIState, action: Action, size: int, most_rows: int) -> Covariance:
         """For the ``action`` of a space with ``size`` coordinates."""
-        sources, moves, values = action.elements(guess.determinants)
-        values = values * guess.amplitudes[sources]
-        operators, targets = action.operators[moves], action.targets(guess.determinants[sources], moves)
-        if guess.is_coherent:
+        sources, moves, values = action.elements(state.determinants)
+        values = values * state.amplitudes[sources]
+        operators, targets = action.operators[moves], action.targets(state.determinants[sources], moves)
+        if state.is_coherent:
             reached, rows = np.unique(targets, return_inverse=True)
             sizes = np.bincount(rows, np.abs(values) ** 2)
-            kept = np.union1d(guess.determinants, reached[np.argsort(-sizes, kind="stable")[:most_rows]])
-            rows, own = positions(kept, reached)[rows], positions(kept, guess.determinants)
+            kept = np.union1d(state.determinants, reached[np.argsort(-sizes, kind="stable")[:most_rows]])
+            rows, occupied_rows = positions(kept, reached)[rows], positions(kept, state.determinants)
         else:
-            kept, own = guess.determinants, np.arange(len(guess.determinants))
+            kept, occupied_rows = state.determinants, np.arange(len(state.determinants))
             rows = np.where(targets == kept[sources], sources, -1)
         inside = rows >= 0
         images = np.zeros((len(kept), size), dtype=values.dtype)
         np.add.at(images.ravel(), rows[inside] * size + operators[inside], values[inside])
-        means = (guess.amplitudes.conj() @ images[own]).real
-        images[own] -= np.outer(guess.amplitudes, means)
+        means = (state.amplitudes.conj() @ images[occupied_rows]).real
+        images[occupied_rows] -= np.outer(state.amplitudes, means)
         if np.iscomplexobj(images):
             images = np.concatenate([images.real, images.imag])
         paths = sources[~inside] * len(action.flips) + action.families[moves[~inside]]
-        shape = (len(guess.determinants) * len(action.flips), size)
+        shape = (len(state.determinants) * len(action.flips), size)
         apart = csr_array((values[~inside], (paths, operators[~inside])), shape)
         rest = csr_array((apart.conj().T @ apart).real)
-        if not guess.is_coherent:
+        if not state.is_coherent:
             diagonal = csr_array(images)
             return cls([], (rest + diagonal.T @ diagonal).astype(np.float32), means)
         return cls(_blocks(images.astype(np.float32)), rest.astype(np.float32), means)
@@ -100,14 +100,14 @@ class Covariance:
         return np.asarray(result + result.T) / 2
 
 
-def _blocks(images: Array) -> list[Block]:
+def _blocks(images: Array) -> list[_SymmetryBlock]:
     """The blocks of Jᵀ J, for the matrix J of the ``images``."""
     if images.size < _LEAST_TO_SPLIT:
-        return [Block.of(slice(None), images)]
+        return [_SymmetryBlock.of(slice(None), images)]
     is_entry = images != 0
     if np.count_nonzero(is_entry) < _SPARSE * images.size:
         sparse = csr_array(images)
-        return [Block(slice(None), (sparse, csr_array(sparse.T)))]
+        return [_SymmetryBlock(slice(None), (sparse, csr_array(sparse.T)))]
     blocks, left = [], is_entry.any(axis=1)
     while left.any():
         # Symmetries are few, and so are the steps that it takes to gather all the rows of one.
@@ -115,6 +115,6 @@ def _blocks(images: Array) -> list[Block]:
         while not np.array_equal(rows, found):
             rows, columns = found, is_entry[found].any(axis=0)
             found = (is_entry & columns).any(axis=1)
-        blocks.append(Block.of(np.flatnonzero(columns), images[rows][:, columns]))
+        blocks.append(_SymmetryBlock.of(np.flatnonzero(columns), images[rows][:, columns]))
         left &= ~rows
     return blocks

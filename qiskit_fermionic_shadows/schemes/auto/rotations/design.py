@@ -14,14 +14,14 @@ from ....data.settings import Matchings
 from ....data.split import Split
 from ....statistics.allowances import PLANNED_SHARE, UNSEEN_EVENTS
 from ...allocation import allocate, allocate_above
-from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
-from .belief import MOST_DETERMINANTS, Belief
+from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, PreparationModel
+from .ci_state import CIState
 from .covariance import Covariance
-from .determinants import Guess
-from .faults import flip_covariances, scramble_covariances
 from .frames import Frames
-from .problem import Problem
-from .search import Search
+from .noise import flip_covariances, scramble_covariances
+from .prior import MOST_DETERMINANTS, StatePrior
+from .problem import RotationProblem
+from .rotation_search import RotationSearch
 from .starts import factor_rotations, num_spanning, spanning_rotations
 from .weights import exact_weights, rough_weights
 
@@ -43,25 +43,25 @@ _RIDGES = (2e-5, 1e-2)
 # rotations.
 _SMALL_SWEEPS, _SWEEPS, _WARM_SWEEPS = 30, 16, 3
 # A space is small up to this many coordinates. There, weights and shares are chosen in turn this many times.
-_MOST_SMALL, _TURNS = 700, 3
+_MOST_SMALL, _ALTERNATIONS = 700, 3
 # A search has stalled when this many sweeps together have changed the shots by less than this part.
 _PATIENCE, _LEAST_GAIN = 5, 0.03
 # Once a search's own weights are good enough, it takes this many sweeps to bring their sum nearer to the
 # observable, each with this many times the penalty.
-_CLOSING_SWEEPS, _FIRMER = 2, 3
+_CLOSING_SWEEPS, _PENALTY_GROWTH = 2, 3
 # It ends if exact weights then take at most this many times its own shots. If not, it tries them again once
 # its sweeps have grown by the second factor.
-_CLOSE, _RESPITE = 1.15, 1.5
+_CLOSE, _RETRY_GROWTH = 1.15, 1.5
 # The last state's rotations are searched further only if they now cost this many times what they did.
 _DRIFT = 1.3
 # Every setting is planned with this part of an even share, which keeps the equations well conditioned.
 _LEAST_SHARE = 0.02
 # A shot's first failed gate does this many times the usual harm, and further ones less by the second figure.
-_FEW_FAULTS, _SATURATION = 1.2, 1.8
+_FIRST_FAULT_FACTOR, _SATURATION = 1.2, 1.8
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class RotationDesign:
     """Settings whose first is the diagonal one, with weights that add up to the observables exactly.
 
     Attributes:
@@ -127,19 +127,19 @@ class Designer:
         preparation: The device's faults, which explain a part of the belief's doubt.
     """
 
-    problem: Problem
-    belief: Belief
+    problem: RotationProblem
+    prior: StatePrior
     precision: float
     load_shots: float
     errors: Callable[[Frames], Array]
-    preparation: Preparation = field(default_factory=Preparation)
+    preparation: PreparationModel = field(default_factory=PreparationModel)
 
     @cached_property
     def _covariance(self) -> Covariance:
-        return self._covariance_of(self.belief.guess)
+        return self._covariance_of(self.prior.state)
 
-    def _covariance_of(self, guess: Guess) -> Covariance:
-        return Covariance.of(guess, self.problem.action, self.problem.space.size, MOST_DETERMINANTS)
+    def _covariance_of(self, state: CIState) -> Covariance:
+        return Covariance.of(state, self.problem.action, self.problem.space.size, MOST_DETERMINANTS)
 
     @cached_property
     def _extras(self) -> Array:
@@ -150,7 +150,7 @@ class Designer:
     def _noise(self, frames: Frames) -> Array:
         """The variance that doubt and failed gates add to each reading of each setting."""
         # One flipped bit changes the sign of two parities in n, and so adds 8 / n times a fragment's norm.
-        odds = (self.belief.doubt + self.errors(frames)) * 8 / self.problem.space.modes.size
+        odds = (self.prior.infidelity + self.errors(frames)) * 8 / self.problem.space.modes.size
         return np.asarray(np.minimum(odds, 1))
 
     def _ridge(self, variances: Array) -> float:
@@ -166,12 +166,12 @@ class Designer:
         if not preparation.faults:
             return _among(covariance, frames, self._noise(frames))
         # Shots may have shown fewer faults than were expected. Any further doubt is about the state itself.
-        seen = min(self.belief.doubt / preparation.faults, 1)
+        seen = min(self.prior.infidelity / preparation.faults, 1)
         failed = seen * (preparation.faults - preparation.misread) + self.errors(frames)
-        failed = failed * _FEW_FAULTS / (1 + _SATURATION * failed)
+        failed = failed * _FIRST_FAULT_FACTOR / (1 + _SATURATION * failed)
         flips = seen * preparation.misread + GATE_FLIPS * failed
         scrambled = np.minimum(GATE_SCRAMBLES * failed * 8 / space.modes.size, 1)
-        unknown = min(max(self.belief.doubt - preparation.faults, 0) * 8 / space.modes.size, 1)
+        unknown = min(max(self.prior.infidelity - preparation.faults, 0) * 8 / space.modes.size, 1)
         means = frames.overlaps(covariance.means[None])[0]
         return np.asarray(
             _among(covariance, frames, np.full(len(frames), unknown))
@@ -185,17 +185,18 @@ class Designer:
             return _among(self._covariance, frames, self._noise(frames))
         return self.covariances(frames)
 
-    def noise_part(self, design: Design) -> float:
+    def noise_part(self, design: RotationDesign) -> float:
         """The part of a design's shots that the guess itself would not need."""
         covariances = _among(self._covariance, design.frames, np.zeros(len(design.frames)))
         clean, noisy = (
-            allocate(own.variances, 1.0).sum() for own in (replace(design, covariances=covariances), design)
+            allocate(candidate.variances, 1.0).sum()
+            for candidate in (replace(design, covariances=covariances), design)
         )
         return float(1 - clean / noisy) if noisy > clean else 0.0
 
     def weighted(
         self, frames: Frames, covariances: Array, start: tuple[Array, Array] | None = None
-    ) -> Design | None:
+    ) -> RotationDesign | None:
         """The best weights for these settings, found in turn with the shares of the shots.
 
         ``start`` has the variances and the norms of fragments that are nearly the best.
@@ -208,13 +209,13 @@ class Designer:
         elif len(self._extras):
             # A share that is too large dies away much faster than one that is too small grows.
             loads[-len(self._extras) :] = len(frames) ** 2
-        for _ in range((_TURNS if is_small else 1) * (2 if start is None else 1)):
+        for _ in range((_ALTERNATIONS if is_small else 1) * (2 if start is None else 1)):
             shares = allocate(loads, 1.0) + np.finfo(float).tiny
             shares = shares / shares.sum() + _LEAST_SHARE / len(shares)
             weights = exact_weights(frames, covariances + ridge * one, shares, self.problem.observables)
             if weights is None:
                 break
-            design = Design(frames, weights, covariances, self.precision)
+            design = RotationDesign(frames, weights, covariances, self.precision)
             ridge = self._ridge(design.variances)
             loads = design.variances + ridge * design.norms
         # Once the floors alone set the shots, a larger ridge lowers them, for variance that is to spare.
@@ -226,19 +227,19 @@ class Designer:
             design = trial
         return design
 
-    def best(self, last: Design | None) -> Design | None:
+    def best(self, last: RotationDesign | None) -> RotationDesign | None:
         """The design that takes the least time, of those found. ``last`` was made for another state."""
-        design, blur = self._best(last), self.belief.blur
+        design, dephasing = self._best(last), self.prior.dephasing
         if design is not None and self.preparation.residuals.counted < 1 and self.preparation.faults:
             design = replace(design, covariances=self.covariances(design.frames))
-        if design is None or not blur:
+        if design is None or not dephasing:
             return design
         # Weights fitted to the blur would leave the guess itself too little variance to be measured.
-        mixture = self._covariance_of(replace(self.belief.guess, is_coherent=False))
-        blurred = self._with_noise(mixture, design.frames)
-        return replace(design, covariances=(1 - blur) * design.covariances + blur * blurred)
+        mixture = self._covariance_of(replace(self.prior.state, is_coherent=False))
+        dephased = self._with_noise(mixture, design.frames)
+        return replace(design, covariances=(1 - dephasing) * design.covariances + dephasing * dephased)
 
-    def _best(self, last: Design | None) -> Design | None:
+    def _best(self, last: RotationDesign | None) -> RotationDesign | None:
         space, observables = self.problem.space, self.problem.observables
         if last is not None:
             design = self.weighted(last.frames, self._to_fit(last.frames), (last.variances, last.norms))
@@ -263,17 +264,17 @@ class Designer:
         searched = self._searched(Frames(space, spanning_rotations(space, factors)), None, sweeps)
         return min(filter(None, (plain, searched)), key=self.time, default=None)
 
-    def time(self, design: Design) -> float:
+    def time(self, design: RotationDesign) -> float:
         """The time that a design takes, counted in shots."""
         return design.shots + self.load_shots * len(design.frames)
 
-    def _searched(self, frames: Frames, best: Design | None, sweeps: int) -> Design | None:
+    def _searched(self, frames: Frames, best: RotationDesign | None, sweeps: int) -> RotationDesign | None:
         """The best of ``best`` and the designs that a search finds."""
         main = self.problem.observables[self.problem.main]
         weights = (
             rough_weights(frames, main) if best is None else best.weights[self.problem.main, : len(frames)]
         )
-        search, noise = Search(frames, weights, main, self._covariance), self._noise(frames)
+        search, noise = RotationSearch(frames, weights, main, self._covariance), self._noise(frames)
         is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
         history: deque[float] = deque(maxlen=_PATIENCE + 1)
         good = judged = 0
@@ -282,7 +283,7 @@ class Designer:
             return (search.variances + noise * search.norms)[:, None], search.norms[:, None]
 
         for sweep in range(1, sweeps + 1):
-            search.sweep(noise + self._ridge(moments()[0]), _FIRMER ** min(good, _CLOSING_SWEEPS))
+            search.sweep(noise + self._ridge(moments()[0]), _PENALTY_GROWTH ** min(good, _CLOSING_SWEEPS))
             variances, norms = moments()
             shots, floor = _shots(search.shortfall * variances, norms, self.precision)
             history.append(shots)
@@ -290,8 +291,8 @@ class Designer:
             is_last = sweep == sweeps or (
                 sweep > _PATIENCE and max(history) < (1 + _LEAST_GAIN) * min(history)
             )
-            is_ripe = good > _CLOSING_SWEEPS if is_alone else sweep > 1
-            if not is_last and not (is_ripe and sweep > _RESPITE * judged):
+            is_ready = good > _CLOSING_SWEEPS if is_alone else sweep > 1
+            if not is_last and not (is_ready and sweep > _RETRY_GROWTH * judged):
                 continue
             found = Frames(frames.space, np.concatenate([search.rotations(), self._extras]))
             earlier = None if best is None else (best.variances, best.norms)
@@ -304,15 +305,18 @@ class Designer:
                 # The search serves only the main observable, and in the end at the others' cost.
                 is_stalled = best is not None and design.shots > (1 - _LEAST_GAIN) * best.shots
                 is_done = design.excess < _ENOUGH or is_stalled
-            best, judged = min(filter(None, (best, design)), key=lambda own: own.shots, default=None), sweep
+            best, judged = (
+                min(filter(None, (best, design)), key=lambda candidate: candidate.shots, default=None),
+                sweep,
+            )
             if is_last or is_done:
                 break
         return best
 
 
 def _among(covariance: Covariance, frames: Frames, ridges: Array) -> Array:
-    own = np.array([covariance.among(frames.rough.readings(setting)) for setting in range(len(frames))])
-    return np.asarray(own + ridges[:, None, None] * np.eye(own.shape[1]))
+    noiseless = np.array([covariance.among(frames.rough.readings(setting)) for setting in range(len(frames))])
+    return np.asarray(noiseless + ridges[:, None, None] * np.eye(noiseless.shape[1]))
 
 
 def _shots(variances: Array, jumps: Array, precision: float) -> tuple[float, float]:

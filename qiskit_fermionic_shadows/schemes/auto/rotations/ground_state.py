@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigsh
 
 from ...._base.arrays import Array
-from .determinants import Action, Guess, positions
+from .ci_state import Action, CIState, positions
 
 # The selected determinants grow by this factor at a time, to this many times those that are kept.
 _GROWTH = 8
@@ -19,7 +19,7 @@ _LARGEST_DENSE = 200
 _LEAST_AMPLITUDE = 1e-5
 
 
-def lowest_state(hamiltonian: Action, start: Array, most: int) -> Guess:
+def lowest_state(hamiltonian: Action, start: Array, most: int) -> CIState:
     """Add to ``start`` the determinants that perturbation theory favours, and keep the ``most`` largest."""
     determinants = np.unique(start)
     while True:
@@ -31,25 +31,25 @@ def lowest_state(hamiltonian: Action, start: Array, most: int) -> Guess:
             csr_array((values[inside], (rows[inside], sources[inside])), (count,) * 2)
         )
         others, rows = np.unique(targets[~inside], return_inverse=True)
-        pulls = np.abs(
+        couplings = np.abs(
             csr_array((values[~inside], (rows, sources[~inside])), (len(others), count)) @ amplitudes
         )
         room = min(_SURPLUS * most, _GROWTH * count) - count
-        likely = np.argsort(-pulls, kind="stable")[: 4 * max(room, 0)]
+        likely = np.argsort(-couplings, kind="stable")[: 4 * max(room, 0)]
         gaps = np.abs(hamiltonian.diagonal(others[likely]) - energy)
-        sizes = pulls[likely] / (gaps + pulls[likely] + np.finfo(float).tiny)
+        sizes = couplings[likely] / (gaps + couplings[likely] + np.finfo(float).tiny)
         added = likely[np.argsort(-sizes, kind="stable")[: min(room, np.sum(sizes > _LEAST_AMPLITUDE))]]
         if not len(added):
-            return Guess(determinants, amplitudes).largest(most)
+            return CIState(determinants, amplitudes).largest(most)
         determinants = np.union1d(determinants, others[added])
 
 
 def lowest_determinant(hamiltonian: Action, species: Sequence[tuple[Array, int]]) -> int:
     """A determinant that no move of one particle improves, with this many particles on each set of modes."""
     bits = [1 << np.flatnonzero(members) for members, _ in species]
-    best = sum(int(own[:count].sum()) for own, (_, count) in zip(bits, species, strict=True))
+    best = sum(int(modes[:count].sum()) for modes, (_, count) in zip(bits, species, strict=True))
     while True:
-        moves = [(own[own & best != 0, None] | own[own & best == 0]).ravel() for own in bits]
+        moves = [(modes[modes & best != 0, None] | modes[modes & best == 0]).ravel() for modes in bits]
         trials = best ^ np.concatenate([[0], *moves])
         energies = hamiltonian.diagonal(trials)
         if energies.min() >= energies[0] - 1e-12 * np.abs(energies).max():

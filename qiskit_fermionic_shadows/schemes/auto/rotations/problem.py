@@ -16,7 +16,7 @@ from ....algebra import majorana
 from ....algebra.system import System
 from ....algebra.terms import Terms
 from ...lifting import check_symmetries, lifted
-from .determinants import Action
+from .ci_state import Action
 from .space import Space
 from .weights import MOST_FACTORISED
 
@@ -33,7 +33,7 @@ _MOST_LEFT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RotationProblem:
     """Observable o is the operator with the coordinates ``observables[o]``, plus its part of the ``rest``.
 
     The rotations are chosen for the observable ``main``, which has the most terms.
@@ -47,7 +47,7 @@ class Problem:
     is_one_excitation: bool
 
     @classmethod
-    def of(cls, terms: Terms, system: System) -> Problem | None:
+    def of(cls, terms: Terms, system: System) -> RotationProblem | None:
         """None if rotations cannot serve the main observable."""
         try:
             check_symmetries(system.encoding)
@@ -57,9 +57,9 @@ class Problem:
         given = [(terms.products[row.indices], row.data) for row in rows]
         main = int(np.argmax([np.isin(majorana.degrees(products), (2, 4)).sum() for products, _ in given]))
         best: tuple[float, Space] | None = None
-        chief = lifted(*given[main], system.encoding)
-        for space in _spaces(*chief, system):
-            left = _projected(space, *chief)[3]
+        main_terms = lifted(*given[main], system.encoding)
+        for space in _spaces(*main_terms, system):
+            left = _projected(space, *main_terms)[3]
             if left <= _MOST_LEFT and (best is None or left < best[0] / 2):
                 best = left, space
             if not left:
@@ -68,9 +68,9 @@ class Problem:
             return None
         space = best[1]
         observables = np.zeros((len(given), space.size))
-        for o, own in enumerate(given):
-            if len(own[0]):
-                coordinates, products, values, left = _projected(space, *lifted(*own, system.encoding))
+        for o, observable in enumerate(given):
+            if len(observable[0]):
+                coordinates, products, values, left = _projected(space, *lifted(*observable, system.encoding))
                 if left <= _MOST_LEFT:
                     kept = ~system.vanishes(products)
                     observables[o], given[o] = coordinates, (products[kept], values[kept])
@@ -135,8 +135,14 @@ def _size(num_modes: int, has_spins: bool, is_tied: bool, is_real: bool) -> int:
     """`Space.size`, without building the space."""
     k = num_modes // 2 if has_spins else num_modes
     one_body = comb(k + 1, 2) if is_real else k**2
-    own = one_body + (k**2 * (k**2 - 1) // 12 if is_real else comb(k, 2) ** 2)
-    return own if not has_spins else own + comb(one_body + 1, 2) if is_tied else 2 * own + one_body**2
+    per_spin = one_body + (k**2 * (k**2 - 1) // 12 if is_real else comb(k, 2) ** 2)
+    return (
+        per_spin
+        if not has_spins
+        else per_spin + comb(one_body + 1, 2)
+        if is_tied
+        else 2 * per_spin + one_body**2
+    )
 
 
 @lru_cache(maxsize=16)

@@ -130,8 +130,8 @@ class Space:
         single = pack(np.eye(self.modes.size, dtype=bool))[self.modes]
         masks = np.concatenate(
             [
-                np.concatenate([own, own[i] | single[(copy + channel) % len(single), j]])
-                for copy, own in enumerate(single)
+                np.concatenate([bits, bits[i] | single[(copy + channel) % len(single), j]])
+                for copy, bits in enumerate(single)
             ]
         )
         first, inverse = unique_rows(masks)

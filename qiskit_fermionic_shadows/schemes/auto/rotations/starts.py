@@ -15,15 +15,15 @@ _SURPLUS = 1.8
 # Rotations that share the molecule's symmetry do not span the space, and the search would keep that
 # symmetry. So each is turned by random angles of about this size. At 0.1 they barely span it, and
 # what the search's weights miss can take half as many shots again.
-_KICK = 0.25
+_PERTURBATION = 0.25
 
 
 def num_spanning(space: Space) -> int:
     """How many general rotations span the space, with room to choose the weights."""
     # Each species' number of particles, times any one-body operator, is common to many settings.
     species = len(space.modes) * len(np.unique(space.groups))
-    own = space.num_readings - species * (space.num_orbitals - 1)
-    return int(np.ceil(_SURPLUS * space.size / max(own, 1))) + 1
+    independent = space.num_readings - species * (space.num_orbitals - 1)
+    return int(np.ceil(_SURPLUS * space.size / max(independent, 1))) + 1
 
 
 def factor_rotations(space: Space, observables: Array) -> Array:
@@ -51,7 +51,7 @@ def factor_rotations(space: Space, observables: Array) -> Array:
 def spanning_rotations(space: Space, factors: Array) -> Array:
     """The first of `factor_rotations`, turned a little, and random ones after them if they are too few."""
     count, rng = num_spanning(space), np.random.default_rng(0)
-    sizes = np.where(np.arange(count) < len(factors), _KICK, 1.0)
+    sizes = np.where(np.arange(count) < len(factors), _PERTURBATION, 1.0)
     sizes[0] = 0
     angles = sizes[:, None] * rng.normal(size=(count, len(space.generators)))
     rotations = factors[np.minimum(np.arange(count), len(factors) - 1)]

@@ -132,13 +132,13 @@ def rough_weights(frames: Frames, observable: Array) -> Array:
     shares = np.ones((len(frames), 1), dtype=np.float32)
     shares[0] = _DIAGONAL_SHARE * len(frames)
     diagonal = EXACT + sum(
-        share * np.einsum("cr,cr->c", own := frames.readings(setting), own)
+        share * np.einsum("cr,cr->c", readings := frames.readings(setting), readings)
         for setting, share in enumerate(shares)
     )
     weights = _conjugate_gradients(
         frames,
         lambda overlaps: shares * overlaps,
-        lambda own: own / diagonal,
+        lambda residual: residual / diagonal,
         observable / unit,
         _ROUGH_STEPS,
     )

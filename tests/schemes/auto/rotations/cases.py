@@ -13,7 +13,7 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import qubit_terms
-from qiskit_fermionic_shadows.schemes.auto.rotations.problem import Problem
+from qiskit_fermionic_shadows.schemes.auto.rotations.problem import RotationProblem
 from tests.oracles import annihilators, ground_state
 from tests.schemes.operators import on_qubits, two_body
 
@@ -73,7 +73,9 @@ def terms_of(*observables):
 
 
 def problem_of(*observables):
-    return Problem.of(terms_of(*observables), System(Encoding.jordan_wigner(observables[0].num_qubits)))
+    return RotationProblem.of(
+        terms_of(*observables), System(Encoding.jordan_wigner(observables[0].num_qubits))
+    )
 
 
 def fragment_matrices(split, column=0):

@@ -21,9 +21,9 @@ from qiskit_fermionic_shadows.analysis.states import fragment_variances, simulat
 from qiskit_fermionic_shadows.data.plan import Plan, plans_for
 from qiskit_fermionic_shadows.data.settings import OrbitalRotations
 from qiskit_fermionic_shadows.schemes.auto import AutoScheme
-from qiskit_fermionic_shadows.schemes.auto.rotations import search
-from qiskit_fermionic_shadows.schemes.auto.rotations.search import Search
-from qiskit_fermionic_shadows.schemes.preparation import Preparation
+from qiskit_fermionic_shadows.schemes.auto.rotations import rotation_search as rotation_search
+from qiskit_fermionic_shadows.schemes.auto.rotations.rotation_search import RotationSearch
+from qiskit_fermionic_shadows.schemes.preparation import PreparationModel
 from qiskit_fermionic_shadows.schemes.scheme import ObservableRequest
 from tests.mitigation.noisy import determinant, noisy_simulator
 from tests.oracles import assert_agrees, ground_state, molecule, preparation, random_state
@@ -57,8 +57,10 @@ class Run:
 @pytest.fixture
 def steps(monkeypatch):
     """The steps of each sweep of the searches so far."""
-    taken, sweep = [], Search.sweep
-    monkeypatch.setattr(Search, "sweep", lambda *given: (taken.append(search._STEPS), sweep(*given)))
+    taken, sweep = [], RotationSearch.sweep
+    monkeypatch.setattr(
+        RotationSearch, "sweep", lambda *given: (taken.append(rotation_search._STEPS), sweep(*given))
+    )
     return taken
 
 
@@ -212,7 +214,9 @@ def test_a_splitter_carries_on_from_rotations_that_another_chose(steps):
     hamiltonian, _, state = ground_state("H3")
     encoding, rng = Encoding.jordan_wigner(6), np.random.default_rng(0)
     request = ObservableRequest(System(encoding), terms_of(hamiltonian))
-    first, second = (AutoScheme().for_observables(request, rng).splitter_for(Preparation()) for _ in "ab")
+    first, second = (
+        AutoScheme().for_observables(request, rng).splitter_for(PreparationModel()) for _ in "ab"
+    )
     pilot = [simulate(Plan(first.pilot_value(5e-4).lineup[0], np.array([200])), state, encoding, rng)]
     second.pilot_value(1e-3)
     for splitter in (first, second):

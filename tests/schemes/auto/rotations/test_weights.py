@@ -12,12 +12,12 @@ from scipy.sparse import issparse
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.schemes.auto.rotations import problem as problems
 from qiskit_fermionic_shadows.schemes.auto.rotations import weights as weighting
-from qiskit_fermionic_shadows.schemes.auto.rotations.belief import Belief
+from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
 from qiskit_fermionic_shadows.schemes.auto.rotations.covariance import Covariance
-from qiskit_fermionic_shadows.schemes.auto.rotations.design import Design, Designer
-from qiskit_fermionic_shadows.schemes.auto.rotations.determinants import Guess
-from qiskit_fermionic_shadows.schemes.auto.rotations.faults import flip_covariances, scramble_covariances
+from qiskit_fermionic_shadows.schemes.auto.rotations.design import Designer, RotationDesign
 from qiskit_fermionic_shadows.schemes.auto.rotations.frames import Frames
+from qiskit_fermionic_shadows.schemes.auto.rotations.noise import flip_covariances, scramble_covariances
+from qiskit_fermionic_shadows.schemes.auto.rotations.prior import StatePrior
 from qiskit_fermionic_shadows.schemes.auto.rotations.space import Space
 from qiskit_fermionic_shadows.schemes.auto.rotations.starts import factor_rotations, spanning_rotations
 from qiskit_fermionic_shadows.schemes.auto.rotations.weights import exact_weights
@@ -35,8 +35,10 @@ from tests.schemes.operators import on_qubits
 
 
 def designer(problem, state, precision):
-    guess = Guess(np.arange(len(state)), state).largest(np.count_nonzero(abs(state) > 1e-9))
-    return Designer(problem, Belief(guess, 0.0, True), precision, 500, lambda frames: np.zeros(len(frames)))
+    guess = CIState(np.arange(len(state)), state).largest(np.count_nonzero(abs(state) > 1e-9))
+    return Designer(
+        problem, StatePrior(guess, 0.0, True), precision, 500, lambda frames: np.zeros(len(frames))
+    )
 
 
 def general_frames(problem):
@@ -81,9 +83,11 @@ def test_covariances_are_those_of_a_complex_state_without_a_particle_number_or_o
     state = random_state(space.modes.size, 3)
     weights = np.random.default_rng(0).normal(size=(3, space.num_readings))
     covariance = Covariance.of(
-        Guess(np.arange(len(state)), state, is_coherent), problem.action, space.size, 64
+        CIState(np.arange(len(state)), state, is_coherent), problem.action, space.size, 64
     )
-    split = Design(frames, weights[None], np.zeros((3, space.num_readings, space.num_readings)), 1.0).split()
+    split = RotationDesign(
+        frames, weights[None], np.zeros((3, space.num_readings, space.num_readings)), 1.0
+    ).split()
     density = np.outer(state, state.conj()) if is_coherent else np.diag(abs(state) ** 2)
     exact = [(np.trace(density @ f @ f) - np.trace(density @ f) ** 2).real for f in fragment_matrices(split)]
     np.testing.assert_allclose(np.diag(covariance.among(frames.fragments(weights))), exact, rtol=1e-4)
@@ -163,7 +167,7 @@ def test_a_space_too_large_to_factorise_is_solved_by_iterating_or_not_at_all(mon
 @pytest.mark.parametrize("determinants", [2, 69], ids=["sparse", "in blocks"])
 def test_covariances_keep_their_values_in_the_forms_of_larger_states(determinants):
     operator, _, state = ground_state("LiH")
-    problem, guess = problem_of(operator), Guess(np.arange(len(state)), state).largest(determinants)
+    problem, guess = problem_of(operator), CIState(np.arange(len(state)), state).largest(determinants)
     space, state = problem.space, np.bincount(guess.determinants, guess.amplitudes.real, len(state))
     covariance = Covariance.of(guess, problem.action, space.size, 600)
     assert issparse(covariance.blocks[0].factors[0]) if determinants == 2 else len(covariance.blocks) > 1

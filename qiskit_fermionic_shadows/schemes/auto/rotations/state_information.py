@@ -15,13 +15,13 @@ from ....circuits.ansatz import Ansatz
 from ....classical.proofs import conserved_numbers
 from ....data.plan import Samples
 from ....data.readings import occupations_of
-from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, Preparation
+from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, PreparationModel
 from ...splits import VarianceSource
-from ..splitter import are_alike
-from .belief import MOST_DETERMINANTS, Belief, believed, declared_guess
+from ..clifford_splitter import are_alike
+from .ci_state import CIState
 from .circuit_state import circuit_state, listed_state
-from .determinants import Guess
-from .problem import Problem
+from .prior import MOST_DETERMINANTS, StatePrior, ground_state_of, prior_from_shots
+from .problem import RotationProblem
 
 # Two guesses with this fidelity are the same state, and below the second figure one refutes the other.
 _SAME_STATE = 1 - 1e-4
@@ -29,30 +29,30 @@ _NOT_REFUTED = 0.9
 # Nothing has checked a guess from the declarations, and an ansatz is seldom the ground state. This blur
 # allows for one with half the correlation amplitudes, as
 # test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
-_UNCHECKED_BLUR = 0.1
-_MOST_OCCUPATIONS = 2**15
+_UNCHECKED_DEPHASING = 0.1
+_MOST_PRIOR_SHOTS = 2**15
 _SIMULATED_SHOTS = 2**14
 # The particle numbers that a circuit's gates prove, for as long as its states are being planned.
 _PROVED: WeakKeyDictionary[Ansatz, tuple[int, ...] | None] = WeakKeyDictionary()
 
 
-class Evidence:
+class StateInformation:
     """Gathers one state's shots of the diagonal setting, as ``occupations``, and draws a belief from them."""
 
-    def __init__(self, system: System, preparation: Preparation):
+    def __init__(self, system: System, preparation: PreparationModel):
         self._system, self._preparation = system, preparation
         self.occupations = np.zeros((0, (system.num_modes + 7) // 8), dtype=np.uint8)
-        self._beliefs: list[Belief | None] = []
+        self._priors: list[StatePrior | None] = []
         #: What the belief rests on, as long as there are no shots.
         self.source = VarianceSource.RANDOM_STATE
-        self._simulated: Guess | None = None
+        self._simulated: CIState | None = None
 
     def add(self, samples: Sequence[Samples]) -> None:
-        self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_OCCUPATIONS:]
-        self._beliefs.clear()
+        self.occupations = np.concatenate([self.occupations, occupations_of(samples)])[-_MOST_PRIOR_SHOTS:]
+        self._priors.clear()
 
     @property
-    def preparation(self) -> Preparation:
+    def preparation(self) -> PreparationModel:
         """As given, but without noise that was only assumed, once the shots all have one particle number."""
         given = self._preparation
         if given.is_noise_assumed and len(np.unique(np.bitwise_count(self.occupations).sum(axis=1))) == 1:
@@ -60,28 +60,28 @@ class Evidence:
         return given
 
     @cached_property
-    def prepared(self) -> Guess | None:
+    def prepared(self) -> CIState | None:
         """The state that a look at the circuit finds."""
         ansatz = self._preparation.ansatz
         return circuit_state(ansatz, self._preparation.values, self._system.encoding) if ansatz else None
 
-    def belief(self, problem: Problem, earlier: Evidence | None) -> Belief | None:
+    def prior(self, problem: RotationProblem, earlier: StateInformation | None) -> StatePrior | None:
         """None if nothing is known. ``earlier`` is of the last state, and serves where this has no shots."""
-        if not self._beliefs:
-            self._beliefs.append(self._belief(problem, earlier))
-        return self._beliefs[0]
+        if not self._priors:
+            self._priors.append(self._prior(problem, earlier))
+        return self._priors[0]
 
-    def _belief(self, problem: Problem, earlier: Evidence | None) -> Belief | None:
+    def _prior(self, problem: RotationProblem, earlier: StateInformation | None) -> StatePrior | None:
         if len(self.occupations):
-            return believed(problem, self.prepared, as_words(self.occupations)[:, 0])
+            return prior_from_shots(problem, self.prepared, as_words(self.occupations)[:, 0])
         faults = self._preparation.faults
         if self.prepared is not None:
-            return Belief(self.prepared.largest(MOST_DETERMINANTS), faults, True)
+            return StatePrior(self.prepared.largest(MOST_DETERMINANTS), faults, True)
         if earlier is not None and len(earlier.occupations):
-            belief = believed(problem, None, as_words(earlier.occupations)[:, 0])
-            if self._allows(belief.guess):
+            prior = prior_from_shots(problem, None, as_words(earlier.occupations)[:, 0])
+            if self._allows(prior.state):
                 self.source = VarianceSource.LAST_STATE
-                return belief
+                return prior
         likely = None if self._listed is None else int(self._listed.largest(1).determinants[0])
         system, ansatz = self._system, self._preparation.ansatz
         if system.num_particles is None and ansatz and likely is None:
@@ -92,32 +92,38 @@ class Evidence:
             if _PROVED[ansatz] is None:
                 return None
             system = replace(system, num_particles=_PROVED[ansatz])
-        if not self._allows(guess := declared_guess(problem, system, likely)):
+        if not self._allows(state := ground_state_of(problem, system, likely)):
             return None
         self.source = VarianceSource.GROUND_STATE
-        return Belief(guess, faults, True, _UNCHECKED_BLUR)
+        return StatePrior(state, faults, True, _UNCHECKED_DEPHASING)
 
-    def simulated(self, problem: Callable[[], Problem | None], earlier: Evidence | None) -> Array | None:
+    def simulated(
+        self, problem: Callable[[], RotationProblem | None], earlier: StateInformation | None
+    ) -> Array | None:
         """Shots that the diagonal setting is likely to give, or None. The ``problem`` may be slow to make."""
-        if (guess := self.prepared) is not None:
+        if (state := self.prepared) is not None:
             self.source = VarianceSource.CIRCUIT
         elif (known := problem()) is not None:
-            if (belief := self.belief(known, earlier)) is None:
+            if (prior := self.prior(known, earlier)) is None:
                 return None
-            guess = belief.guess
+            state = prior.state
         elif earlier is not None and len(earlier.occupations) and self._listed is None:
             self.source = VarianceSource.LAST_STATE
         if earlier is not None and self.source is VarianceSource.LAST_STATE:
             return earlier.occupations
-        self._simulated = guess
-        return _shots_of(guess, self._system.num_modes, self._preparation) if guess else None
+        self._simulated = state
+        return _shots_of(state, self._system.num_modes, self._preparation) if state else None
 
     def simulated_without_noise(self) -> Array | None:
         """The same shots as a perfect device would give them, if they came from a guess."""
-        return _shots_of(self._simulated, self._system.num_modes, Preparation()) if self._simulated else None
+        return (
+            _shots_of(self._simulated, self._system.num_modes, PreparationModel())
+            if self._simulated
+            else None
+        )
 
-    def is_like(self, earlier: Evidence, guess: Guess) -> bool:
-        """Whether nothing shows this state to differ from an earlier one, which was taken to be ``guess``."""
+    def is_like(self, earlier: StateInformation, state: CIState) -> bool:
+        """Whether nothing shows this state to differ from an earlier one, which was taken to be ``state``."""
         if self.prepared is not None and earlier.prepared is not None:
             if self.prepared.fidelity(earlier.prepared) < _SAME_STATE:
                 return False
@@ -125,22 +131,22 @@ class Evidence:
             return False
         if len(self.occupations):
             return are_alike(earlier.occupations, self.occupations, self._system.num_modes)
-        return self.prepared is not None or self._allows(guess)
+        return self.prepared is not None or self._allows(state)
 
     @cached_property
-    def _listed(self) -> Guess | None:
+    def _listed(self) -> CIState | None:
         ansatz = self._preparation.ansatz
         return listed_state(ansatz, self._system.encoding) if ansatz else None
 
-    def _allows(self, guess: Guess) -> bool:
-        return self._listed is None or guess.fidelity(self._listed) > _NOT_REFUTED
+    def _allows(self, state: CIState) -> bool:
+        return self._listed is None or state.fidelity(self._listed) > _NOT_REFUTED
 
 
-def _shots_of(guess: Guess, num_modes: int, preparation: Preparation) -> Array:
+def _shots_of(state: CIState, num_modes: int, preparation: PreparationModel) -> Array:
     """Shots of the diagonal setting on a guess, with the faults of its preparation."""
-    rng, odds = np.random.default_rng(0), np.cumsum(np.abs(guess.amplitudes) ** 2)
+    rng, odds = np.random.default_rng(0), np.cumsum(np.abs(state.amplitudes) ** 2)
     evenly = (np.arange(_SIMULATED_SHOTS) + 0.5) / _SIMULATED_SHOTS * odds[-1]
-    shots = rng.permutation(guess.determinants[np.searchsorted(odds, evenly)])
+    shots = rng.permutation(state.determinants[np.searchsorted(odds, evenly)])
     if preparation.faults:
         failed, shape = preparation.faults - preparation.misread, (len(shots), num_modes)
         is_hit = rng.random(len(shots)) < GATE_SCRAMBLES * failed

@@ -26,7 +26,7 @@ _COST_OF_ERROR = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class CovarianceModel:
     """What a split is optimised for.
 
     Attributes:
@@ -49,14 +49,14 @@ class Solution:
     variances: Array
 
 
-class Design:
+class CliffordDesign:
     """Candidates, with the covariances of what each of them measures.
 
     ``errors`` is the chance that a gate of each setting fails. That is a bias, which no number of shots
     removes, so such settings are made to look noisier and dearer than they are.
     """
 
-    def __init__(self, families: Families, candidates: Candidates, model: Model, errors: Array):
+    def __init__(self, families: Families, candidates: Candidates, model: CovarianceModel, errors: Array):
         self.families, self.candidates, self.model, self.errors = families, candidates, model, errors
         incidence = candidates.incidence
         runs = Blocks(families.runs(incidence.owners, incidence.terms))

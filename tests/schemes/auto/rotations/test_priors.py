@@ -13,10 +13,10 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
-from qiskit_fermionic_shadows.schemes.auto.rotations.belief import believed, declared_guess
+from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
 from qiskit_fermionic_shadows.schemes.auto.rotations.circuit_state import circuit_state, listed_state
-from qiskit_fermionic_shadows.schemes.auto.rotations.determinants import Guess
 from qiskit_fermionic_shadows.schemes.auto.rotations.ground_state import lowest_state
+from qiskit_fermionic_shadows.schemes.auto.rotations.prior import ground_state_of, prior_from_shots
 from tests import mapper_cases
 from tests.oracles import ground_state, preparation, random_state
 from tests.schemes.auto.rotations.cases import hubbard, lowest, lucj, problem_of
@@ -39,12 +39,12 @@ def shots_of(state, count):
 def test_the_declared_numbers_lead_to_the_ground_state(name, particles):
     hamiltonian, _, state = ground_state(name)
     system = System(Encoding.jordan_wigner(hamiltonian.num_qubits), particles)
-    assert fidelity(declared_guess(problem_of(hamiltonian), system), state) > 1 - 1e-8
+    assert fidelity(ground_state_of(problem_of(hamiltonian), system), state) > 1 - 1e-8
 
 
 def test_a_total_is_shared_between_interleaved_spins():
     operator = hubbard(4, 4.0)
-    guess = declared_guess(problem_of(operator), System(Encoding.jordan_wigner(8), (4,)))
+    guess = ground_state_of(problem_of(operator), System(Encoding.jordan_wigner(8), (4,)))
     assert fidelity(guess, lowest(operator)[1]) > 1 - 1e-8
 
 
@@ -58,24 +58,24 @@ def test_few_determinants_hold_nearly_all_of_a_ground_state():
 def test_a_pilot_confirms_corrects_or_refutes_the_ground_state():
     hamiltonian, _, ground = ground_state("H4")
     problem = problem_of(hamiltonian)
-    confirmed = believed(problem, None, shots_of(ground, 3000))
-    assert confirmed.is_firm
-    assert fidelity(confirmed.guess, ground) > 1 - 1e-8
+    confirmed = prior_from_shots(problem, None, shots_of(ground, 3000))
+    assert confirmed.is_confirmed
+    assert fidelity(confirmed.state, ground) > 1 - 1e-8
     exaggerated = ground * np.where(abs(ground) < 0.5, 3, 1)
     exaggerated /= np.linalg.norm(exaggerated)
-    corrected = believed(problem, None, shots_of(exaggerated, 3000))
-    assert not corrected.is_firm
-    assert fidelity(corrected.guess, exaggerated) > 0.99 > abs(np.vdot(ground, exaggerated)) ** 2
+    corrected = prior_from_shots(problem, None, shots_of(exaggerated, 3000))
+    assert not corrected.is_confirmed
+    assert fidelity(corrected.state, exaggerated) > 0.99 > abs(np.vdot(ground, exaggerated)) ** 2
     for state in (random_state(8, 0), random_state(8, 0, (2, 2))):
-        assert not believed(problem, None, shots_of(state, 3000)).guess.is_coherent
+        assert not prior_from_shots(problem, None, shots_of(state, 3000)).state.is_coherent
 
 
 def test_what_a_circuit_does_not_explain_of_the_pilot_is_taken_for_noise():
     hamiltonian, _, ground = ground_state("H4")
     shots = shots_of(ground, 2000)
     shots[::10] ^= 1
-    belief = believed(problem_of(hamiltonian), Guess(np.arange(256), ground), shots)
-    assert belief.doubt == pytest.approx(0.1, abs=0.02)
+    prior = prior_from_shots(problem_of(hamiltonian), CIState(np.arange(256), ground), shots)
+    assert prior.infidelity == pytest.approx(0.1, abs=0.02)
 
 
 def test_circuits_are_followed_through_evolutions_plain_gates_and_a_layout():

@@ -15,7 +15,7 @@ _CHUNK = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Guess:
+class CIState:
     """Σ amplitudes[d] |determinants[d]⟩ under Jordan-Wigner, where bit p of a determinant is mode p.
 
     Unless it ``is_coherent``, the phases are unknown, and it stands for the mixture of its determinants.
@@ -25,17 +25,17 @@ class Guess:
     amplitudes: Array
     is_coherent: bool = True
 
-    def largest(self, count: int) -> Guess:
+    def largest(self, count: int) -> CIState:
         """The normalised state of the ``count`` largest amplitudes, in the order of their determinants."""
         kept = np.argsort(-np.abs(self.amplitudes), kind="stable")[:count]
         kept = kept[np.argsort(self.determinants[kept])]
         amplitudes = self.amplitudes[kept]
-        return Guess(self.determinants[kept], amplitudes / np.linalg.norm(amplitudes), self.is_coherent)
+        return CIState(self.determinants[kept], amplitudes / np.linalg.norm(amplitudes), self.is_coherent)
 
-    def fidelity(self, other: Guess) -> float:
+    def fidelity(self, other: CIState) -> float:
         """With another state; for a mixture, that of the determinants' odds."""
-        _, mine, theirs = np.intersect1d(self.determinants, other.determinants, return_indices=True)
-        products = self.amplitudes[mine].conj() * other.amplitudes[theirs]
+        _, in_self, in_other = np.intersect1d(self.determinants, other.determinants, return_indices=True)
+        products = self.amplitudes[in_self].conj() * other.amplitudes[in_other]
         return float(
             abs(np.sum(products if self.is_coherent and other.is_coherent else np.abs(products))) ** 2
         )

@@ -22,7 +22,7 @@ _MOST_SHOTS_EACH = 500
 
 
 @dataclass(frozen=True, eq=False)
-class Rehearsal:
+class SimulatedRun:
     """All shots, the distinct settings, the rounds, and the split that most shots were spent on."""
 
     shots: float
@@ -31,13 +31,13 @@ class Rehearsal:
     split: Split
 
 
-def rehearse(
+def simulate_run(
     grouping: Grouping,
     request: ObservableRequest,
     state: Array | None,
     precision: float,
     rng: np.random.Generator,
-) -> Rehearsal:
+) -> SimulatedRun:
     """Reach the precision or, if that takes too many shots, a looser one, from which the shots are scaled."""
     loosened, encoding = precision, request.system.encoding
     while True:
@@ -48,11 +48,13 @@ def rehearse(
             record = record.with_rounds([*record.rounds(), MeasuredRound(planned, samples)])
         if planned is None:
             weighted = [
-                (own.shots, own.round.weighting.split) for own in record.rounds() if own.round.weighting
+                (measured.shots, measured.round.weighting.split)
+                for measured in record.rounds()
+                if measured.round.weighting
             ]
             _, split = max(weighted, key=lambda spent: spent[0])
             shots = record.shots * (loosened / precision) ** 2
-            return Rehearsal(shots, record.num_settings, len(list(record.rounds())), split)
+            return SimulatedRun(shots, record.num_settings, len(list(record.rounds())), split)
         loosened *= np.sqrt(2 * excess)
 
 

@@ -14,9 +14,9 @@ from ...data.settings import Matchings, OrbitalRotations, are_same_settings
 from ...data.split import Split
 from ..splits import Grouping, PilotValue, Splitter, VarianceSource
 from .candidates import Candidates
-from .design import Design, Model
+from .clifford_design import CliffordDesign, CovarianceModel
 from .refinement import MOST_SHOTS, refined_covariances
-from .selection import REVIVAL, Selection, Selector
+from .selection import LEAST_START_SHARE, Selection, Selector
 
 # Near a determinant, a model from n shots wastes the part scale² / n of the later ones.
 _PILOT_SCALE = 10
@@ -39,7 +39,7 @@ _MOST_OCCUPATIONS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class _Memory:
+class _LastSelection:
     """The last state's shots of the diagonal setting, and the settings chosen for it."""
 
     occupations: Array
@@ -47,18 +47,18 @@ class _Memory:
 
 
 @dataclass(eq=False)
-class AutoGrouping(Grouping):
+class CliffordGrouping(Grouping):
     """Keeps what one state taught, for an optimiser's next step."""
 
     selector: Selector
-    memory: _Memory | None = None
+    memory: _LastSelection | None = None
 
     def splitter(self) -> Splitter:
-        return _AutoSplitter(self)
+        return _CliffordSplitter(self)
 
 
-class _AutoSplitter(Splitter):
-    def __init__(self, grouping: AutoGrouping):
+class _CliffordSplitter(Splitter):
+    def __init__(self, grouping: CliffordGrouping):
         self._grouping = grouping
         self._selector = grouping.selector
         self._families = grouping.selector.families
@@ -126,7 +126,7 @@ class _AutoSplitter(Splitter):
     def _renew_forecasts(self) -> None:
         self._forecast_from, self._rough_variance, self._least_variance = self._occupations, None, None
 
-    def _forecast_model(self) -> Model:
+    def _forecast_model(self) -> CovarianceModel:
         return self._model_of(self._forecast_from, _UNSEEN_IN_FORECAST)
 
     def split(self, precision: float) -> Split:
@@ -135,7 +135,9 @@ class _AutoSplitter(Splitter):
         selection, design = self._selected(self._model(), precision)
         if self._bits and not self._is_trusted:
             design.refine(refined_covariances(design, self._bits))
-        shares, solution = design.improve(selection.shares + REVIVAL / len(selection.shares), _STEPS)
+        shares, solution = design.improve(
+            selection.shares + LEAST_START_SHARE / len(selection.shares), _STEPS
+        )
         self._selection = replace(selection, shares=shares)
         weights, variances = design.weights(shares, solution)
         if self._is_assumed and design.errors.any():
@@ -157,20 +159,20 @@ class _AutoSplitter(Splitter):
             variances,
         )
 
-    def _model(self) -> Model:
+    def _model(self) -> CovarianceModel:
         return self._model_of(self._occupations, 1.0)
 
-    def _model_of(self, occupations: Array, unseen: float) -> Model:
+    def _model_of(self, occupations: Array, unseen: float) -> CovarianceModel:
         """An outcome that a pilot of N shots missed may well have a probability near 1 / N."""
         ridge = max(unseen / len(occupations), 1e-9) if len(occupations) else 0.0
-        return Model(self._families.covariances(occupations), ridge)
+        return CovarianceModel(self._families.covariances(occupations), ridge)
 
     def _dominance(self) -> float:
         """The weight of the commonest determinant."""
         counts = np.bincount(unique_rows(self._occupations[-MOST_SHOTS:])[1], minlength=1)
         return float(counts.max() / max(counts.sum(), 1))
 
-    def _selected(self, model: Model, precision: float) -> tuple[Selection, Design]:
+    def _selected(self, model: CovarianceModel, precision: float) -> tuple[Selection, CliffordDesign]:
         """This state's settings: those of the last state, for as long as they need about as many shots."""
         if self._selection is None and self._memory is not None:
             selection = self._memory.selection
@@ -234,7 +236,7 @@ class _AutoSplitter(Splitter):
         self._mismatch = float(measured.max() / (inverse_shots @ split.variances).max())
         # Older shots are forgotten, so that the model follows an optimiser as it moves.
         kept = _ENOUGH_SHOTS + int(3 * _PILOT_SCALE * np.sqrt(self._selection.shots))
-        self._grouping.memory = _Memory(self._occupations[-kept:], self._selection)
+        self._grouping.memory = _LastSelection(self._occupations[-kept:], self._selection)
 
 
 def are_alike(old: Array, new: Array, num_modes: int) -> bool:

@@ -7,6 +7,7 @@ search is in single precision, and its weights miss the observable a little. The
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,6 @@ import numpy as np
 from ...._base.arrays import Array
 from .covariance import Covariance
 from .frames import Frames
-from .lbfgs import Curvature
 
 # benchmarks.shots chose these. They are in units of the fragments' mean standard deviation.
 
@@ -29,7 +29,8 @@ _LEAST_CURVATURE = 0.3
 # A fragment's standard deviation is rounded off at this, so that it has a slope at zero.
 _SMOOTHING = 0.08
 # A step is halved until it gains this part of what its slope promises, but only so many times.
-_SUFFICIENT, _MOST_HALVINGS = 1e-4, 10
+_ARMIJO_FRACTION, _MOST_HALVINGS = 1e-4, 10
+_LBFGS_MEMORY = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,36 @@ class _Lagrangian:
         return np.hstack([by_weights + (self.ridges / deviations)[:, None] * point.weights, by_angles])
 
 
-class Search:
+class _InverseHessian:
+    """What the latest steps showed of a function's second derivatives."""
+
+    def __init__(self) -> None:
+        self._steps: deque[tuple[Array, Array, float]] = deque(maxlen=_LBFGS_MEMORY)
+
+    def learn(self, step: Array, change: Array) -> None:
+        """Take in a step, and the change of the gradient over it."""
+        if (product := float(np.vdot(step, change))) > 0:
+            self._steps.append((step, change, product))
+
+    def forget(self) -> None:
+        self._steps.clear()
+
+    def direction(self, gradient: Array, scales: Array) -> Array:
+        """Newton's step. Where no step has been, the inverse curvatures are in proportion to ``scales``."""
+        direction, parts = -gradient, []
+        for step, change, product in reversed(self._steps):
+            parts.append(float(np.vdot(step, direction)) / product)
+            direction -= parts[-1] * change
+        direction *= scales
+        if self._steps:
+            _, change, product = self._steps[-1]
+            direction *= product / float(np.vdot(change, scales * change))
+        for (step, change, product), part in zip(self._steps, reversed(parts), strict=True):
+            direction += (part - float(np.vdot(change, direction)) / product) * step
+        return direction
+
+
+class RotationSearch:
     """The state of the search. The first rotation stays as it is."""
 
     def __init__(self, frames: Frames, weights: Array, observable: Array, covariance: Covariance):
@@ -77,7 +107,7 @@ class Search:
         self._observable = (observable / self._unit).astype(np.float32)
         self._point = self._at(frames.rough, (weights / self._unit).astype(np.float32))
         self._multipliers: Array = np.zeros_like(self._observable)
-        self._curvature = Curvature()
+        self._inverse_hessian = _InverseHessian()
         #: About the factor by which the variances will rise when the weights are made exact.
         self.shortfall = 1.0
 
@@ -105,22 +135,22 @@ class Search:
         missed = fragments @ np.ones(len(frames), dtype=np.float32) - self._observable
         return _Point(frames, weights, images, variances, np.sum(weights**2, axis=1), missed)
 
-    def sweep(self, ridges: Array, firmness: float) -> None:
+    def sweep(self, ridges: Array, penalty_factor: float) -> None:
         """Take some steps, with ``ridges`` added to each setting's variances, and the penalty scaled up."""
         point, ridges = self._point, ridges.astype(np.float32)
         mean = float(np.sqrt(point.variances + ridges * point.norms).mean())
-        penalty = firmness * (_PENALTY + float(ridges.mean())) / mean
+        penalty = penalty_factor * (_PENALTY + float(ridges.mean())) / mean
         lagrangian = _Lagrangian(ridges, _SMOOTHING * mean, penalty, self._multipliers)
         scales = self._scales(penalty + (_TYPICAL_VARIANCE + ridges) / lagrangian.deviations(point), mean)
         gradient = lagrangian.gradient(point)
         for _ in range(_STEPS):
-            found = self._step(lagrangian, point, gradient, self._curvature.direction(gradient, scales))
+            found = self._step(lagrangian, point, gradient, self._inverse_hessian.direction(gradient, scales))
             if found is None:
-                self._curvature.forget()
+                self._inverse_hessian.forget()
                 break
             (point, step), before = found, gradient
             gradient = lagrangian.gradient(point)
-            self._curvature.learn(step, gradient - before)
+            self._inverse_hessian.learn(step, gradient - before)
         self.shortfall = max(lagrangian.value(point) / float(lagrangian.deviations(point).sum()), 1) ** 2
         self._point = point
         self._multipliers = self._multipliers - _MULTIPLIER_STEP * penalty * point.missed
@@ -139,7 +169,7 @@ class Search:
         value, count = lagrangian.value(start), start.weights.shape[1]
         for _ in range(_MOST_HALVINGS):
             point = self._at(start.frames.turned(step[:, count:]), start.weights + step[:, :count])
-            if lagrangian.value(point) < value + _SUFFICIENT * min(float(np.vdot(gradient, step)), 0):
+            if lagrangian.value(point) < value + _ARMIJO_FRACTION * min(float(np.vdot(gradient, step)), 0):
                 return point, step
             step = step / 2
         return None

@@ -15,10 +15,10 @@ from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
 from .candidates import observable_schedule
 from .choice import ChoosingGrouping
+from .clifford_splitter import CliffordGrouping
 from .families import Families
 from .rdm_cover import rdm_schedule
 from .selection import Selector
-from .splitter import AutoGrouping
 
 # A split of its own for each observable, and a covariance matrix for each family, pay only up to these sizes.
 _MOST_OBSERVABLES = 32
@@ -54,7 +54,7 @@ class AutoScheme(Scheme):
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
             selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
-            return AutoGrouping(selector)
+            return CliffordGrouping(selector)
 
         if not request.may_search:
             return SortedInsertionScheme().for_observables(request, rng)
