@@ -16,7 +16,8 @@ from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.device import Device
 from qiskit_fermionic_shadows.circuits.gates import RXX, SettingCircuits
 from qiskit_fermionic_shadows.circuits.gaussian_tail import merged_gates, rotation_of, two_qubit_gates
-from qiskit_fermionic_shadows.circuits.lines import best_line
+from qiskit_fermionic_shadows.circuits.layout.faults import FaultRates
+from qiskit_fermionic_shadows.circuits.layout.lines import best_line
 from qiskit_fermionic_shadows.circuits.native import NativeCompiler, gates_of
 from qiskit_fermionic_shadows.data.settings import Matchings
 
@@ -44,7 +45,7 @@ def counts() -> None:
     for backend in (FakeKolkataV2(), FakeSherbrooke(), FakeTorino()):
         device = Device(backend.target, backend.name)
         for n in (4, 8, 12, 16):
-            measurements, line = random_readouts(n), tuple(best_line(device, [n / 5] * (n - 1)))
+            measurements, line = random_readouts(n), tuple(best_line(FaultRates(device), [n / 5] * (n - 1)))
             compiler, wires = NativeCompiler(device), QuantumCircuit(backend.num_qubits).qubits
             start = time.process_time()
             circuits = [

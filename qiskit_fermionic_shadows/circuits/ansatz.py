@@ -89,6 +89,12 @@ class Ansatz:
         return needs_values(self.circuit)
 
 
+def followed(transpiled: QuantumCircuit, qubits: Iterable[int]) -> Ansatz:
+    """A transpiled circuit, whose logical qubits were these before it was transpiled."""
+    final = final_qubits(transpiled)
+    return Ansatz(transpiled, tuple(final[qubit] for qubit in qubits), True)
+
+
 def final_qubits(circuit: QuantumCircuit) -> tuple[int, ...]:
     """The qubit on which each logical qubit ends. Without a layout, each qubit is a logical one."""
     if (layout := circuit.layout) is None:

@@ -62,13 +62,13 @@ def _rotations(orbitals: Array, left_behind: float) -> Iterator[tuple[int, float
     """``(a, φ, θ)``: a phase on mode a, then a rotation of modes a and a + 1 that leaves a phase on a."""
     # Each mode's phase waits here; a phase common to two modes commutes with their rotation.
     waiting = np.zeros(len(orbitals))
-    for a, angle, phases in _clements_steps(orbitals):
+    for a, angle, phases in clements_steps(orbitals):
         waiting += phases
         yield a, math.remainder(waiting[a] - waiting[a + 1], math.tau), angle
         waiting[a] = waiting[a + 1] + left_behind
 
 
-def _clements_steps(orbitals: Array) -> list[tuple[int, float, Array]]:
+def clements_steps(orbitals: Array) -> list[tuple[int, float, Array]]:
     """Steps ``(a, θ, φ)`` whose product inverts the matrix, up to phases at the end.
 
     A step is diag(exp(iφ)), then [[cos θ, sin θ], [−sin θ, cos θ]] on modes a and a + 1. As in the scheme of

@@ -1,35 +1,28 @@
-"""Compiling an ansatz for a device, so that its modes end on a line."""
+"""Compiling an ansatz for a device."""
 
 from __future__ import annotations
 
 import warnings
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Barrier, Instruction
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
-from qiskit.transpiler import CouplingMap, PassManager, TranspilerError, generate_preset_pass_manager
-from qiskit.transpiler.passes import SabreSwap, Unroll3qOrMore
+from qiskit.transpiler import PassManager, TranspilerError, generate_preset_pass_manager
+from qiskit.transpiler.passes import Unroll3qOrMore
 
-from .._base.arrays import Array
 from .._base.warning_kinds import InputWarning
-from .ansatz import Ansatz, active_qubits, final_qubits
+from .ansatz import Ansatz, active_qubits, followed
 from .device import Device
 from .flatten import flatten, restrict, step_names, with_deferred_collapses
-from .lines import best_line
+from .layout.choice import compile_best
+from .layout.faults import FaultRates
+from .layout.lines import best_line
 
-# The native two-qubit gates that a gate takes. Most others take two.
-_COSTS = {"cx": 1, "cy": 1, "cz": 1, "ecr": 1, "swap": 3, "barrier": 0}
 _STANDARD = {*get_standard_gate_name_mapping(), "barrier", "unitary"}
 # A state vector of this many qubits takes 64 MB, and a sampler computes one for every setting.
 _WIDEST_DEFERRED = 22
-
-
-def two_qubit_cost(circuit: QuantumCircuit) -> int:
-    """About how many native two-qubit gates a flat circuit takes, routing aside."""
-    return sum(_COSTS.get(step.name, 2) for step in circuit.data if len(step.qubits) > 1)
 
 
 def check_fits(ansatz: Ansatz, device: Device) -> None:
@@ -86,10 +79,10 @@ def run_pass_manager(ansatz: Ansatz, pass_manager: Any) -> Ansatz:
     if ansatz.is_placed:
         circuit, qubits = _narrowed(ansatz), tuple(range(len(qubits)))
     try:
-        return _followed(pass_manager.run(circuit), qubits)
+        return followed(pass_manager.run(circuit), qubits)
     except TranspilerError:
         # The transpiler knows neither a gate that has only a matrix, nor Runtime's own instructions.
-        return _followed(pass_manager.run(flatten(circuit, short=False)), qubits)
+        return followed(pass_manager.run(flatten(circuit, short=False)), qubits)
 
 
 def place(
@@ -97,7 +90,9 @@ def place(
 ) -> Ansatz:
     """The ansatz as an ISA circuit, and the device's qubits on which its logical qubits end.
 
-    They are the ``line``, if one is given.
+    A ``line`` is for the head before a Gaussian tail, which has to end on those qubits. Its modes may be left
+    swapped among them, for the tail to undo: the result says where each is, but the Jordan-Wigner order stays
+    that of the line.
     """
     if line is None and is_compiled(ansatz, device):
         return ansatz
@@ -125,7 +120,7 @@ def place(
         return placed
     try:
         if device.couplings is not None:
-            return _on_line(_narrowed(ansatz), len(ansatz.qubits), device, line)
+            return _on_couplings(_narrowed(ansatz), len(ansatz.qubits), device, line)
         if ansatz.circuit.num_qubits > (device.num_qubits or ansatz.circuit.num_qubits):
             ansatz = without_idle_qubits(ansatz)
         known = device.gates if "initialize" in device.gates else None
@@ -171,57 +166,26 @@ def _narrowed(ansatz: Ansatz) -> QuantumCircuit:
     return restrict(ansatz.circuit, [*ansatz.qubits, *others])
 
 
-def _followed(circuit: QuantumCircuit, qubits: tuple[int, ...]) -> Ansatz:
-    final = final_qubits(circuit)
-    return Ansatz(circuit, tuple(final[qubit] for qubit in qubits), True)
+def _on_couplings(
+    circuit: QuantumCircuit, width: int, device: Device, line: tuple[int, ...] | None
+) -> Ansatz:
+    """A narrow circuit, whose first ``width`` qubits are the logical ones, on a device's couplings."""
+    if not step_names(circuit) <= _STANDARD or circuit.clbits or circuit.num_identifiers:
+        flat = flatten(circuit, short=False, native=device.gates)
+        is_special = not step_names(flat).isdisjoint(device.gates - _STANDARD)
+        if flat.clbits or flat.num_vars or flat.has_control_flow_op() or is_special:
+            return _dynamic(PassManager([Unroll3qOrMore()]).run(flat), width, device)
+    return compile_best(circuit, width, device, line)
 
 
-def _on_line(circuit: QuantumCircuit, width: int, device: Device, line: tuple[int, ...] | None) -> Ansatz:
-    given, flat = circuit, flatten(circuit, short=False, native=device.gates)
-    circuit = PassManager([Unroll3qOrMore()]).run(flat)
-    size, logical = circuit.num_qubits, tuple(range(width))
-    options = {"target": device.sound_target, "optimization_level": 2, "seed_transpiler": 0}
+def _dynamic(flat: QuantumCircuit, width: int, device: Device) -> Ansatz:
+    """A circuit that is more than gates, routed by the transpiler within a line of good qubits."""
     # A random setting has about n²/5 two-qubit gates.
-    uses = np.full(width - 1, width / 5)
-    is_special = not step_names(circuit).isdisjoint(device.gates - _STANDARD)
-    if circuit.clbits or circuit.num_vars or circuit.has_control_flow_op() or is_special:
-        region = best_line(device, (uses + circuit.num_nonlocal_gates() / width).tolist(), size - width)
-        if circuit.num_nonlocal_gates() and size > 1:
-            options["target"] = device.target_within(region)
-        return _followed(transpile(circuit, initial_layout=region, **options), logical)
-    straight = CouplingMap.from_line(size)
-    # Optimising as if all qubits were coupled halves a UCCSD, but can spoil a circuit made for a line.
-    gates, dt = ["u", "rz", "cx"], device.target.dt
-    free = transpile(flatten(given), basis_gates=gates, dt=dt, optimization_level=2, seed_transpiler=0)
-    free = restrict(free, range(size) if free.layout is None else free.layout.final_index_layout())
-    candidates = [(candidate, _routed_backwards(candidate, straight)) for candidate in (circuit, free)]
-    circuit, routed = min(candidates, key=lambda pair: two_qubit_cost(pair[1]))
-    region = list(line or ()) or best_line(device, (uses + _harm(routed)[: width - 1]).tolist(), size - width)
-    if not set(straight) <= set(coupling := device.coupling_map(region)):
-        routed = _routed_backwards(circuit, coupling)
-    return _followed(transpile(routed, initial_layout=region, routing_method="none", **options), logical)
-
-
-def _routed_backwards(circuit: QuantumCircuit, coupling: CouplingMap) -> QuantumCircuit:
-    """A routing that ends with each qubit in its own place. The start is free, as all qubits are 0 there."""
-    if circuit.num_qubits == 1:
-        return circuit
-    backwards = QuantumCircuit(circuit.num_qubits)
-    backwards.compose(_reversed(circuit), inplace=True, copy=False)
-    return _reversed(PassManager([SabreSwap(coupling, heuristic="decay", seed=0, trials=8)]).run(backwards))
-
-
-def _harm(routed: QuantumCircuit) -> Array:
-    """The gates on each coupling of a line, each counted by how many pairs of qubits its error can reach."""
-    index = {qubit: q for q, qubit in enumerate(routed.qubits)}
-    reach, harm = [1 << q for q in index.values()], np.zeros(len(index))
-    for step in reversed(routed.data):
-        if len(step.qubits) == 2 and step.name != "barrier":
-            a, b = (index[qubit] for qubit in step.qubits)
-            reach[a] = reach[b] = reach[a] | reach[b]
-            harm[min(a, b)] += _COSTS.get(step.name, 2) * reach[a].bit_count() / 2
-    return harm
-
-
-def _reversed(circuit: QuantumCircuit) -> QuantumCircuit:
-    return QuantumCircuit.from_instructions(list(circuit.data)[::-1], qubits=circuit.qubits)
+    uses = [width / 5 + flat.num_nonlocal_gates() / width] * (width - 1)
+    region = best_line(FaultRates(device), uses, spare=flat.num_qubits - width)
+    # Both directions of the line are as good, so rounding errors are not left to choose.
+    region[:width] = min(region[:width], region[:width][::-1])
+    is_routed = flat.num_nonlocal_gates() and flat.num_qubits > 1
+    target = device.target_within(region) if is_routed else device.sound_target
+    compiled = transpile(flat, target=target, initial_layout=region, optimization_level=2, seed_transpiler=0)
+    return followed(compiled, range(width))

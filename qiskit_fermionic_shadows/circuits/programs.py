@@ -13,6 +13,9 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from .._base.arrays import Array
 from .ansatz import Ansatz
 from .classical_bits import REGISTER as REGISTER
+from .device import Device
+from .fermionic.hops import fermionic_swap
+from .fermionic.swap_networks import sorting_swaps
 from .flatten import flatten
 from .gates import SettingCircuits
 from .gaussian_tail import (
@@ -23,8 +26,9 @@ from .gaussian_tail import (
     split_gaussian_tail,
     two_qubit_gates,
 )
+from .layout.faults import two_qubit_cost
 from .native import NativeCircuit, gates_of
-from .placement import two_qubit_cost
+from .variants.steps import circuit_of, steps_of
 
 C = TypeVar("C", bound="Compiled")
 
@@ -105,14 +109,18 @@ class Compiled(Program):
 
 @dataclass(frozen=True, eq=False)
 class GaussianTail:
-    """An ansatz as its ``head``, then a ``tail`` of matchgates that costs ``cost`` two-qubit gates."""
+    """An ansatz as its ``head``, then a ``tail`` of matchgates that costs ``cost`` two-qubit gates.
+
+    The head leaves mode j on the backend's qubit ``head_qubits[j]``. The tail first swaps it to its place.
+    """
 
     head: Compiled
     tail: QuantumCircuit
     cost: int
+    head_qubits: tuple[int, ...]
 
 
-def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -> C:
+def with_gaussian_tail(program: C, device: Device, compile_head: Callable[[Ansatz], Compiled]) -> C:
     """The program, ready to merge the Gaussian gates that end it, if there are any."""
     ansatz = program.ansatz
     is_plain = ansatz.qubits == tuple(range(ansatz.circuit.num_qubits)) and not ansatz.circuit.clbits
@@ -120,11 +128,17 @@ def with_gaussian_tail(program: C, compile_head: Callable[[Ansatz], Compiled]) -
         return program
     if (parts := split_gaussian_tail(flatten(ansatz.circuit, short=False))) is None:
         return program
+    line, steps = program.qubits, steps_of(parts[1])
+    if not all(device.are_coupled(line[at[0]], line[at[1]]) for _, at in steps if len(at) == 2):
+        # Merged gates are many, and would all have to be routed.
+        return program
     head = compile_head(Ansatz(parts[0], ansatz.qubits, False))
-    return replace(
-        program,
-        ending=GaussianTail(head, parts[1], program.cost - head.cost),
-    )
+    swaps = [
+        step for q in sorting_swaps(list(map(head.qubits.index, line))) for step in fermionic_swap(q, q + 1)
+    ]
+    tail = circuit_of(swaps + steps, parts[1].qubits)
+    ending = GaussianTail(replace(head, qubits=line), tail, program.cost - head.cost, head.qubits)
+    return replace(program, ending=ending)
 
 
 def merging_gates(program: Compiled, values: Array, measurements: SettingCircuits) -> Array:

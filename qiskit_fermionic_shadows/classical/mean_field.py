@@ -11,7 +11,9 @@ block until it has no interaction left.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -53,28 +55,69 @@ def mean_field(steps: Sequence[Step], wires: Sequence[int]) -> tuple[Array, Gaus
     """Angles for `retuned`, and the state that they leave on the wires, in that order."""
     turned = with_free_turns(steps)
     angles, blocks = angles_of(turned), blocks_of(turned, join_pairs=True)
+    # A swap of qubits is a hop with an interaction of π, so between neighbours a strong one may be either.
+    with suppress(UnsuitableError):
+        return _determinant(blocks, angles.copy(), wires, strongest=np.pi / 2)
+    return _determinant(blocks, angles, wires, strongest=np.inf)
+
+
+def _determinant(
+    blocks: list[Block], angles: Array, wires: Sequence[int], strongest: float
+) -> tuple[Array, GaussianState]:
+    """The result of `mean_field`, if a hop with more than the ``strongest`` interaction counts as a swap."""
     bases = {wire: np.eye(2, dtype=complex) for wire in wires}
     modes = {wire: mode for mode, wire in enumerate(wires)}
-    pairs = [_traced_back(block, angles, bases, modes) for block in blocks[::-1] if len(block.qubits) == 2]
-    starts = {block.qubits[0]: block.matrix(angles)[:, 0] for block in blocks if len(block.qubits) == 1}
+    starts, later = _first_states(blocks, angles, wires)
+    pairs = [_traced_back(block, angles, bases, modes, strongest) for block in reversed(later)]
     density = np.zeros((len(wires), len(wires)), dtype=complex)
-    for wire in wires:
-        sizes = abs(bases[wire].conj().T @ starts.get(wire, np.array([1, 0])))
-        if sizes.min() > _TOLERANCE:
-            raise UnsuitableError
-        density[modes[wire], modes[wire]] = sizes.argmax()
+    for qubits, state in starts.items():
+        basis = reduce(np.kron, [bases[qubit] for qubit in reversed(qubits)])
+        places = [modes[qubit] for qubit in qubits]
+        density[np.ix_(places, places)] = _density_of(basis.conj().T @ state, places)
     for pair in reversed(pairs):
-        orbitals = _made_gaussian(pair, angles, density[pair.modes, pair.modes].real)
+        orbitals = _made_gaussian(pair, angles, density[np.ix_(pair.modes, pair.modes)])
         density[pair.modes] = orbitals @ density[pair.modes]
         density[:, pair.modes] = density[:, pair.modes] @ orbitals.conj().T
     return angles, GaussianState.of_density(density)
+
+
+def _first_states(
+    blocks: list[Block], angles: Array, wires: Sequence[int]
+) -> tuple[dict[tuple[int, ...], Array], list[Block]]:
+    """The states that single wires and pairs of wires start in, and the two-qubit blocks that follow.
+
+    A block that is the first on both its wires only has to make the right state, whatever gate it is.
+    """
+    starts: dict[tuple[int, ...], Array] = {(wire,): np.array([1.0, 0.0]) for wire in wires}
+    used, later = set[int](), []
+    for block in blocks:
+        if used.isdisjoint(block.qubits):
+            before = reduce(np.kron, [starts.pop((qubit,)) for qubit in reversed(block.qubits)])
+            starts[block.qubits] = block.matrix(angles) @ before
+        else:
+            later.append(block)
+        used.update(block.qubits if len(block.qubits) == 2 else ())
+    return starts, later
+
+
+def _density_of(state: Array, modes: list[int]) -> Array:
+    """The 1-RDM of a state of one or two modes, which must have a fixed number of particles."""
+    largest = int(abs(state).argmax())
+    if np.delete(abs(state), largest).max() < _TOLERANCE:
+        return np.diag([largest >> j & 1 for j in range(len(modes))])
+    if abs(modes[0] - modes[-1]) != 1 or abs(state[[0, 3]]).max() > _TOLERANCE:
+        raise UnsuitableError
+    orbital = state[1:3] / np.linalg.norm(state[1:3])
+    return np.outer(orbital, orbital.conj())
 
 
 def _interaction(gate: Array) -> float:
     return float(np.angle(gate[0, 0] * gate[3, 3] * np.linalg.det(gate[1:3, 1:3]).conj()))
 
 
-def _traced_back(block: Block, angles: Array, bases: dict[int, Array], modes: dict[int, int]) -> _Pair:
+def _traced_back(
+    block: Block, angles: Array, bases: dict[int, Array], modes: dict[int, int], strongest: float
+) -> _Pair:
     """Take the wires' bases and modes from the end of a block to its start."""
     (a, b), matrix = block.qubits, block.matrix(angles)
     after = np.kron(bases[b], bases[a])
@@ -86,11 +129,11 @@ def _traced_back(block: Block, angles: Array, bases: dict[int, Array], modes: di
     gate = carried.conj().T @ before
     if abs(gate[(_FIRST + _SECOND)[:, None] != _FIRST + _SECOND]).max() > _BASIS_TOLERANCE:
         raise UnsuitableError
-    # A swap of qubits is a hop with an interaction of π. Only neighbours in the Jordan-Wigner order can hop.
+    # Only neighbours in the Jordan-Wigner order can hop.
     if abs(gate[1, 2]) < _TOLERANCE:
         is_swap = False
     elif abs(modes[a] - modes[b]) == 1:
-        is_swap = abs(_interaction(gate)) > np.pi / 2
+        is_swap = abs(_interaction(gate)) > strongest
     elif not (is_swap := abs(gate[1, 1]) < _TOLERANCE):
         raise UnsuitableError
     if is_swap:
@@ -98,10 +141,12 @@ def _traced_back(block: Block, angles: Array, bases: dict[int, Array], modes: di
     return _Pair(block, [modes[a], modes[b]], before, after)
 
 
-def _made_gaussian(pair: _Pair, angles: Array, occupations: Array) -> Array:
-    """Retune a block, given the mean occupations of its modes, and say how it then turns their orbitals."""
+def _made_gaussian(pair: _Pair, angles: Array, density: Array) -> Array:
+    """Retune a block, given the 1-RDM with which its modes enter, and say how it turns their orbitals."""
     gate = pair.gate(angles)
     if abs(strength := _interaction(gate)) > 1e-9:
+        # The interaction commutes with a hop. It is taken to come last, where the block has free turns.
+        occupations = np.diag(gate[1:3, 1:3] @ density @ gate[1:3, 1:3].conj().T).real
         change = strength * (_FIRST * occupations[1] + _SECOND * occupations[0] - _FIRST * _SECOND)
         original, count = angles[pair.block.places], int(np.ceil(abs(strength) / _LARGEST_STEP))
         # Where the pulses cannot give the mean field's phases, any phases will do.
@@ -110,7 +155,7 @@ def _made_gaussian(pair: _Pair, angles: Array, occupations: Array) -> Array:
             scatter = np.random.default_rng(attempt).normal(scale=0.15 * attempt, size=len(original))
             angles[pair.block.places] = original + scatter
             for part in np.arange(1, count + 1) / count:
-                wanted = pair.after @ (gate * np.exp(1j * part * change)) @ pair.before.conj().T
+                wanted = pair.after @ (np.exp(1j * part * change)[:, None] * gate) @ pair.before.conj().T
                 distance = pair.block.fit(angles, wanted, free)
             if distance < _TOLERANCE / 10:
                 break

@@ -70,7 +70,7 @@ class JobExecutor(Executor):
         program = self.compile(ansatz)
         if not self.may_split(ansatz):
             return program
-        return with_gaussian_tail(program, lambda head: self.compile(head, program.qubits))
+        return with_gaussian_tail(program, self.device, lambda head: self.compile(head, program.qubits))
 
     def may_split(self, ansatz: Ansatz) -> bool:
         """Whether the gates that end an ansatz may be split off. They may not if the user chose them."""

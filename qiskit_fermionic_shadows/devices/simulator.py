@@ -143,7 +143,9 @@ class Simulator(Executor):
             program = self._placed(ansatz, device, None)
             if self._noise is None or self._pass_manager is not None or is_compiled(ansatz, device):
                 return program
-            return with_gaussian_tail(program, lambda head: self._placed(head, device, program.qubits))
+            return with_gaussian_tail(
+                program, device, lambda head: self._placed(head, device, program.qubits)
+            )
         wanted = self._pass_manager is not None and not ansatz.is_placed
         placed = run_pass_manager(ansatz, self._pass_manager) if wanted else ansatz
         circuit = for_aer(placed.circuit, keep_gates=False)

@@ -67,14 +67,17 @@ def _load(ansatz: Ansatz, executor: JobExecutor, journal: Journal) -> Compiled |
     if (whole := part(ansatz, None)) is None or not executor.may_split(ansatz):
         return whole
     line = whole.qubits
-    return with_gaussian_tail(whole, lambda head: part(head, line) or executor.compile(head, line))
+    return with_gaussian_tail(
+        whole, executor.device, lambda head: part(head, line) or executor.compile(head, line)
+    )
 
 
 def _save(program: Program, executor: JobExecutor, journal: Journal) -> None:
     assert isinstance(program, Compiled)
     # The head goes first, so that whoever finds the whole circuit finds that too.
-    heads = [] if program.ending is None else [(program.ending.head, program.qubits)]
-    for part, line in (*heads, (program, None)):
+    ending = program.ending
+    heads = [] if ending is None else [(ending.head, ending.head_qubits, program.qubits)]
+    for part, qubits, line in (*heads, (program, program.qubits, None)):
         circuit = part.circuit.copy()
-        circuit.metadata = {"qubits": [int(qubit) for qubit in part.qubits], "gate_error": part.gate_error}
+        circuit.metadata = {"qubits": [int(qubit) for qubit in qubits], "gate_error": part.gate_error}
         journal.save_compiled(_key(part.ansatz, line, executor), circuit)

@@ -10,7 +10,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.device import Device
-from qiskit_fermionic_shadows.circuits.lines import best_line
+from qiskit_fermionic_shadows.circuits.layout.faults import FaultRates
+from qiskit_fermionic_shadows.circuits.layout.lines import best_line
 from qiskit_fermionic_shadows.circuits.placement import place
 from tests.devices.doubles import PlainBackend, line_device, qubits_of
 from tests.mitigation.noisy import noisy_simulator
@@ -28,7 +29,7 @@ def test_a_healthy_rzz_does_not_hide_a_dead_entangler(two, is_listed, rzz_error)
         RZZGate(Parameter("a")), {e: InstructionProperties(error=rzz_error) for e in ERRORS}
     )
     device = Device(target, "device")
-    assert sorted(best_line(device, [1, 1])) == [2, 3, 4]
+    assert sorted(best_line(FaultRates(device), [1, 1])) == [2, 3, 4]
     assert device.gate_error((2, 3, 4)) == 0.01
     assert "rzz" not in device.sound_target
 
@@ -38,8 +39,8 @@ def test_a_qubit_with_a_dead_gate_is_used_only_if_it_must_be(gate):
     target = line_device(5, errors=ERRORS).target
     target.update_instruction_properties(gate, (0,), InstructionProperties(error=1.0))
     device = Device(target, "device")
-    assert all(0 not in best_line(device, [1] * length) for length in range(4))
-    assert sorted(best_line(device, [1] * 4)) == [0, 1, 2, 3, 4]
+    assert all(0 not in best_line(FaultRates(device), [1] * length) for length in range(4))
+    assert sorted(best_line(FaultRates(device), [1] * 4)) == [0, 1, 2, 3, 4]
 
 
 def test_a_circuit_that_measures_on_its_way_is_not_routed_over_a_dead_coupling():

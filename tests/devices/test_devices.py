@@ -15,7 +15,8 @@ from qiskit_nature.second_q.mappers import BravyiKitaevMapper, JordanWignerMappe
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.device import Device
-from qiskit_fermionic_shadows.circuits.lines import best_line
+from qiskit_fermionic_shadows.circuits.layout.faults import FaultRates
+from qiskit_fermionic_shadows.circuits.layout.lines import best_line
 from tests.devices.doubles import (
     PlainBackend,
     Recorder,
@@ -207,7 +208,7 @@ def test_a_fractional_gate_is_not_given_angles_that_it_may_not_take():
 
 def test_a_long_line_is_found_on_a_heavy_hexagon():
     backend = FAMILIES["cz"]()
-    line = best_line(Device(backend.target, "torino"), [10] * 59)
+    line = best_line(FaultRates(Device(backend.target, "torino")), [10] * 59)
     assert len(set(line)) == 60
     assert all(backend.target["cz"][pair].error < 0.5 for pair in pairwise(line))
 

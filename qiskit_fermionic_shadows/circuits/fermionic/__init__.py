@@ -1,0 +1,1 @@
+"""Rewriting a circuit with what a transpiler cannot know of fermions. The state stays the same."""

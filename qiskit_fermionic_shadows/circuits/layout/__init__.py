@@ -1,0 +1,1 @@
+"""Choosing the qubits of a device on which an ansatz runs."""
