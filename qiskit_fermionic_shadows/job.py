@@ -144,7 +144,7 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
         return metrics
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Copying or pickling waits for the results, as with Qiskit's own jobs.
+        """Copying or pickling waits for the results, as with Qiskit's jobs.
 
         A job that failed is copied with its error, which holds the shots that were paid for.
         """

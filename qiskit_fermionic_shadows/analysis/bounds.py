@@ -122,7 +122,7 @@ def variance_bound(
 ) -> float:
     """The supplement's bound (Σ |h| / √λ)² on `variance`, for every state.
 
-    For a single Majorana product it is the squared shadow norm.
+    It is in the square of the observable's units. For one Majorana product it is the squared shadow norm.
 
     Args:
         observable: A qubit or fermionic operator, or a list, of whose bounds the largest is given.

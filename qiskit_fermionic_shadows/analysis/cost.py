@@ -34,8 +34,9 @@ from .variances import schedule_variances
 if TYPE_CHECKING:
     from qiskit_nature.second_q.mappers import QubitMapper
 
-# The paper's device: Google's Sycamore.
+# The shots a second of the paper's device, Google's Sycamore.
 _SAMPLING_RATE = 5e3
+# The seconds that it takes to load a circuit.
 _LOAD_TIME = 0.1
 # Repeats among more random settings than this are extrapolated.
 _MOST_DRAWS = 2**16
@@ -92,13 +93,16 @@ def predict_cost(
         observable: What ``run()`` is to estimate: a qubit operator or a ``FermionicOp``, or a list of them.
         order: Instead of an observable, the RDM order that ``collect()`` is to measure.
         num_modes: The number of modes of that RDM.
-        state: A reference state under ``mapper``: a circuit, a ``Statevector`` or amplitudes. Without one the
-            state is taken to be maximally mixed, on which an energy costs far more than near its minimum.
-        precision: The standard error to reach on every value or element.
+        state: A reference state under ``mapper``: a circuit, a ``Statevector`` or 2^qubits amplitudes.
+            Without one it is maximally mixed, on which an energy costs far more than near its minimum.
+        precision: The standard error to reach on every value, in the observable's units, or on every element.
         scheme: As for the estimator, and so are ``mapper``, ``num_particles`` and ``real_state``.
         sampling_rate: The device's shots a second. The default is the paper's, as is that of ``load_time``.
         load_time: The seconds that the device takes to load a circuit.
         seed: For random settings, and for the simulated samples that a scheme learns from.
+
+    Returns:
+        The shots, the distinct circuits, the seconds of device time, and the rounds.
     """
     if (observable is None) == (order is None) or (order is None) != (num_modes is None):
         raise ValueError("Pass either an observable, or both order and num_modes for an RDM.")

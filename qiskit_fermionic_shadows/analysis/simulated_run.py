@@ -16,8 +16,9 @@ from ..schemes.scheme import ObservableRequest
 from ..schemes.splits import Grouping
 from .states import simulate
 
-# No round is simulated with more shots than this, or than this many for each of its settings.
+# Simulating a round of more shots than this takes long, so a looser precision is run and scaled up.
 _MOST_SHOTS = 2**20
+# A round with very many settings may still have this many for each, so that their variances can be learned.
 _MOST_SHOTS_EACH = 500
 
 

@@ -24,7 +24,9 @@ from .states import ProductMoments, fragment_variances
 if TYPE_CHECKING:
     from qiskit_nature.second_q.mappers import QubitMapper
 
+# Pairs of terms are summed in chunks of this many, which bounds the memory.
 _PAIRS_AT_ONCE = 2**21
+# A sum over more pairs than this would take too long, and is refused.
 _MOST_PAIRS = 2**29
 
 
@@ -50,10 +52,13 @@ def variance(
 
     Args:
         observable: One Hermitian qubit operator or ``FermionicOp``.
-        state: A circuit, a ``Statevector`` or amplitudes, under ``mapper``. None is maximally mixed.
+        state: A circuit, a ``Statevector`` or 2^qubits amplitudes, under ``mapper``. None is maximally mixed.
         scheme: As for the estimator, and so are ``mapper``, ``num_particles`` and ``real_state``.
         precision: The standard error that ``"auto"`` plans for: the finer it is, the more settings pay.
         seed: For the settings of ``"cover"``, and the simulated samples that ``"auto"`` learns from.
+
+    Returns:
+        The variance of one shot, in the square of the observable's units.
     """
     request = observable_request(observable, mapper, num_particles, real_state)
     if request.terms.num_observables != 1:

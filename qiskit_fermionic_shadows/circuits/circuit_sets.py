@@ -20,8 +20,10 @@ from .gates import FSWAP, SettingCircuits
 STATE = "state"
 # Settings are compiled in sets whose gate tables have about this many slots, which bounds the memory.
 _GATE_SLOTS = 2**23
-# Rounds and states come back to the same settings, so this many sets are kept, of up to this many slots.
-_KEPT_SETS, _KEPT_SLOTS = 32, 2**19
+# Rounds and states come back to the same settings, so this many compiled sets are cached.
+_KEPT_SETS = 32
+# A set with more slots than this is not cached, which bounds the cache's memory.
+_KEPT_SLOTS = 2**19
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,7 +36,7 @@ class Variant:
         is_echo: Whether the ansatz and the measurement's gates are undone again before the qubits are read.
             An ansatz that no gates can undo is left out.
         values: Parameter values in place of the state's, or None.
-        angles: The angles of the compiled gates in place of their own, for ``variants.steps.retuned``.
+        angles: Other angles for the compiled gates, for ``variants.steps.retuned``.
     """
 
     noise_factor: int = 1

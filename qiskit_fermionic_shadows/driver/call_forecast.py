@@ -12,7 +12,16 @@ from .experiment import Experiment
 
 @dataclass(frozen=True)
 class CallForecast:
-    """The likely cost of the rounds to come, and the least that they may have."""
+    """The likely cost of the rounds to come, and the least that they may have.
+
+    Attributes:
+        shots: The likely shots of all states.
+        circuits: Their circuits.
+        rounds: The rounds of the state that takes the most, as states share their submissions.
+        seconds: The likely device time that is billed, with the overhead of each job.
+        least_shots: The fewest shots that may do.
+        least_seconds: The device time of those, in one job.
+    """
 
     shots: float
     circuits: int

@@ -24,7 +24,7 @@ class RunningRound:
 
     experiment: Experiment
     round: Round
-    # For each set of the state's circuits: its plan, its settings, their shots, and the settings' own bits.
+    # For each set of the state's circuits: its plan, its settings, their shots, and the decoded bits.
     _decoded: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
     _executed: list[Executed] = field(default_factory=list)
     #: All its shots that have arrived.

@@ -1,1 +1,1 @@
-"""Correcting a device's noise, from calibration circuits and from what the user declared."""
+"""Correcting a device's noise, from calibration circuits and from the state's known symmetries."""

@@ -183,7 +183,7 @@ class CorrectingReader(Reader):
         return replace(corrected, inflation=np.maximum(inflation, _LEAST_INFLATION))
 
     def _entry_estimates(self, split: Split, samples: Sequence[Samples], system: System) -> ProductEstimates:
-        """The corrected mean of each entry of a split, as if it were a product of its own."""
+        """The corrected mean of each entry of a split, as if it were a separate product."""
         count = len(split.masks)
         entries = Incidence(split.offsets, np.arange(count), split.masks, np.ones(count, dtype=np.int64))
         ends = offsets_of(np.array([len(block.shots) for block in samples]))
@@ -215,7 +215,7 @@ def _known_means(products: Array, system: System, states: Sequence[KnownState]) 
 
 
 def _known_parities(state: KnownState, settings: Settings, entries: Incidence, encoding: Encoding) -> Array:
-    """The mean of the parity of each entry's bits, in its own setting."""
+    """The mean of the parity of each entry's bits, in the setting that it belongs to."""
     owners = np.repeat(np.arange(len(settings)), np.diff(entries.offsets))
     chosen = unpack(entries.masks, encoding.num_modes).astype(bool)
     if isinstance(settings, OrbitalRotations):

@@ -16,13 +16,14 @@ from ..estimation.products import ProductEstimates
 from ..estimation.tally import Tally
 from .sums import Sums
 
-# A term is divided by its own acceptance if this many of its shots are expected to pass. With fewer, that
-# ratio could be empty (at 12, once in e¹² times), so such terms share one acceptance.
+# A term's *acceptance* is the part of its shots that pass their checks. It is measured separately if this
+# many are expected to pass. With fewer, none might (at 12, once in e¹² times), so such terms share one.
 _LEAST_PASSING = 12
-# An acceptance below this part of the overall one is taken for bad luck, and the shared one is drawn to the
-# overall one as if by this many times `_LEAST_PASSING` shots. Both only keep small samples from dividing by
-# nearly nothing; tests/mitigation/test_error_bars.py checks the errors that result.
+# The next two only keep small samples from dividing by nearly nothing. tests/mitigation/test_error_bars.py
+# checks the errors that result.
+# An acceptance below this part of the overall one is taken for bad luck, and the shared one is used instead.
 _LEAST_OF_OVERALL = 0.1
+# The shared acceptance is drawn to the overall one, as if by this many times `_LEAST_PASSING` shots.
 _PRIOR_STRENGTH = 10
 #: No signal is taken to have been damped further than this, which keeps every estimate finite.
 LEAST_SIGNAL = 0.02

@@ -1,7 +1,7 @@
 """The echo: a whole circuit and then its inverse. How often 0…0 comes back counts the circuit's faults.
 
 Values at several noise levels cannot tell a circuit with little noise from one whose signal is gone at all of
-them, as both are flat. The echo can, on any state and with nothing declared.
+them, as both are flat. The echo can, on any state and with no symmetry known.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from .calibration import ArrayReader, Calibration, require
 from .method import ExecutedPlan
 from .sums import readout_errors
 
-# Its shots, as a part of the state's.
+# The echo's shots, as a part of the state's. It measures one number, so it needs few.
 _SHARE = 0.01
-# This many tell 0.2 faults from none.
+# It has at least this many, which tell 0.2 faults from none.
 _LEAST_SHOTS = 256
-# This many count the faults to 0.002, which moves no value by a noticeable part of its error.
+# It has at most this many. They count the faults to 0.002, which moves no value noticeably.
 _MOST_SHOTS = 20_000
 # Faults are counted among this many neighbouring modes at most. A wide circuit has many faults in all, of
 # which few reach any one term.

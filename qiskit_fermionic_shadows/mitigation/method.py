@@ -28,7 +28,7 @@ class PlanOutline:
     Attributes:
         lineup: Its settings, or a sample of them, as far as they have been chosen.
         orders: The orders k of the products of 2k Majoranas that it is to measure.
-        hit_rates: The part of its shots that read given products, if it averages each product on its own.
+        hit_rates: The part of its shots that read given products, if it averages each product separately.
     """
 
     lineup: Sequence[Settings]
@@ -167,5 +167,5 @@ class Mitigation:
         return products[:0]
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
-        """The means, as the methods before it have left them, after its own correction."""
+        """The means, as the methods before it have left them, after this correction."""
         return estimates

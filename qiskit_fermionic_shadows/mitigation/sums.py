@@ -135,7 +135,7 @@ class _Setting(NamedTuple):
 
 
 def measured_masks(masks: Array, flips: Array, settings: Array, chosen: Array) -> tuple[Array, Array]:
-    """For rows of chosen bits, each in its own setting: the measured bits of equal parity, and the offset."""
+    """For rows of chosen bits, each with a setting: the measured bits of equal parity, and the offset."""
     result = np.zeros((len(settings), masks.shape[2]), dtype=np.int64)
     offsets = np.zeros(len(settings), dtype=np.uint8)
     for j in range(masks.shape[1]):
@@ -163,7 +163,7 @@ def _add_readings(
         incidence: What the settings from ``start`` on measure.
         start: The first of these settings in the block.
         calibration: That of the block.
-        measured: The block's own shots, or those of a variant.
+        measured: The state's shots, or those of a variant.
         errors: The chance that each calibrated qubit is misread as 0 and as 1. With none, no correction.
         layout: Each of the block's settings' first batch, and the number of pieces that its shots are cut in.
         outputs: What is added to.

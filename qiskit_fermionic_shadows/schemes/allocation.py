@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.arrays import Array
 
-# The fewest shots that a setting gets in a round: enough for its own variance to be estimated.
+# The fewest shots that a setting gets in a round: enough for its variance to be estimated.
 LEAST_SHOTS = 4
 # Every step meets the targets, and after this many the sum of the shots has all but stopped falling.
 _STEPS = 30

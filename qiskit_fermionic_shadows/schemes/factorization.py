@@ -78,7 +78,7 @@ def _coulomb_form(tensor: Array, system: System, tolerance: float) -> Array:
     """A tensor G with Σ G[p,q,r,s] [a†_p a_q a†_r a_s] = ¼ Σ tensor[p,r,s,q] [a†_p a†_r a_s a_q].
 
     Only G[p,q,r,s] − G[p,s,r,q] is fixed. In restricted orbitals the alpha-beta block shows the integrals
-    (pq|rs) themselves, whose rank is low; in any others, each spin gets factors of its own.
+    (pq|rs) themselves, whose rank is low; in any others, each spin gets separate factors.
     """
     n = system.num_modes
     difference = tensor.transpose(0, 3, 1, 2) / 2
@@ -90,7 +90,7 @@ def _coulomb_form(tensor: Array, system: System, tolerance: float) -> Array:
     for one, other in product(spins, repeat=2):
         restricted[one, one, other, other] = (mixed + mixed.transpose(2, 3, 0, 1)) / 2
     wrong = np.argwhere(np.abs(restricted - restricted.transpose(0, 3, 2, 1) - difference) > tolerance)
-    # The terms that the declared particle numbers force to zero were dropped, and may be put back.
+    # The terms that the known particle numbers force to zero were dropped, and may be put back.
     flipped = np.bitwise_xor.reduce(majorana.from_indices(2 * wrong[:, :, None], n), axis=1)
     if replace(system, real_state=False).vanishes(flipped).all():
         return restricted

@@ -12,9 +12,18 @@ from ..circuits.ansatz import Ansatz
 from ..circuits.gates import SettingCircuits
 from ..mitigation.residuals import Residuals
 
-#: For the variance, a failed two-qubit gate is worth this many flips of one bit, and this chance that eight
-#: modes come out at random. Both include the one-qubit gates beside it, and were fitted to benchmarks.bill.
-GATE_FLIPS, GATE_SCRAMBLES = 0.8, 0.5
+# A plan predicts what noise adds to a variance from a model with two kinds of error: a flip of one bit, and a
+# scramble, after which some modes read at random. The two rates of a failed two-qubit gate include the
+# one-qubit gates beside it, and were fitted to benchmarks.bill.
+#: The flips that one failed gate counts as.
+GATE_FLIPS = 0.8
+#: The chance that it causes a scramble.
+GATE_SCRAMBLES = 0.5
+#: The number of modes that a scramble reaches.
+SCRAMBLED_MODES = 8
+#: A flip of one of n bits changes a product of two by ±2 with the chance 2 / n. So it adds this over n, times
+#: the sum of the squared weights, to a fragment's variance.
+FLIP_VARIANCE = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

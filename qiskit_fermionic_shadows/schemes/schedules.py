@@ -1,4 +1,4 @@
-"""Plans that estimate every product on its own, so that their samples make a shadow."""
+"""Plans that estimate every product separately, so that their samples make a shadow."""
 
 from __future__ import annotations
 

@@ -25,9 +25,9 @@ class VarianceSource(Enum):
     CIRCUIT = auto()
     #: Shots of the state before it.
     LAST_STATE = auto()
-    #: Its own shots, of other settings than the split's.
+    #: Shots of this state, in other settings than the split's.
     PILOT = auto()
-    #: Its own shots, of the split's settings.
+    #: Shots of this state, in the split's settings.
     ROUND = auto()
 
 
@@ -77,7 +77,7 @@ class Splitter(ABC):
         """Go on as if the diagonal setting had given these shots, until it has given some."""
 
     def pilot_value(self, precision: float) -> PilotValue | None:
-        """None if a pilot, or a further one, would teach it nothing."""
+        """None if a pilot, or a further one, would not improve its split."""
         return None
 
     def expected_shots(self, precision: float) -> float:

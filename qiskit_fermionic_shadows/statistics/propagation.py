@@ -19,6 +19,7 @@ from scipy.linalg import hadamard
 
 from .._base.arrays import Array
 from .._base.limits import checked_count
+from .._base.warning_kinds import AccuracyWarning
 from .estimate import Estimate
 from .systematics import Systematics
 
@@ -98,6 +99,7 @@ def propagated(
             f"{np.count_nonzero(failed)} of the function's values are not finite on RDMs that lie within the "
             "noise of the measured ones, so their errors are infinite. Take more shots, or make the function "
             "accept RDMs that noise has made slightly unphysical.",
+            AccuracyWarning,
             stacklevel=3,
         )
     value, std = probe.centre - np.where(failed, 0, bias), np.sqrt(np.where(failed, np.inf, variance))

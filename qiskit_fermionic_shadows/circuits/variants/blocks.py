@@ -12,10 +12,13 @@ from qiskit.circuit import Gate
 from ..._base.arrays import Array
 from .steps import Step, angles_in, at_angles
 
-# The fit takes at most this many steps, and ends once the matrices differ by this much.
-_MOST_STEPS, _CLOSE = 40, 1e-9
+# A fit that has not converged in this many steps is taken to have no solution.
+_MOST_STEPS = 40
+# It has converged once no entry of the two matrices, or no angle in a step, differs by this much.
+_CLOSE = 1e-9
 # The change of an angle from which a gate's derivative is taken.
 _NUDGE = 1e-6
+# The order of a two-qubit gate's basis states if its qubits are exchanged.
 _SWAPPED = [0, 2, 1, 3]
 
 

@@ -38,26 +38,31 @@ from .twirling import Twirling
 # The constants of the fit and of its errors were chosen on the exact values of four LUCJ states of 8 qubits,
 # under one to three times FakeKingston's noise. benchmarks.full tries them on other circuits and noise.
 
+
 # The noise factors, for up to so many expected faults. Wider ones take fewer shots, and leave more bias.
 _FACTORS = ((0.06, (1, 5, 11)), (0.3, (1, 3, 7)), (np.inf, (1, 3, 5)))
-# No file holds a larger one.
+# A file with a noise factor this large is taken to be damaged.
 _MOST_FACTOR = 1000
-# The middle of the rates of decay, as a part of the faults.
+# The 0.4 in g above: the middle of the rates of decay, as a part of the faults.
 _CENTRE = 0.4
-# The way from a parabola through the ratio, at 0, to parabolas through its two parts, at 1.
+# The exponent of g, its *tilt*: 0 gives a parabola through the ratio, and 1 parabolas through its two parts.
 _TILT = 0.6
 # Past this many faults the tilt grows no further, which keeps the weights in bounds.
 _MOST_TILTED = 0.7
-# One standard deviation of bias is this part of the difference between no tilt and a full one,
+
+# The systematic error has three parts, each of which is one standard deviation of bias. The first is this
+# part of the difference between the fits with no tilt and with a full one.
 _OF_TILT = 0.4
-# and the step from a line to the parabola, times this much of the faults at the highest level,
+# The other two estimate the next term of the series in the noise. One is the step from a line to the
+# parabola, times the faults at the highest level, times this.
 _OF_CURVATURE = 1 / 7
-# and the whole correction, times this much of the product of the faults at the two higher levels. The last
-# two continue the series by a term.
+# One is the whole correction, times the product of the faults at the two higher levels, times this.
 _OF_CORRECTION = 1 / 42
-# From the first of these numbers of faults to the second, the levels cease to say anything of a term, and its
-# error rises to half of its largest possible size.
-_SIGNAL_FADES = (0.7, 2.2)
+# From this many faults in a shot on, even the lowest level starts to lose a term's signal.
+_FADING_FAULTS = 0.7
+# At this many, the levels say nothing of a term, and its error has risen to half its largest possible size.
+_FADED_FAULTS = 2.2
+
 # For the split of the shots: a shot's variance goes as this plus its faults, as it does near an eigenstate.
 _STATE_VARIANCE = 0.1
 
@@ -188,11 +193,11 @@ def _systematics(
 ) -> Systematics:
     parabola = richardson(factors)
     plain, line = parabola @ means, richardson(factors[:2]) @ means[:2]
-    _, middle, highest = min(faults.mean, _SIGNAL_FADES[1]) * np.array(factors)
+    _, middle, highest = min(faults.mean, _FADED_FAULTS) * np.array(factors)
     shifts = (
         _OF_TILT * (_tilted(parabola, tilt) @ means - plain),
         _OF_CURVATURE * highest * (plain - line),
         _OF_CORRECTION * middle * highest * (means[0] - fitted),
     )
-    lost = np.full(len(fitted), np.interp(faults.most, _SIGNAL_FADES, (0, 0.5)))
+    lost = np.full(len(fitted), np.interp(faults.most, (_FADING_FAULTS, _FADED_FAULTS), (0, 0.5)))
     return Systematics.of_shifts(lost, dict(enumerate(shifts)))

@@ -1,6 +1,6 @@
 """``"readout"``: measure how often each qubit is misread, and undo that.
 
-The sums in ``readings.py`` apply the inverse of each qubit's assignment matrix, shot by shot.
+The sums in ``sums.py`` apply the inverse of each qubit's assignment matrix, shot by shot.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _SHARE = 0.2
 _LEAST_SHOTS = 128
 # This part of them is held back for qubits that routing brings in, so that a cap on the shots always holds.
 _HELD_BACK = 0.25
-# The calibration's noise enters a value through the mean effect of a misread bit, and a shot's own noise
+# The calibration's noise enters a value through the mean effect of a misread bit, and the shot noise
 # through its root mean square. The ratio of their squares is 1 on a determinant, and less on any other state.
 _SYSTEMATIC_PART = 0.7
 

@@ -45,11 +45,11 @@ _CHECK_SHARE = 0.1
 _LEFT_IF_SELECTED = 0.08
 # Without post-selection it leaves this much.
 _LEFT_IF_NOT = 0.6
-# One standard deviation of bias is this part of the correction,
+# One standard deviation of bias includes this part of the correction, as the two states' errors differ.
 _OF_CORRECTION = 0.4
-# and this part of what the reference's loss of signal would do to the difference between the two states.
+# It also includes this part of what the reference's loss of signal would do to the states' difference.
 _OF_DIFFERENCE = 0.5
-# The column of its evidence for a systematic error, after the three of extrapolation.
+# Its column of `Systematics.signed`, after the three of extrapolation.
 _COLUMN = 3
 # The means of a Gaussian state's pairs, plus 1, are saved in steps of this size.
 _STEP = 2.0**-50
@@ -95,7 +95,7 @@ class Reference(Mitigation):
 
     Attributes:
         references: Where the reference comes from.
-        shares: For each noise factor, its shots as a part of the state's own.
+        shares: For each noise factor, its shots as a part of the state's unamplified ones.
         corrects: Whether its error is subtracted, and not only checked.
     """
 

@@ -1,4 +1,7 @@
-"""``"robust"``: learn from mirror circuits how much the measurement's gates damp each term, and undo that."""
+"""``"robust"``: learn from mirror circuits how much the measurement's gates damp each term, and undo that.
+
+A mirror circuit undoes and redoes a measurement's gates, so that its outcome is known.
+"""
 
 from __future__ import annotations
 
@@ -71,7 +74,7 @@ class Robust(Mitigation):
         return int(_SHARE * sum(shots.sum() for shots in gated))
 
     def adapted(self, task: Task) -> Task:
-        # A mirror teaches the noise of exactly these gates.
+        # A mirror measures the noise of exactly these gates.
         return replace(task, keeps_gates=True)
 
     def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
@@ -146,7 +149,7 @@ def _mirror_outcomes(measurements: SettingCircuits, system: System) -> Array:
 
     They vary from circuit to circuit, which averages out the difference between 0 and 1. They are not drawn
     at random: the luck of one draw for many shots would be noise that no error bar sees. Where a setting's
-    bits are occupations, they have the declared numbers, so that checks act on a mirror as on the state.
+    bits are occupations, they have the known numbers, so that checks act on a mirror as on the state.
     """
     codes = measurements.gates.astype(np.uint64) @ np.array([1 << 32, 1 << 16, 1], dtype=np.uint64)
     totals = np.concatenate([np.zeros(1, np.uint64), np.cumsum(scrambled(codes))])

@@ -22,7 +22,7 @@ from ..method import Mitigation, PlanOutline, Summed
 
 
 class SymmetryAdjusted(Mitigation):
-    """Needs no circuits of its own. Circuits of different depths obey its assumption only roughly."""
+    """Adds no circuits. Circuits of different depths obey its assumption only roughly."""
 
     name, code = "symmetry-adjusted", 4
     needs_numbers, levels = True, ()
@@ -52,7 +52,7 @@ class SymmetryAdjusted(Mitigation):
 
 
 def symmetry_operator(system: System, order: int) -> tuple[Array, Array]:
-    """Products of ``order`` factors 1 − 2n, and their means over all determinants with the declared numbers.
+    """Products of ``order`` factors 1 − 2n, and their means over all determinants with the known numbers.
 
     With those means as coefficients, the sum has one value on every such state: the sum of their squares.
     """

@@ -20,8 +20,9 @@ from .families import Families
 from .rdm_cover import rdm_schedule
 from .selection import Selector
 
-# A split of its own for each observable, and a covariance matrix for each family, pay only up to these sizes.
+# Each observable gets a separate split, which pays only up to this many. More of them share one schedule.
 _MOST_OBSERVABLES = 32
+# Each family gets a dense covariance matrix, which pays only up to this many products.
 _LARGEST_FAMILY = 900
 
 

@@ -26,8 +26,10 @@ _DIAGONAL_WEIGHT = 0.01
 # Pairs share their exchanges, so a matching takes this many gates for each step between paired modes
 # (benchmarks.circuits).
 _GATES_PER_STEP = 0.6
-# A pool has this many times the settings of a plain cover, and at most this many more (benchmarks.speed).
-_POOL_FACTOR, _MOST_FURTHER = 4, 600
+# The pool of candidates has this many times the settings of a plain cover, to leave the selection a choice.
+_POOL_FACTOR = 4
+# It has at most this many more than the cover, which bounds the planning time (benchmarks.speed).
+_MOST_FURTHER = 600
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,15 +32,18 @@ from .rotations.state_information import StateInformation
 # The constants of this file trade shots against classical time and rounds, and change no error bar.
 # benchmarks.shots and benchmarks.speed chose them.
 
-# Rotations are looked for only if Clifford settings would take this many shots, about 2 s of a device's time;
-# this many for each rotation; and this many times the squared number of coordinates, which on a device take
-# about as long as the search does.
+
+# Rotations are tried only if Clifford settings would take this many shots, about 2 s of a device's time.
 _LEAST_SHOTS = 5000
-_SHOTS_PER_SETTING = 200
-_SHOTS_PER_ENTRY = 0.002
-# A circuit with parameters may be in a loop, and then needs a new look and new weights at every step.
+# A circuit with parameters may be in a loop, and then needs a new simulation and new weights at every step.
+# So it has to take this many.
 _LEAST_SHOTS_IN_LOOP = 25_000
-# A design serves for precisions within this factor of its own.
+# Clifford settings also have to take this many for each rotation, which must be loaded and given some shots.
+_SHOTS_PER_SETTING = 200
+# And they have to take this many times the squared number of coordinates. On a device, those shots last about
+# as long as the search for rotations does.
+_SHOTS_PER_ENTRY = 0.002
+# A design serves for precisions within this factor of the one that it was made for.
 _NEAR_PRECISION = 1.4
 # Where the state's phases are unknown, a prediction is rough, and a change of method has to gain this factor.
 _CLEAR_GAIN = 1.15
@@ -48,13 +51,14 @@ _CLEAR_GAIN = 1.15
 _STILL_GOOD = 1.5
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
-# Simulated shots of the diagonal setting miss this much of what faults do to Clifford settings.
+# Simulated shots of the diagonal setting show only some of the variance that faults add to Clifford settings.
+# The prediction is raised by this part of what they show.
 _UNSIMULATED = 0.45
 
 
 @dataclass(frozen=True, eq=False)
 class _LastDesign:
-    """The last design in rotated orbitals, the state that it was made for."""
+    """The last design in rotated orbitals, and the state that it was made for."""
 
     design: RotationDesign
     prior: StatePrior
@@ -63,7 +67,7 @@ class _LastDesign:
 
 @dataclass(eq=False)
 class ChoosingGrouping(Grouping):
-    """Keeps both kinds of settings for one set of observables, and what the last state taught.
+    """Keeps both kinds of settings for one set of observables, and the design of the last state.
 
     ``clifford_for`` plans Clifford settings for other terms, or gives None if that takes a schedule.
     """
@@ -106,7 +110,7 @@ class ChoosingGrouping(Grouping):
 
 
 class _ChoosingSplitter(Splitter):
-    """Is the Clifford splitter, until the first shots or a look at the circuit speak for rotations."""
+    """Acts as the Clifford splitter, until the first shots or a classical simulation favour rotations."""
 
     def __init__(self, grouping: ChoosingGrouping, preparation: PreparationModel):
         self._grouping, self._request = grouping, grouping.request
@@ -114,7 +118,7 @@ class _ChoosingSplitter(Splitter):
         self._clifford = grouping.clifford.splitter()
         self._rotated: RotatedSplitter | None = None
         self._pilots: list[Sequence[Samples]] = []
-        # The precision for which it was asked to look, or for a pilot.
+        # The precision for which it was asked to use a prior, or for a pilot.
         self._precision: float | None = None
         self._simulated: Array | None = None
         # Against corrected Clifford gates, rotations can pay only if they add no gates or leave less bias.
@@ -228,7 +232,7 @@ class _ChoosingSplitter(Splitter):
     @cached_property
     def _can_run(self) -> bool:
         preparation = self._information.preparation
-        # What the mirrors of Clifford settings teach would be applied to rotations in the same round too.
+        # The damping that mirror circuits measure for Clifford settings would be applied to rotations too.
         if preparation.residuals.clifford_gates < 1 and self._grouping.rest:
             return False
         return preparation.can_run(self._grouping.general_rotation)
@@ -242,7 +246,7 @@ class _ChoosingSplitter(Splitter):
         return self._cover_exceeds(least, precision) and self._can_run
 
     def _cover_exceeds(self, shots: float, precision: float) -> bool:
-        """Whether a plain cover would take more: by the pilot or the look, or else on a random state."""
+        """Whether a plain cover would take more: by the pilot or the prior, or else on a random state."""
         if not self._pilots and self._simulated is None:
             return self._request.terms.largest_square / precision**2 > shots
         # Where a low estimate settles it, the cover need not be made.

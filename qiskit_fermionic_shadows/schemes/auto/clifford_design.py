@@ -19,6 +19,7 @@ from .families import Families
 
 # Moving the shares by this power of the settings' worths converges fast, and does not oscillate.
 _STEP = 0.8
+# A solution starts from the last one and need not be exact (see `weights`), so this many steps are enough.
 _CONJUGATE_GRADIENT_STEPS = 12
 # A shot counts as this many more for each gate error that its setting is expected to have, which keeps deep
 # settings for the terms that need them (benchmarks.noise).
@@ -53,7 +54,7 @@ class CliffordDesign:
     """Candidates, with the covariances of what each of them measures.
 
     ``errors`` is the chance that a gate of each setting fails. That is a bias, which no number of shots
-    removes, so such settings are made to look noisier and dearer than they are.
+    removes, so such settings are treated as noisier and dearer than they are.
     """
 
     def __init__(self, families: Families, candidates: Candidates, model: CovarianceModel, errors: Array):
@@ -104,7 +105,7 @@ class CliffordDesign:
         return Solution(duals, directions, worths, np.maximum(shares @ worths, np.finfo(float).tiny))
 
     def _conjugate_gradients(self, shares: Array, inverse: BlockDiagonal, duals: Array) -> Array:
-        """Refined covariances tie the families together; the model's own solution is the preconditioner."""
+        """Refined covariances tie the families together; the solution for the model is the preconditioner."""
         scale = shares[self.candidates.incidence.owners]
         residual = self.families.coefficients - self._sum_by_product(scale * self.worths(duals)[0])
         direction, previous = np.zeros_like(duals), np.ones((len(duals), 1))

@@ -1,4 +1,4 @@
-"""Learning a state's covariances from a pilot, from each round, and from the state before it."""
+"""Splits over Clifford settings, for covariances from a pilot, from each round, and from the last state."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ...data.plan import Plan, Samples
 from ...data.readings import fragment_moments, occupations_of
 from ...data.settings import Matchings, OrbitalRotations, are_same_settings
 from ...data.split import Split
+from ..preparation import FLIP_VARIANCE
 from ..splits import Grouping, PilotValue, Splitter, VarianceSource
 from .candidates import Candidates
 from .clifford_design import CliffordDesign, CovarianceModel
@@ -24,9 +25,9 @@ _PILOT_SCALE = 10
 _SPREAD_PILOT_SCALE = 2
 # This many measured shots say more than simulated ones, and are kept of every state for the next.
 _ENOUGH_SHOTS = 200
-# The model is trusted if one determinant has this much of the weight,
+# The model is trusted if one determinant has this much of the weight.
 _DOMINANT = 0.7
-# and it predicts variances within this factor.
+# It must also have predicted the variances of the last round within this factor.
 _MISMATCH = 1.4
 # The shares were good for the last model, so a few steps adapt them to the next.
 _STEPS = 6
@@ -48,7 +49,7 @@ class _LastSelection:
 
 @dataclass(eq=False)
 class CliffordGrouping(Grouping):
-    """Keeps what one state taught, for an optimiser's next step."""
+    """Keeps one state's shots and settings, for an optimiser's next step."""
 
     selector: Selector
     memory: _LastSelection | None = None
@@ -141,9 +142,11 @@ class _CliffordSplitter(Splitter):
         self._selection = replace(selection, shares=shares)
         weights, variances = design.weights(shares, solution)
         if self._is_assumed and design.errors.any():
-            # A failed gate flips about one bit in n, which changes the sign of two parities in n.
+            # A failed gate counts as one flipped bit.
             norms = np.add.reduceat(weights**2, selection.candidates.incidence.offsets[:-1], axis=1).T
-            variances += np.minimum(8 / self._families.num_modes * design.errors, 1)[:, None] * norms
+            variances += (
+                np.minimum(FLIP_VARIANCE / self._families.num_modes * design.errors, 1)[:, None] * norms
+            )
         if not self._piloted:
             # With no pilot, the next state learns only from this round's shots of the diagonal setting.
             diagonal = selection.candidates.is_diagonal

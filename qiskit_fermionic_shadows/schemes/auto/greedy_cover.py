@@ -17,10 +17,16 @@ _SHORTLIST = 2048
 # Until all are covered, a product's weight counts only this much beside its being uncovered.
 _WEIGHT_WHILE_COVERING = 0.1
 # What a pair pays for each step between its modes, as a part of the best product's worth. Without noise it
-# only breaks ties in favour of short circuits. Noise adds this many gate errors (benchmarks.noise).
-_LEAST_TRAVEL_COST, _TRAVEL_PER_ERROR = 1e-4, 10
-# The shares get between these numbers of steps, and as many as take this many operations, about a second.
-_SHARE_STEPS, _SHARE_WORK = (5, 100), 2e8
+# only breaks ties in favour of short circuits.
+_LEAST_TRAVEL_COST = 1e-4
+# Noise adds this many times the error of a gate to that cost (benchmarks.noise).
+_TRAVEL_PER_ERROR = 10
+# The shares of the shots are improved for as many steps as take this many operations, about a second.
+_SHARE_WORK = 2e8
+# Even a large cover gets this many steps, as the first ones gain the most.
+_LEAST_SHARE_STEPS = 5
+# A small one gets no more than this many.
+_MOST_SHARE_STEPS = 100
 # A matching is improved in this many moves for each mode (benchmarks.speed).
 _MOVES_PER_MODE = 5
 # Values that differ by less than this part count as tied.
@@ -38,7 +44,8 @@ class Cover:
 def best_fractions(measures: csr_array, weights: Array) -> Array:
     """The settings' shares of the shots that make Σ weight / hits over the products least."""
     shares = np.full(measures.shape[0], 1 / measures.shape[0])
-    for _ in range(int(np.clip(_SHARE_WORK / (measures.nnz + 1), *_SHARE_STEPS)) if len(weights) else 0):
+    steps = int(np.clip(_SHARE_WORK / (measures.nnz + 1), _LEAST_SHARE_STEPS, _MOST_SHARE_STEPS))
+    for _ in range(steps if len(weights) else 0):
         shares = shares * np.sqrt(measures @ (weights / (measures.T @ shares) ** 2))
         shares = shares / shares.sum() + 1e-12
     return shares

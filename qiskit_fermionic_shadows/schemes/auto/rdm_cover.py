@@ -15,8 +15,9 @@ from ..schedules import FixedSchedule
 from ..scheme import RdmRequest
 from .greedy_cover import best_fractions, greedy_cover
 
-# Past this many times the counting bound, or this many settings, more settings save no shots to speak of.
+# Past this many times the counting bound, more settings save no shots to speak of.
 _MOST_COVERS = 20
+# Nor do they past this many in all, while each still has to be found and loaded.
 _MOST_SETTINGS = 4000
 # An element that vanishes keeps this much weight, since the sum rules read its products too
 # (benchmarks.shots).

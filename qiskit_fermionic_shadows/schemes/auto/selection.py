@@ -14,15 +14,24 @@ from .clifford_design import CliffordDesign, CovarianceModel
 from .families import Families
 
 # The constants of this file trade shots against planning time: benchmarks.shots and benchmarks.speed show
-# both. With fewer shots than this for each setting of a plain cover, a search saves little.
+# both.
+
+# With fewer shots than this for each setting of a plain cover, a search saves little.
 _SHOTS_FOR_SEARCH = 100
+# The search adds mutants, small changes of the matchings in use, this many times.
 _GENERATIONS = 3
+# Each time it tries this many for each matching in use.
 _MUTANTS_PER_SETTING = 8
+# It never tries more than this many at once, which bounds the time on large molecules.
 _MOST_MUTANTS = 1500
 # A load of L shots is charged as this times L times the logarithm of a setting's shots.
 _LOG_CHARGE = 0.1
-# Steps that improve the shares: to compare two designs, in each generation, and at the end.
-_ROUGH_STEPS, _STEPS, _FINAL_STEPS = 5, 8, 16
+# The shares of the shots are improved in steps. This many are enough to compare two designs.
+_ROUGH_STEPS = 5
+# Each generation takes this many, to show which settings are in use.
+_STEPS = 8
+# The design that will be run gets this many.
+_FINAL_STEPS = 16
 # Thinning ends when fewer than one setting in this many can be dropped.
 _FINEST_CUT = 50
 #: A share that has died away cannot come back, so each starts from this part of an even one.
@@ -73,7 +82,7 @@ class Selector:
     def least_variance(self, model: CovarianceModel) -> float:
         """A low estimate of the variance for one shot, which needs no settings.
 
-        No split has less than the observable's own variance, which is the sum of its families'. And families
+        No split has less than the variance of the observable, which is the sum of its families'. And families
         of about the same size need many settings, since each setting serves only a few.
         """
         families = self.families

@@ -33,7 +33,7 @@ def _diagonalized(matrix: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class BasisRotationScheme(Scheme):
-    """``"basis-rotation"``: each factor of the two-body tensor is read as occupations of its own orbitals."""
+    """``"basis-rotation"``: each factor of the two-body tensor is read as occupations of its orbitals."""
 
     name = "basis-rotation"
 

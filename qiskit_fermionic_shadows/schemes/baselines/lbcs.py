@@ -12,6 +12,7 @@ from ..schedules import RandomSchedule, Schedule
 from ..scheme import ObservableRequest, RdmRequest
 from .pauli_shadow import PauliEnsemble, axes_of
 
+# The sweeps end once the biases stop moving, or after this many. Ending early only costs shots.
 _MOST_SWEEPS = 500
 
 

@@ -17,13 +17,13 @@ from .pauli_shadow import axes_of
 
 
 def own_bases(products: Array, encoding: Encoding) -> PauliBases:
-    """Each product's own axes, with Z on the qubits that it leaves alone."""
+    """Each product's axes, with Z on the qubits that it leaves alone."""
     return PauliBases.from_axes(np.maximum(axes_of(products, encoding), Z), encoding.num_modes)
 
 
 @dataclass(frozen=True)
 class NaiveScheme(Scheme):
-    """``"naive"``: every Pauli string gets shots of its own."""
+    """``"naive"``: every Pauli string is measured separately."""
 
     name = "naive"
 

@@ -18,6 +18,7 @@ from .fgu import FguEnsemble
 from .nc import NcEnsemble
 
 _ENSEMBLES: dict[str, type[Ensemble]] = {"fgu": FguEnsemble, "nc": NcEnsemble}
+# A cover that is expected to take more draws than this is refused at once, as drawing it would take too long.
 _MOST_DRAWS = 10**7
 
 

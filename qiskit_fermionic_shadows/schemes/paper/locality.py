@@ -1,8 +1,9 @@
 """The chance that random Pauli axes read given products after a random even permutation of the modes.
 
-The modes are dealt their factors one at a time. A qubit that no later mode touches is finished, and pays its
-factor of 1/3; deals that agree on the other qubits are merged. Under Jordan-Wigner, Parity and Bravyi-Kitaev
-few deals stay apart, so the sum is exact at any size. Where too many do, they are thinned out at random.
+A product's factors are assigned to the modes one mode at a time; one partial assignment is a *deal*. A qubit
+that no later mode touches is finished, and pays its factor of 1/3; deals that agree on the other qubits are
+merged. Under Jordan-Wigner, Parity and Bravyi-Kitaev few deals stay apart, so the sum is exact at any size.
+Where too many do, they are thinned out at random.
 """
 
 from __future__ import annotations
@@ -14,9 +15,13 @@ import numpy as np
 from ..._base.arrays import Array, count_bits, pack, unique_rows, unpack
 from ...algebra.encoding import Encoding
 
+# The exact sum is given up once this many deals stay apart, which bounds its time and memory.
 _MOST_EXACT_DEALS = 2**16
+# They are then thinned out to about this many.
 _SAMPLED_DEALS = 2**13
+# The thinned sum is repeated this many times, and its scatter gives its standard error.
 _REPEATS = 16
+# The cache of results is emptied when it holds more than this many, so that a long run does not grow.
 _MOST_KEPT = 2**14
 _KNOWN: dict[Hashable, tuple[float, float]] = {}
 

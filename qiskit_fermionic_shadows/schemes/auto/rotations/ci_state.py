@@ -1,4 +1,4 @@
-"""States of a bounded number of determinants, and what operators do to them."""
+"""Configuration-interaction (CI) states of a bounded number of determinants, and operators on them."""
 
 from __future__ import annotations
 

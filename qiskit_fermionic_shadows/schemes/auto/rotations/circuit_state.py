@@ -1,4 +1,4 @@
-"""A guess at the state that a circuit prepares, by following a bounded number of its amplitudes."""
+"""The state that a circuit prepares, from a classical simulation that keeps only the largest amplitudes."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState 
 
 
 def listed_state(ansatz: Ansatz, encoding: Encoding) -> CIState | None:
-    """The state of a circuit that is one gate with a list of amplitudes. It serves only to refute a guess."""
+    """The state of a circuit that is one gate with a list of amplitudes. It serves only to refute a prior."""
     steps, width = ansatz.circuit.data, len(ansatz.qubits)
     if len(steps) != 1 or not isinstance(operation := steps[0].operation, Initialize | StatePreparation):
         return None

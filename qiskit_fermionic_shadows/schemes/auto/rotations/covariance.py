@@ -1,4 +1,4 @@
-"""The covariances of all operators of a space, on a guessed state."""
+"""The covariances of all operators of a space, on a state of a few hundred determinants."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from ....data.settings import Matchings
 from ....data.split import Split
 from ....statistics.allowances import PLANNED_SHARE, UNSEEN_EVENTS
 from ...allocation import allocate, allocate_above
-from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, PreparationModel
+from ...preparation import FLIP_VARIANCE, GATE_FLIPS, GATE_SCRAMBLES, SCRAMBLED_MODES, PreparationModel
 from .ci_state import CIState
 from .covariance import Covariance
 from .frames import Frames
@@ -27,37 +27,59 @@ from .weights import exact_weights, rough_weights
 
 # The constants of this file trade shots against classical time. benchmarks.shots chose them.
 
+
 # To rule out rare outcomes, a setting gets at least this many shots times its weights' norm over the
 # precision. Those are its *floor*. No variance, however low, takes the shots below it.
 _FLOOR = np.sqrt(4 * UNSEEN_EVENTS / PLANNED_SHARE)
 # A design is good enough with this many times its floors. With much less, its error bars would consist
 # mostly of the allowance for rare outcomes, and be too wide.
 _ENOUGH = 1.2
-# Below this many, the ridge is raised, by the second figure at a time.
+# With fewer than this many times its floors, a design's shots are set by the floors and not by its variances.
 _AT_FLOORS = 1.06
-_RIDGE_STEP = 3
-# The floors act like a ridge of (this · precision / Σ σ)² on every reading, which is held between two bounds.
+# The *ridge* is a variance added to every reading, which favours small weights and so low floors. The floors
+# act like a ridge of (this · precision / Σ σ)², where σ is each fragment's standard deviation.
 _FLOOR_RIDGE = 4
-_RIDGES = (2e-5, 1e-2)
-# The most sweeps of a search: from the factors, in a small space and a large one, and from the last state's
-# rotations.
-_SMALL_SWEEPS, _SWEEPS, _WARM_SWEEPS = 30, 16, 3
-# A space is small up to this many coordinates. There, weights and shares are chosen in turn this many times.
-_MOST_SMALL, _ALTERNATIONS = 700, 3
-# A search has stalled when this many sweeps together have changed the shots by less than this part.
-_PATIENCE, _LEAST_GAIN = 5, 0.03
-# Once a search's own weights are good enough, it takes this many sweeps to bring their sum nearer to the
-# observable, each with this many times the penalty.
-_CLOSING_SWEEPS, _PENALTY_GROWTH = 2, 3
-# It ends if exact weights then take at most this many times its own shots. If not, it tries them again once
-# its sweeps have grown by the second factor.
-_CLOSE, _RETRY_GROWTH = 1.15, 1.5
-# The last state's rotations are searched further only if they now cost this many times what they did.
-_DRIFT = 1.3
+# The ridge is at least this, so that the covariances of an eigenstate can still be inverted.
+_LEAST_RIDGE = 2e-5
+# It is at most this, which is also its value before any variance is known.
+_MOST_RIDGE = 1e-2
+# A design that is at its floors has its ridge raised by this factor at a time, to lower them.
+_RIDGE_STEP = 3
+# A space is small up to this many coordinates. There, solving for the weights takes little time.
+_MOST_SMALL = 700
+# The best weights depend on the shares of the shots, and those on the weights. In a small space, the two are
+# found in turn this many times.
+_ALTERNATIONS = 3
 # Every setting is planned with this part of an even share, which keeps the equations well conditioned.
 _LEAST_SHARE = 0.02
-# A shot's first failed gate does this many times the usual harm, and further ones less by the second figure.
-_FIRST_FAULT_FACTOR, _SATURATION = 1.2, 1.8
+
+# A search for rotations takes at most this many sweeps in a small space, where they are cheap.
+_SMALL_SWEEPS = 30
+# In a large space it takes at most this many.
+_SWEEPS = 16
+# The last state's rotations are nearly right already, so a search from them takes only this many.
+_WARM_SWEEPS = 3
+# They are searched further only if they now cost this many times what they did.
+_DRIFT = 1.3
+# A search's progress is judged over this many sweeps, as a single one may gain nothing.
+_PATIENCE = 5
+# It has stalled when those have changed the shots by less than this part.
+_LEAST_GAIN = 0.03
+# A search's weights add up to the observable only roughly. Once their shots are good enough, it takes this
+# many more sweeps to close that gap.
+_CLOSING_SWEEPS = 2
+# Each of those multiplies the penalty on the gap by this.
+_PENALTY_GROWTH = 3
+# The search ends if exact weights then take at most this many times the shots of its rough ones.
+_CLOSE = 1.15
+# Exact weights are slow to find, so it tries them again only once its sweeps have grown by this factor.
+_RETRY_GROWTH = 1.5
+
+# A shot with f expected gate faults counts as having a f / (1 + b f). This is a: a first fault adds a little
+# more variance than `GATE_FLIPS` and `GATE_SCRAMBLES` say.
+_FIRST_FAULT_FACTOR = 1.2
+# This is b: further faults add less, as the shot is already spoilt.
+_SATURATION = 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +89,8 @@ class RotationDesign:
     Attributes:
         frames: The rotations.
         weights: Shape (observables, settings, readings).
-        covariances: Those that each setting's readings are expected to have.
-        precision: The precision that it was made for.
+        covariances: Those that the readings are expected to have, with shape (settings, readings, readings).
+        precision: The standard error that it was made for, in the units of the observables.
     """
 
     frames: Frames
@@ -120,11 +142,11 @@ class Designer:
 
     Attributes:
         problem: The observables.
-        belief: The state.
+        prior: What the state is taken to be.
         precision: The standard error to reach.
         load_shots: The time to load a circuit, counted in shots.
         errors: For some frames, the chance that a gate of each setting fails.
-        preparation: The device's faults, which explain a part of the belief's doubt.
+        preparation: The device's faults, which explain a part of the prior's infidelity.
     """
 
     problem: RotationProblem
@@ -148,14 +170,13 @@ class Designer:
         return factor_rotations(space, others[~others[:, len(space.hermitian) :].any(axis=1)])[1:]
 
     def _noise(self, frames: Frames) -> Array:
-        """The variance that doubt and failed gates add to each reading of each setting."""
-        # One flipped bit changes the sign of two parities in n, and so adds 8 / n times a fragment's norm.
-        odds = (self.prior.infidelity + self.errors(frames)) * 8 / self.problem.space.modes.size
+        """The variance that the prior's infidelity and failed gates add to each reading of each setting."""
+        odds = (self.prior.infidelity + self.errors(frames)) * FLIP_VARIANCE / self.problem.space.modes.size
         return np.asarray(np.minimum(odds, 1))
 
     def _ridge(self, variances: Array) -> float:
         deviation = np.sqrt(variances).sum(axis=0).max() + np.finfo(float).eps * self.precision
-        return float(np.clip((_FLOOR_RIDGE * self.precision / deviation) ** 2, *_RIDGES))
+        return float(np.clip((_FLOOR_RIDGE * self.precision / deviation) ** 2, _LEAST_RIDGE, _MOST_RIDGE))
 
     def covariances(self, frames: Frames) -> Array:
         """Those of each setting's readings."""
@@ -165,13 +186,15 @@ class Designer:
         preparation, space = self.preparation, frames.space
         if not preparation.faults:
             return _among(covariance, frames, self._noise(frames))
-        # Shots may have shown fewer faults than were expected. Any further doubt is about the state itself.
+        # Shots may have shown fewer faults than were expected. Any further infidelity is in the prior.
         seen = min(self.prior.infidelity / preparation.faults, 1)
         failed = seen * (preparation.faults - preparation.misread) + self.errors(frames)
         failed = failed * _FIRST_FAULT_FACTOR / (1 + _SATURATION * failed)
         flips = seen * preparation.misread + GATE_FLIPS * failed
-        scrambled = np.minimum(GATE_SCRAMBLES * failed * 8 / space.modes.size, 1)
-        unknown = min(max(self.prior.infidelity - preparation.faults, 0) * 8 / space.modes.size, 1)
+        scrambled = np.minimum(GATE_SCRAMBLES * failed * SCRAMBLED_MODES / space.modes.size, 1)
+        unknown = min(
+            max(self.prior.infidelity - preparation.faults, 0) * FLIP_VARIANCE / space.modes.size, 1
+        )
         means = frames.overlaps(covariance.means[None])[0]
         return np.asarray(
             _among(covariance, frames, np.full(len(frames), unknown))
@@ -186,7 +209,7 @@ class Designer:
         return self.covariances(frames)
 
     def noise_part(self, design: RotationDesign) -> float:
-        """The part of a design's shots that the guess itself would not need."""
+        """The part of a design's shots that would not be needed without noise."""
         covariances = _among(self._covariance, design.frames, np.zeros(len(design.frames)))
         clean, noisy = (
             allocate(candidate.variances, 1.0).sum()
@@ -202,7 +225,7 @@ class Designer:
         ``start`` has the variances and the norms of fragments that are nearly the best.
         """
         one, is_small = np.eye(covariances.shape[1]), self.problem.space.size <= _MOST_SMALL
-        ridge, loads, design = _RIDGES[1], np.ones((len(frames), 1)), None
+        ridge, loads, design = _MOST_RIDGE, np.ones((len(frames), 1)), None
         if start is not None:
             ridge = self._ridge(start[0])
             loads = start[0] + ridge * start[1]
@@ -234,7 +257,7 @@ class Designer:
             design = replace(design, covariances=self.covariances(design.frames))
         if design is None or not dephasing:
             return design
-        # Weights fitted to the blur would leave the guess itself too little variance to be measured.
+        # Weights fitted to the dephased state would leave the coherent one too little variance to measure.
         mixture = self._covariance_of(replace(self.prior.state, is_coherent=False))
         dephased = self._with_noise(mixture, design.frames)
         return replace(design, covariances=(1 - dephasing) * design.covariances + dephasing * dephased)
@@ -277,22 +300,24 @@ class Designer:
         search, noise = RotationSearch(frames, weights, main, self._covariance), self._noise(frames)
         is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
         history: deque[float] = deque(maxlen=_PATIENCE + 1)
-        good = judged = 0
+        good_sweeps = last_solved = 0
 
         def moments() -> tuple[Array, Array]:
             return (search.variances + noise * search.norms)[:, None], search.norms[:, None]
 
         for sweep in range(1, sweeps + 1):
-            search.sweep(noise + self._ridge(moments()[0]), _PENALTY_GROWTH ** min(good, _CLOSING_SWEEPS))
+            search.sweep(
+                noise + self._ridge(moments()[0]), _PENALTY_GROWTH ** min(good_sweeps, _CLOSING_SWEEPS)
+            )
             variances, norms = moments()
             shots, floor = _shots(search.shortfall * variances, norms, self.precision)
             history.append(shots)
-            good = good + 1 if shots < _ENOUGH * floor else 0
+            good_sweeps = good_sweeps + 1 if shots < _ENOUGH * floor else 0
             is_last = sweep == sweeps or (
                 sweep > _PATIENCE and max(history) < (1 + _LEAST_GAIN) * min(history)
             )
-            is_ready = good > _CLOSING_SWEEPS if is_alone else sweep > 1
-            if not is_last and not (is_ready and sweep > _RETRY_GROWTH * judged):
+            is_ready = good_sweeps > _CLOSING_SWEEPS if is_alone else sweep > 1
+            if not is_last and not (is_ready and sweep > _RETRY_GROWTH * last_solved):
                 continue
             found = Frames(frames.space, np.concatenate([search.rotations(), self._extras]))
             earlier = None if best is None else (best.variances, best.norms)
@@ -305,7 +330,7 @@ class Designer:
                 # The search serves only the main observable, and in the end at the others' cost.
                 is_stalled = best is not None and design.shots > (1 - _LEAST_GAIN) * best.shots
                 is_done = design.excess < _ENOUGH or is_stalled
-            best, judged = (
+            best, last_solved = (
                 min(filter(None, (best, design)), key=lambda candidate: candidate.shots, default=None),
                 sweep,
             )

@@ -1,4 +1,4 @@
-"""A guess at a Hamiltonian's lowest state: configuration interaction in a bounded number of determinants."""
+"""An approximation of a Hamiltonian's lowest state, by selected configuration interaction."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from scipy.sparse.linalg import eigsh
 from ...._base.arrays import Array
 from .ci_state import Action, CIState, positions
 
-# The selected determinants grow by this factor at a time, to this many times those that are kept.
+# Each iteration multiplies the number of determinants by at most this, so a few of them fill the list.
 _GROWTH = 8
+# The list grows to this many times the determinants that are kept, as perturbation theory ranks them roughly.
 _SURPLUS = 3
+# Up to this many determinants, the matrix is diagonalised whole. Larger ones go to Lanczos' method.
 _LARGEST_DENSE = 200
 # A determinant whose first-order amplitude is below this adds nothing that the ridge would not hide.
 _LEAST_AMPLITUDE = 1e-5

@@ -1,4 +1,4 @@
-"""What the gates of a setting cost on a noisy device."""
+"""What failed gates and misread bits add to the bias and to the covariances of rotated settings."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def setting_errors(lineup: Sequence[Settings], encoding: Encoding, preparation: 
 
 
 def bias(split: Split, terms: Terms, encoding: Encoding, preparation: PreparationModel) -> float:
-    """About how far noise shifts the largest observable, in the ansatz and in the settings' own gates."""
+    """About how far noise shifts the largest observable, in the ansatz and in the gates of the settings."""
     in_settings = setting_errors(split.lineup, encoding, preparation) @ np.sqrt(split.norms)
     in_ansatz = preparation.faults * np.sqrt(terms.coefficients.power(2).sum(axis=1))
     is_counted = any(isinstance(s, OrbitalRotations) for s in split.lineup)

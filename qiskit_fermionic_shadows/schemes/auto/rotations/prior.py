@@ -1,4 +1,4 @@
-"""What a state is taken to be: a guess, checked against shots of the diagonal setting."""
+"""The prior of a state: a classical approximation, checked against shots of the diagonal setting."""
 
 from __future__ import annotations
 
@@ -12,23 +12,28 @@ from .ci_state import CIState, positions
 from .ground_state import lowest_determinant, lowest_state
 from .problem import RotationProblem
 
-#: A guess has at most this many determinants. Its covariances then take about a second at 24 modes.
+#: A prior has at most this many determinants. Its covariances then take about a second at 24 modes.
 MOST_DETERMINANTS = 600
 # The search for a lowest state starts from at most this many of the pilot's commonest determinants.
 _SEEDS = 32
-# Shots agree with a guess if they are no further from it than this many standard deviations explain.
+# Shots agree with a state if their fidelity with it is within this many standard deviations of that of shots
+# drawn from the state itself.
 _SIGMAS = 3
+# That standard deviation is estimated from this many draws. It needs only one digit.
 _RESAMPLES = 24
-# A guess that is off by more than this tells nothing of the phases.
+# A state whose infidelity with the shots is above this is not trusted for its phases either.
 _MOST_INFIDELITY = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class StatePrior:
-    """The state is the ``state``, but for a part ``infidelity`` of it.
+    """What a plan takes a state to be.
 
-    If the belief ``is_confirmed``, more shots of the diagonal setting would not improve it. With the
-    chance ``dephasing``, the guess has the right determinants but not the right phases.
+    Attributes:
+        state: The classical approximation.
+        infidelity: The part of the shots that it is not expected to explain, because of noise or error.
+        is_confirmed: Whether more shots of the diagonal setting would not improve it.
+        dephasing: The chance that it has the right determinants but not the right phases.
     """
 
     state: CIState
@@ -40,7 +45,7 @@ class StatePrior:
 def prior_from_shots(problem: RotationProblem, prepared: CIState | None, shots: Array) -> StatePrior:
     """From the determinants that ``shots`` found, and the state that the circuit is thought to prepare.
 
-    The guess is that state, or the main observable's lowest, or else the mixture that the shots show.
+    The prior is that state, or the main observable's lowest, or else the mixture that the shots show.
     """
     seen, counts = np.unique(shots, return_counts=True)
     if prepared is not None and (mismatch := distance(prepared, seen, counts)) < 2 * _MOST_INFIDELITY:
@@ -60,7 +65,7 @@ def prior_from_shots(problem: RotationProblem, prepared: CIState | None, shots: 
         return StatePrior(lowest, 0.0, True)
     if mismatch > _MOST_INFIDELITY:
         return mixture
-    # The sizes come from the shots, and from the guess where it expects less than one shot.
+    # The sizes come from the shots, and from the lowest state where that expects less than one shot.
     places, sizes = positions(lowest.determinants, seen), np.abs(lowest.amplitudes)
     odds = np.minimum(len(shots) * sizes**2, 0.5)
     odds[places[places >= 0]] = counts[places >= 0]
@@ -72,9 +77,9 @@ def prior_from_shots(problem: RotationProblem, prepared: CIState | None, shots: 
 
 
 def ground_state_of(problem: RotationProblem, system: System, likely: int | None = None) -> CIState:
-    """The main observable's lowest state with the declared particle numbers.
+    """The main observable's lowest state with the system's particle numbers.
 
-    With none declared, it has those of a ``likely`` determinant, or else those with the lowest energy.
+    If none are known, it has those of a ``likely`` determinant, or else those with the lowest energy.
     """
     species, sets = system.species, species_of(problem)
     if len(species) == 1 and len(sets) == 2:
@@ -109,7 +114,7 @@ def species_of(problem: RotationProblem) -> list[Array]:
 
 
 def distance(state: CIState, seen: Array, counts: Array) -> float:
-    """One less the fidelity of the shots' frequencies with the guess; 0 if chance explains the difference."""
+    """One less the fidelity of the shots' frequencies with a state; 0 if chance explains the difference."""
     sizes, total = np.abs(state.amplitudes), int(counts.sum())
     places = positions(state.determinants, seen)
     fidelity = np.sum(sizes[places] * np.sqrt(counts) * (places >= 0)) ** 2 / total

@@ -20,13 +20,17 @@ from .ci_state import Action
 from .space import Space
 from .weights import MOST_FACTORISED
 
-# Too large a space to factorise is searched only where Clifford settings are slow too: if the observable has
-# a term for every so many coordinates. The second figure is 40 modes of a restricted molecule.
-_COORDINATES_PER_TERM, _MOST_COORDINATES = 3, 36_000
-# Qiskit drops coefficients below 1e-8 from every observable, so its symmetries hold only that well. A
-# difference of that size, which is also this small a part of the largest coefficient, is no term of its own.
+# A space that is too large to factorise is searched only where Clifford settings are slow too: if it has at
+# most this many coordinates for each term of the observable.
+_COORDINATES_PER_TERM = 3
+# No space is larger than this, which is 40 modes of a restricted molecule.
+_MOST_COORDINATES = 36_000
+# Qiskit drops coefficients below 1e-8 from every observable, so its symmetries hold only that well. What
+# a space leaves of an observable is ignored if every coefficient of it is below this.
 _DROPPED = 2e-8
+# They must also be below this part of the largest coefficient, so that an observable in small units is kept.
 _DROPPED_PART = 1e-7
+# A coefficient below this part of the largest is rounding error.
 _ROUNDING = 1e-13
 # An observable is measured in rotated orbitals if they leave at most this part of its off-diagonal norm².
 _MOST_LEFT = 0.1

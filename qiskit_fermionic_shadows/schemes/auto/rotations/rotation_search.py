@@ -20,17 +20,22 @@ from .frames import Frames
 
 # Missing the observable costs as much as a fragment whose readings have this variance, beside their noise.
 _PENALTY = 1.2
-# A sweep has this many steps. The multipliers then move by this part of what the penalty pulls.
+# A *sweep* is this many steps of L-BFGS with the same Lagrange multipliers.
 _STEPS = 12
+# After each, the multipliers move by this part of the usual update, the penalty times what is missed.
 _MULTIPLIER_STEP = 0.6
-# The steps are scaled as if every reading had this variance, and every angle at least this curvature.
+# The steps in the weights are scaled as if every reading had this variance.
 _TYPICAL_VARIANCE = 1.5
+# Every angle is taken to have at least this curvature, so that one with no effect makes no huge step.
 _LEAST_CURVATURE = 0.3
 # A fragment's standard deviation is rounded off at this, so that it has a slope at zero.
 _SMOOTHING = 0.08
-# A step is halved until it gains this part of what its slope promises, but only so many times.
-_ARMIJO_FRACTION, _MOST_HALVINGS = 1e-4, 10
-_LBFGS_MEMORY = 12
+# Armijo's rule: a step is halved until it gains this part of what its slope promises.
+_ARMIJO_FRACTION = 1e-4
+# A direction that fails after this many halvings is given up, and L-BFGS starts afresh.
+_MOST_HALVINGS = 10
+# L-BFGS remembers the steps of one sweep.
+_LBFGS_MEMORY = _STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +76,10 @@ class _Lagrangian:
 
 
 class _InverseHessian:
-    """What the latest steps showed of a function's second derivatives."""
+    """The L-BFGS model of a function's second derivatives, from the latest steps.
+
+    SciPy's forgets that model whenever the function changes, and cannot scale its variables as it goes.
+    """
 
     def __init__(self) -> None:
         self._steps: deque[tuple[Array, Array, float]] = deque(maxlen=_LBFGS_MEMORY)

@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import connected_components
 from ...._base.arrays import Array, offsets_of, pack, unique_rows, unpack
 from ....algebra import majorana
 
+# The tables have entries of order 1, so one below this is rounding error.
 _ROUNDING = 1e-12
 
 
@@ -210,11 +211,11 @@ class Space:
         upper = (np.minimum(a, b) * count + np.maximum(a, b)).ravel()
         upper = np.concatenate([upper + c * count**2 for c in range(self.num_channels)])
         entries = self.squares.tocoo()
-        folded = csr_array((entries.data, (entries.row, upper[entries.col])), shape=entries.shape)
+        on_upper_half = csr_array((entries.data, (entries.row, upper[entries.col])), shape=entries.shape)
         for real in (np.float32, np.float64):
             squares = self.squares.astype(real)
             found[np.dtype(real)] = Maps(
-                folded.astype(real),
+                on_upper_half.astype(real),
                 csr_array(squares.T),
                 [squares[:, c * count**2 : (c + 1) * count**2] for c in range(self.num_channels)],
                 self.hermitian.reshape(count, -1).astype(self.number_type(real)),

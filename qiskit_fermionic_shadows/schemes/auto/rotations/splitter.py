@@ -1,4 +1,7 @@
-"""Splits of rotated settings, with Clifford settings after them for what rotations cannot measure."""
+"""A design of rotations in use: its weights are refitted to the shots of each round.
+
+Clifford settings follow it, for the terms that rotations cannot measure.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ from .space import Space
 _DESIGN_BLOCKS = 2
 # A design is trusted if a round's variance is at most this many times the predicted one.
 _MISMATCH = 1.5
-# No more rounds than this are spent on learning.
+# No more adaptation rounds than this are run, as each means a wait.
 _MOST_ROUNDS = 3
 # The variance of every reading, times its setting's shots, for outcomes that those shots have missed.
 _UNSEEN = 0.25
@@ -104,7 +107,7 @@ def frames_of(space: Space, samples: Sequence[Samples]) -> Frames | None:
 
 
 class RotatedSplitter(Splitter):
-    """The ``adaptive`` of a design, and the splitter of the ``rest`` if there is any."""
+    """The ``adaptive`` design, and the splitter of the ``rest`` if there is any."""
 
     def __init__(self, adaptive: AdaptiveDesign, rest: Splitter | None):
         self.adaptive, self._rest = adaptive, rest

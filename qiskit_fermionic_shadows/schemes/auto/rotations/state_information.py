@@ -1,4 +1,8 @@
-"""All that is known of one state: its circuit, its shots of the diagonal setting, and the state before it."""
+"""All that is known of one state: its circuit, its shots of the diagonal setting, and the state before it.
+
+Its prior comes from the first of these that there is: its shots, a classical simulation of its circuit, the
+shots of the state before it, and the lowest state of the main observable.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from ....circuits.ansatz import Ansatz
 from ....classical.proofs import conserved_numbers
 from ....data.plan import Samples
 from ....data.readings import occupations_of
-from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, PreparationModel
+from ...preparation import GATE_FLIPS, GATE_SCRAMBLES, SCRAMBLED_MODES, PreparationModel
 from ...splits import VarianceSource
 from ..clifford_splitter import are_alike
 from .ci_state import CIState
@@ -23,27 +27,30 @@ from .circuit_state import circuit_state, listed_state
 from .prior import MOST_DETERMINANTS, StatePrior, ground_state_of, prior_from_shots
 from .problem import RotationProblem
 
-# Two guesses with this fidelity are the same state, and below the second figure one refutes the other.
+# Two simulated states with this fidelity are so alike that one design serves both.
 _SAME_STATE = 1 - 1e-4
+# A prior is dropped if its fidelity with the amplitudes that a circuit lists is not above this.
 _NOT_REFUTED = 0.9
-# Nothing has checked a guess from the declarations, and an ansatz is seldom the ground state. This blur
-# allows for one with half the correlation amplitudes, as
+# An ansatz is seldom the ground state, so a ground state that no shot has checked gets this much dephasing.
+# That allows for an ansatz with half the correlation amplitudes, as
 # test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
 _UNCHECKED_DEPHASING = 0.1
+# Only this many of the latest shots are kept. They are some fifty for each determinant that a prior can hold.
 _MOST_PRIOR_SHOTS = 2**15
+# A prior stands in for a pilot of this many shots, which resolve probabilities down to about 1e-4.
 _SIMULATED_SHOTS = 2**14
 # The particle numbers that a circuit's gates prove, for as long as its states are being planned.
 _PROVED: WeakKeyDictionary[Ansatz, tuple[int, ...] | None] = WeakKeyDictionary()
 
 
 class StateInformation:
-    """Gathers one state's shots of the diagonal setting, as ``occupations``, and draws a belief from them."""
+    """Gathers one state's shots of the diagonal setting, as ``occupations``, and makes a prior of them."""
 
     def __init__(self, system: System, preparation: PreparationModel):
         self._system, self._preparation = system, preparation
         self.occupations = np.zeros((0, (system.num_modes + 7) // 8), dtype=np.uint8)
         self._priors: list[StatePrior | None] = []
-        #: What the belief rests on, as long as there are no shots.
+        #: What the prior rests on, as long as there are no shots.
         self.source = VarianceSource.RANDOM_STATE
         self._simulated: CIState | None = None
 
@@ -61,7 +68,7 @@ class StateInformation:
 
     @cached_property
     def prepared(self) -> CIState | None:
-        """The state that a look at the circuit finds."""
+        """The state that a classical simulation of the circuit finds."""
         ansatz = self._preparation.ansatz
         return circuit_state(ansatz, self._preparation.values, self._system.encoding) if ansatz else None
 
@@ -115,7 +122,7 @@ class StateInformation:
         return _shots_of(state, self._system.num_modes, self._preparation) if state else None
 
     def simulated_without_noise(self) -> Array | None:
-        """The same shots as a perfect device would give them, if they came from a guess."""
+        """The same shots as a perfect device would give them, if they were drawn from a prior."""
         return (
             _shots_of(self._simulated, self._system.num_modes, PreparationModel())
             if self._simulated
@@ -143,14 +150,14 @@ class StateInformation:
 
 
 def _shots_of(state: CIState, num_modes: int, preparation: PreparationModel) -> Array:
-    """Shots of the diagonal setting on a guess, with the faults of its preparation."""
+    """Shots of the diagonal setting on a state, with the faults of its preparation."""
     rng, odds = np.random.default_rng(0), np.cumsum(np.abs(state.amplitudes) ** 2)
     evenly = (np.arange(_SIMULATED_SHOTS) + 0.5) / _SIMULATED_SHOTS * odds[-1]
     shots = rng.permutation(state.determinants[np.searchsorted(odds, evenly)])
     if preparation.faults:
         failed, shape = preparation.faults - preparation.misread, (len(shots), num_modes)
         is_hit = rng.random(len(shots)) < GATE_SCRAMBLES * failed
-        lost = pack(is_hit[:, None] & (rng.random(shape) < 8 / num_modes))[:, 0]
+        lost = pack(is_hit[:, None] & (rng.random(shape) < SCRAMBLED_MODES / num_modes))[:, 0]
         filling = np.bitwise_count(shots).mean() / num_modes
         shots = shots & ~lost | pack(rng.random(shape) < filling)[:, 0] & lost
         flips = preparation.misread + GATE_FLIPS * failed

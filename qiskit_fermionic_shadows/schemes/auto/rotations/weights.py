@@ -33,10 +33,14 @@ _LEAST_FOR_ITERATING = 3000
 #: M takes 1.2 GB at this many coordinates, which is 30 modes of a restricted molecule. It is never larger.
 MOST_FACTORISED = 12_000
 # Conjugate gradients stop at this part of the residual, below which rounding would spoil them.
-_REDUCTION, _MOST_STEPS = 1e-4, 2500
-# A start for a search takes this many of their steps. The diagonal setting has the largest terms and the
-# least noise, so it counts for this many times all the others.
-_ROUGH_STEPS, _DIAGONAL_SHARE = 30, 20
+_REDUCTION = 1e-4
+# They also stop after this many steps, in case the settings cannot give the observable.
+_MOST_STEPS = 2500
+# The start of a search need not be exact, and takes only this many.
+_ROUGH_STEPS = 30
+# In that start, the diagonal setting counts for this many times all the others, since it has the largest
+# terms and the least noise.
+_DIAGONAL_SHARE = 20
 
 # For operators in rows, weights whose fragments add up to nearly those.
 _Solver = Callable[[Array], Array]
