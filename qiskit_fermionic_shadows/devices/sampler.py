@@ -149,7 +149,7 @@ def _warn_of_seed(seeds: SeedHandle) -> None:
     outcome = (
         "Each job gets a seed of its own in its place. Seed the estimator instead to silence this."
         if seeds.can_change
-        else "Remove the sampler's seed, or give StatevectorSampler a numpy Generator as its seed."
+        else "Remove the sampler's seed, unless it draws from one stream that goes on from job to job."
     )
     warnings.warn(
         f"The sampler has the fixed seed {seeds.value}, with which it would repeat its random numbers in "

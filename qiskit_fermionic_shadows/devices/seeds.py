@@ -9,6 +9,8 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from qiskit.primitives import StatevectorSampler
+from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 
 class SeedHandle:
@@ -17,12 +19,15 @@ class SeedHandle:
     def __init__(self, sampler: Any):
         self.value: int | None = None
         self._put: Callable[[Any], None] | None = None
+        # With an integer, this one starts again for every circuit.
+        self._needs_generator = isinstance(sampler, StatevectorSampler)
         options = getattr(sampler, "options", None)
         run_options = getattr(options, "run_options", None)
         holder: Any = getattr(options, "simulator", options)
         if isinstance(seed := getattr(sampler, "seed", None), Integral):
-            # Qiskit's and Aer's samplers show their seed, but offer no way to set it.
-            self._put = None
+            # Qiskit's and Aer's samplers show their seed, but have no public way to set it.
+            if isinstance(sampler, StatevectorSampler | AerSampler):
+                self._put = partial(setattr, sampler, "_seed")
         elif isinstance(run_options, dict) and isinstance(
             seed := run_options.get("seed_simulator"), Integral
         ):
@@ -42,7 +47,8 @@ class SeedHandle:
         if self._put is None:
             yield
             return
-        self._put(int(rng.integers(2**62)))
+        seed = int(rng.integers(2**62))
+        self._put(np.random.default_rng(seed) if self._needs_generator else seed)
         try:
             yield
         finally:

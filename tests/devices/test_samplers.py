@@ -36,13 +36,9 @@ def test_controlled_rotations_get_each_of_their_values_on_aers_sampler(gate):
     assert_agrees((job.result()[0].data.evs, job.result()[0].data.stds), exact)
 
 
-@pytest.mark.parametrize("kind", [StatevectorSampler, AerSampler])
-def test_a_fixed_seed_that_cannot_be_changed_is_warned_of(kind):
-    with pytest.warns(UserWarning, match="fixed seed 7.*too small. Remove the sampler's seed"):
-        FermionicShadowEstimator(sampler=kind(seed=7))
-
-
 SEEDED = {
+    "statevector": lambda: StatevectorSampler(seed=7),
+    "aer": lambda: AerSampler(seed=7),
     "aer options": lambda: AerSampler(options={"run_options": {"seed_simulator": 7}}),
     "backend": lambda: BackendSamplerV2(backend=AerSimulator(), options={"seed_simulator": 7}),
     "runtime": lambda: SamplerV2(AerSimulator(), {"simulator": {"seed_simulator": 7}}),
