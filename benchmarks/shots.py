@@ -25,7 +25,7 @@ from scipy.sparse.linalg import eigsh
 from qiskit_fermionic_shadows import AutoScheme, FermionicShadowEstimator, analysis
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.analysis.states import fragment_variances
-from qiskit_fermionic_shadows.schemes.auto.choice import ChoosingGrouping
+from qiskit_fermionic_shadows.schemes.auto.rotations_or_clifford import ChoosingGrouping
 
 from .fluid_fragments import fluid_fragments
 from .molecules import molecule, preparation

@@ -129,7 +129,7 @@ def _read(step: CircuitInstruction) -> Iterator[Clbit]:
 
 
 def with_free_names(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit with other names for the registers whose own we need, or a sampler cannot return."""
+    """The circuit with other names for the registers whose names we need or a sampler refuses."""
     if not any(map(_is_taken, (*circuit.qregs, *circuit.cregs))):
         return circuit
     names = {register.name for register in (*circuit.qregs, *circuit.cregs)}

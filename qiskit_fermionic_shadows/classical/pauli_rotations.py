@@ -81,7 +81,7 @@ class Layer:
 class PauliRotations:
     """The state C R_m … R_1 |0…0⟩, for the rotations R of the ``layers`` and a Clifford circuit C.
 
-    The circuit's own state is within the distance ``error`` of it.
+    The circuit's true state is within the distance ``error`` of it.
     """
 
     def __init__(self, circuit: GateList):

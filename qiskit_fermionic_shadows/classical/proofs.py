@@ -20,8 +20,8 @@ from ..algebra.system import System
 from ..circuits.ansatz import Ansatz
 from .amplitudes import WIDEST_DENSE, SparseState
 from .gate_list import GateList, OutOfReachError
+from .pauli_propagation import PropagationLimits, moments
 from .pauli_rotations import PauliRotations, extend_basis, masks
-from .propagation import Limits, moments
 
 #: No symmetry is assumed of a state that is further from it than this, whatever the precision.
 MOST_DISTANCE = 1e-6
@@ -102,7 +102,7 @@ def number_operator(encoding: Encoding, members: Array) -> list[tuple[int, int, 
 def _conserved_numbers(circuit: PauliRotations, encoding: Encoding) -> dict[tuple[int, ...], float]:
     """Another whole number is at least 1 away, so the spread of a number operator bounds the distance."""
     n, effort = encoding.num_modes, _LEAST_EFFORT + _EFFORT_PER_LAYER * len(circuit.layers)
-    limits = Limits(_LEAST_TERMS + _TERMS_PER_MODE * n, effort, _NEGLIGIBLE)
+    limits = PropagationLimits(_LEAST_TERMS + _TERMS_PER_MODE * n, effort, _NEGLIGIBLE)
     found: dict[tuple[int, ...], float] = {}
 
     def count(modes: int) -> tuple[int, float]:

@@ -20,13 +20,13 @@ from .exact_states import exact_state
 from .gate_list import GateList, OutOfReachError
 from .known_states import State
 from .matrix_product import MatrixProductState
+from .pauli_propagation import PropagationLimits, moments
 from .pauli_rotations import PauliRotations, masks
 from .proofs import conjugation, distance_from_real, number_operator, numbers_in_halves, stays_real
-from .propagation import Limits, moments
 
 # An operator is taken backwards for about a second. The small terms that are dropped, even in their
 # thousands, add up to less than a plain violation.
-_LIMITS = Limits(terms=8000, effort=4e5, negligible=1e-6)
+_LIMITS = PropagationLimits(terms=8000, effort=4e5, negligible=1e-6)
 # So many of the observables' vanishing parts are taken backwards, and so many currents.
 _MOST_PROPAGATED = 3
 # Means and overlaps of a wide state are right to about this, so its square root bounds what they resolve.

@@ -14,8 +14,10 @@ from .._base.limits import check_modes
 from .plan import Samples
 from .settings import Matchings
 
-# What can be wrong with a row. A good one has the code 0.
-_NO_PERMUTATION, _NO_BIT = 1, 2
+# The code of a row whose permutation repeats an index or has one out of range. A good row has the code 0.
+_NO_PERMUTATION = 1
+# That of a row with an outcome that is neither 0 nor 1.
+_NO_BIT = 2
 # With this many shots a setting, it pays to build a table that reorders a byte's bits.
 _SHOTS_FOR_TABLES = 96
 # So many rows are searched for repeats, which takes a millisecond.

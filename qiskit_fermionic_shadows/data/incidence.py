@@ -81,7 +81,7 @@ def _commuting(generators: Array, products: Array) -> tuple[Array, Array]:
 
 
 def readings_of(generators: Array, settings: Array, products: Array) -> tuple[Array, Array]:
-    """The mask and the sign with which each product is read in its own setting, which must measure it."""
+    """The mask and the sign with which each product is read in its setting, which must measure it."""
     recipes, pivots = _echelon(generators)
     n = generators.shape[1]
     masks = np.zeros((len(products), recipes.shape[2]), dtype=np.int64)

@@ -26,7 +26,7 @@ class Series:
         rounds: In the order in which they ran.
         observables: What they were planned for, without the terms that vanish, or None.
         parts: For each product of the observables, the number of the *part* that it belongs to. Each part is
-            measured in rounds of its own. There is more than one where a scheme cannot serve all products.
+            measured in separate rounds. There is more than one where a scheme cannot serve all products.
     """
 
     rounds: tuple[MeasuredRound, ...] = ()
@@ -39,7 +39,7 @@ class Series:
 
     @cached_property
     def is_tailored(self) -> bool:
-        """Whether the observables are estimated in a way of their own, and not from the pooled shots."""
+        """Whether the observables are estimated separately, and not from the pooled shots."""
         return bool(self.parts.any()) or any(measured.round.weighting for measured in self.rounds)
 
 

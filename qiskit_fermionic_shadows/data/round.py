@@ -1,4 +1,4 @@
-"""One trip to the device, for one state: what was decided before it, and what came back."""
+"""One submission to the device, for one state: what was decided before it, and what came back."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from ..algebra import majorana
 from ..statistics.batches import batch_means
 from .tally import Tally
 
-# With fewer readings than this, an average's own variance cannot be told well enough, and the plain average
+# With fewer readings than this, an average's variance cannot be told well enough, and the plain average
 # stays. tests/schemes/auto/test_rdms.py checks the errors on both sides of it.
 _LEAST_READINGS = 20
 

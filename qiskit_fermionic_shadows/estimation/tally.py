@@ -100,7 +100,7 @@ def tally(blocks: Sequence[Samples], wanted: Array | int, encoding: Encoding, is
 def assign_batches(block: Samples, batches: int, is_random: bool) -> tuple[Array, Array]:
     """Each setting's first batch, and the number of equal runs into which its shots are cut.
 
-    A block's own contents say where it starts, so that small blocks spread over the batches, and a sum over
+    A block's contents say where it starts, so that small blocks spread over the batches, and a sum over
     blocks depends neither on their order nor on which machine holds them.
     """
     start = zlib.crc32(block.settings.table[:16].tobytes() + block.bits[:256].tobytes())

@@ -28,7 +28,7 @@ _COST_OF_A_PASS = 8
 _LEAST_CONDENSED = 4**9
 
 
-class Block(NamedTuple):
+class LinearMap(NamedTuple):
     """A linear map. The ``tensor`` has an output axis for each of the ``qubits``, then an input axis."""
 
     tensor: Array
@@ -42,20 +42,20 @@ class Block(NamedTuple):
     def inputs(self) -> int:
         return math.prod(self.tensor.shape[len(self.qubits) :])
 
-    def transposed(self) -> Block:
+    def transposed(self) -> LinearMap:
         count = len(self.qubits)
-        return Block(self.tensor.transpose(*range(count, 2 * count), *range(count)), self.qubits)
+        return LinearMap(self.tensor.transpose(*range(count, 2 * count), *range(count)), self.qubits)
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class TensorState:
     """A ``tensor`` with an axis for each of the ``qubits``."""
 
     tensor: Array
     qubits: tuple[int, ...]
 
     @classmethod
-    def blank(cls, qubits: Sequence[int]) -> State:
+    def blank(cls, qubits: Sequence[int]) -> TensorState:
         """The state before any of these qubits is prepared."""
         return cls(np.ones([1] * len(qubits)), tuple(qubits))
 
@@ -65,11 +65,11 @@ class State:
         return np.moveaxis(self.tensor, axes, range(len(axes))).reshape([self.tensor.shape[a] for a in axes])
 
 
-def fused(channels: Iterable[Channel]) -> list[Block]:
+def fused(channels: Iterable[Channel]) -> list[LinearMap]:
     """The channels, with each run on one pair of qubits multiplied into one block."""
     waiting: dict[int, Array] = {}
     latest: dict[int, int] = {}
-    blocks: list[Block] = []
+    blocks: list[LinearMap] = []
     for matrix, qubits in channels:
         if len(qubits) == 1:
             before = waiting.get(qubits[0])
@@ -79,7 +79,7 @@ def fused(channels: Iterable[Channel]) -> list[Block]:
         for j, qubit in enumerate(qubits):
             if (before := waiting.pop(qubit, None)) is not None:
                 matrix, inputs[j] = _after(matrix, before, math.prod(inputs[j + 1 :])), before.shape[1]
-        block = Block(matrix.reshape([4] * len(qubits) + inputs), qubits)
+        block = LinearMap(matrix.reshape([4] * len(qubits) + inputs), qubits)
         last = latest.get(qubits[0], -1)
         if (
             last >= 0
@@ -88,7 +88,7 @@ def fused(channels: Iterable[Channel]) -> list[Block]:
         ):
             earlier = blocks[last]
             tensor = _matrix(block, earlier.qubits).dot(earlier.tensor.reshape(len(matrix), -1))
-            blocks[last] = Block(tensor.reshape(earlier.tensor.shape), earlier.qubits)
+            blocks[last] = LinearMap(tensor.reshape(earlier.tensor.shape), earlier.qubits)
         else:
             latest.update(dict.fromkeys(qubits, len(blocks)))
             blocks.append(block)
@@ -97,9 +97,9 @@ def fused(channels: Iterable[Channel]) -> list[Block]:
             tensor, qubits = blocks[latest[qubit]]
             axis, shape = qubits.index(qubit), tensor.shape
             tensor = matrix @ tensor.reshape(math.prod(shape[:axis]), 4, -1)
-            blocks[latest[qubit]] = Block(tensor.reshape(*shape[:axis], -1, *shape[axis + 1 :]), qubits)
+            blocks[latest[qubit]] = LinearMap(tensor.reshape(*shape[:axis], -1, *shape[axis + 1 :]), qubits)
         else:
-            blocks.append(Block(matrix, (qubit,)))
+            blocks.append(LinearMap(matrix, (qubit,)))
     return blocks
 
 
@@ -109,7 +109,7 @@ def _after(matrix: Array, before: Array, lower: int) -> Array:
     return product.reshape(len(matrix), -1)
 
 
-def _matrix(block: Block, qubits: Sequence[int]) -> Array:
+def _matrix(block: LinearMap, qubits: Sequence[int]) -> Array:
     """The block as a matrix whose digits, from the highest, are those of these qubits."""
     tensor = block.tensor
     if tuple(qubits) != block.qubits:
@@ -118,7 +118,7 @@ def _matrix(block: Block, qubits: Sequence[int]) -> Array:
     return tensor.reshape(block.outputs, -1)
 
 
-def digest(blocks: Sequence[Block]) -> bytes:
+def digest(blocks: Sequence[LinearMap]) -> bytes:
     """Equal for equal blocks."""
     summary = hashlib.sha256()
     for tensor, qubits in blocks:
@@ -126,7 +126,7 @@ def digest(blocks: Sequence[Block]) -> bytes:
     return summary.digest()
 
 
-def effort(blocks: Sequence[Block], size: int) -> tuple[int, int]:
+def effort(blocks: Sequence[LinearMap], size: int) -> tuple[int, int]:
     """The multiplications that the blocks take on a state of this many entries, and its largest size."""
     cost, largest = 0, size
     for block in blocks:
@@ -136,7 +136,7 @@ def effort(blocks: Sequence[Block], size: int) -> tuple[int, int]:
     return cost, largest
 
 
-def shrinking_early(blocks: Sequence[Block]) -> list[Block]:
+def shrinking_early(blocks: Sequence[LinearMap]) -> list[LinearMap]:
     """The same map, in an order that again and again finishes the qubit with the least work left."""
     # A block's cone is the set of blocks that must come no later, as the bits of a number.
     cone_of_qubit: dict[int, int] = {}
@@ -156,16 +156,16 @@ def shrinking_early(blocks: Sequence[Block]) -> list[Block]:
     return [blocks[i] for i in order]
 
 
-def growing_late(blocks: Sequence[Block]) -> list[Block]:
+def growing_late(blocks: Sequence[LinearMap]) -> list[LinearMap]:
     """The same map, in an order that brings in each qubit as late as it can."""
     return _backwards(shrinking_early(_backwards(blocks)))
 
 
-def _backwards(blocks: Sequence[Block]) -> list[Block]:
+def _backwards(blocks: Sequence[LinearMap]) -> list[LinearMap]:
     return [block.transposed() for block in reversed(blocks)]
 
 
-def condensed(blocks: Sequence[Block], state: State) -> list[Block]:
+def condensed(blocks: Sequence[LinearMap], state: TensorState) -> list[LinearMap]:
     """A measurement's blocks, with those of each group of qubits that meets no other as one, where that pays.
 
     A rotation of each spin's orbitals has two such groups. One matrix then takes the Pauli coefficients of
@@ -189,14 +189,16 @@ def condensed(blocks: Sequence[Block], state: State) -> list[Block]:
         cost = effort(backwards, outcomes**2)[0] + state.tensor.size * outcomes
         if len(inside) > 1 and cost < effort(inside, state.tensor.size)[0]:
             # The outcomes ride along as one more axis, which no block touches.
-            rows = evolved(State(np.eye(outcomes).reshape(*shape, -1), (*qubits, -1)), backwards)
+            rows = evolved(TensorState(np.eye(outcomes).reshape(*shape, -1), (*qubits, -1)), backwards)
             tensor = rows.ordered((-1, *qubits))
-            inside = [Block(tensor.reshape(*shape, *tensor.shape[1:]), qubits)]
+            inside = [LinearMap(tensor.reshape(*shape, *tensor.shape[1:]), qubits)]
         result += inside
     return result
 
 
-def evolved(state: State, blocks: Sequence[Block], check: Callable[[], None] = lambda: None) -> State:
+def evolved(
+    state: TensorState, blocks: Sequence[LinearMap], check: Callable[[], None] = lambda: None
+) -> TensorState:
     """The state after the blocks. ``check`` is called before each, and may raise to stop the work."""
     tensor, order = state.tensor, list(state.qubits)
     largest = effort(blocks, tensor.size)[1]
@@ -229,4 +231,4 @@ def evolved(state: State, blocks: Sequence[Block], check: Callable[[], None] = l
         lengths = [block.tensor.shape[block.qubits.index(qubit)] for qubit in qubits]
         tensor, spare, busy = out.reshape(*shape[:start], *lengths, *shape[stop:]), busy, spare
     # A small view would keep its whole buffer alive.
-    return State(tensor.copy() if tensor.size < largest else tensor, tuple(order))
+    return TensorState(tensor.copy() if tensor.size < largest else tensor, tuple(order))

@@ -17,9 +17,9 @@ from . import transfer
 from .aer_circuits import Simulated
 from .channels import Channels
 from .contraction import (
-    Block,
     Channel,
-    State,
+    LinearMap,
+    TensorState,
     condensed,
     digest,
     effort,
@@ -72,7 +72,7 @@ class Preparation:
     The ``region`` is where measurements may act. Those of its qubits that are not kept are still 0.
     """
 
-    blocks: list[Block]
+    blocks: list[LinearMap]
     wires: tuple[int, ...]
     kept: frozenset[int]
     region: tuple[int, ...]
@@ -95,7 +95,7 @@ class Distributions:
     def __init__(self, noise: Noise):
         self._noise, self._channels = noise, Channels(noise)
         self._preparations: Recent[Preparation] = Recent(_BLOCK_BYTES)
-        self._states: Recent[State] = Recent(_STATE_BYTES)
+        self._states: Recent[TensorState] = Recent(_STATE_BYTES)
         self._distributions: Recent[Array] = Recent(_DISTRIBUTION_BYTES)
         self._digests: WeakKeyDictionary[NativeCircuit, dict[Hashable, bytes]] = WeakKeyDictionary()
 
@@ -155,11 +155,11 @@ class Distributions:
         for qubit in preparation.region:
             yield self._channels.reading(qubit) if qubit in rotation.qubits else transfer.TRACE, (qubit,)
 
-    def _state(self, preparation: Preparation, check: Callable[[], None]) -> State:
+    def _state(self, preparation: Preparation, check: Callable[[], None]) -> TensorState:
         if (known := self._states.get(preparation.key)) is not None:
             return known
-        state = evolved(State.blank(preparation.wires), preparation.blocks, check)
-        state = State(np.asarray(state.ordered(preparation.region), order="C"), preparation.region)
+        state = evolved(TensorState.blank(preparation.wires), preparation.blocks, check)
+        state = TensorState(np.asarray(state.ordered(preparation.region), order="C"), preparation.region)
         return self._states.put(
             preparation.key, state, max(state.tensor.nbytes, _STATE_BYTES // _MOST_STATES)
         )

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 
-class _Pair(NamedTuple):
+class _ValueAndStd(NamedTuple):
     value: Any
     std: Any
 
 
-class Estimate(_Pair):
+class Estimate(_ValueAndStd):
     """A measured number or array, and its errors. It unpacks as ``value, std``.
 
     Attributes:

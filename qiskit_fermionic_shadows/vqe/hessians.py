@@ -132,7 +132,7 @@ class SimulatedHessian(HessianModel):
     def _normal_modes(self) -> tuple[Array, Array]:
         """Columns that span the moves which change the state, and the Hessian among them.
 
-        A parameter near a bound is a column of its own, so that no other column leads across that bound.
+        A parameter near a bound is a separate column, so that no other column leads across that bound.
         """
         free = np.eye(len(self.center))[:, self.is_free]
         ahead, behind = np.split(self.subspace.slopes(self._neighbours)[1] * self.scales @ free, 2)

@@ -22,7 +22,7 @@ _FAINT = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class CommutingRotations:
     """Commuting rotations that flip the same qubits, such as those of one excitation.
 
     It is exp(−i Σ_k a_k paulis[k]), with a_k = ``rates[k] @ [1, *values[parameters]]``.
@@ -44,7 +44,7 @@ class PauliForm:
 
     num_qubits: int
     num_parameters: int
-    layers: list[Layer]
+    layers: list[CommutingRotations]
     terms: list[PauliString]
     coefficients: Array
 
@@ -96,9 +96,11 @@ def pauli_form(circuit: QuantumCircuit, operator: SparsePauliOp) -> PauliForm | 
     layers = []
     for layer in rotations.layers:
         if layer.symbol is None:
-            layers.append(Layer((), layer.strings, [[rate / 2] for rate in layer.rates]))
+            layers.append(CommutingRotations((), layer.strings, [[rate / 2] for rate in layer.rates]))
         elif layer.symbol in places:
-            layers.append(Layer((places[layer.symbol],), layer.strings, [[0, r / 2] for r in layer.rates]))
+            layers.append(
+                CommutingRotations((places[layer.symbol],), layer.strings, [[0, r / 2] for r in layer.rates])
+            )
         else:
             return None
     x, z = operator.paulis.x[:, touched], operator.paulis.z[:, touched]

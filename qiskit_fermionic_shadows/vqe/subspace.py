@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from .._base.arrays import Array
 from ..classical.amplitudes import WIDEST_SPARSE, diagonal_elements, flipped_pairs
-from .pauli_form import Layer, PauliForm
+from .pauli_form import CommutingRotations, PauliForm
 
 #: The most basis states, which keeps a gradient within 0.1 s.
 MOST_STATES = 2**12
@@ -107,7 +107,7 @@ class Subspace:
         return means, gradients.T
 
 
-def _rates(layer: Layer, states: Array) -> Array:
+def _rates(layer: CommutingRotations, states: Array) -> Array:
     """For each state, the constant and the rates of the angle by which the layer turns it."""
     masks = np.array([pauli.z for pauli in layer.paulis])
     signs = np.array([1 - (pauli.power & 2) for pauli in layer.paulis])
@@ -157,7 +157,7 @@ def _leaks(form: PauliForm, values: Array, is_free: Array, states: Array) -> boo
     return False
 
 
-def _turn(layer: Layer, states: Array) -> _Turn:
+def _turn(layer: CommutingRotations, states: Array) -> _Turn:
     rows, partners = flipped_pairs(states, layer.flips)
     rates = _rates(layer, states[partners])
     moves = rates.any(axis=1)

@@ -32,9 +32,9 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.mappers import encoding_of
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.classical.gate_list import GateList, OutOfReachError
+from qiskit_fermionic_shadows.classical.pauli_propagation import PropagationLimits, moments
 from qiskit_fermionic_shadows.classical.pauli_rotations import PauliRotations
 from qiskit_fermionic_shadows.classical.proofs import prove
-from qiskit_fermionic_shadows.classical.propagation import Limits, moments
 from tests.chemistry.references import uccsd
 from tests.oracles import molecule
 
@@ -196,7 +196,7 @@ def test_an_operator_taken_back_through_any_gate_has_the_states_moments(name):
     state = Statevector(circuit).data
     image = SparsePauliOp(strings, [size for *_, size in terms]).to_matrix() @ state
     found, mean = (
-        moments(PauliRotations(GateList.of(circuit, range(4))), terms, Limits(1000, 1e6, 1e-12)),
+        moments(PauliRotations(GateList.of(circuit, range(4))), terms, PropagationLimits(1000, 1e6, 1e-12)),
         (state.conj() @ image).real,
     )
     assert (found.mean, found.spread) == pytest.approx((mean, np.linalg.norm(image - mean * state)), abs=1e-7)

@@ -17,7 +17,7 @@ from qiskit_nature.second_q.properties import ElectronicDensity
 from ...algebra.operators import is_hermitian, terms_of
 from ...estimator import FermionicShadowEstimator
 from ..measurement import Measurement, RunBudget, Usage, keeping, property_precision
-from .properties import estimate_operators, with_energy
+from .aux_operators import estimate_operators, with_energy
 
 Operator: TypeAlias = FermionicOp | SparsePauliOp
 

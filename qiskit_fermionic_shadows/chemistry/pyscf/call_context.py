@@ -12,7 +12,7 @@ from .orbitals import turns_orbitals
 
 
 @dataclass(frozen=True)
-class CallContext:
+class CallingCalculation:
     """PySCF passes a solver integrals and nothing else. The rest comes from `ShadowFCISolver.attach`.
 
     Attributes:

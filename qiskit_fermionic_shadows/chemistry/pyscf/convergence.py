@@ -39,7 +39,7 @@ _NEGLIGIBLE_MOVE_AT_ACCURACY = 0.02
 # Progress is judged over this many states. Each about halves the way that is left, and with three, what is
 # left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
 _WINDOW = 4
-# Progress counts if it exceeds this many of its own standard errors.
+# Progress counts if it exceeds this many of its standard errors.
 _SIGNIFICANT = 2.0
 # A rise of the energy is no noise if it exceeds this many.
 _SURE = 3.0
@@ -214,7 +214,7 @@ class Convergence:
     def _gain(self, hamiltonian: ActiveHamiltonian) -> tuple[float, float]:
         """What the orbitals have gained on the last shadows, and the most that a fit to their noise can."""
         gain, std = self.steps[-1].mean_of(self.steps[-1].hamiltonian - hamiltonian)
-        # A fit to m noisy numbers gains about √m / 2 of the gain's own standard errors, and real RDMs of n
+        # A fit to m noisy numbers gains about √m / 2 of the gain's standard errors, and real RDMs of n
         # orbitals have about n⁴ / 4 independent elements. What is gained beyond that is true progress.
         return gain, (_SIGNIFICANT + hamiltonian.num_orbitals**2 / 4) * std
 

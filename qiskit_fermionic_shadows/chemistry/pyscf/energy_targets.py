@@ -17,7 +17,7 @@ import numpy as np
 
 from ..measurement import property_precision
 from .active_space import ActiveHamiltonian
-from .call_context import CallContext
+from .call_context import CallingCalculation
 from .ci_shadow import CIShadow
 from .convergence import Convergence, MacroIteration, resolving_precision
 from .orbitals import OrbitalModel, is_on_top, on_top_integrals
@@ -47,7 +47,7 @@ _BLIND_SHARE = 0.5
 _BLIND_FAINT_SHARE = 0.2
 
 
-def sharpened(step: MacroIteration, context: CallContext, convergence: Convergence) -> MacroIteration:
+def sharpened(step: MacroIteration, context: CallingCalculation, convergence: Convergence) -> MacroIteration:
     """The step with as many more shots as the calculation's next move needs."""
     if not _with_accuracy(step):
         return step
@@ -99,7 +99,7 @@ def _is_average(step: MacroIteration) -> bool:
 
 
 def _targets(
-    step: MacroIteration, context: CallContext, convergence: Convergence
+    step: MacroIteration, context: CallingCalculation, convergence: Convergence
 ) -> tuple[dict[int, list[VarianceTarget]], bool]:
     """The targets of each root, and whether they are those of a last step."""
     roots, calculation = _with_accuracy(step), context.calculation

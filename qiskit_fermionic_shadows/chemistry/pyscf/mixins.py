@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
-from .call_context import CallContext
+from .call_context import CallingCalculation
 from .ci_shadow import CIShadow, NeedsCIVectorError, has_shadows, listed, with_possible_occupations
 from .gradients import with_mixin
 from .orbitals import active_hamiltonian
@@ -100,7 +100,7 @@ class _ShadowCAS:
                 if getattr(self, "chk_ci", False):
                     raise NeedsCIVectorError.of("chk_ci=True, unlike mc.ci.save(path),")
                 stack.callback(setattr, history, "context", history.context)
-                history.context = CallContext(self, trial_orbitals)
+                history.context = CallingCalculation(self, trial_orbitals)
                 history.calculations.add(self)
                 KNOWN.calculations.add(self)
             yield

@@ -17,7 +17,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ..._base.warning_kinds import InputWarning
 from .active_space import ActiveHamiltonian, SpinBlocks
-from .call_context import CallContext
+from .call_context import CallingCalculation
 from .ci_shadow import CIShadow, ClassicalState, MeasuredState, listed
 from .convergence import Convergence, MacroIteration
 from .energy_targets import finished, sharpened
@@ -32,7 +32,9 @@ class QuantumSolver:
     search: StateSearch
     request: StateRequest
 
-    def roots(self, hamiltonian: ActiveHamiltonian, context: CallContext, run: Convergence) -> list[Any]:
+    def roots(
+        self, hamiltonian: ActiveHamiltonian, context: CallingCalculation, run: Convergence
+    ) -> list[Any]:
         states = self.search.find(hamiltonian, self.request, run.precision, run.budget)
         # PySCF's calculations pass a logger, and a direct call of ``kernel`` does not.
         is_direct = not context.is_attached and not hasattr(run.log, "info")
@@ -49,7 +51,9 @@ class ClassicalSolver:
     solver: Any
     electrons: tuple[int, int]
 
-    def roots(self, hamiltonian: ActiveHamiltonian, context: CallContext, run: Convergence) -> list[Any]:
+    def roots(
+        self, hamiltonian: ActiveHamiltonian, context: CallingCalculation, run: Convergence
+    ) -> list[Any]:
         """Its states, which count only where they steer the orbitals."""
         if not run.optimises_orbitals:
             return [None] * self.solver.nroots
@@ -82,7 +86,7 @@ def solve(
     weights: Sequence[float],
     hamiltonian: ActiveHamiltonian,
     run: Convergence,
-    context: CallContext,
+    context: CallingCalculation,
 ) -> SolverResult:
     """The last states if they will do, and else new ones, measured as finely as the run needs them."""
     run.is_kept = run.keeps(hamiltonian)
@@ -124,7 +128,7 @@ class History:
     """
 
     def __init__(self) -> None:
-        self.context = CallContext()
+        self.context = CallingCalculation()
         self.run: Convergence | None = None
         self.roots: list[CIShadow | None] = []
         self.energies: Array = np.zeros(0)
@@ -156,7 +160,7 @@ class History:
         return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, context=CallContext(), run=None, nevpt2=None, calculations=WeakSet())
+        vars(self).update(state, context=CallingCalculation(), run=None, nevpt2=None, calculations=WeakSet())
 
 
 _OF_A_RUN = ("context", "run", "nevpt2", "calculations")

@@ -13,11 +13,11 @@ from ..baselines.sorted_insertion import SortedInsertionScheme
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
-from .candidates import observable_schedule
-from .choice import ChoosingGrouping
+from .candidate_settings import observable_schedule
 from .clifford_splitter import CliffordGrouping
 from .families import Families
 from .rdm_cover import rdm_schedule
+from .rotations_or_clifford import ChoosingGrouping
 from .selection import Selector
 
 # Each observable gets a separate split, which pays only up to this many. More of them share one schedule.

@@ -14,7 +14,7 @@ from scipy.sparse import csc_array
 
 from ..._base.arrays import Array
 from .block_diagonal import BlockDiagonal, Blocks
-from .candidates import Candidates
+from .candidate_settings import CandidateSettings
 from .families import Families
 
 # Moving the shares by this power of the settings' worths converges fast, and does not oscillate.
@@ -57,7 +57,9 @@ class CliffordDesign:
     removes, so such settings are treated as noisier and dearer than they are.
     """
 
-    def __init__(self, families: Families, candidates: Candidates, model: CovarianceModel, errors: Array):
+    def __init__(
+        self, families: Families, candidates: CandidateSettings, model: CovarianceModel, errors: Array
+    ):
         self.families, self.candidates, self.model, self.errors = families, candidates, model, errors
         incidence = candidates.incidence
         runs = Blocks(families.runs(incidence.owners, incidence.terms))

@@ -14,7 +14,7 @@ from ...data.settings import Matchings, OrbitalRotations, are_same_settings
 from ...data.split import Split
 from ..preparation import FLIP_VARIANCE
 from ..splits import Grouping, PilotValue, Splitter, VarianceSource
-from .candidates import Candidates
+from .candidate_settings import CandidateSettings
 from .clifford_design import CliffordDesign, CovarianceModel
 from .refinement import MOST_SHOTS, refined_covariances
 from .selection import LEAST_START_SHARE, Selection, Selector
@@ -186,7 +186,9 @@ class _CliffordSplitter(Splitter):
         return selection, self._selector.design(selection.candidates, model)
 
     def split_over(self, plans: Sequence[Plan]) -> Split:
-        candidates = Candidates.of([plan.settings for plan in plans], self._families, self._selector.encoding)
+        candidates = CandidateSettings.of(
+            [plan.settings for plan in plans], self._families, self._selector.encoding
+        )
         design, shots = (
             self._selector.design(candidates, self._model()),
             np.concatenate([p.shots for p in plans]),
@@ -202,7 +204,7 @@ class _CliffordSplitter(Splitter):
             return True
         if any(isinstance(settings, OrbitalRotations) for settings in split.lineup):
             return False
-        candidates = Candidates.of(split.lineup, self._families, self._selector.encoding)
+        candidates = CandidateSettings.of(split.lineup, self._families, self._selector.encoding)
         shots, is_term = np.concatenate([block.shots for block in samples]), self._families.is_term
         if len(candidates) < len(shots) or not candidates.incidence.hits(shots, len(is_term))[is_term].all():
             return False

@@ -139,7 +139,7 @@ def _insert(factors: Array, order: Array, line: Array) -> Array:
                     cells += 1
                 touched[c] = 0
             cell[factors[t, k]] = fresh[c]
-    # Within a cell, a mode's own two Majoranas pair up first, and then the nearest on the line.
+    # Within a cell, the two Majoranas of a mode pair up first, and then the nearest on the line.
     partners = np.full(size, -1)
     for a in range(0, size, 2):
         if cell[a] == cell[a + 1]:

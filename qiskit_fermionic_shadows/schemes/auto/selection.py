@@ -9,7 +9,13 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...algebra.encoding import Encoding
-from .candidates import Candidates, first_candidates, further_candidates, mutants, new_matchings
+from .candidate_settings import (
+    CandidateSettings,
+    first_candidates,
+    further_candidates,
+    mutants,
+    new_matchings,
+)
 from .clifford_design import CliffordDesign, CovarianceModel
 from .families import Families
 
@@ -47,7 +53,7 @@ _FAMILIES_PER_MODE = 1.5
 class Selection:
     """Settings and their shares of the shots, and the shots that were predicted when they were chosen."""
 
-    candidates: Candidates
+    candidates: CandidateSettings
     shares: Array
     shots: float
 
@@ -62,14 +68,14 @@ class Selector:
     load_shots: float
 
     @cached_property
-    def first(self) -> Candidates:
+    def first(self) -> CandidateSettings:
         return first_candidates(self.families, self.encoding, self.gate_error)
 
     @cached_property
-    def pool(self) -> Candidates:
+    def pool(self) -> CandidateSettings:
         return further_candidates(self.families, self.encoding, self.gate_error, self.first)
 
-    def design(self, candidates: Candidates, model: CovarianceModel) -> CliffordDesign:
+    def design(self, candidates: CandidateSettings, model: CovarianceModel) -> CliffordDesign:
         return CliffordDesign(
             self.families, candidates, model, self.gate_error * candidates.gates(self.encoding)
         )

@@ -162,7 +162,7 @@ class Space:
     def turn_norms(self, weights: Array) -> Array:
         """For each row of weights and each generator, the norm² of the fragment's change with that angle."""
         (p, q), matrices = self.planes, self.matrices(weights)
-        # Turning p toward q changes nothing where the two have the same weights, nor their own product.
+        # Turning p toward q changes nothing where the two have the same weights, nor the product of the two.
         pairs = np.sum((matrices[:, :, p] - matrices[:, :, q]) ** 2, axis=(1, 3))
         norms = (weights[:, p] - weights[:, q]) ** 2 + 4 * (pairs - 2 * matrices[:, 0, p, q] ** 2)
         return np.tile(np.maximum(norms, 0), 1 if self.is_real else 2)

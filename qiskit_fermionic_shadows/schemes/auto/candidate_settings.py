@@ -33,14 +33,14 @@ _MOST_FURTHER = 600
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
+class CandidateSettings:
     """A lineup of settings, and the products of some families that they measure."""
 
     lineup: tuple[Settings, ...]
     incidence: Incidence
 
     @classmethod
-    def of(cls, lineup: Sequence[Settings], families: Families, encoding: Encoding) -> Candidates:
+    def of(cls, lineup: Sequence[Settings], families: Families, encoding: Encoding) -> CandidateSettings:
         """Those of the settings that measure anything."""
         everything = cls(tuple(lineup), Incidence.of(lineup, families.products, encoding))
         return everything.select(np.diff(everything.incidence.offsets) > 0)
@@ -48,14 +48,14 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.incidence)
 
-    def select(self, keep: Array) -> Candidates:
+    def select(self, keep: Array) -> CandidateSettings:
         parts = np.split(keep, np.cumsum([len(settings) for settings in self.lineup])[:-1])
         lineup = tuple(
             settings[part] for settings, part in zip(self.lineup, parts, strict=True) if part.any()
         )
-        return Candidates(lineup, self.incidence.select(np.flatnonzero(keep)))
+        return CandidateSettings(lineup, self.incidence.select(np.flatnonzero(keep)))
 
-    def __add__(self, other: Candidates) -> Candidates:
+    def __add__(self, other: CandidateSettings) -> CandidateSettings:
         lineup = tuple(
             kind(np.concatenate([settings.table for settings in run]))
             for kind, run in groupby((*self.lineup, *other.lineup), type)
@@ -66,7 +66,7 @@ class Candidates:
             np.concatenate([getattr(ours, name), getattr(theirs, name)])
             for name in ("terms", "masks", "signs")
         ]
-        return Candidates(lineup, Incidence(offsets, *entries))
+        return CandidateSettings(lineup, Incidence(offsets, *entries))
 
     def gates(self, encoding: Encoding) -> Array:
         """About how many two-qubit gates each setting takes on a line."""
@@ -105,10 +105,10 @@ class Candidates:
         )
 
 
-def first_candidates(families: Families, encoding: Encoding, gate_error: float) -> Candidates:
+def first_candidates(families: Families, encoding: Encoding, gate_error: float) -> CandidateSettings:
     """Few settings that cover all terms."""
     lineup = _covering(families.products[families.is_term], _sizes(families), encoding, gate_error)
-    return Candidates.of(lineup, families, encoding)
+    return CandidateSettings.of(lineup, families, encoding)
 
 
 def observable_schedule(request: ObservableRequest) -> FixedSchedule:
@@ -140,8 +140,8 @@ def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: flo
 
 
 def further_candidates(
-    families: Families, encoding: Encoding, gate_error: float, first: Candidates
-) -> Candidates:
+    families: Families, encoding: Encoding, gate_error: float, first: CandidateSettings
+) -> CandidateSettings:
     """Several times more settings, which overlap, so that each coefficient can be split among many."""
     products, sizes = families.products[families.is_term], _sizes(families)
     even = majorana.degrees(products) % 2 == 0
@@ -161,7 +161,9 @@ def further_candidates(
     if _is_two_body(products):
         return pool
     magnitudes = np.linalg.norm(families.coefficients, axis=0)[families.is_term]
-    return pool + Candidates.of([commuting_groups(products, magnitudes, encoding)[0]], families, encoding)
+    return pool + CandidateSettings.of(
+        [commuting_groups(products, magnitudes, encoding)[0]], families, encoding
+    )
 
 
 def _is_two_body(products: Array) -> bool:
@@ -169,11 +171,13 @@ def _is_two_body(products: Array) -> bool:
     return bool(np.isin(majorana.degrees(products), (2, 4)).all())
 
 
-def new_matchings(table: Array, known: Candidates, families: Families, encoding: Encoding) -> Candidates:
+def new_matchings(
+    table: Array, known: CandidateSettings, families: Families, encoding: Encoding
+) -> CandidateSettings:
     """The matchings of a table that are not yet known, each once."""
     old = known.matchings.table if known.is_matching.any() else table[:0]
     first = np.sort(unique_rows(np.concatenate([old, table]))[0])
-    return Candidates.of([Matchings(table[first[first >= len(old)] - len(old)])], families, encoding)
+    return CandidateSettings.of([Matchings(table[first[first >= len(old)] - len(old)])], families, encoding)
 
 
 def mutants(parents: Matchings, rng: np.random.Generator) -> Array:

@@ -28,7 +28,7 @@ _CONSTANT: Wave = frozenset()
 
 
 @dataclass(frozen=True)
-class Limits:
+class PropagationLimits:
     """How far an operator is followed.
 
     Attributes:
@@ -54,7 +54,9 @@ class Moments:
     error: float
 
 
-def moments(circuit: PauliRotations, terms: Iterable[tuple[int, int, float]], limits: Limits) -> Moments:
+def moments(
+    circuit: PauliRotations, terms: Iterable[tuple[int, int, float]], limits: PropagationLimits
+) -> Moments:
     """Of the sum of ``(x, z, coefficient)``: Hermitian strings, with a bit of x and z for each qubit.
 
     Raises:

@@ -1,4 +1,4 @@
-"""The operators of a qiskit-nature problem, from a state's shadow or from shots of their own."""
+"""The operators of a qiskit-nature problem, from a state's shadow or from separate shots."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def estimate_operators(
     """Each operator's complex value.
 
     Those that the shadow does not determine, and with ``refine`` those that it gives less precisely than
-    asked, get shots of their own.
+    asked, get separate shots.
     """
     found = [_from_shadow(shadow, terms) for terms in operators]
     estimates = {
