@@ -119,7 +119,9 @@ def checked_reference(reference: Any, mitigation: Choice) -> QuantumCircuit | Ar
         return reference.copy()
     is_named = isinstance(reference, Mapping)
     values = np.array(list(reference.values()) if is_named else reference, dtype=object)
-    if values.ndim != 1 or not all(isinstance(own, Real) and np.isfinite(float(own)) for own in values.flat):
+    if values.ndim != 1 or not all(
+        isinstance(value, Real) and np.isfinite(float(value)) for value in values.flat
+    ):
         raise ValueError(
             f"reference must be a circuit, or one finite number for each parameter, not {reference!r:.200}."
         )

@@ -70,7 +70,7 @@ class Workspace:
         with processes.process_lock():
             self._follow_process()
             key = options.scheme, options.mitigation
-            engine = next((known for own, known in self._engines if own == key), None)
+            engine = next((known for name, known in self._engines if name == key), None)
             if engine is None:
                 engine = Engine(
                     self.executor,

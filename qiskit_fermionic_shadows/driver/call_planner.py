@@ -62,8 +62,8 @@ class CallPlanner:
             [request.target for request in requests],
         )
         bounds = [self._rdm_bounds(target) for target in targets]
-        for own in filter(None, bounds):
-            own.check_shots()
+        for bound in filter(None, bounds):
+            bound.check_shots()
         if budget.allows(least := sum(map(_fewest_shots, targets, bounds))):
             return
         enough, plans = 0.0, PlanCache()

@@ -76,9 +76,11 @@ class Goal:
     own_shots: float = inf
     total_shots: float = inf
 
-    def room(self, own: Sequence[MeasuredRound], record: Record, methods: Methods) -> float:
-        """The most state shots of a next round, after its planner's ``own`` rounds."""
-        left = min(self.own_shots - sum(measured.shots for measured in own), self.total_shots - record.shots)
+    def room(self, earlier: Sequence[MeasuredRound], record: Record, methods: Methods) -> float:
+        """The most state shots of a next round, after its planner's ``earlier`` rounds."""
+        left = min(
+            self.own_shots - sum(measured.shots for measured in earlier), self.total_shots - record.shots
+        )
         return left if left == inf else methods.without_calibration(int(left))
 
 

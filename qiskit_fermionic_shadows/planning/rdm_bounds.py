@@ -22,9 +22,10 @@ from .planner import MOST_ROUNDS
 
 # With fewer products than this, the cover itself is found at once, and gives better advice.
 _FEWEST_PRODUCTS = 2000
-# No element is taken to need more than this many times the shots of a typical one under random matchings,
-# and mitigation to raise that by more than the second factor. tests/driver/test_refusals.py tries both.
-_UNEVENNESS, _MOST_INFLATION = 4, 4
+# No element is taken to need more than this many times the shots of a typical one under random matchings.
+_UNEVENNESS = 4
+# Mitigation is taken to raise that by at most this factor. tests/driver/test_refusals.py tries both.
+_MOST_INFLATION = 4
 # Beside an RDM, observables get at least one part in this many of a limit on the shots.
 _PARTS = 8
 
@@ -112,8 +113,8 @@ class RdmBounds:
             return
         enough = self.methods.with_calibration(self._ample_settings)
         if target.observables:
-            own = self.methods.with_calibration(LEAST_SHOTS * (len(target.observables) + 1))
-            enough = _PARTS * (max(enough, own) + 1)
+            least = self.methods.with_calibration(LEAST_SHOTS * (len(target.observables) + 1))
+            enough = _PARTS * (max(enough, least) + 1)
         raise ValueError(
             f"shots={target.shots:,} is too few to cover the {self.order}-RDM of {target.system.num_modes} "
             f"modes, which takes {self.fewest_settings:,} settings or more. Give at least {enough}."

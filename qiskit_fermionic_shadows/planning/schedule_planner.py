@@ -32,17 +32,20 @@ MARGIN = 1.1
 _MOST_GROWTH = 30
 # Samples within this factor of the precision are returned, not lost, when the cap is reached.
 _NEARLY = 2
-# An error that has kept this part of itself over this many times the shots is not one of sampling.
-_STALLED, _STALLED_OVER = 0.9, 20
+# An error that has kept this part of itself, while the shots grew, is not one of sampling.
+_STALLED = 0.9
+# They have to have grown by this factor for that.
+_STALLED_OVER = 20
 # A molecule's variance can be fifty times below that of a random state (benchmarks.paper), so a first round
 # for observables is this part of what a random state needs, within these limits.
 _FIRST_SHARE = 0.02
 _FIRST_SHOTS = (200, 100_000)
 # For the advice in a refusal: mitigation is taken to raise the variance of random readings at most this much.
 _MOST_INFLATION = 4
-# Until a state has shown it, nothing is known of the shots that it needs. Then they are known about as well
-# as a variance that rests on this many rare events.
-_UNTESTED, _EVENTS = VarianceFactor(np.ones(1), np.full(1, 10.0)), 200
+# Until a state has shown it, nothing is known of the shots that it needs.
+_UNTESTED = VarianceFactor(np.ones(1), np.full(1, 10.0))
+# Then they are known about as well as a variance that rests on this many rare events.
+_EVENTS = 200
 
 
 def blind_shots(coefficients: csr_array, rates: Array, precision: float) -> float:
@@ -94,11 +97,11 @@ class SchedulePlanner(Planner):
     def next_round(self, record: Record) -> Round | None:
         goal, conditions, schedule = self._goal, self._conditions, self.schedule
         rounds = record.series[0].rounds_of(goal.part)
-        own = [measured for measured in rounds if measured.round.purpose == self.purpose]
-        room = goal.room(own, record, conditions.methods)
+        earlier = [measured for measured in rounds if measured.round.purpose == self.purpose]
+        room = goal.room(earlier, record, conditions.methods)
         if goal.precision is None:
-            shots = 0.0 if own else room
-        elif conditions.one_round and own:
+            shots = 0.0 if earlier else room
+        elif conditions.one_round and earlier:
             limit = min(goal.own_shots, goal.total_shots)
             if not conditions.is_rough and limit > self.first_shots(goal.precision):
                 warn_if_missed(self._largest_error(record), goal.precision)
@@ -109,7 +112,7 @@ class SchedulePlanner(Planner):
             return None
         shots = min(shots, room)
         conditions.budget.check(shots)
-        likely, rounds_left = self._likely(shots, bool(own))
+        likely, rounds_left = self._likely(shots, bool(earlier))
         whole, least = (conditions.methods.with_calibration(ceil(min(s, room))) for s in (likely, shots))
         self.forecast = Forecast(
             whole, rounds_left, int(schedule.num_settings(ceil(min(likely, room)))), least
@@ -309,5 +312,5 @@ class TermsPlanner(SchedulePlanner):
         )
 
     def _largest_error(self, record: Record) -> float:
-        own = record.with_rounds(record.series[0].rounds_of(self._goal.part))
-        return float(np.sqrt(Pool(own, self._conditions.reader).sums(self._terms)[1].max()))
+        of_part = record.with_rounds(record.series[0].rounds_of(self._goal.part))
+        return float(np.sqrt(Pool(of_part, self._conditions.reader).sums(self._terms)[1].max()))

@@ -64,7 +64,7 @@ class StatePlan:
     planners: list[Planner]
     record: Record
     conditions: Conditions
-    #: Whether no planner needs the shots of another, so that their rounds can share each trip.
+    #: Whether no planner needs the shots of another, so that their rounds can share a submission.
     are_independent: bool = False
 
 
@@ -158,8 +158,8 @@ def plan_observables(scheme: Scheme, request: ObservableRequest, rng: np.random.
     parts = []
     for chooser, chosen in ((scheme, served), (AutoScheme(), ~served)):
         if chosen.any():
-            own = replace(request, terms=terms.select(chosen))
-            parts.append(Part(own, chooser.for_observables(own, rng)))
+            of_part = replace(request, terms=terms.select(chosen))
+            parts.append(Part(of_part, chooser.for_observables(of_part, rng)))
     return parts
 
 
@@ -228,8 +228,8 @@ def _plan_parts(
     if cover is not None and target.order is not None:
         taken = 0 if target.shots is None else _rdm_shots(target)
         goal = Goal(precision=target.precision, total_shots=total)
-        own = replace(goal, own_shots=taken or inf)
-        first = [RdmPlanner(cover, system, target.order, own, conditions, of_rdms)]
+        rdm_goal = replace(goal, own_shots=taken or inf)
+        first = [RdmPlanner(cover, system, target.order, rdm_goal, conditions, of_rdms)]
         last = [RdmPlanner(cover, system, target.order, goal, conditions)] if parts else []
     planners = list(first)
     limits = [(planner, taken) for planner in first]
@@ -255,8 +255,8 @@ def _plan_parts(
         limits.append((planners[-1], int(min(limit, 2**62))))
     if target.shots is not None:
         _check_shots(target, limits, bool(conditions.methods))
-    schedules = [own for own in (cover, *(part.settings for part in parts)) if isinstance(own, Schedule)]
-    ensemble = next((own.ensemble for own in schedules if own.ensemble is not None), None)
+    schedules = [each for each in (cover, *(part.settings for part in parts)) if isinstance(each, Schedule)]
+    ensemble = next((each.ensemble for each in schedules if each.ensemble is not None), None)
     record = Record(system, (_series(target, parts),), ensemble, target.order)
     if conditions.one_round:
         return StatePlan(planners, record, conditions, True)
