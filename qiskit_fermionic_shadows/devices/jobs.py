@@ -14,6 +14,8 @@ from .replies import Reply
 _LOGGER = logging.getLogger(__name__)
 #: Runtime's limit on a job: its shots times its circuits and parameter rows. No other device gets more.
 MOST_EXECUTIONS = 10_000_000
+#: IBM cancels a job after three hours, and bills it. Half of that allows for a poor estimate.
+MOST_JOB_SECONDS = 1.5 * 3600
 #: The name under which a job's ``"usage"`` has its billed seconds, as on Runtime's jobs.
 SECONDS = "qpu_charge_time_seconds"
 
@@ -37,7 +39,7 @@ class Limits:
         large_rows_run_alone: And a job of its own, too.
         is_twirled: Whether the shots should be powers of two, which divide into the device's own twirls.
         job_cost: Another job is as bad as this many more rows.
-        row_shots: Another row is as bad as this many more shots. None forbids rounding up to save jobs.
+        row_seconds: Another row is as bad as this much device time. None forbids rounding up to save jobs.
     """
 
     least_shots: int = 1
@@ -52,7 +54,7 @@ class Limits:
     large_rows_run_alone: bool = False
     is_twirled: bool = False
     job_cost: float = 500
-    row_shots: float | None = None
+    row_seconds: float | None = None
 
 
 class Job(ABC):

@@ -15,13 +15,15 @@ from typing import Any, Self
 
 from .._base.warning_kinds import CostWarning
 from ..circuits.ansatz import Ansatz
+from ..data.bill import Price
 from .aer import MOST_SHOTS_TOGETHER
 from .cost_model import CostModel
 from .description import describe_backend
 from .executor import Connection
 from .job_executor import Pub
-from .jobs import SECONDS, Job, JobUsage, Limits
+from .jobs import MOST_JOB_SECONDS, SECONDS, Job, JobUsage, Limits
 from .replies import BadReply, Reply
+from .runtime_program import as_sampler_result, folded_table, run_with_samplexes
 from .sampler import SamplerExecutor, SamplerJob
 from .stock_backends import backend_of, has_noise, is_fake, is_ideal_aer, is_runtime
 
@@ -29,15 +31,17 @@ _LOGGER = logging.getLogger(__name__)
 _SERVER_SIDE = "qiskit_ibm_runtime.server_side"
 _LIMITS = Limits(
     most_pubs=10_000,
-    # IBM cancels a job after three hours, and bills it. Half of that allows for a poor estimate.
-    most_seconds=1.5 * 3600,
+    most_seconds=MOST_JOB_SECONDS,
     # These two are from IBM's guide "Job limits".
     most_instructions=26_800_000,
     instructions={"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17},
-    row_shots=1,
+    # IBM's formula for the bill has no term for a set of parameter values, but each has to be loaded. So one
+    # is weighed like a usual shot.
+    row_seconds=Price().shot_seconds,
+    job_cost=Price().job_shots,
 )
-# In local mode, each row is a simulation of its own, which takes as long as this many shots.
-_LOCAL_ROW_SHOTS = 50
+# In local mode, each row is a simulation of its own, which takes as long as fifty shots.
+_LOCAL_LIMITS = replace(_LIMITS, row_seconds=50 * Price().shot_seconds, job_cost=Limits().job_cost)
 # By default, Runtime's own twirling divides the shots of a row among this many randomisations,
 _RANDOMIZATIONS = 32
 # and gives each at least this many.
@@ -81,6 +85,9 @@ class RuntimeJob(SamplerJob):
                     raise
                 _LOGGER.warning("Job %s could not be reached, and is asked again: %r", self.id, error)
                 time.sleep(pauses.pop(0))
+
+    def _result(self) -> Any:
+        return as_sampler_result(self._job.result())
 
     def metrics(self) -> dict[str, Any]:
         metrics = self._job.metrics() if hasattr(self._job, "metrics") else {}
@@ -150,7 +157,7 @@ class RuntimeExecutor(SamplerExecutor):
 
     def _limits(self) -> Limits:
         # IBM's backends still list limits that no longer apply, so those are not read.
-        limits = _LIMITS if self.is_paid else replace(_LIMITS, row_shots=_LOCAL_ROW_SHOTS)
+        limits = _LIMITS if self.is_paid else _LOCAL_LIMITS
         if (twirling := self._twirling) is not None:
             count, size = _twirling_numbers(twirling)
             most_shots = _MOST_TWIRLED_SHOTS if "auto" in (count, size) else count * size
@@ -198,7 +205,7 @@ class RuntimeExecutor(SamplerExecutor):
 
         sampler = self._sampler
         try:
-            return sampler.run(pubs)
+            return self._run(sampler, pubs)
         except IBMRuntimeError:
             # Cancelling a mode, unlike closing it, cancels the jobs that wait in it.
             if not self._has_mode_ended or (
@@ -206,7 +213,16 @@ class RuntimeExecutor(SamplerExecutor):
             ):
                 raise
         _LOGGER.warning("The %s is closed, so this job runs in job mode.", type(sampler.mode).__name__)
-        return self._sampler_in_job_mode().run(pubs)
+        return self._run(self._sampler_in_job_mode(), pubs)
+
+    def _run(self, sampler: Any, pubs: Sequence[Pub], *, dry_run: bool = False) -> Any:
+        from qiskit_ibm_runtime import SamplerV2
+
+        # Local mode uploads nothing, and a subclass may do more in its run() than call the Executor.
+        may_use_executor = self.can_fetch and type(sampler) is SamplerV2 and self._twirling is None
+        if may_use_executor and any(folded_table(values) for _, values, _ in pubs):
+            return run_with_samplexes(sampler, pubs, dry_run=dry_run)
+        return sampler.run(pubs, dry_run=True) if dry_run else sampler.run(pubs)
 
     def _sampler_in_job_mode(self) -> Any:
         sampler = self._sampler
@@ -225,7 +241,7 @@ class RuntimeExecutor(SamplerExecutor):
             if not self._service.backends(name=mock, include_mocks=True):
                 return None
             with _set_for_a_while(self._twirling, **_fitted_twirling(self._twirling, pubs[0][2])):
-                job = self._sampler_in_job_mode().run(pubs, dry_run=True)
+                job = self._run(self._sampler_in_job_mode(), pubs, dry_run=True)
             job.wait_for_final_state(timeout=_DRY_RUN_SECONDS)
             return JobUsage(job.job_id(), 0, RuntimeJob(job, pubs)).billed_seconds()
         except Exception as error:

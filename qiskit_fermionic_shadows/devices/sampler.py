@@ -48,7 +48,10 @@ class SamplerJob(Job):
         self._widths = [circuit.cregs[-1].size for circuit, _, _ in pubs]
 
     def read(self) -> Reply:
-        return read_primitive_result(self._job.result(), self._rows, self._widths)
+        return read_primitive_result(self._result(), self._rows, self._widths)
+
+    def _result(self) -> Any:
+        return self._job.result()
 
     def cancel(self) -> None:
         if not self._job.in_final_state():

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil
 
-from ..devices.jobs import MOST_EXECUTIONS
+from ..devices.jobs import MOST_EXECUTIONS, MOST_JOB_SECONDS
 from .experiment import Experiment
 
 
@@ -36,12 +36,14 @@ def forecast_of(experiments: Iterable[Experiment]) -> CallForecast:
     priced = [(forecast, experiment.price) for experiment in experiments for forecast in experiment.forecasts]
     shots, rounds = sum(cost.shots for cost, _ in priced), max((cost.rounds for cost, _ in priced), default=0)
     job_seconds = max((price.job_seconds for _, price in priced), default=0.0)
-    jobs = rounds + max(ceil(shots / MOST_EXECUTIONS) - 1, 0)
+    shot_seconds = sum(cost.shots * price.shot_seconds for cost, price in priced)
+    # Work that is too large or too long for one job is divided, and each part takes the time of a job.
+    jobs = rounds + max(ceil(max(shots / MOST_EXECUTIONS, shot_seconds / MOST_JOB_SECONDS)) - 1, 0)
     return CallForecast(
         shots=shots,
         circuits=sum(cost.circuits for cost, _ in priced),
         rounds=rounds,
-        seconds=jobs * job_seconds + sum(cost.shots * price.shot_seconds for cost, price in priced),
+        seconds=jobs * job_seconds + shot_seconds,
         least_shots=sum(cost.least for cost, _ in priced),
         least_seconds=job_seconds + sum(cost.least * price.shot_seconds for cost, price in priced),
     )

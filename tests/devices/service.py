@@ -16,16 +16,35 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResu
 from qiskit.providers import BackendV2, Options
 from qiskit.result import Result
 from qiskit.transpiler import Target
-from qiskit_ibm_runtime import IBMBackend, RuntimeEncoder, RuntimeJobV2
-from qiskit_ibm_runtime.exceptions import RuntimeJobMaxTimeoutError, RuntimeJobNotFound
+from qiskit_ibm_runtime import Batch, IBMBackend, RuntimeEncoder, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import IBMRuntimeError, RuntimeJobMaxTimeoutError, RuntimeJobNotFound
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 from qiskit_ibm_runtime.models import BackendProperties
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
+from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
+from samplomatic.quantum_program import CircuitItem
 
 from tests.devices.doubles import assert_isa
 
 MOST_EXECUTIONS, MOST_INSTRUCTIONS, MOST_BYTES, MOST_SECONDS = 10**7, 26_800_000, 64 * 10**6, 3 * 3600
 INSTRUCTIONS = {"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17}
+BATCH_SECONDS, IDLE_SECONDS = 600, 60
+
+
+def rows_of(item):
+    """The parameter values of an item of the Executor, one row for each run."""
+    if isinstance(item, CircuitItem):
+        return item.circuit_arguments
+    drawn = broadcast_sample(
+        item.samplex.finalize(), item.samplex_arguments, item.shape, np.random.default_rng()
+    )
+    return drawn["parameter_values"].reshape(item.size(), -1).astype(float)
+
+
+def as_executor_item(result, item):
+    arrays = {name: bits.reshape(item.shape).to_bool_array("little") for name, bits in result.data.items()}
+    return QuantumProgramItemResult(arrays, metadata={})
 
 
 @dataclass
@@ -49,10 +68,11 @@ class Sent:
 class Service:
     """Keeps ``jobs`` by id. ``on_submit`` is called with each new one, and may spoil it.
 
+    Its ``clock`` runs while its jobs do, and a test may move it on.
     If it is given a ``quote``, which makes seconds of a job's executions, its plan allows dry runs.
     """
 
-    is_local, quote = False, None
+    is_local, quote, clock = False, None, 0.0
 
     def __init__(self, backend=None):
         self.backend, self.jobs, self.on_submit = backend, {}, lambda sent: None
@@ -77,7 +97,7 @@ class Service:
         else:
             converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[inputs["schema_version"]]
             program, _ = converter.decoder(converter.model.model_validate(inputs))
-            pubs = [(item.circuit, item.circuit_arguments, program.shots) for item in program.items]
+            pubs = [(item.circuit, rows_of(item), program.shots) for item in program.items]
         upload = len(json.dumps(inputs, cls=RuntimeEncoder))
         asked = self._checked_executions(pubs, upload)
         if dry_run:
@@ -89,12 +109,14 @@ class Service:
             )
         result = self._sampler.run(pubs).result()
         executions = sum(bits.size * bits.num_shots for pub in result for bits in pub.data.values())
+        if program_id == "executor" and inputs["quantum_program"]["semantic_role"] is None:
+            result = QuantumProgramResult(list(map(as_executor_item, result, program.items)))
         job_id = f"job-{len(self.jobs)}"
         sent = Sent([pub[:2] for pub in pubs], executions, inputs["options"], result, upload=upload)
         delay = inputs["options"].get("rep_delay") or self.backend.configuration().default_rep_delay
-        if 2 + executions * (delay + 100e-6) > min(
-            (options or {}).get("max_execution_time") or inf, MOST_SECONDS
-        ):
+        seconds = 2 + executions * (delay + 100e-6)
+        self.clock += seconds
+        if seconds > min((options or {}).get("max_execution_time") or inf, MOST_SECONDS):
             sent.error = RuntimeJobMaxTimeoutError("It ran too long, and is billed.")
         self.jobs[job_id] = sent
         self.on_submit(self.jobs[job_id])
@@ -129,6 +151,25 @@ class Service:
 
     def job_metadata(self, job_id):
         return {"usage": {"qpu_charge_time_seconds": self.jobs[job_id].seconds, "status": "complete"}}
+
+
+class FreePlanBatch(Batch):
+    """It ends ten minutes after its first job. After an idle minute, its next job has to queue again."""
+
+    def __init__(self, backend, queue_seconds=0):
+        super().__init__(backend)
+        self._queue_seconds, self._ends_at, self._sleeps_at = queue_seconds, inf, -inf
+
+    def _run(self, **request):
+        service = self.service
+        if service.clock > self._sleeps_at:
+            service.clock += self._queue_seconds
+        self._ends_at = min(self._ends_at, service.clock + BATCH_SECONDS)
+        if service.clock > self._ends_at:
+            raise IBMRuntimeError("Failed to run program: Session has been closed, Error code: 1217.")
+        job = super()._run(**request)
+        self._sleeps_at = service.clock + IDLE_SECONDS
+        return job
 
 
 def ibm_backend(edit=None, kind=FakeManilaV2):

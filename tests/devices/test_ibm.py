@@ -9,15 +9,16 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_ibm_runtime import Batch, RuntimeJobV2, Session
+from qiskit_ibm_runtime import Batch, RuntimeJobV2, SamplerV2, Session
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, IBMRuntimeError
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend
+from qiskit_ibm_runtime.results import QuantumProgramResult
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
 from tests.devices.doubles import tangled
-from tests.devices.service import ibm_backend
+from tests.devices.service import FreePlanBatch, ibm_backend
 from tests.oracles import assert_agrees
 
 pytestmark = pytest.mark.filterwarnings("ignore:The SamplerV2 class is deprecated")
@@ -84,12 +85,14 @@ def test_cancelling_a_batch_stops_the_calls_that_were_waiting_for_their_turn():
     assert len(backend.service.jobs) == 1
 
 
-def test_the_upload_of_twirled_circuits_grows_slowly_with_the_shots():
+def test_the_upload_of_twirled_circuits_is_independent_of_the_shots():
     def upload(shots):
         backend = ibm_backend()
         # No shot is needed.
         backend.service._sampler = SimpleNamespace(run=lambda pubs: SimpleNamespace(result=list))
-        estimator = FermionicShadowEstimator(backend, mitigation="twirling", one_round=True, seed=1)
+        estimator = FermionicShadowEstimator(
+            backend, mitigation="twirling", one_round=True, max_seconds=1e4, seed=1
+        )
         with pytest.raises(SamplingError):
             estimator.run([(deep, "XXYY")], precision=shots**-0.5).result()
         return sum(sent.upload for sent in backend.service.jobs.values())
@@ -99,8 +102,76 @@ def test_the_upload_of_twirled_circuits_grows_slowly_with_the_shots():
         for qubit, angle in enumerate(angles):
             deep.ry(angle, qubit)
         deep.cz([0, 2, 1], [1, 3, 2])
-    # The rows grow as the root of the shots, so uncompressed they would take ten times as much.
-    assert upload(400_000) < 4 * upload(4000)
+    assert upload(4_000_000) == pytest.approx(upload(40_000), rel=0.01)
+
+
+def test_the_service_makes_of_a_samplex_the_circuits_that_the_sampler_would_send():
+    class WritesAllRows(SamplerV2):
+        pass
+
+    def sent(kind):
+        backend = ibm_backend()
+        options = {"dynamical_decoupling": {"enable": True}, "execution": {"rep_delay": 3e-4}}
+        estimator = FermionicShadowEstimator(
+            sampler=kind(backend, options), mitigation="twirling", one_round=True, seed=1
+        )
+        finish(estimator.run([(tangled(2), OBSERVABLE)], precision=0.01))
+        [job] = backend.service.jobs.values()
+        return job
+
+    short, whole = sent(SamplerV2), sent(WritesAllRows)
+    assert isinstance(short.result, QuantumProgramResult)
+    assert (short.executions, short.options) == (whole.executions, whole.options)
+    for (circuit, rows), (expected, expected_rows) in zip(short.pubs, whole.pubs, strict=True):
+        np.testing.assert_allclose(rows, expected_rows, atol=1e-6)
+        assert circuit.assign_parameters(expected_rows[0]) == expected.assign_parameters(expected_rows[0])
+
+
+def test_a_job_of_samplexes_is_fetched_again(tmp_path):
+    def call():
+        estimator = FermionicShadowEstimator(backend, checkpoint=tmp_path, seed=1)
+        return estimator.run([(tangled(2), OBSERVABLE)], precision=0.01)
+
+    backend = ibm_backend()
+    backend.service.on_submit = lambda sent: setattr(sent, "error", ConnectionError("offline"))
+    with pytest.raises(SamplingError, match="offline"):
+        call().result()
+    [first], backend.service.on_submit = backend.service.jobs.values(), lambda sent: None
+    assert isinstance(first.result, QuantumProgramResult)
+    first.error = None
+    assert finish(call()) == backend.service.executions
+
+
+@pytest.mark.parametrize("is_idle", [False, True])
+def test_a_call_that_outlives_a_batch_of_the_free_plan_is_finished_on_the_backend(is_idle):
+    backend = ibm_backend()
+    service, batch = backend.service, FreePlanBatch(backend, queue_seconds=1800)
+    read = service.job_results
+    service.job_results = lambda job_id: (
+        setattr(service, "clock", service.clock + 90 * is_idle),
+        read(job_id),
+    )[1]
+    job = start(batch, 2 * TWO_ROUNDS, max_seconds=600)
+    if is_idle:
+        with pytest.raises(SamplingError, match="has been closed"):
+            job.result()
+        assert len(service.jobs) == 1
+        job = start(backend, 2 * TWO_ROUNDS, max_seconds=600)
+    assert finish(job) == service.executions
+    assert len(service.jobs) > 1
+
+
+def test_the_forecast_prices_each_of_the_jobs_that_a_long_round_takes():
+    backend, slow = ibm_backend(), {"execution": {"rep_delay": 0.5}}
+    backend.service._sampler = SimpleNamespace(run=lambda pubs: SimpleNamespace(result=list))
+    estimator = FermionicShadowEstimator(
+        backend, sampler_options=slow, mitigation=None, one_round=True, max_seconds=1e6, seed=1
+    )
+    cost = estimator.predict_cost([(tangled(2), OBSERVABLE)], precision=0.008)
+    with pytest.raises(SamplingError):
+        estimator.run([(tangled(2), OBSERVABLE)], precision=0.008).result()
+    assert len(backend.service.jobs) > 2
+    assert cost.seconds == pytest.approx(2 * len(backend.service.jobs) + 0.5001 * cost.shots, abs=1)
 
 
 def test_a_folded_fractional_rzz_stays_within_its_angles():

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, QuantumRegister, transpile
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, transpile
+from qiskit.circuit import ParameterVector
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
@@ -15,6 +16,8 @@ from qiskit_ibm_runtime import Batch, RuntimeDecoder, RuntimeEncoder, SamplerV2,
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.circuits.programs import REGISTER
+from qiskit_fermionic_shadows.devices.runtime_program import as_sampler_result, run_with_samplexes
 from tests.devices.doubles import Recorder, assert_isa, rdm_of, tangled
 from tests.oracles import assert_agrees
 
@@ -43,6 +46,20 @@ def submitted(monkeypatch):
 def shots_run(submitted):
     arrays = [bits for *_, job in submitted for result in job.result() for bits in result.data.values()]
     return sum(bits.size * bits.num_shots for bits in arrays)
+
+
+def test_runtimes_own_executor_runs_the_rows_of_a_samplex_in_their_order():
+    # Past ten parameters, the order of their names is no longer that of their numbers.
+    circuit = QuantumCircuit(QuantumRegister(12), ClassicalRegister(12, REGISTER))
+    for qubit, angle in enumerate(ParameterVector("angle", 12)):
+        circuit.rx(angle, qubit)
+    circuit.measure(range(12), range(12))
+    flips = np.repeat(np.random.default_rng(0).integers(2, size=(3, 12)), 5, axis=0)
+    pubs = [(circuit, np.pi * rows, 2) for rows in (flips, flips[3:7])]
+    job = run_with_samplexes(SamplerV2(AerSimulator()), pubs, dry_run=False)
+    for result, (_, angles, _) in zip(as_sampler_result(job.result()), pubs, strict=True):
+        bits = result.data[REGISTER].to_bool_array("little").reshape(-1, 2, 12)
+        assert (bits == (angles > 0)[:, None]).all()
 
 
 @pytest.mark.parametrize("mode", [Batch, Session, None])

@@ -126,11 +126,49 @@ def test_jobs_are_divided_by_their_time_and_their_instructions():
         "most_seconds": lambda job: job.executions * Price().shot_seconds,
         "most_instructions": lambda job: job.executions / job.shots * 300,
     }.items():
-        [whole] = pack(loads, limits := Limits(row_shots=1), Headroom(spare=np.inf))
+        [whole] = pack(loads, limits := Limits(row_seconds=Price().shot_seconds), Headroom(spare=np.inf))
         most = load_of_job(whole) / 3
         jobs = pack(loads, replace(limits, **{limit: most}), Headroom(spare=np.inf))
         assert max(map(load_of_job, jobs)) <= most
         assert 970_001 <= sum(job.executions for job in jobs) < 1.03 * 970_001
+
+
+def test_each_pub_holds_whole_sets_of_twirls_when_a_circuit_is_divided_among_jobs():
+    loads = [TaskSize(np.array([900_000, 70_001, 5]), 50, False, True, 16, 300)]
+    limits = Limits(row_seconds=Price().shot_seconds, most_executions=333_333)
+    jobs = pack(loads, limits, Headroom(spare=np.inf))
+    counts = [(rows[0], len(rows)) for job in jobs for _, rows in job.pubs]
+    assert len(counts) > 3
+    assert all(count % 16 == 0 for setting, count in counts if setting < 2)
+    assert counts[-1] == (2, 1)
+
+
+@pytest.mark.parametrize(("mean", "num_jobs"), [(30, 1), (400, 2)])
+def test_an_exact_total_avoids_rows_of_one_shot_where_a_second_job_adds_little(mean, num_jobs):
+    shots = np.random.default_rng(0).integers(mean // 2, 3 * mean // 2, 200)
+    limits = Limits(row_seconds=Price().shot_seconds, job_cost=Price().job_shots)
+    jobs = pack([TaskSize(shots, 500, False, True)], limits, Headroom())
+    assert (len(jobs), sum(job.executions for job in jobs)) == (num_jobs, shots.sum())
+    assert sum(job.executions // job.shots for job in jobs) < 10_000
+
+
+@pytest.mark.parametrize("scale", [1, 10, 100])
+def test_the_rows_do_not_grow_with_the_shots_and_waste_few_of_them(scale):
+    shots = scale * np.random.default_rng(0).integers(20_000, 200_000, 10)
+    limits = Limits(row_seconds=Price().shot_seconds)
+    jobs = pack([TaskSize(shots, 500, False, True, 16)], limits, Headroom(spare=np.inf))
+    assert sum(job.executions // job.shots for job in jobs) < 1000 * len(shots)
+    assert shots.sum() <= sum(job.executions for job in jobs) < 1.02 * shots.sum()
+
+
+def test_less_is_rounded_up_where_shots_are_dearer():
+    def surplus(shot_seconds):
+        headroom = Headroom(price=Price(shot_seconds), spare=np.inf)
+        [job] = pack([TaskSize(shots, 500, False, True, 16)], Limits(row_seconds=0.00035), headroom)
+        return job.executions - shots.sum()
+
+    shots = np.random.default_rng(0).integers(1000, 9000, 60)
+    assert 0 <= surplus(0.0041) < 0.6 * surplus(0.00035)
 
 
 def test_hundreds_of_different_shot_counts_take_few_jobs():

@@ -26,9 +26,15 @@ _MOST_SIZES = 4
 # Those sizes are apart by a power of two, up to this exponent.
 _WIDEST_STEP = 12
 # A job counts for this part of a round's shots beyond its own price, since it queues on its own.
-_JOB_SHARE = 0.05
+_JOB_SHARE = 0.01
+# Rounding up by this part of the shots counts as free. So the rows stop growing as the shots do.
+_FREE_SURPLUS = 0.01
 # One size is given up where its rows and its surplus would multiply the cost of the shots by this.
 _MOST_WASTE = 2.1
+# Where there is no room to round up, one size means rows of one shot. More of those than this are avoided,
+_MOST_SINGLE_SHOTS = 10_000
+# if the jobs of further sizes multiply the bill by no more than this.
+_MOST_SURCHARGE = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +58,11 @@ def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[
     """Jobs within the limits that give each setting at least its shots."""
     executions = int(min(limits.most_executions, limits.most_seconds / headroom.price.shot_seconds))
     limits = replace(limits, most_executions=executions, most_shots=min(limits.most_shots, executions))
-    if limits.least_shots == 1 and (jobs := _pack_one_size(loads, limits, headroom.spare)) is not None:
-        return jobs
+    if limits.least_shots == 1 and (jobs := _pack_one_size(loads, limits, headroom)) is not None:
+        if jobs[0].shots > 1 or sum(job.executions for job in jobs) <= _MOST_SINGLE_SHOTS:
+            return jobs
+        exact, price = _pack_in_twirls(loads, limits), headroom.price
+        return exact if _seconds(exact, price) <= _MOST_SURCHARGE * _seconds(jobs, price) else jobs
     jobs, least = _pack_in_twirls(loads, limits), limits.least_shots
     if all(job.shots >= least for job in jobs):
         return jobs
@@ -65,6 +74,10 @@ def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[
         most_shared=limits.most_shared // least,
     )
     return [JobPlan(job.shots * least, job.pubs) for job in _pack_in_twirls(in_units, limits)]
+
+
+def _seconds(jobs: Sequence[JobPlan], price: Price) -> float:
+    return price.seconds(sum(job.executions for job in jobs), len(jobs))
 
 
 def _shot_sizes(shots: Array, limits: Limits) -> list[int]:
@@ -96,11 +109,12 @@ def _shot_sizes(shots: Array, limits: Limits) -> list[int]:
     return min([*candidates, sorted({most, 1}, reverse=True)], key=cost)
 
 
-def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> list[JobPlan] | None:
-    """Jobs of one size, and as a rule just one, with at most ``spare`` shots too many; or else None."""
+def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan] | None:
+    """Jobs of one size, and as a rule just one, whose surplus fits the ``headroom``; or else None."""
     total = sum(int(load.shots.sum()) for load in loads)
-    if limits.row_shots is None or not total:
+    if limits.row_seconds is None or not total:
         return None
+    row_shots, job_shots = limits.row_seconds / headroom.price.shot_seconds, headroom.price.job_shots
     shots = np.concatenate([load.shots for load in loads]).astype(np.int64)
     twirls = np.concatenate([np.full(len(load.shots), load.twirls) for load in loads])
     # A setting with too few shots for a set of twirls runs in as many as it has rows.
@@ -120,18 +134,21 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, spare: float) -> l
         jobs = -(-rows // min(limits.most_executions // size, limits.most_rows))
         jobs = max(jobs, ceil(rows_of_setting @ instructions / limits.most_instructions))
         # A further job is avoided even where it would be slightly cheaper, since it queues on its own.
-        cost = rows * (size + limits.row_shots) + jobs * (Price().job_shots + _JOB_SHARE * total)
-        if rows * size <= total + spare and (best is None or cost < best[0]):
+        cost = (
+            max(rows * size, (1 + _FREE_SURPLUS) * total)
+            + rows * row_shots
+            + jobs * (job_shots + _JOB_SHARE * total)
+        )
+        if rows * size <= total + headroom.spare and (best is None or cost < best[0]):
             best = cost, size
-    if best is None or best[0] > _MOST_WASTE * (total + 2 * Price().job_shots):
+    if best is None or best[0] > _MOST_WASTE * (total + 2 * job_shots):
         return None
-    size = best[1]
-    parts = np.split(
-        -(-shots // (sets * size)) * sets * size, np.cumsum([len(load.shots) for load in loads])[:-1]
-    )
-    return pack_jobs(
-        [replace(load, shots=part, twirls=1) for load, part in zip(loads, parts, strict=True)], limits, [size]
-    )
+    size, parts = best[1], []
+    for load in loads:
+        fills_set = load.shots >= load.twirls
+        in_sets, others = -(-load.shots // (load.twirls * size)) * size, -(-load.shots // size) * size
+        parts.append((in_sets * fills_set, others * ~fills_set))
+    return _pack_parts(loads, parts, limits, [size])
 
 
 def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = ()) -> list[JobPlan]:
@@ -153,12 +170,14 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = 
             )
             ends, start = np.cumsum(repeats), 0
             while start < len(rows):
-                if (room < need).any() or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
+                is_full = (room < need * load.twirls).any()
+                if is_full or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
                     job_plans.append(JobPlan(size, []))
                     room, gates = np.array([most_rows, limits.most_instructions]), 0
                 stop = len(rows) if load.is_template else int(ends[rows[start]])
                 fitting = max(int((room / need).min()), 1) if load.has_rows and not is_large else 1
-                stop = min(stop, start + fitting)
+                # A pub is cut between sets of twirls, so that it holds each twirl equally often.
+                stop = min(stop, start + (fitting - fitting % load.twirls or fitting))
                 job_plans[-1].pubs.append((index, rows[start:stop]))
                 room, gates, start = room - (stop - start) * need, gates + load.gates, stop
     return job_plans
@@ -168,14 +187,19 @@ def _pack_in_twirls(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
     """Exact jobs. What does not fill a set of twirls runs as other circuits do, with a twirl for each row."""
     if all(load.twirls == 1 for load in loads):
         return pack_jobs(loads, limits)
-    parts = [
-        part
-        for load in loads
-        for part in (
-            replace(load, shots=load.shots // load.twirls),
-            replace(load, shots=load.shots % load.twirls, twirls=1),
-        )
+    return _pack_parts(loads, [np.divmod(load.shots, load.twirls) for load in loads], limits)
+
+
+def _pack_parts(
+    loads: Sequence[TaskSize], parts: Sequence[tuple[Array, Array]], limits: Limits, sizes: Sequence[int] = ()
+) -> list[JobPlan]:
+    """Jobs for two ``parts`` of a task's shots: those of each of its twirls, and those that fill no set."""
+    halves = [
+        half
+        for load, (in_sets, others) in zip(loads, parts, strict=True)
+        for half in (replace(load, shots=in_sets), replace(load, shots=others, twirls=1))
     ]
     return [
-        JobPlan(job.shots, [(part // 2, rows) for part, rows in job.pubs]) for job in pack_jobs(parts, limits)
+        JobPlan(job.shots, [(half // 2, rows) for half, rows in job.pubs])
+        for job in pack_jobs(halves, limits, sizes)
     ]

@@ -141,7 +141,7 @@ class TaskPubs:
             circuit, angles = twirled(whole, rng, has_rz=self.size.has_rows)
             self._twirled[setting] = measured(circuit, replace(rotation, steps=[])), angles
         circuit, angles = self._twirled[setting]
-        # Equal rows stand together, where the compression of an upload leaves next to nothing of them.
+        # Equal rows stand together, so that a device can upload each just once.
         values = angles[np.sort((self._rows_sent[setting] + np.arange(count)) % NUM_TWIRLS)]
         self._rows_sent[setting] += count
         if not values.size:
