@@ -95,15 +95,17 @@ class _Builder:
 
     def rotate(self, chain: range, gates: list[Step], matrix: Array | None, wanted: int | None) -> None:
         """Add a later rotation. It ends in the ``wanted`` direction if that is free; with None, forwards."""
-        order, options = self.order[chain.start : chain.stop], []
-        for direction in (1,) if wanted is None else (wanted, -wanted):
-            swaps = [chain.start + j for j in sorting_swaps([direction * mode for mode in order])]
-            steps = [step for q in swaps for step in fermionic_swap(q, q + 1)]
-            options.append((steps + _along(gates, chain, direction), direction))
+        order, directions = (
+            self.order[chain.start : chain.stop],
+            (1,) if wanted is None else (wanted, -wanted),
+        )
+        restoring = ((sorting_swaps([way * mode for mode in order]), way) for way in directions)
+        swaps, way = min(restoring, key=lambda option: len(option[0]))
+        steps = [step for j in swaps for step in fermionic_swap(chain[j], chain[j + 1])]
+        options = [(steps + _along(gates, chain, way), way)]
         if matrix is not None:
-            direction = wanted or 1
-            anew = rotation_steps(matrix[np.ix_(chain[::direction], order)], chain.start)
-            options.insert(1, (anew, direction))
+            anew = rotation_steps(matrix[np.ix_(chain[:: directions[0]], order)], chain.start)
+            options.insert(way == directions[0], (anew, directions[0]))
         steps, direction = min(options, key=lambda option: count_hops(option[0]))
         self.steps += steps
         self.order[chain.start : chain.stop] = chain[::direction]

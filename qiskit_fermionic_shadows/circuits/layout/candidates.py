@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 
 import rustworkx
 from qiskit import QuantumCircuit, transpile
@@ -137,19 +137,29 @@ class Candidates:
 
     def ending_on(self, qubits: Sequence[int]) -> Iterator[Candidate]:
         """The candidates that end on these qubits, though perhaps with the modes swapped among them."""
-        device, layers, size = self._rates.device, self._layers, self._size
-        bonds = [(a, b) for chain in layers.chains for a, b in pairwise(chain)] if layers else []
-        if layers and all(device.are_coupled(qubits[a], qubits[b]) for a, b in bonds):
-            first = layers.chains[0]
-            pairs = ((a, b) for a in first for b in range(first.stop, size))
-            contacts = [(a, b) for a, b in pairs if device.are_coupled(qubits[a], qubits[b])]
-            if contacts or len(layers.chains) == 1:
-                network = swap_network(layers, contacts, ends_in_order=False)
-                ends = [network.order.index(mode) for mode in range(size)]
-                yield Candidate(_shortened(network.steps, size), qubits, ends)
+        device, size = self._rates.device, self._size
+        if (
+            self._layers
+            and self._has_networks
+            and (contacts := self._contacts_on(self._layers, qubits)) is not None
+        ):
+            network = swap_network(self._layers, contacts, ends_in_order=False)
+            yield Candidate(
+                _shortened(network.steps, size), qubits, list(map(network.order.index, range(size)))
+            )
         region = device.region(tuple(qubits))
         for steps in self._forms():
             yield Candidate(_routed_backwards(steps, device.coupling_map(region)), region, range(size))
+
+    def _contacts_on(self, layers: Layers, qubits: Sequence[int]) -> list[tuple[int, int]] | None:
+        """The couplings between the chains if their modes lie on these qubits, or None if they cannot."""
+        are_coupled, first = self._rates.device.are_coupled, layers.chains[0]
+        pairs = product(first, range(first.stop, self._size))
+        contacts = [(a, b) for a, b in pairs if are_coupled(qubits[a], qubits[b])]
+        has_bonds = all(
+            are_coupled(qubits[a], qubits[b]) for chain in layers.chains for a, b in pairwise(chain)
+        )
+        return contacts if has_bonds and (contacts or len(layers.chains) == 1) else None
 
     def _forms(self) -> Iterator[list[Step]]:
         """Gates for the same state on the logical qubits, of which any may route best."""
@@ -184,15 +194,16 @@ class Candidates:
         if self._fits_line or not junction:
             return
         bonds = [bond for chain in layers.chains for bond in pairwise(chain)]
-        rings = [[*junction, (0, last)] for last in range(size - 1, half, -2)[:_RINGS_TRIED]]
-        folded, parallel = [(p, size - 1 - p) for p in range(half)], [(p, half + p) for p in range(half)]
-        for shapes in ([folded], [parallel], rings):
+        for shapes in _shapes(half):
             for contacts in shapes:
                 if len(places := embeddings(self._rates, [*bonds, *contacts], size)):
                     network = swap_network(layers, contacts, ends_in_order=True)
                     steps = _shortened(network.steps, size)
                     region = best_embedding(self._rates, self._load(steps, [*bonds, *contacts]), places)
                     yield Candidate(steps, region, range(size), network.surplus)
+                    if len(found := self._contacts_on(layers, region) or []) > len(contacts):
+                        network = swap_network(layers, found, ends_in_order=True)
+                        yield Candidate(_shortened(network.steps, size), region, range(size), network.surplus)
                     break
 
     def _on_own_graph(self) -> Iterator[Candidate]:
@@ -229,6 +240,19 @@ class Candidates:
             routed = router(circuit, PropertySet(sabre_starting_layouts=[start]))
             steps = _shortened(steps_of(routed), len(region))
             yield Candidate(steps, list(region), routed.layout.final_index_layout())
+
+
+def _shapes(length: int) -> Iterator[list[list[tuple[int, int]]]]:
+    """Couplings that might join two chains of this length. Of each list, the first that exists is used."""
+    last = 2 * length - 1
+    # This ladder, unlike the next, also has the whole line.
+    folded = [(p, last - p) for p in range(length)]
+    yield [folded]
+    yield [[(p, length + p) for p in range(length)]]
+    yield [[folded[-1], (0, end)] for end in range(last, length, -2)[:_RINGS_TRIED]]
+    for corner in sorted({2, length // 4 + 1, length // 2}.intersection(range(2, length - 2))):
+        # Where a ladder turns a corner, its outer rail falls two qubits behind.
+        yield [[*folded[corner:], *((a, b + 2) for a, b in folded[2 : corner + 1])]]
 
 
 def _shortened(routed: list[Step], size: int) -> list[Step]:

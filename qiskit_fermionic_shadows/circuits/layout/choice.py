@@ -4,22 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import TranspilerError
 
-from ..ansatz import Ansatz, active_qubits, followed
+from ..ansatz import Ansatz, followed
 from ..device import Device
 from ..flatten import flatten
 from ..variants.steps import circuit_of, steps_of
 from .candidates import WIDEST_SIMULATED, Candidate, Candidates
-from .faults import FaultRates, Load, two_qubit_cost
+from .faults import FaultRates, Load
 
-# The transpiler still merges some gates, so the second best candidate is finished too if it is this close.
-_CLOSE = 1.1
-# Each qubit that routing adds to a circuit that could be simulated has to save this share of the faults.
+# Reported errors cannot tell apart expected faults that are within this factor. There the gates decide.
+_ALIKE = 1.1
+# Each qubit that routing adds to a circuit small enough to simulate must save this share of faults and gates.
 _SAVING_PER_QUBIT = 0.05
+
+
+class _Score(NamedTuple):
+    """The expected faults and the two-qubit gates of a shot, its setting included."""
+
+    faults: float
+    gates: float
 
 
 def compile_best(circuit: QuantumCircuit, width: int, device: Device, line: Sequence[int] | None) -> Ansatz:
@@ -27,47 +35,50 @@ def compile_best(circuit: QuantumCircuit, width: int, device: Device, line: Sequ
 
     Those are the qubits of the ``line``, if one is given, in the sense of `place`.
     """
-    rates, size = FaultRates(device), int(circuit.num_qubits)
+    rates = FaultRates(device)
     candidates = Candidates(circuit, width, rates)
-
-    def faults(load: Load, region: Sequence[int], qubits: Sequence[int], merged_gates: int = 0) -> float:
-        of_gates = rates.of_load(load, np.array([region]))[0]
-        of_gates *= 1 - merged_gates / max(1, sum(load.gates.values()))
-        return float(of_gates + (0 if line else rates.of_settings(qubits, candidates.setting_gates)))
-
-    def expected(each: Candidate) -> float:
-        return faults(
-            Load.of(each.steps), each.region, [each.region[w] for w in each.ends], each.merged_gates
-        )
-
-    def final(placed: Ansatz, merged_gates: int = 0) -> float:
-        added = len(active_qubits(placed.circuit) | set(placed.qubits)) - size
-        total = faults(
-            Load.of(steps_of(placed.circuit)), range(len(rates.gates)), placed.qubits, merged_gates
-        )
-        return total * (1 + _SAVING_PER_QUBIT * max(added, 0) * (size <= WIDEST_SIMULATED))
-
     found = list(candidates.ending_on(line) if line else candidates.anywhere())
-    scores = [expected(each) for each in found] if len(found) > 1 else [0.0]
-    first, *others = np.argsort(scores, kind="stable").tolist()
-    best, merged_gates = _finished(found[first], device), found[first].merged_gates
+    if len(found) == 1 and not candidates.needs_general_methods:
+        return _finished(found[0], device)
+    # A head has no say in where the settings run.
+    setting_gates = [0.0] * (width - 1) if line else candidates.setting_gates
+    scores = {each: _score(each, rates, setting_gates, circuit.num_qubits) for each in found}
+    ranked = sorted(found, key=scores.__getitem__)
+    first = ranked.pop(_preferred([scores[each] for each in ranked]))
+    finished = [(_finished(first, device), first.merged_gates)]
     if not candidates.needs_general_methods:
-        return best
-    rivals = [
-        (_finished(found[i], device), found[i].merged_gates)
-        for i in others[:1]
-        if scores[i] < _CLOSE * scores[first]
-    ]
-    with suppress(TranspilerError):
-        if line is None:
+        return finished[0][0]
+    # The transpiler still merges some gates, so a close second may yet win.
+    if ranked and scores[ranked[0]].faults < _ALIKE * scores[first].faults:
+        finished.append((_finished(ranked[0], device), ranked[0].merged_gates))
+    if line is None:
+        with suppress(TranspilerError):
             options = {"target": device.sound_target, "optimization_level": 3, "seed_transpiler": 0}
-            rivals.append((followed(transpile(flatten(circuit), **options), range(width)), 0))
-    for rival, its_merged_gates in rivals:
-        # With as many gates, a rival differs only in its qubits, which were not chosen by each error's reach.
-        is_other = two_qubit_cost(rival.circuit) != two_qubit_cost(best.circuit) or not _is_line(best, device)
-        if is_other and final(rival, its_merged_gates) < final(best, merged_gates):
-            best, merged_gates = rival, its_merged_gates
-    return best
+            finished.append((followed(transpile(flatten(circuit), **options), range(width)), 0))
+    everywhere = range(len(rates.gates))
+    finals = [Candidate(steps_of(each.circuit), everywhere, each.qubits, merged) for each, merged in finished]
+    return finished[_preferred([_score(each, rates, setting_gates, circuit.num_qubits) for each in finals])][
+        0
+    ]
+
+
+def _score(candidate: Candidate, rates: FaultRates, setting_gates: Sequence[float], size: int) -> _Score:
+    """That of a candidate for a circuit of ``size`` qubits, with so many gates of a setting on each bond."""
+    load, qubits = Load.of(candidate.steps), [candidate.region[wire] for wire in candidate.ends]
+    gates, bonds = sum(load.gates.values()), (qubits[:-1], qubits[1:])
+    faults = rates.of_load(load, np.array([candidate.region]))[0] * (
+        1 - candidate.merged_gates / max(gates, 1)
+    )
+    faults += rates.readouts[qubits].sum() + rates.routed[bonds] @ np.array(setting_gates)
+    gates += rates.routed_gates[bonds] @ np.array(setting_gates) - candidate.merged_gates
+    added = max(len({*candidate.ends, *load.waits}) - size, 0) if size <= WIDEST_SIMULATED else 0
+    return _Score(*(float(total) * (1 + _SAVING_PER_QUBIT * added) for total in (faults, gates)))
+
+
+def _preferred(scores: Sequence[_Score]) -> int:
+    """The place of the first score with the fewest gates, among those with about the fewest faults."""
+    most = _ALIKE * min(score.faults for score in scores)
+    return min(range(len(scores)), key=lambda i: (scores[i].faults > most, round(scores[i].gates, 6)))
 
 
 def _finished(candidate: Candidate, device: Device) -> Ansatz:
@@ -76,7 +87,3 @@ def _finished(candidate: Candidate, device: Device) -> Ansatz:
     options = {"target": device.sound_target, "optimization_level": 2, "seed_transpiler": 0}
     compiled = transpile(circuit, initial_layout=list(candidate.region), routing_method="none", **options)
     return followed(compiled, candidate.ends)
-
-
-def _is_line(placed: Ansatz, device: Device) -> bool:
-    return all(map(device.are_coupled, placed.qubits, placed.qubits[1:]))

@@ -107,11 +107,15 @@ class FaultRates:
         return np.asarray(rustworkx.distance_matrix(self.working, null_value=len(self.gates)))
 
     @cached_property
+    def routed_gates(self) -> Array:
+        """For each two qubits, the native gates of one gate between them, with the swaps that it needs."""
+        return np.where(np.isfinite(self.gates), 1, 1 + _COSTS["swap"] * (self.distances - 1).clip(min=0))
+
+    @cached_property
     def routed(self) -> Array:
-        """For each two qubits, the faults of a gate between them, and of the swaps that it needs."""
-        couplings = np.where(np.isfinite(self.gates), 1, self.distances.clip(min=1))
+        """The faults of those."""
         of_path = scipy.sparse.csgraph.shortest_path(self.gates, directed=False)
-        return np.asarray(of_path / couplings * (1 + _COSTS["swap"] * (couplings - 1)))
+        return np.asarray(of_path * self.routed_gates / (1 + (self.routed_gates - 1) / _COSTS["swap"]))
 
     def of_load(self, load: Load, places: Array) -> Array:
         """The faults of a load for each row of ``places``, which has a device's qubit for each wire."""
@@ -119,11 +123,6 @@ class FaultRates:
         gates = self.gates[places[:, pairs[:, 0]], places[:, pairs[:, 1]]]
         waits = self.waits[places[:, list(load.waits)]]
         return np.asarray(gates @ list(load.gates.values()) + waits @ list(load.waits.values()))
-
-    def of_settings(self, qubits: Sequence[int], uses: Sequence[float]) -> float:
-        """The faults of reading these qubits, after ``uses[j]`` gates between the j-th and the next."""
-        bonds = self.routed[list(qubits[:-1]), list(qubits[1:])]
-        return float(self.readouts[list(qubits)].sum() + bonds @ np.array(uses))
 
 
 def _layer_seconds(device: Device) -> float:
