@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZGate, XGate
 
 from ..flatten import IDLE
+from .pair_runs import pair_runs
 from .steps import VIRTUAL, Step, is_pulse
 
 # Fixed gates whose inverse a device may lack, and the power of each that is the identity.
@@ -55,27 +56,34 @@ def obstacle_to_folding(circuit: QuantumCircuit, native: Container[str]) -> str 
 
 
 def folded(steps: Iterable[Step], factor: int, native: Container[str]) -> list[Step]:
-    """The same preparation with ``factor`` times the noise, for an odd factor.
+    """A circuit with ``factor`` times the noise: the same one if that is odd, and the identity if it is even.
 
-    Each pulse G becomes G G† G … G where it stands, so that layout and routing stay as they are, and each
-    error is multiplied at the place where it happens. Waits are repeated likewise.
+    Each of the `pair_runs` G becomes G G† G … where it stands, so that layout and routing stay as they are,
+    and each error is multiplied at the place where it happens. Waits are repeated likewise.
     """
+    if factor == 1:
+        return list(steps)
     longer: list[Step] = []
-    for step in steps:
-        longer.append(step)
-        if factor > 1 and is_pulse(step[0]):
-            longer += [*inverse_of(*step, native), step] * (factor // 2)
-        elif step[0].name == "delay":
-            longer += [step] * (factor - 1)
+    for run in pair_runs(list(steps)):
+        operation = run[0][0]
+        if len(run) > 1 or is_pulse(operation) or operation.name == "delay":
+            longer += [*run, *undone(run, native)] * (factor // 2) + run * (factor % 2)
+        elif factor % 2 or operation.name not in (*VIRTUAL, "reset"):
+            longer += run
     return longer
 
 
-def echoed(steps: Sequence[Step], native: Container[str]) -> list[Step]:
-    """The circuit and then its inverse, which without noise leave every qubit 0."""
+def undone(steps: Sequence[Step], native: Container[str]) -> list[Step]:
+    """The inverse of a circuit, with its waits."""
     back: list[Step] = []
     for operation, qubits in reversed(steps):
         if is_pulse(operation) or operation.name in VIRTUAL:
             back += inverse_of(operation, qubits, native)
         elif operation.name != "reset":
             back.append((operation, qubits))
-    return [*steps, *back]
+    return back
+
+
+def echoed(steps: Sequence[Step], native: Container[str]) -> list[Step]:
+    """The circuit and then its inverse, which without noise leave every qubit 0."""
+    return [*steps, *undone(steps, native)]

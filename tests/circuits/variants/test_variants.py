@@ -41,6 +41,28 @@ def test_a_fold_repeats_every_pulse_and_changes_no_state(basis):
     assert Operator(circuit_of(echoed(steps, BASES[basis]), circuit.qubits)).equiv(np.eye(16))
 
 
+@pytest.mark.parametrize("basis", BASES)
+def test_an_even_fold_has_the_pulses_and_does_nothing(basis):
+    circuit, _ = compiled(lucj(), basis)
+    steps = steps_of(circuit)
+    idle = folded(steps, 2, BASES[basis])
+    assert Counter(pulses(idle)) == Counter(2 * pulses(steps))
+    assert Operator(circuit_of(idle, circuit.qubits)).equiv(np.eye(16))
+
+
+def test_a_fold_leaves_room_for_a_twirl_between_the_copies_of_a_gate():
+    """Or else their over-rotations would add up."""
+    circuit = QuantumCircuit(3)
+    for pair in ((0, 1), (1, 2), (0, 1)):
+        circuit.sx(pair)
+        circuit.cz(*pair)
+        circuit.sx(pair)
+    latest = {}
+    for gate, qubits in folded(steps_of(circuit), 5, {"rz", "sx", "cz"}):
+        assert gate.name != "cz" or {latest[q] for q in qubits} == {"sx"}
+        latest.update({} if gate.name == "rz" else dict.fromkeys(qubits, gate.name))
+
+
 def test_gates_whose_inverse_a_device_lacks_are_undone_too():
     circuit = QuantumCircuit(2)
     circuit.reset(0)
