@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from .statistics.estimate import Estimate as Estimate
     from .storage.checkpoint.saved_jobs import SavedJob as SavedJob
     from .storage.checkpoint.saved_jobs import read_checkpoint as read_checkpoint
+    from .vqe.parametrization import parametrize as parametrize
     from .vqe.solver import ShadowVQE as ShadowVQE
 
 # Each name is imported on first use, as some need qiskit-nature, PySCF or Dask.
@@ -60,6 +61,7 @@ _HOMES = {
     "ShadowGroundStateEigensolver": "chemistry.nature.eigensolver",
     "ShadowVQE": "vqe.solver",
     "ShadowWarning": "_base.warning_kinds",
+    "parametrize": "vqe.parametrization",
     "predict_cost": "analysis.cost",
     "read_checkpoint": "storage.checkpoint.saved_jobs",
     "reduce_rdm": "cluster",
