@@ -10,7 +10,7 @@ the bias of a quadratic one.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,7 +79,7 @@ def propagated(
 
         unseen = np.sqrt(np.concatenate([source.allowances for source in sources]))
         reach = float(np.sqrt(np.sum(np.square(pulls), dtype=float) + unseen @ unseen))
-        slopes = probe.slopes((unseen * rng.choice((-1, 1), len(unseen)) for _ in range(few)), reach)
+        slopes = probe.slopes(_balanced(unseen, few, rng), reach)
         variance += np.mean(abs(slopes) ** 2, axis=0)
 
         def summed_sizes(bounds: Array) -> Array:
@@ -128,6 +128,14 @@ def _folded(deviations: Array, size: int, rng: np.random.Generator) -> Array:
     groups, owners = np.zeros((batches, size), np.float32), rng.permutation(max(batches, size)) % size
     groups[np.arange(batches), owners[:batches]] = rng.choice((-1, 1), batches)
     return np.asarray(deviations @ groups)
+
+
+def _balanced(sizes: Array, count: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Shifts of ± ``sizes``, whose signs are exactly uncorrelated if at most ``count`` sizes are not zero."""
+    columns, moved = np.zeros(len(sizes), dtype=int), np.flatnonzero(sizes)
+    columns[moved] = rng.permutation(len(moved)) % count
+    signed = sizes * rng.choice((-1, 1), len(sizes))
+    return (signed * row[columns] for row in hadamard(count))
 
 
 class _Probe:
