@@ -12,6 +12,7 @@ from math import ceil, comb, log
 
 import numpy as np
 
+from .._base.arrays import Array
 from ..algebra import majorana, rdm
 from ..data.budget import FORECAST_SAFETY
 from ..data.target import Target
@@ -53,20 +54,29 @@ class RdmBounds:
         return range(1, self.order + 1)
 
     @cached_property
-    def _spread(self) -> list[int]:
-        """For each order k, how many products on 2k different modes have to be measured."""
+    def _products(self) -> Array:
+        """Those that have to be measured."""
         system = self.target.system
         products = majorana.all_products(system.num_modes, self.order)
-        products = products[~system.vanishes(products)]
-        degrees = majorana.degrees(products)
-        apart = degrees[majorana.degrees(majorana.flips(products)) == degrees]
-        return [int(np.count_nonzero(apart == 2 * k)) for k in self._orders]
+        return np.asarray(products[~system.vanishes(products)])
 
-    @property
+    def _counts(self, products: Array) -> list[int]:
+        """For each order k, how many of these have the degree 2k."""
+        degrees = majorana.degrees(products)
+        return [int(np.count_nonzero(degrees == 2 * k)) for k in self._orders]
+
+    @cached_property
+    def _spread(self) -> list[int]:
+        """For each order k, how many products on 2k different modes have to be measured."""
+        products = self._products
+        is_spread = majorana.degrees(majorana.flips(products)) == majorana.degrees(products)
+        return self._counts(products[is_spread])
+
+    @cached_property
     def fewest_settings(self) -> int:
         """A matching reads C(n, k) products of degree 2k."""
-        n = self.target.system.num_modes
-        return max(ceil(self.least_hits * self._spread[k - 1] / comb(n, k)) for k in self._orders)
+        n, counts = self.target.system.num_modes, self._counts(self._products)
+        return max(ceil(self.least_hits * counts[k - 1] / comb(n, k)) for k in self._orders)
 
     @property
     def fewest_shots(self) -> float:

@@ -28,7 +28,9 @@ def collect(modes, options, **wanted):
 @pytest.fixture
 def no_compiler(monkeypatch):
     monkeypatch.setattr(Kernel, "is_due", lambda *_: True)
-    monkeypatch.setattr(Kernel, "_compiled", lambda *_: pytest.fail("The refusal waited for the compiler."))
+    # Only a property also hides the kernels that earlier tests have compiled.
+    refusal = property(lambda _: pytest.fail("The refusal waited for the compiler."))
+    monkeypatch.setattr(Kernel, "_compiled", refusal)
 
 
 @pytest.mark.usefixtures("no_compiler")
