@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
-from math import log1p
+from math import ceil, lcm, log1p
+from numbers import Real
 
 import numpy as np
 import rustworkx
@@ -13,6 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import BreakLoopOp, ContinueLoopOp, Instruction, get_control_flow_name_mapping
 from qiskit.circuit.library import Initialize, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.transpiler import CouplingMap, InstructionProperties, Target
+from qiskit.utils import apply_prefix
 
 # Backends report a gate that does not work as having the error 1.
 _BROKEN = 0.5
@@ -29,14 +31,23 @@ _NON_STANDARD = {
 
 
 class Device:
-    """A backend's target, read once. Where it has several two-qubit gates, ``entangler`` is preferred."""
+    """A backend's target, read once. Where it has several two-qubit gates, ``entangler`` is preferred.
 
-    def __init__(self, target: Target, name: str, entangler: str = "cx"):
+    ``listed`` has the figures that its properties hold beside the target, by name and in SI units.
+    """
+
+    def __init__(
+        self, target: Target, name: str, entangler: str = "cx", listed: Mapping[str, float] | None = None
+    ):
         self.entangler = entangler
         self.target = target
         self.name = name
         self.num_qubits: int | None = target.num_qubits or None
         self.gates = frozenset(target.operation_names)
+        #: Whether circuits are scheduled for it, for which it has to count time in ticks and take delays.
+        self.has_timing = bool(target.dt and self.num_qubits) and "delay" in self.gates
+        self._listed = listed or {}
+        self._ticks: dict[tuple[str, tuple[int, ...]], int | None] = {}
         self._regions: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     @classmethod
@@ -59,6 +70,66 @@ class Device:
         """
         others = self.gates - _ENTANGLERS - self._fractional - {"barrier"}
         return {**self._least_errors(others), **self._least_errors(self.gates & _ENTANGLERS)} or None
+
+    @cached_property
+    def neighbours(self) -> dict[int, list[int]]:
+        """The qubits that each is coupled to, if not all are."""
+        found: dict[int, list[int]] = {}
+        for first, second in self.couplings or ():
+            found.setdefault(first, []).append(second)
+            found.setdefault(second, []).append(first)
+        return found
+
+    @cached_property
+    def zz(self) -> dict[tuple[int, int], float]:
+        """The listed ZZ rates in Hz of the coupled pairs that have one, lower qubit first."""
+        rates = {
+            (a, b): self._listed.get(f"zz_{a}{b}") or self._listed.get(f"zz_{b}{a}")
+            for a, b in sorted(self.couplings or ())
+        }
+        return {pair: rate for pair, rate in rates.items() if rate}
+
+    @cached_property
+    def typical_zz(self) -> float:
+        """The median size of a coupled pair's ZZ rate, in whole kHz so that it outlasts a recalibration."""
+        return round(float(np.median([abs(self.zz.get(p, 0.0)) for p in self.couplings or ()] or [0.0])), -3)
+
+    def decay_rate(self, qubit: int) -> float:
+        """The average infidelity of a second's wait, which is 1/(6 T1) + 1/(3 T2)."""
+        known = self.target.qubit_properties or ()
+        properties = known[qubit] if qubit < len(known) else None
+        times = ((6, getattr(properties, "t1", None)), (3, getattr(properties, "t2", None)))
+        return float(sum(1 / (factor * time) for factor, time in times if time))
+
+    @cached_property
+    def grid(self) -> int:
+        """Every pulse, delay and measurement starts at a multiple of so many ticks."""
+        target = self.target
+        return lcm(target.granularity, target.pulse_alignment, target.acquire_alignment or 1)
+
+    @cached_property
+    def least_ticks(self) -> int:
+        """The length of the shortest delay."""
+        return max(int(self.target.min_length), 1)
+
+    def ticks(self, operation: Instruction, qubits: tuple[int, ...]) -> int | None:
+        """The length of a step, rounded up to the `grid`, or None if it is not known."""
+        name = operation.name
+        if name == "delay":
+            length, unit = operation.params[0], operation.unit
+            if not isinstance(length, int | Real):
+                return None
+            return self._on_grid(
+                float(length) * (1 if unit == "dt" else apply_prefix(1, unit) / self.target.dt)
+            )
+        if (name, qubits) not in self._ticks:
+            listed = self.target[name].get(qubits) if name in self.gates else None
+            seconds = 0.0 if name == "barrier" else getattr(listed, "duration", None)
+            self._ticks[name, qubits] = None if seconds is None else self._on_grid(seconds / self.target.dt)
+        return self._ticks[name, qubits]
+
+    def _on_grid(self, ticks: float) -> int:
+        return ceil(round(ticks) / self.grid) * self.grid
 
     @cached_property
     def _fractional(self) -> frozenset[str]:

@@ -18,6 +18,7 @@ from .._base.arrays import Array
 from .device import Device
 from .gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X, append_gate
 from .routing import Gate, route
+from .schedule import scheduled
 from .variants.folding import folded
 from .variants.steps import Step as Step
 
@@ -72,23 +73,23 @@ class NativeCompiler:
     def rotation(self, gates: list[Gate], qubits: tuple[int, ...], noise_factor: int = 1) -> NativeCircuit:
         """The gates, for logical qubits that lie on ``qubits``. An angle may be a ``Parameter``.
 
-        Each pulse is folded to have ``noise_factor`` times its noise.
+        They are scheduled to follow an ansatz. Each pulse is folded to have ``noise_factor`` times its noise.
         """
         key = (tuple(gates), qubits, noise_factor)
         if key not in self._cache and noise_factor > 1:
             plain = self.rotation(gates, qubits)
-            self._cache[key] = NativeCircuit(
-                folded(plain.steps, noise_factor, self.device.gates), plain.qubits
-            )
+            steps = folded(plain.steps, noise_factor, self.device.gates)
+            steps = scheduled(steps, self.device, in_use=qubits, is_last=True)
+            self._cache[key] = NativeCircuit(steps, plain.qubits)
             self._cached_gates += len(self._cache[key].steps)
         if key not in self._cache:
             if self._cached_gates > _MOST_CACHED_GATES:
                 self._cache, self._cached_gates = {}, 0
             routed, final = route(gates, qubits, self.device)
             direct = self._basis and all(a == b or self._entangler(a, b) for _, a, b, _ in routed)
-            self._cache[key] = NativeCircuit(
-                list(self._merged(routed)) if direct else self._transpiled(routed), final
-            )
+            steps = list(self._merged(routed)) if direct else self._transpiled(routed)
+            steps = scheduled(steps, self.device, in_use=qubits, is_last=True)
+            self._cache[key] = NativeCircuit(steps, final)
             self._cached_gates += len(gates) + len(self._cache[key].steps) + 10
         return self._cache[key]
 

@@ -79,12 +79,16 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Compiled(Program):
-    """An ansatz as it is run: ``circuit`` leaves logical qubit j on the backend's qubit ``qubits[j]``."""
+    """An ansatz as it is run: ``circuit`` leaves logical qubit j on the backend's qubit ``qubits[j]``.
+
+    ``gate_error`` is the reported error of each two-qubit gate, and ``wait_error`` that of all its waits.
+    """
 
     circuit: QuantumCircuit
     qubits: tuple[int, ...]
     gate_error: float
     ending: GaussianTail | None = None
+    wait_error: float = 0.0
 
     @cached_property
     def _columns(self) -> dict[str, int]:

@@ -18,7 +18,7 @@ from ..circuits.ansatz import Ansatz, active_qubits
 from ..circuits.flatten import IDLE, flatten, restrict, step_names
 from ..circuits.gaussian_tail import rotation_of
 from ..circuits.variants.blocks import UnsuitableError
-from ..circuits.variants.steps import circuit_of, steps_of
+from ..circuits.variants.steps import circuit_of, steps_of, without_decoupling
 from .exact_states import exact_state
 from .gate_list import OutOfReachError
 from .known_states import GaussianState, KnownState, StabilizerState, State
@@ -40,7 +40,8 @@ def find_reference(
         system: The encoding and the symmetries.
         tail: Matchgates on the logical qubits that follow it, at the angles that they have.
     """
-    steps, wires = steps_of(circuit), [*qubits, *sorted(active_qubits(circuit) - set(qubits))]
+    steps = without_decoupling(steps_of(circuit))
+    wires = [*qubits, *sorted(active_qubits(circuit) - set(qubits))]
     for search in (mean_field, nearest_clifford):
         with suppress(UnsuitableError):
             angles, state = search(steps, wires)

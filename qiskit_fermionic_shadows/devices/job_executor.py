@@ -15,6 +15,7 @@ from ..circuits.device import Device
 from ..circuits.native import NativeCompiler
 from ..circuits.placement import check_fits, is_compiled, place
 from ..circuits.programs import Compiled, with_gaussian_tail
+from ..circuits.schedule import scheduled_circuit, wait_error
 from .cost_model import CostModel
 from .executor import Executor
 from .jobs import Job, Limits
@@ -80,4 +81,5 @@ class JobExecutor(Executor):
         """An ansatz in the device's gates, on this ``line`` of qubits or on the best one."""
         placed = place(ansatz, self.device, self.pass_manager, line)
         self.device.check_readable(placed.qubits)
-        return Compiled(ansatz, placed.circuit, placed.qubits, self.device.gate_error(placed.qubits))
+        circuit, error = scheduled_circuit(placed.circuit, self.device), self.device.gate_error(placed.qubits)
+        return Compiled(ansatz, circuit, placed.qubits, error, wait_error=wait_error(circuit, self.device))

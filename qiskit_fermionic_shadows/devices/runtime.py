@@ -13,6 +13,8 @@ from dataclasses import replace
 from math import ceil, inf
 from typing import Any, Self
 
+from qiskit import QuantumCircuit
+
 from .._base.warning_kinds import CostWarning
 from ..circuits.ansatz import Ansatz
 from ..data.bill import Price
@@ -113,6 +115,9 @@ class RuntimeExecutor(SamplerExecutor):
         self.can_fetch = hasattr(self._service, "job")
         super().__init__(sampler, given)
         self.is_remote = True
+        if self._twirling or sampler.options.dynamical_decoupling.enable is True:
+            # Runtime then lays the gates out in time itself.
+            self.device.has_timing = False
         self._last_job: Any = None
         added_noise = (getattr(sampler.options.simulator, name, None) for name in _SIMULATED_NOISE)
         self.is_noiseless = is_ideal_aer(self._runs_on) and not any(added_noise)
@@ -185,6 +190,9 @@ class RuntimeExecutor(SamplerExecutor):
     def _start(self, pubs: Sequence[Pub], most_seconds: float) -> Job:
         options = self._sampler.options
         time_limit = min(most_seconds if self.is_paid else inf, options.max_execution_time or inf)
+        if self._twirling and self.device.has_timing:
+            # Twirling was turned on after the circuits were scheduled, and it cannot pass a delay.
+            pubs = [(_without_delays(circuit), values, shots) for circuit, values, shots in pubs]
         # Runtime's samplers take these options from nowhere but themselves.
         with (
             _set_for_a_while(self._twirling, **_fitted_twirling(self._twirling, pubs[0][2])),
@@ -270,6 +278,12 @@ class RuntimeExecutor(SamplerExecutor):
 def backend_of_mode(mode: Any) -> Any:
     """The backend of a Session or Batch, which itself tells only the name."""
     return backend_of(_new_sampler(mode, None))
+
+
+def _without_delays(circuit: QuantumCircuit) -> QuantumCircuit:
+    plain = circuit.copy_empty_like()
+    plain.data = [step for step in circuit.data if step.name != "delay"]
+    return plain
 
 
 def _new_sampler(mode: Any, options: Any) -> Any:

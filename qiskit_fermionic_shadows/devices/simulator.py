@@ -16,7 +16,6 @@ from qiskit_aer.library import SaveDensityMatrix, SaveStabilizer, SaveStatevecto
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
-from ..circuits.flatten import widen
 from ..circuits.gates import RZ, SettingCircuits
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
@@ -28,8 +27,10 @@ from ..circuits.programs import (
     merged,
     with_gaussian_tail,
 )
+from ..circuits.schedule import scheduled_circuit, wait_error
 from ..circuits.vendor_instructions import purified
 from ..simulation.aer_circuits import Simulated, for_aer, gates_of_method, most_qubits
+from ..simulation.aer_waits import noisy_circuit, noisy_rotation
 from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
 from ..simulation.costs import density_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
@@ -95,9 +96,8 @@ class Simulator(Executor):
             simulator = cls(backend, device if noise or device.couplings else None, noise, given.pass_manager)
         else:
             if noise is None and reports_errors(backend):
-                noise = Noise(
-                    backend.target, backend.properties() if hasattr(backend, "properties") else None
-                )
+                properties = backend.properties() if hasattr(backend, "properties") else None
+                noise = Noise(backend.target, properties, device)
             options = {k: v for k, v in backend.options.items() if k in ("method", "seed_simulator")}
             simulator = cls(AerSimulator(**options), device, noise, given.pass_manager)
         simulator.cost_model = CostModel.of(backend, is_remote=False)
@@ -158,7 +158,8 @@ class Simulator(Executor):
         error = device.gate_error(placed.qubits) or self._noise.gate_error(
             device.region(placed.qubits), device.entangler
         )
-        return Simulated(ansatz, for_aer(placed.circuit, keep_gates=True), placed.qubits, error)
+        circuit = scheduled_circuit(for_aer(placed.circuit, keep_gates=True), device)
+        return Simulated(ansatz, circuit, placed.qubits, error, wait_error=wait_error(circuit, device))
 
     def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
         assert isinstance(program, Simulated)
@@ -262,20 +263,15 @@ class Simulator(Executor):
         return sample_statevector(state, task.measurements, task.shots, call.rng, kept)
 
     def _noisy_form(
-        self, program: Simulated, wires: tuple[int, ...], method: str, twirled: frozenset[str]
-    ) -> tuple[QuantumCircuit, dict[int, int], Any]:
-        """The ansatz, the wire of each of the device's qubits, and the noise on those wires."""
+        self, program: Simulated, values: Array, wires: tuple[int, ...], method: str, twirled: frozenset[str]
+    ) -> tuple[QuantumCircuit, Excerpt]:
+        """The bound ansatz on these wires alone, and the noise of the gates there."""
         if self._noise is None:
-            return program.form(wires, method), {q: j for j, q in enumerate(wires)}, Excerpt([])
-        if "delay" not in program.names:
-            return (
-                program.form(wires),
-                {q: j for j, q in enumerate(wires)},
-                self._noise.excerpt(wires, twirled),
-            )
-        # Only the whole model adds noise to delays. It needs the device's numbering; Aer skips idle wires.
-        wide = widen(program.form(wires), max(wires) + 1, wires)
-        return wide, {q: q for q in wires}, self._noise.model(wires, twirled)
+            return program.bind(program.form(wires, method), values), Excerpt([])
+        circuit = program.bind(program.form(wires), values)
+        if "delay" in program.names:
+            circuit = noisy_circuit(circuit, wires, self._noise, is_twirled=bool(twirled))
+        return circuit, self._noise.excerpt(wires, twirled)
 
     def _density(
         self,
@@ -285,9 +281,8 @@ class Simulator(Executor):
         call: Call,
         twirled: frozenset[str] = frozenset(),
     ) -> Array:
-        circuit, index, noise = self._noisy_form(program, program.wires(region), "density_matrix", twirled)
-        save, places = SaveDensityMatrix(len(region)), [index[qubit] for qubit in region]
-        circuit = program.bind(circuit, values)
+        circuit, noise = self._noisy_form(program, values, program.wires(region), "density_matrix", twirled)
+        save, places = SaveDensityMatrix(len(region)), range(len(region))
         return np.asarray(
             self._saved(circuit, save, places, call, method="density_matrix", noise_model=noise)
         )
@@ -305,6 +300,8 @@ class Simulator(Executor):
         if (bits := self._sample_paulis(program, values, region, rotations, task, call)) is not None:
             return Outcome(bits, places)
         twirled = program.twirled_labels if task.is_twirled else frozenset()
+        if self._noise is not None:
+            rotations = [noisy_rotation(each, self._noise, is_twirled=task.is_twirled) for each in rotations]
         if self._noise is not None and self._density_pays(program, wires, task):
             noise = self._noise.excerpt(region, twirled)
             if not noise.disturbs_measurement:
@@ -318,9 +315,9 @@ class Simulator(Executor):
                     sample_density(self._backend, state, region, noise, rotations, task.shots, call), places
                 )
         self._check_size(program, wires, values)
-        circuit, index, noise = self._noisy_form(program, wires, self._method, twirled)
+        circuit, noise = self._noisy_form(program, values, wires, self._method, twirled)
         bound = program.clifford(wires, values) if self._noise is None and len(wires) > self._widest else None
-        start = program.bind(circuit, values) if bound is None else bound
+        start, index = circuit if bound is None else bound, {qubit: j for j, qubit in enumerate(wires)}
         options = {"noise_model": noise} | ({} if bound is None else {"method": "stabilizer"})
 
         def whole(m: int) -> QuantumCircuit:
@@ -384,7 +381,7 @@ class Simulator(Executor):
             program.is_dynamic
             or not exact
             or len(wires) > _WIDEST_DENSITY
-            or not program.names <= gates_of_method("density_matrix")
+            or not program.names <= gates_of_method("density_matrix") | {"delay"}
         ):
             return False
         return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)

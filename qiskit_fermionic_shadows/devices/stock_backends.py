@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from qiskit.providers import BackendV2
+from qiskit.utils import apply_prefix
 from qiskit_aer import AerSimulator
 
 from ..circuits.device import Device
@@ -79,11 +80,20 @@ def backend_of(sampler: Any) -> Any:
     return backend if isinstance(backend, BackendV2) else None
 
 
+def _general_properties(backend: Any) -> dict[str, float]:
+    """The frequencies, in Hz, that one of Runtime's backends lists for the device as a whole."""
+    read = getattr(backend, "properties", None)
+    if read is None or not str(getattr(read, "__module__", "")).startswith("qiskit_ibm_runtime."):
+        return {}
+    figures = getattr(read(), "general", ())
+    return {f.name: float(apply_prefix(f.value, f.unit)) for f in figures if f.unit.endswith("Hz")}
+
+
 def device_of(backend: Any) -> Device:
     """What circuits are compiled to. Without a backend, that is the gates that Aer knows."""
     if backend is None:
         return Device.of_gates(gates_of_method("statevector"), "the sampler")
-    device = Device(backend.target, backend.name)
+    device = Device(backend.target, backend.name, listed=_general_properties(backend))
     if device.couplings is not None or not isinstance(backend, AerSimulator):
         return device
     # Aer's own target has only as many qubits as fit in a state vector, whatever the method.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..circuits.ansatz import Ansatz
 from ..circuits.programs import Compiled, Program, with_gaussian_tail
+from ..circuits.schedule import wait_error
 from ..devices.executor import Executor
 from ..devices.job_executor import JobExecutor
 from ..storage.checkpoint.journal import Journal
@@ -62,7 +63,10 @@ def _load(ansatz: Ansatz, executor: JobExecutor, journal: Journal) -> Compiled |
         is_usable = executor.device.is_isa(circuit) and not executor.device.faulty.intersection(
             notes["qubits"]
         )
-        return Compiled(piece, circuit, tuple(notes["qubits"]), notes["gate_error"]) if is_usable else None
+        if not is_usable:
+            return None
+        waits = wait_error(circuit, executor.device)
+        return Compiled(piece, circuit, tuple(notes["qubits"]), notes["gate_error"], wait_error=waits)
 
     if (whole := part(ansatz, None)) is None or not executor.may_split(ansatz):
         return whole

@@ -132,7 +132,7 @@ class StatePlanner:
             gate_error = _TYPICAL_GATE_ERROR if is_assumed else executor.gate_error(program)
             misread = executor.compiler.device.misread(compiled.qubits) if compiled else 0.0
             misread = misread or _TYPICAL_READOUT_ERROR * len(request.ansatz.qubits)
-            faults = misread + gate_error * (compiled.cost if compiled else 0)
+            faults = misread + (gate_error * compiled.cost + compiled.wait_error if compiled else 0)
         n = request.target.system.num_modes
         allows_rotations = methods.allows(
             PlanOutline(lineup=[OrbitalRotations(np.zeros((0, n, n)))]), request.target.system

@@ -65,7 +65,7 @@ class CompiledState:
 
     @property
     def faults(self) -> float:
-        """The faults expected in the gates of one shot."""
+        """The faults expected in the gates and waits of one shot."""
         return expected_faults(self.program, self.gate_error)
 
     @property
@@ -81,5 +81,5 @@ class CompiledState:
 
 
 def expected_faults(program: Compiled, gate_error: float) -> float:
-    """The faults in the gates of one shot, for which the measurement adds about one gate a qubit."""
-    return _FAULTS_PER_ERROR * gate_error * (program.cost + len(program.qubits))
+    """The faults in the gates and waits of one shot, whose measurement adds about one gate a qubit."""
+    return _FAULTS_PER_ERROR * (gate_error * (program.cost + len(program.qubits)) + program.wait_error)

@@ -17,7 +17,7 @@ from qiskit_aer import AerSimulator
 from .._base.arrays import Array
 from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
-from ..circuits.flatten import flatten, restrict, step_names
+from ..circuits.flatten import IDLE, flatten, restrict, step_names
 from ..circuits.programs import Compiled
 from ..classical.amplitudes import WIDEST_DENSE, SparseState, dense_state
 from ..classical.gate_list import Evolution, GateList, OutOfReachError
@@ -148,7 +148,7 @@ class Simulated(Compiled):
         """The circuit in the stabilizer method's gates, if it is Clifford at these values; None is at any."""
         if (wires, "clifford") not in self.forms:
             # The transpiler takes a second to start, so it is not asked where the answer is plain.
-            circuit = self.form(wires) if self.names <= {*_CLIFFORD_GATES, "barrier"} else None
+            circuit = self.form(wires) if self.names <= {*_CLIFFORD_GATES, *IDLE} else None
             if circuit is None and not self.names & {"initialize", "kraus", "quantum_channel"}:
                 if not _has_right_angles(self.circuit if values is None else self.bind(self.circuit, values)):
                     return None

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
-from qiskit.quantum_info import Kraus
-from qiskit_aer import AerSimulator
-from qiskit_aer.library import SaveDensityMatrix
 
 from .._base.arrays import Array
 from ..circuits.native import Step
 from . import transfer
 from .contraction import Channel
 from .noise_models import TWIRLED_GATES, Noise
+from .waits import Turn, length_of, zz_turns
 
 # The matrices of gates are forgotten when there are this many.
 _MOST_GATES = 20_000
@@ -31,7 +29,6 @@ class Channels:
         self._noise = noise
         self._errors: dict[tuple[str, tuple[int, ...]], Array | None] = {}
         self._gates: dict[tuple[Any, ...], Array] = {}
-        self._delays: dict[tuple[Any, ...], Array] = {}
 
     def of_circuit(
         self, circuit: QuantumCircuit, wires: Sequence[int], *, is_twirled: bool
@@ -39,15 +36,20 @@ class Channels:
         """The channels of a bound circuit that has no classical bits, and only idles outside the wires."""
         index = {qubit: j for j, qubit in enumerate(circuit.qubits)}
         steps = [(step, tuple([index[q] for q in step.qubits])) for step in circuit.data]
-        steps = [(step, at) for step, at in steps if at and at[0] in wires]
-        self._learn_delays([(step.operation, at) for step, at in steps if step.name == "delay"])
+        steps = [
+            (step.operation if step.name == "delay" else step, at)
+            for step, at in steps
+            if step.name == "barrier" or (at and at[0] in wires)
+        ]
         return self.of_steps(steps, is_twirled=is_twirled)
 
-    def of_steps(self, steps: Iterable[Step], *, is_twirled: bool) -> Iterator[Channel]:
-        """The channels of instructions, each with the error that follows it."""
+    def of_steps(self, steps: Sequence[Step], *, is_twirled: bool) -> Iterator[Channel]:
+        """The channels of instructions, each with the error that follows it, and those of ZZ between them."""
         if len(self._gates) > _MOST_GATES:
             self._gates.clear()
-        for step, qubits in steps:
+        turns = zz_turns(steps, self._noise.device) if self._noise.device else {}
+        yield from (_of_turn(turn, is_twirled) for turn in turns.get(-1, ()))
+        for place, (step, qubits) in enumerate(steps):
             name = step.name
             if name in transfer.STANDARD_GATES:
                 key = (name, step.label, qubits, is_twirled, *step.params)
@@ -57,10 +59,12 @@ class Channels:
                     matrix = self._gates[key] = self._noisy(ideal, name, step.label, qubits, is_twirled)
                 yield matrix, qubits
             elif name == "delay":
-                yield self._delays[_delay_key(getattr(step, "operation", step), qubits)], qubits
+                yield self._delay(step, qubits, is_twirled), qubits
             elif name != "barrier":
                 ideal = transfer.of_instruction(getattr(step, "operation", step))
                 yield self._noisy(ideal, name, step.label, qubits, is_twirled), qubits
+            if place in turns:
+                yield from (_of_turn(turn, is_twirled) for turn in turns[place])
 
     def reading(self, qubit: int) -> Array:
         """The two rows that give the probabilities of recording 0 and 1."""
@@ -87,27 +91,17 @@ class Channels:
             self._errors[label, qubits] = None if error is None else transfer.of_error(error, len(qubits))
         return self._errors[label, qubits]
 
-    def _learn_delays(self, delays: Sequence[tuple[Instruction, tuple[int, ...]]]) -> None:
-        """Have Aer run each new delay on half of a Bell pair: no public part of a model has its noise."""
-        new = {key: delay for delay, at in delays if (key := _delay_key(delay, at)) not in self._delays}
-        if not new:
-            return
-        # This channel takes any state to the Bell pair, and no model adds noise to it.
-        pairing = Kraus([np.outer([1, 0, 0, 1], row) / np.sqrt(2) for row in np.eye(4)]).to_instruction()
-        circuits = {key[0]: QuantumCircuit(max(key[0] + 1, 2)) for key in new}
-        for number, ((qubit, *_), delay) in enumerate(new.items()):
-            pair = [qubit, 0 if qubit else 1]
-            circuits[qubit].append(pairing, pair)
-            circuits[qubit].append(delay, [qubit])
-            circuits[qubit].append(SaveDensityMatrix(2, label=str(number)), pair)
-        simulator = AerSimulator(method="density_matrix", noise_model=self._noise.model(list(circuits)))
-        result = simulator.run(list(circuits.values()), shots=1).result()
-        if not result.success:
-            raise transfer.NoTransferMatrixError("delay")
-        saved = {label: state for i in range(len(circuits)) for label, state in result.data(i).items()}
-        for number, key in enumerate(new):
-            self._delays[key] = transfer.of_choi_state(np.asarray(saved[str(number)]))
+    def _delay(self, delay: Instruction, qubits: tuple[int, ...], is_twirled: bool) -> Array:
+        """The error that the model lists for a delay, and then the relaxation in its time."""
+        key = ("delay", delay.label, qubits, is_twirled, delay.unit, *delay.params)
+        if (matrix := self._gates.get(key)) is None:
+            matrix = self._noise.relaxation(qubits[0], delay.unit).matrix(length_of(delay))
+            matrix = np.diag(np.diag(matrix)) if is_twirled else matrix
+            error = self._error(delay.label or "delay", qubits)
+            matrix = self._gates[key] = matrix if error is None else matrix @ error
+        return matrix
 
 
-def _delay_key(delay: Instruction, qubits: tuple[int, ...]) -> tuple[Any, ...]:
-    return (*qubits, delay.label, delay.unit, *delay.params)
+def _of_turn(turn: Turn, is_twirled: bool) -> Channel:
+    matrix = transfer.of_standard("rz" if len(turn.qubits) == 1 else "rzz", (turn.angle,))
+    return np.diag(np.diag(matrix)) if is_twirled else matrix, turn.qubits

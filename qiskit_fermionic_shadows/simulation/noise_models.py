@@ -10,14 +10,21 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Delay
 from qiskit.providers import BackendV2, Options
+from qiskit.quantum_info import Kraus
 from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.library import SaveDensityMatrix
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.noise.device import basic_device_readout_errors
 
 from .._base.arrays import Array
+from ..circuits.device import Device
 from ..circuits.variants.twirls import CLIFFORD_PULSES
-from .transfer import NoTransferMatrixError, twirled_error
+from .transfer import NoTransferMatrixError, of_choi_state, twirled_error
+from .waits import Relaxation
 
 #: The gates that a twirled task runs in random Pauli frames.
 TWIRLED_GATES = CLIFFORD_PULSES
@@ -26,6 +33,10 @@ TWIRLED_GATES = CLIFFORD_PULSES
 _KEPT = 64
 # How many models that were derived from a target outlive their estimator. Each takes a few MB.
 _KEPT_DERIVED = 8
+# The delay from which a model's relaxation is learned, in ticks and in seconds: well within any lifetime.
+_PROBE_TICKS, _PROBE_SECONDS = 1024, 1e-6
+# A smaller decay in that time is Aer's rounding.
+_NO_DECAY = 1e-14
 
 
 class Excerpt(NoiseModel):  # type: ignore[misc]
@@ -74,18 +85,6 @@ class Excerpt(NoiseModel):  # type: ignore[misc]
         }
 
 
-class _Twirled(NoiseModel):  # type: ignore[misc]
-    """A whole model, in which the errors of the gates with some labels are twirled."""
-
-    def __init__(self, model: NoiseModel, labels: Collection[str]):
-        super().__init__()
-        self.__dict__.update(vars(model))
-        self._twirled_labels = labels
-
-    def to_dict(self, serializable: bool = False) -> dict[str, Any]:
-        return {"errors": _twirled(super().to_dict(serializable=True)["errors"], self._twirled_labels)}
-
-
 def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[dict[str, Any]]:
     try:
         return [
@@ -101,11 +100,13 @@ def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[
 class Noise:
     """A user's noise model, or else the one that Aer derives from a target.
 
-    A fake backend's ``properties`` tell 0 misread as 1 from 1 misread as 0, which its target does not.
+    A fake backend's ``properties`` tell 0 misread as 1 from 1 misread as 0, which its target does not. The
+    ZZ rates that a ``device`` lists act on waiting qubits.
     """
 
-    def __init__(self, source: NoiseModel | Target, properties: Any = None):
-        self._source, self._properties = source, properties
+    def __init__(self, source: NoiseModel | Target, properties: Any = None, device: Device | None = None):
+        self._source, self._properties, self.device = source, properties, device
+        self._relaxations: dict[tuple[int, bool], Relaxation] = {}
         self._models: dict[frozenset[int], tuple[NoiseModel, list[dict[str, Any]]]] = {}
         self._excerpts: dict[tuple[tuple[int, ...], frozenset[str]], Excerpt] = {}
         self._table: dict[tuple[str | None, tuple[int, ...] | None], dict[str, Any]] = {}
@@ -124,16 +125,18 @@ class Noise:
         error = self.error(None, (qubit,))
         return np.eye(2) if error is None else np.array(error["probabilities"])
 
-    def model(self, qubits: Sequence[int], twirled: frozenset[str] = frozenset()) -> NoiseModel:
-        """A model that holds for these qubits, under the device's numbering.
-
-        The errors of the gates whose labels are in ``twirled`` become their Pauli twirls.
-        """
-        model = self._covering(qubits)[0]
-        return _Twirled(model, twirled) if twirled else model
+    def relaxation(self, qubit: int, unit: str) -> Relaxation:
+        """That of a delay on a qubit, for each tick if the ``unit`` is ``"dt"`` and else for each second."""
+        if (key := (qubit, unit == "dt")) not in self._relaxations:
+            find = _probed if isinstance(self._source, NoiseModel) else _listed_relaxation
+            self._relaxations[key] = find(self._source, *key)
+        return self._relaxations[key]
 
     def excerpt(self, qubits: tuple[int, ...], twirled: frozenset[str] = frozenset()) -> Excerpt:
-        """The errors of the `model`, where ``qubits[j]`` is qubit j. Delays are free of noise in it."""
+        """The errors on these qubits, where ``qubits[j]`` is qubit j.
+
+        Those of the gates whose labels are in ``twirled`` become their Pauli twirls. Delays do not relax.
+        """
         if (qubits, twirled) not in self._excerpts:
             if len(self._excerpts) > _KEPT:
                 self._excerpts.clear()
@@ -166,6 +169,31 @@ class Noise:
                 for place in error.get("gate_qubits", [None]):
                     self._table[label, place and tuple(place)] = error
         return self._models[key]
+
+
+def _listed_relaxation(target: Target, qubit: int, in_ticks: bool) -> Relaxation:
+    """As in Aer, which takes T2 to be at most twice T1."""
+    listed = target.qubit_properties[qubit] if target.qubit_properties else None
+    longitudinal, transverse = (1 / (getattr(listed, name, None) or np.inf) for name in ("t1", "t2"))
+    unit = (target.dt or 0.0) if in_ticks else 1.0
+    return Relaxation(unit * longitudinal, unit * max(transverse, longitudinal / 2))
+
+
+def _probed(model: NoiseModel, qubit: int, in_ticks: bool) -> Relaxation:
+    """Have Aer run a delay on half of a Bell pair: no public part of a model has its relaxation."""
+    length, pair = _PROBE_TICKS if in_ticks else _PROBE_SECONDS, [qubit, 0 if qubit else 1]
+    delay, circuit = Delay(length, "dt" if in_ticks else "s"), QuantumCircuit(max(pair) + 1)
+    # Under a label of its own, it gets none of the errors that the model lists.
+    delay.label = "probe of relaxation"
+    # This channel takes any state to the Bell pair, and no model adds noise to it.
+    circuit.append(Kraus([np.outer([1, 0, 0, 1], row) / np.sqrt(2) for row in np.eye(4)]), pair)
+    circuit.append(delay, [qubit])
+    circuit.append(SaveDensityMatrix(2), pair)
+    result = AerSimulator(method="density_matrix", noise_model=model).run(circuit, shots=1).result()
+    matrix = of_choi_state(np.asarray(result.data()["density_matrix"]))
+    z, xy = (float(-np.log(np.clip(matrix[k, k], np.finfo(float).tiny, 1))) for k in (3, 1))
+    z, xy = (decay * (decay > _NO_DECAY) for decay in (z, xy))
+    return Relaxation(z / length, xy / length, float(matrix[3, 0] / -np.expm1(-z)) if z else 1.0)
 
 
 def _listed(model: NoiseModel) -> tuple[NoiseModel, list[dict[str, Any]]]:

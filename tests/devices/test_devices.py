@@ -17,6 +17,7 @@ from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.device import Device
 from qiskit_fermionic_shadows.circuits.layout.faults import FaultRates
 from qiskit_fermionic_shadows.circuits.layout.lines import best_line
+from qiskit_fermionic_shadows.circuits.variants.steps import circuit_of, steps_of, without_decoupling
 from tests.devices.doubles import (
     PlainBackend,
     Recorder,
@@ -59,6 +60,16 @@ def test_a_logical_circuit_ends_on_a_line(family):
     assert is_line(line, backend)
 
 
+def gates_of(circuit):
+    return [step for step in without_decoupling(steps_of(circuit)) if step[0].name != "delay"]
+
+
+def begins_with(sent, compiled):
+    """Whether each qubit's first gates are those of ``compiled``, waits and their decoupling aside."""
+    first = gates_of(compiled)
+    return circuit_of(gates_of(sent)[: len(first)], compiled.qubits) == circuit_of(first, compiled.qubits)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_an_isa_ansatz_is_left_as_it_is_and_its_measurement_routed(family):
     backend = FAMILIES[family]()
@@ -67,7 +78,7 @@ def test_an_isa_ansatz_is_left_as_it_is_and_its_measurement_routed(family):
     )
     assert not is_line(compiled.layout.final_index_layout(), backend)
     for sent in collect(backend, compiled, rdm_of(tangled())):
-        assert list(sent.data[: len(compiled.data)]) == list(compiled.data)
+        assert begins_with(sent, compiled)
 
 
 def test_observables_follow_the_layout_as_in_ibms_guide():
@@ -89,7 +100,7 @@ def test_a_native_circuit_as_wide_as_the_device_keeps_its_qubits_without_a_layou
     compiled.sx([0, 1, 2, 3])
     compiled.cx([3, 3, 3], [4, 4, 4])
     for sent in collect(backend, compiled, rdm_of(compiled)):
-        assert list(sent.data[:7]) == list(compiled.data)
+        assert begins_with(sent, compiled)
 
 
 def test_a_circuit_that_was_compiled_for_another_device_is_compiled_again():
@@ -228,7 +239,8 @@ def test_a_random_setting_of_eight_modes_takes_under_fourteen_native_gates(famil
     ).collect(QuantumCircuit(8), order=1, shots=150)
     counts = [sent.count_ops() for sent in sampler.circuits]
     assert np.mean([count.get(family, 0) for count in counts]) < 14
-    assert np.mean([count.get("sx", 0) + count.get("x", 0) for count in counts]) < 2.5 * 14
+    pulses = [sum(gate.name in ("sx", "x") for gate, _ in gates_of(sent)) for sent in sampler.circuits]
+    assert np.mean(pulses) < 2.5 * 14
 
 
 def test_what_a_device_cannot_run_is_refused():

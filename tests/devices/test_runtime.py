@@ -99,6 +99,13 @@ def test_twirling_runs_no_shot_beyond_those_asked_for(numbers, submitted):
     assert submitted[0][0].options.twirling.num_randomizations == numbers.get("num_randomizations", "auto")
 
 
+def test_twirling_may_be_turned_on_after_the_estimator_is_made():
+    sampler = SamplerV2(ideal_device())
+    estimator = FermionicShadowEstimator(sampler=sampler, mitigation=None, seed=1)
+    sampler.options.twirling.enable_gates = True
+    assert_agrees(estimator.collect(tangled(2), order=1, shots=500).rdm(1), rdm_of(tangled(2)))
+
+
 def test_dynamical_decoupling_reaches_the_circuits_on_a_fake_backend(submitted):
     options = {"dynamical_decoupling": {"enable": True, "sequence_type": "XY4"}}
     circuit = QuantumCircuit(2)

@@ -28,6 +28,8 @@ _UNREPORTED_SHARE = 0.5
 # A wrong bit counts as this share of a fault. Mitigation corrects it in full, but has to multiply the
 # faults of gates, by three on average.
 _READOUT_SHARE = 1 / 3
+# A ZZ rate of up to this many times the median one is usual. Gates' reported errors account for that much.
+_ZZ_SPREAD = 2
 # A qubit with a broken readout or pulse counts as this many faults. So it is used only where nothing else is.
 _BROKEN_QUBIT = 1e3
 
@@ -92,7 +94,12 @@ class FaultRates:
         for a, b, loss in device.graph(broken=True).weighted_edge_list():
             self.gates[a, b] = self.gates[b, a] = loss + pulses[a] + pulses[b] + _LEAST_ERROR
         self.gates += _UNREPORTED_SHARE * np.median(self.gates[np.isfinite(self.gates)])
-        self.waits = _layer_seconds(device) * np.array([_decay_rate(device, q) for q in qubits])
+        layer = _layer_seconds(device)
+        for (a, b), rate in device.zz.items():
+            # What a pair has beyond the usual rate turns each qubit, and their product, for a layer.
+            excess = max(rate**2 - (_ZZ_SPREAD * device.typical_zz) ** 2, 0) * (np.pi * layer / 2) ** 2
+            self.gates[[a, b], [b, a]] += 3 * excess
+        self.waits = layer * np.array([device.decay_rate(q) for q in qubits])
 
     @cached_property
     def working(self) -> rustworkx.PyGraph[None, float]:
@@ -134,11 +141,3 @@ def _layer_seconds(device: Device) -> float:
         ]
         total += float(np.median([each.duration for each in properties if each and each.duration] or [0.0]))
     return total
-
-
-def _decay_rate(device: Device, qubit: int) -> float:
-    """The average infidelity of a second's wait, which is 1/(6 T1) + 1/(3 T2)."""
-    known = device.target.qubit_properties or ()
-    properties = known[qubit] if qubit < len(known) else None
-    times = ((6, getattr(properties, "t1", None)), (3, getattr(properties, "t2", None)))
-    return float(sum(1 / (factor * time) for factor, time in times if time))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,12 +37,38 @@ def is_pulse(operation: Any) -> bool:
     return isinstance(operation, Gate) and operation.name not in VIRTUAL and operation.num_qubits > 0
 
 
-def with_free_turns(steps: Iterable[Step]) -> list[Step]:
-    """The same circuit with a turn about Z, by 0 where it has none, on each side of every pulse."""
+def decoupling_places(steps: Iterable[Step]) -> set[int]:
+    """The places of the pairs of X pulses that have only a delay between them, and so do nothing."""
+    places: set[int] = set()
+    # For each qubit, the place of its last X, and whether a delay has followed that.
+    opened: dict[int, tuple[int, bool]] = {}
+    for place, (operation, qubits) in enumerate(steps):
+        for qubit in qubits:
+            first, has_waited = opened.pop(qubit, (None, False))
+            if operation.name == "delay" and first is not None:
+                opened[qubit] = first, True
+            elif operation.name == "x" and first is not None and has_waited:
+                places.update((first, place))
+            elif operation.name == "x":
+                opened[qubit] = place, False
+    return places
+
+
+def without_decoupling(steps: Sequence[Step]) -> list[Step]:
+    """The steps but for those at their `decoupling_places`."""
+    places = decoupling_places(steps)
+    return [step for place, step in enumerate(steps) if place not in places]
+
+
+def with_free_turns(steps: Iterable[Step], skipped: Container[int] = ()) -> list[Step]:
+    """The same circuit with a turn about Z, by 0 where it has none, on each side of every pulse.
+
+    The pulses at the ``skipped`` places are passed over, as a delay is.
+    """
     turned: list[Step] = []
     has_turn: dict[int, bool] = {}
-    for operation, qubits in steps:
-        if is_pulse(operation):
+    for place, (operation, qubits) in enumerate(steps):
+        if is_pulse(operation) and place not in skipped:
             turned += [(RZGate(0.0), (q,)) for q in qubits if not has_turn.get(q)]
             has_turn.update(dict.fromkeys(qubits, False))
         elif operation.name in VIRTUAL:
@@ -67,10 +93,10 @@ def angles_of(steps: Iterable[Step]) -> Array:
     return np.array([angle for operation, _ in steps for angle in angles_in(operation)], dtype=float)
 
 
-def retuned(steps: Iterable[Step], angles: Array) -> list[Step]:
-    """The circuit whose `with_free_turns` has these angles. Turns by 0 are left out."""
+def retuned(steps: Sequence[Step], angles: Array) -> list[Step]:
+    """The circuit whose `with_free_turns`, `without_decoupling`, has these angles. Turns by 0 are gone."""
     changed, start = [], 0
-    for operation, qubits in with_free_turns(steps):
+    for operation, qubits in with_free_turns(steps, decoupling_places(steps)):
         if count := len(angles_in(operation)):
             operation, start = at_angles(operation, angles[start : start + count]), start + count
         if operation.name not in VIRTUAL or operation.params[0]:

@@ -15,6 +15,7 @@ from ..gates import SettingCircuits
 from ..gaussian_tail import merged_circuits, rotation_of
 from ..native import NativeCompiler, gates_of
 from ..programs import Compiled, Task
+from ..schedule import scheduled
 from .folding import echoed, folded, obstacle_to_folding
 from .steps import Step, circuit_of, retuned, steps_of
 
@@ -58,7 +59,7 @@ class VariantTasks:
             rotation = self._compiler.rotation(gates_of(measurements, 0), program.qubits)
             ansatz = [] if self.obstacle(variant.is_merged) else steps_of(program.circuit)
             steps = folded([*ansatz, *rotation.steps], variant.noise_factor, gates)
-            echo = _with_steps(program, echoed(steps, gates))
+            echo = _with_steps(program, scheduled(echoed(steps, gates), self._compiler.device, is_last=True))
             return Task(echo, np.zeros(0), measurements.without_gates(), shots)
         angles, factor = variant.angles, variant.noise_factor
         if angles is not None or factor > 1:
@@ -66,7 +67,8 @@ class VariantTasks:
             if key not in self._programs:
                 steps = steps_of(program.circuit)
                 steps = steps if angles is None else retuned(steps, angles)
-                self._programs[key] = _with_steps(program, folded(steps, factor, gates))
+                steps = scheduled(folded(steps, factor, gates), self._compiler.device)
+                self._programs[key] = _with_steps(program, steps)
             program = self._programs[key]
         return Task(program, np.zeros(0), measurements, shots, noise_factor=factor)
 
