@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -21,6 +22,7 @@ from .routing import Gate, route
 from .schedule import scheduled
 from .variants.folding import folded
 from .variants.steps import Step as Step
+from .variants.twirls import pad_of
 
 _I = np.eye(2, dtype=complex)
 _X = _I[::-1]
@@ -41,10 +43,14 @@ _MOST_CACHED_GATES = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class NativeCircuit:
-    """The native gates of one setting, after which bit j is read on the device's qubit ``qubits[j]``."""
+    """The native gates of one setting, after which bit j is read on the device's qubit ``qubits[j]``.
+
+    If ``is_padded``, they end in the pads of a twirled measurement.
+    """
 
     steps: list[Step]
     qubits: tuple[int, ...]
+    is_padded: bool = False
 
     def circuit(self, wires: Sequence[Any], index: Mapping[int, int] | None = None) -> QuantumCircuit:
         """The gates on these wires, where the device's qubit q is wire ``index[q]``, or else wire q."""
@@ -69,6 +75,7 @@ class NativeCompiler:
         self._entanglers: dict[tuple[int, int], tuple[str, int, int] | None] = {}
         self._cache: dict[tuple[tuple[Gate, ...], tuple[int, ...], int], NativeCircuit] = {}
         self._cached_gates = 0
+        self._padded: WeakKeyDictionary[NativeCircuit, NativeCircuit] = WeakKeyDictionary()
 
     def rotation(self, gates: list[Gate], qubits: tuple[int, ...], noise_factor: int = 1) -> NativeCircuit:
         """The gates, for logical qubits that lie on ``qubits``. An angle may be a ``Parameter``.
@@ -92,6 +99,13 @@ class NativeCompiler:
             self._cache[key] = NativeCircuit(steps, final)
             self._cached_gates += len(gates) + len(self._cache[key].steps) + 10
         return self._cache[key]
+
+    def padded(self, rotation: NativeCircuit) -> NativeCircuit:
+        """A rotation as a twirled task runs it: with a pad on each measured qubit, if the device has one."""
+        if rotation not in self._padded:
+            pad = pad_of(self.device.gates, rotation.qubits)
+            self._padded[rotation] = replace(rotation, steps=[*rotation.steps, *pad], is_padded=bool(pad))
+        return self._padded[rotation]
 
     def _entangler(self, a: int, b: int) -> tuple[str, int, int] | None:
         """A native gate between two qubits, in a direction that the device has."""

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -28,7 +28,7 @@ from .gaussian_tail import (
 )
 from .layout.faults import two_qubit_cost
 from .native import NativeCircuit, gates_of
-from .variants.steps import circuit_of, steps_of
+from .variants.steps import Step, circuit_of, steps_of
 
 C = TypeVar("C", bound="Compiled")
 
@@ -43,6 +43,18 @@ class Program:
     ansatz: Ansatz
 
 
+class Insertions(Protocol):
+    """Pauli operators that are put into a task's circuits at random, anew for each row of shots."""
+
+    def draw(self, steps: Sequence[Step], setting: int, rows: int, rng: np.random.Generator) -> Array:
+        """Those of all rows of one setting, which are a systematic sample in random order.
+
+        ``steps`` are those of the bound ansatz, and then the setting's native ones. The result has shape
+        (m, 4): a row, a position, a qubit, and the operator (1 = X, 2 = Z, 3 = Y) that acts on it right after
+        ``steps[position]``. A row may have several, or none.
+        """
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
     """Run ``shots[m]`` times: the ansatz at these parameter ``values``, then measurement m.
@@ -54,6 +66,9 @@ class Task:
     Pauli frame that leaves its action as it is. Each pulse of the measurement is folded to ``noise_factor``
     times its noise; the ansatz comes folded. With ``keeps_gates``, Clifford measurements run just as they are
     given: they are neither merged with the end of the ansatz, nor written as one template.
+
+    A twirled task's measurement is twirled too, where the device has the gates of a ``twirls.pad_of``. Only a
+    twirled task can have ``insertions``.
     """
 
     program: Program
@@ -64,17 +79,20 @@ class Task:
     is_twirled: bool = False
     noise_factor: int = 1
     keeps_gates: bool = False
+    insertions: Insertions | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """A task's measured ``bits``: a row of packed bytes for each shot asked for, circuit after circuit.
 
-    Bit j of circuit m was measured on the device's qubit ``qubits[m, j]``.
+    Bit j of circuit m was measured on the device's qubit ``qubits[m, j]``. Where shots share the luck of
+    their twirls or insertions, those of circuit m are ``draws[m]`` independent runs of about equal length.
     """
 
     bits: Array
     qubits: Array
+    draws: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -294,12 +294,15 @@ class Simulator(Executor):
             self.compiler.rotation(gates_of(measurements, m), qubits, task.noise_factor)
             for m in range(len(measurements))
         ]
+        if task.is_twirled and self._noise is not None:
+            rotations = [self.compiler.padded(rotation) for rotation in rotations]
         routed = any(q not in qubits for rotation in rotations for _, at in rotation.steps for q in at)
         region = self._device.region(qubits) if routed and self._device else qubits
         wires, places = program.wires(region), np.array([rotation.qubits for rotation in rotations])
         if (bits := self._sample_paulis(program, values, region, rotations, task, call)) is not None:
             return Outcome(bits, places)
         twirled = program.twirled_labels if task.is_twirled else frozenset()
+        twirled |= {"measure"} if rotations[0].is_padded else set()
         if self._noise is not None:
             rotations = [noisy_rotation(each, self._noise, is_twirled=task.is_twirled) for each in rotations]
         if self._noise is not None and self._density_pays(program, wires, task):

@@ -19,13 +19,16 @@ from ..data.plan import Samples
 class Measured:
     """The device's bits, as words: ``shots[m]`` rows for setting m, whose bit q came from ``qubits[m, q]``.
 
-    For mirror circuits, ``prepared[m]`` is what they would give without noise.
+    For mirror circuits, ``prepared[m]`` is what they would give without noise. The readings and weights of
+    setting m's shots count ``weights[m]`` times. They are ``draws[m]`` independent runs, as in an `Outcome`.
     """
 
     shots: Array
     bits: Array
     qubits: Array
     prepared: Array | None = None
+    weights: Array | None = None
+    draws: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

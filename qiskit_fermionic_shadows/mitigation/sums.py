@@ -131,6 +131,7 @@ class _Setting(NamedTuple):
     qubits: Array
     gates: Array
     prepared: Array
+    weight: Array
     checks: _Checks
 
 
@@ -208,6 +209,7 @@ def _distinct_settings(
             qubits[m],
             calibration.gates[place],
             prepared[place],
+            np.ones(1) if measured.weights is None else measured.weights[place],
         )
         checked = (
             row_offsets[low : high + 1] - rows.start,
@@ -238,6 +240,7 @@ def _add_setting(
     if len(errors):
         projector = _projector(checks, len(setting.qubits))
         values, pulls = _corrected(outcomes, shots, strings, errors[setting.qubits], *projector)
+        pulls *= setting.weight
         whole, pulls = pulls[-1], signs[:, None] * pulls
         columns = (2 * setting.qubits[:, None] + np.arange(2)).ravel()
         slopes[0, terms[:, None], columns] += whole - pulls if is_mirror else pulls
@@ -245,6 +248,7 @@ def _add_setting(
     else:
         passed = (_counts(outcomes, checks) == checks.targets).all(axis=1)
         values = passed[:, None] * (1.0 - 2 * parities(outcomes, strings))
+    values *= setting.weight
     weights = values[:, -1:]
     values = weights - signs * values if is_mirror else signs * values
     totals[0, terms] += shots @ values**2

@@ -66,11 +66,19 @@ class Channels:
             if place in turns:
                 yield from (_of_turn(turn, is_twirled) for turn in turns[place])
 
-    def reading(self, qubit: int) -> Array:
+    def reading(self, qubit: int, *, is_twirled: bool = False) -> Array:
         """The two rows that give the probabilities of recording 0 and 1."""
         error = self._error("measure", (qubit,))
         rows = transfer.MEASURE if error is None else transfer.MEASURE @ error
-        return np.asarray(self._noise.confusion(qubit).T @ rows)
+        rows = self._noise.confusion(qubit).T @ rows
+        if is_twirled:
+            # Of what tells a recorded 0 from a 1, only the part of Z is left.
+            mean, z = (
+                (transfer.MEASURE[0] + transfer.MEASURE[1]) / 2,
+                (transfer.MEASURE[0] - transfer.MEASURE[1]) / 2,
+            )
+            rows = mean + np.outer([1, -1], z) * ((rows[0] - rows[1]) @ z / (2 * z @ z))
+        return np.asarray(rows)
 
     def _noisy(
         self, ideal: Array, name: str, label: str | None, qubits: tuple[int, ...], is_twirled: bool

@@ -153,7 +153,11 @@ class Distributions:
         yield from ((transfer.ZERO, (q,)) for q in preparation.region if q not in preparation.kept)
         yield from self._channels.of_steps(rotation.steps, is_twirled=preparation.is_twirled)
         for qubit in preparation.region:
-            yield self._channels.reading(qubit) if qubit in rotation.qubits else transfer.TRACE, (qubit,)
+            is_read, is_twirled = qubit in rotation.qubits, rotation.is_padded
+            yield (
+                self._channels.reading(qubit, is_twirled=is_twirled) if is_read else transfer.TRACE,
+                (qubit,),
+            )
 
     def _state(self, preparation: Preparation, check: Callable[[], None]) -> TensorState:
         if (known := self._states.get(preparation.key)) is not None:

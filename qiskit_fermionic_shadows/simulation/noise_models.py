@@ -87,14 +87,19 @@ class Excerpt(NoiseModel):  # type: ignore[misc]
 
 def _twirled(errors: Sequence[dict[str, Any]], labels: Collection[str]) -> list[dict[str, Any]]:
     try:
-        return [
-            twirled_error(e) if e["type"] == "qerror" and e["operations"][0] in labels else e for e in errors
-        ]
+        return [_twirled_form(error) if error["operations"][0] in labels else error for error in errors]
     except NoTransferMatrixError as error:
         raise ValueError(
             f"The noise model cannot be twirled, since a gate's error holds {error}. Give that "
             "error by its Kraus operators, with qiskit_aer.noise.kraus_error."
         ) from error
+
+
+def _twirled_form(error: dict[str, Any]) -> dict[str, Any]:
+    if error["type"] == "qerror":
+        return twirled_error(error)
+    matrix = np.array(error["probabilities"])
+    return {**error, "probabilities": ((matrix + matrix[::-1, ::-1]) / 2).tolist()}
 
 
 class Noise:

@@ -102,9 +102,17 @@ def test_the_upload_of_twirled_circuits_is_independent_of_the_shots():
         for qubit, angle in enumerate(angles):
             deep.ry(angle, qubit)
         deep.cz([0, 2, 1], [1, 3, 2])
-    assert upload(4_000_000) == pytest.approx(upload(40_000), rel=0.01)
+    # Both have the most sets of twirls. Whether those come with a samplex makes a few percent.
+    assert upload(4_000_000) == pytest.approx(upload(1_000_000), rel=0.05)
 
 
+@pytest.fixture
+def one_set(monkeypatch):
+    """A setting's rows all repeat one set of twirls, as in many more shots they repeat each of several."""
+    monkeypatch.setattr("qiskit_fermionic_shadows.driver.jobs.interleaving._LEAST_SHOTS", np.inf)
+
+
+@pytest.mark.usefixtures("one_set")
 def test_the_service_makes_of_a_samplex_the_circuits_that_the_sampler_would_send():
     class WritesAllRows(SamplerV2):
         pass
@@ -127,6 +135,7 @@ def test_the_service_makes_of_a_samplex_the_circuits_that_the_sampler_would_send
         assert circuit.assign_parameters(expected_rows[0]) == expected.assign_parameters(expected_rows[0])
 
 
+@pytest.mark.usefixtures("one_set")
 def test_a_job_of_samplexes_is_fetched_again(tmp_path):
     def call():
         estimator = FermionicShadowEstimator(backend, checkpoint=tmp_path, seed=1)

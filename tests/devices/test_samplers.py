@@ -17,7 +17,8 @@ from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.data.bill import Price
 from qiskit_fermionic_shadows.data.budget import Headroom
 from qiskit_fermionic_shadows.devices.jobs import Limits
-from qiskit_fermionic_shadows.driver.jobs.packing import TaskSize, pack, pack_jobs
+from qiskit_fermionic_shadows.driver.jobs.packing import pack, pack_jobs
+from qiskit_fermionic_shadows.driver.jobs.task_sizes import TaskSize
 from tests.devices.doubles import Recorder, assert_isa, line_device, rdm_of, tangled
 from tests.oracles import assert_agrees
 

@@ -204,7 +204,8 @@ def test_the_check_on_the_reference_sees_an_error_that_folding_does_not_amplify(
     estimate = estimator.collect(circuit, observables=SparsePauliOp("IIIZ"), shots=30_000).expectation(
         SparsePauliOp("IIIZ")
     )
-    assert 0.3 < estimate.value + 1 < 2 * estimate.systematic_error
+    # Twirled, the bits are swapped in half of the frames: 0.19 instead of 0.38.
+    assert 0.15 < estimate.value + 1 < 2 * estimate.systematic_error
 
 
 def test_standard_errors_hold_over_runs():

@@ -87,10 +87,14 @@ class Delivery:
                 requests.append(JobRequest(shots, slots[start:][: limits.most_rows], label))
         return requests
 
-    def pubs(self, request: JobRequest) -> list[tuple[int, Array]]:
-        """A request in the form of a plan's pubs: a task's index, and the setting of each row."""
+    def pubs(self, request: JobRequest) -> dict[int, tuple[int, Array]]:
+        """A request as the plan's pubs, by their position: a task's index, and each row's setting."""
         parts = np.split(request.slots, np.flatnonzero(np.diff(self._pub[request.slots])) + 1)
-        return [(self.plan.pubs[self._pub[slots[0]]][0], self._setting[slots]) for slots in parts]
+        positions = [int(self._pub[slots[0]]) for slots in parts]
+        return {
+            position: (self.plan.pubs[position][0], self._setting[slots])
+            for position, slots in zip(positions, parts, strict=True)
+        }
 
     def add(self, request: JobRequest, reply: Reply, job_id: str) -> int | None:
         """Take in a reply. If it is short, return the fewest shots that a row got."""
@@ -115,7 +119,9 @@ class Delivery:
         order = rng.permutation(len(slots)) if (self._have > wanted).any() else np.arange(len(slots))
         order = order[np.argsort(slots[order], kind="stable")]
         rank = np.arange(len(slots)) - np.repeat(np.cumsum(self._have) - self._have, self._have)
-        order = order[rank < wanted[slots[order]]]
+        # The rest keep their order, in which the shots of a row stand together.
+        order = np.sort(order[rank < wanted[slots[order]]])
+        order = order[np.argsort(slots[order], kind="stable")]
         return slots[order], bits[order]
 
     def result(self, rng: np.random.Generator) -> dict[str, Array]:
@@ -129,11 +135,11 @@ class Delivery:
         }
 
     def pieces(self, rng: np.random.Generator) -> Iterator[tuple[int, Array, Array]]:
-        """What there is of an unfinished job: a task's index, a setting as one row, and that row's bits."""
+        """What there is of an unfinished job: a pub's position, a setting as one row, and that row's bits."""
         slots, bits = self._kept(rng)
         present, starts = np.unique(slots, return_index=True)
         for slot, piece in zip(present, np.split(bits, starts)[1:], strict=True):
-            yield self.plan.pubs[self._pub[slot]][0], self._setting[[slot]], piece[None]
+            yield int(self._pub[slot]), self._setting[[slot]], piece[None]
 
     def state(self) -> dict[str, Array]:
         """All that has arrived, for `restore`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ...storage.checkpoint.job_plans import JobPlan
 from ...storage.checkpoint.journal import Journal
 from .delivery import Delivery, JobRequest
 from .task_pubs import TaskPubs
+from .twirled_rows import Place
 
 _LOGGER = logging.getLogger(__name__)
 # A submission is given up after this many passes that left shots missing, as each costs money.
@@ -129,17 +130,20 @@ class Dispatcher:
     def _send(self, planned: _PlannedJob, request: JobRequest, most_seconds: float) -> None:
         """Submit a job, or fetch it if it was submitted before."""
         executor, call, journal = self._executor, self._call, self._journal
-        key, rows_by_task = (
-            "-".join(map(str, [planned.index, *request.label])),
-            planned.delivery.pubs(request),
-        )
-        pubs = [pub for task, rows in rows_by_task for pub in self._task_pubs[task].pubs(rows, request.shots)]
+        key, parts = "-".join(map(str, [planned.index, *request.label])), planned.delivery.pubs(request)
+        pubs = [
+            pub
+            for position, (task, rows) in parts.items()
+            for pub in self._task_pubs[task].pubs(
+                rows, request.shots, Place(planned.index, position, request.label)
+            )
+        ]
         known = journal.job_id(key) if journal is not None and executor.can_fetch else None
         job = None if known is None or known in self._lost else executor.fetch(known, pubs)
         is_fetched = job is not None
         if job is None:
             if journal is not None:
-                journal.announce_job(key, request.shots, rows_by_task)
+                journal.announce_job(key, request.shots, list(parts.values()))
             rng = np.random.default_rng([*self._seed, planned.index + 1, *request.label])
             job = executor.submit(pubs, rng, most_seconds)
             if journal is not None:
@@ -179,6 +183,7 @@ class Dispatcher:
             self._failures.append(reply.error)
         if not reply.blocks:
             return
+        reply = self._flipped_back(sent, reply)
         if (fewest := delivery.add(request, reply, sent.job.id)) is not None:
             self._shortfalls.append(f"The sampler gave {fewest} shots where {request.shots} were asked for")
         if not delivery.missing.any():
@@ -188,13 +193,31 @@ class Dispatcher:
             arrays = planned.result or delivery.state()
             self._journal.save_result(key, arrays, can_be_fetched=self._executor.can_fetch)
 
+    def _flipped_back(self, sent: _SentJob, reply: Reply) -> Reply:
+        """The reply without the flips of twirled measurements, so that nothing that is kept has them."""
+        planned, request = sent.planned, sent.request
+        parts = [
+            self._task_pubs[task].flips(len(rows), Place(planned.index, position, request.label))
+            for position, (task, rows) in planned.delivery.pubs(request).items()
+        ]
+        if not any(part.size for part in parts):
+            return reply
+        size = max([part.shape[1] for part in parts] + [bits.shape[2] for _, bits in reply.blocks])
+        flips = np.concatenate([np.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in parts])
+        blocks = [
+            (start, bits ^ flips[start : start + len(bits), None, : bits.shape[2]])
+            for start, bits in reply.blocks
+        ]
+        return replace(reply, blocks=blocks)
+
     def _hand_over(self, planned: _PlannedJob) -> None:
+        pubs = planned.delivery.plan.pubs
         if planned.result is None:
-            for task, rows, bits in planned.delivery.pieces(np.random.default_rng(self._seed)):
-                self._task_pubs[task].receive(rows, bits)
+            for position, rows, bits in planned.delivery.pieces(np.random.default_rng(self._seed)):
+                self._task_pubs[pubs[position][0]].receive(rows, bits, Place(planned.index, position))
             return
         self.extra_shots += int(planned.result["extra_shots"])
-        pubs = planned.delivery.plan.pubs
         ends = np.cumsum([len(rows) for _, rows in pubs])
-        for (task, rows), bits in zip(pubs, np.split(planned.result["bits"], ends[:-1]), strict=True):
-            self._task_pubs[task].receive(rows, bits)
+        for position, bits in enumerate(np.split(planned.result["bits"], ends[:-1])):
+            task, rows = pubs[position]
+            self._task_pubs[task].receive(rows, bits, Place(planned.index, position))

@@ -2,13 +2,14 @@
 
 A setting runs in several *rows* of that size. IBM charges for each job, so there every setting's shots are
 rounded up to rows of one size. Elsewhere they are written as a sum of a few sizes, with a job for each, and
-nothing is rounded up unless the provider has a least number of shots.
+nothing is rounded up unless the provider has a least number of shots. Rows with insertions are small,
+and so may take a size of their own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -18,6 +19,8 @@ from ...data.bill import Price
 from ...data.budget import Headroom
 from ...devices.jobs import Limits
 from ...storage.checkpoint.job_plans import JobPlan
+from .interleaving import Piece, interleaved, is_interleaved, largest_row
+from .task_sizes import TaskSize
 
 # Our own limit on the gates of a job's circuits, which keeps its upload below the 64 MB that IBM takes.
 _MOST_GATES = 2_000_000
@@ -35,29 +38,59 @@ _MOST_WASTE = 2.1
 _MOST_SINGLE_SHOTS = 10_000
 # if the jobs of further sizes multiply the bill by no more than this.
 _MOST_SURCHARGE = 1.1
-
-
-@dataclass(frozen=True, eq=False)
-class TaskSize:
-    """A task's ``shots`` by setting, and the ``gates`` of one of its circuits.
-
-    If ``is_template``, one pub holds any settings as its rows; if ``has_rows``, it holds repeats of one.
-    A setting's rows come in sets of ``twirls``, as far as its shots fill those. Each row gives a qubit up to
-    ``instructions`` low-level instructions.
-    """
-
-    shots: Array
-    gates: int
-    is_template: bool
-    has_rows: bool
-    twirls: int = 1
-    instructions: int = 1
+# The shots of a row with insertions. More would share one draw, and fewer would be billed mostly for loading.
+_SHOTS_OF_DRAW = 16
+# They are half as many where that leaves no more rows than this,
+_FEW_ROWS = 2048
+# and more where a setting would have more rows than this,
+_MOST_DRAWS = 8192
+# or all rows together more gates. Every other gate has an angle, so their tables take about 300 MB.
+_MOST_DRAWN_GATES = 2**26
+# Nor are they to need more jobs than this, where a job's instructions are limited.
+_MOST_DRAWN_JOBS = 2
+# All other circuits run in rows of that size too, which saves two jobs, if those are no more than this.
+_MOST_JOINING_ROWS = 4096
 
 
 def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
     """Jobs within the limits that give each setting at least its shots."""
     executions = int(min(limits.most_executions, limits.most_seconds / headroom.price.shot_seconds))
     limits = replace(limits, most_executions=executions, most_shots=min(limits.most_shots, executions))
+    groups = [(loads, largest_row(loads))]
+    if drawn := [load for load in loads if load.has_insertions and load.shots.any()]:
+        size = _shots_of_draw(drawn, limits)
+        if (
+            sum(int(load.shots.sum()) for load in loads if not load.has_insertions)
+            <= size * _MOST_JOINING_ROWS
+        ):
+            groups = [(loads, size)]
+        else:
+            groups = [
+                ([replace(load, shots=load.shots * (load.has_insertions == has)) for load in loads], most)
+                for has, most in ((False, largest_row(loads)), (True, size))
+            ]
+    jobs = []
+    for group, most in groups:
+        most = 2 ** (most.bit_length() - 1) if limits.is_twirled else most
+        smaller = replace(limits, most_shots=min(limits.most_shots, max(most, limits.least_shots)))
+        jobs += _pack_group(group, smaller, replace(headroom, spare=headroom.spare / len(groups)))
+    return _filled(interleaved(jobs, loads), loads, limits) if is_interleaved(loads) else jobs
+
+
+def _shots_of_draw(loads: Sequence[TaskSize], limits: Limits) -> int:
+    """The size of the rows of tasks with insertions."""
+    shots = np.array([load.shots.sum() for load in loads], dtype=float)
+    return ceil(
+        max(
+            _SHOTS_OF_DRAW // 2 if 2 * shots.sum() <= _FEW_ROWS * _SHOTS_OF_DRAW else _SHOTS_OF_DRAW,
+            max(load.shots.max() for load in loads) / _MOST_DRAWS,
+            shots @ [load.gates for load in loads] / _MOST_DRAWN_GATES,
+            shots @ [load.instructions for load in loads] / (_MOST_DRAWN_JOBS * limits.most_instructions),
+        )
+    )
+
+
+def _pack_group(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
     if limits.least_shots == 1 and (jobs := _pack_one_size(loads, limits, headroom)) is not None:
         if jobs[0].shots > 1 or sum(job.executions for job in jobs) <= _MOST_SINGLE_SHOTS:
             return jobs
@@ -70,7 +103,7 @@ def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[
     limits = replace(
         limits,
         most_shots=max(1, limits.most_shots // least),
-        most_executions=max(1, executions // least),
+        most_executions=max(1, limits.most_executions // least),
         most_shared=limits.most_shared // least,
     )
     return [JobPlan(job.shots * least, job.pubs) for job in _pack_in_twirls(in_units, limits)]
@@ -154,33 +187,37 @@ def _pack_one_size(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom
 def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = ()) -> list[JobPlan]:
     """Jobs that give each setting exactly its shots, in each of its twirls, in these or the best sizes."""
     left = [load.shots.astype(np.int64) for load in loads]
-    job_plans: list[JobPlan] = []
+    pieces = []
     for size in sizes or _shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
-        is_large = size > limits.most_shared
-        most_rows = min(limits.most_executions // size, limits.most_rows)
-        most_rows = 1 if is_large and limits.large_rows_run_alone else most_rows
-        # What the last job still has room for: rows, and instructions.
-        room, gates = np.zeros(2), 0
         for index, load in enumerate(loads):
             repeats, left[index] = np.divmod(left[index], size)
-            repeats *= load.twirls
-            rows, need = (
-                np.repeat(np.arange(len(repeats)), repeats),
-                np.array([1, load.instructions]),
-            )
-            ends, start = np.cumsum(repeats), 0
-            while start < len(rows):
-                is_full = (room < need * load.twirls).any()
-                if is_full or gates > _MOST_GATES or len(job_plans[-1].pubs) == limits.most_pubs:
-                    job_plans.append(JobPlan(size, []))
-                    room, gates = np.array([most_rows, limits.most_instructions]), 0
-                stop = len(rows) if load.is_template else int(ends[rows[start]])
-                fitting = max(int((room / need).min()), 1) if load.has_rows and not is_large else 1
-                # A pub is cut between sets of twirls, so that it holds each twirl equally often.
-                stop = min(stop, start + (fitting - fitting % load.twirls or fitting))
-                job_plans[-1].pubs.append((index, rows[start:stop]))
-                room, gates, start = room - (stop - start) * need, gates + load.gates, stop
-    return job_plans
+            if len(rows := np.repeat(np.arange(len(repeats)), repeats * load.twirls)):
+                parts = [rows] if load.is_template else np.split(rows, np.flatnonzero(np.diff(rows)) + 1)
+                pieces += [Piece(size, index, part) for part in parts]
+    return _filled(pieces, loads, limits)
+
+
+def _filled(pieces: Iterable[Piece], loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
+    """Jobs that run these pieces in their order, each as one pub as far as the limits allow."""
+    jobs: list[JobPlan] = []
+    # What the last job still has room for: rows, and instructions.
+    room, gates = np.zeros(2), 0
+    for size, index, rows in pieces:
+        load, is_large = loads[index], size > limits.most_shared
+        most_rows = min(limits.most_executions // size, limits.most_rows)
+        most_rows = 1 if is_large and limits.large_rows_run_alone else most_rows
+        need, start = np.array([1, load.instructions]), 0
+        while start < len(rows):
+            is_full = (room < need * min(load.twirls, len(rows) - start)).any() or jobs[-1].shots != size
+            if is_full or gates > _MOST_GATES or len(jobs[-1].pubs) == limits.most_pubs:
+                jobs.append(JobPlan(size, []))
+                room, gates = np.array([most_rows, limits.most_instructions]), 0
+            fitting = max(int((room / need).min()), 1) if load.has_rows and not is_large else 1
+            # A pub is cut between sets of twirls, so that it holds each twirl equally often.
+            stop = min(len(rows), start + (fitting - fitting % load.twirls or fitting))
+            jobs[-1].pubs.append((index, rows[start:stop]))
+            room, gates, start = room - (stop - start) * need, gates + load.gates, stop
+    return jobs
 
 
 def _pack_in_twirls(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:

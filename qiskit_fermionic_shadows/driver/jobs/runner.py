@@ -21,6 +21,7 @@ from ..sampling_error import SamplingError
 from .dispatch import Dispatcher
 from .packing import pack
 from .task_pubs import TaskPubs
+from .twirled_rows import Place
 
 # A quote takes another upload and a wait, so it is asked for only from this many predicted seconds.
 _WORTH_A_QUOTE = 60
@@ -46,10 +47,7 @@ class JobRunner:
     def sample(self, tasks: Sequence[Task], headroom: Headroom) -> list[Outcome]:
         """Each task's outcome, or a `SamplingError` with all that has arrived in the call."""
         executor, call, journal = self._executor, self._call, self._journal
-        task_pubs = [
-            TaskPubs(merged(task), executor, int(call.rng.integers(2**63)) if task.is_twirled else 0)
-            for task in tasks
-        ]
+        task_pubs = [TaskPubs(merged(task), executor) for task in tasks]
         packing = self._packing(task_pubs, headroom)
         self.planned_jobs += len(packing.jobs)
         dispatcher = Dispatcher(executor, call, journal, task_pubs, packing.seed, headroom)
@@ -74,9 +72,11 @@ class JobRunner:
         if journal is not None and journal.has(PACKING):
             packing = _stored_packing(journal, task_pubs)
             self._check_budget(packing.jobs, task_pubs, headroom)
+            _arrange(task_pubs, packing.jobs, packing.seed)
             return packing
         jobs = pack([pubs.size for pubs in task_pubs], self._executor.limits, headroom)
         self._check_budget(jobs, task_pubs, headroom)
+        _arrange(task_pubs, jobs, seed)
         self._check_quote(jobs, task_pubs, headroom)
         packing = Packing(seed, jobs, [pubs.wiring for pubs in task_pubs])
         if journal is not None:
@@ -99,8 +99,12 @@ class JobRunner:
         price, billed = headroom.price, sum(job.executions for job in jobs)
         if (seconds := price.seconds(billed, len(jobs))) < _WORTH_A_QUOTE:
             return
-        job = max(jobs, key=lambda job: job.executions)
-        pubs = [pub for task, rows in job.pubs for pub in task_pubs[task].pubs(rows, job.shots)]
+        index, job = max(enumerate(jobs), key=lambda item: item[1].executions)
+        pubs = [
+            pub
+            for position, (task, rows) in enumerate(job.pubs)
+            for pub in task_pubs[task].pubs(rows, job.shots, Place(index, position))
+        ]
         if (quoted := self._executor.quote(pubs)) is not None:
             estimated = price.seconds(job.executions)
             self._executor.cost_model.note(estimated * JOB_SECONDS / price.job_seconds, quoted)
@@ -154,6 +158,11 @@ class JobRunner:
                     "without sampler=."
                 )
         executor.may_invent_zeros = False
+
+
+def _arrange(task_pubs: Sequence[TaskPubs], jobs: Sequence[JobPlan], seed: Sequence[int]) -> None:
+    for index, pubs in enumerate(task_pubs):
+        pubs.arrange(jobs, index, seed)
 
 
 def _stored_packing(journal: Journal, task_pubs: Sequence[TaskPubs]) -> Packing:

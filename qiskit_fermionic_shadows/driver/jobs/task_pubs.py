@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import ceil
@@ -18,10 +18,11 @@ from ...circuits.flatten import widen
 from ...circuits.native import NativeCircuit, gates_of
 from ...circuits.programs import Compiled, Outcome, Task, measured
 from ...circuits.template import as_template, template_gates
-from ...circuits.variants.twirls import NUM_TWIRLS, twirled
+from ...circuits.variants.twirls import NUM_TWIRLS, Twirler, pad_of
 from ...devices.job_executor import JobExecutor, Pub
-from ...storage.checkpoint.job_plans import Wiring
-from .packing import TaskSize
+from ...storage.checkpoint.job_plans import JobPlan, Wiring
+from .task_sizes import TaskSize
+from .twirled_rows import Place, TwirledRows
 
 # The template has over twice the two-qubit gates, so it is used only past this many circuits in a task.
 _MOST_CIRCUITS = 4096
@@ -34,9 +35,9 @@ _INSTRUCTIONS_OF_GATE = 12
 
 
 class TaskPubs:
-    """One task on its way through a sampler, as whole circuits. ``twirl_seed`` decides its twirls."""
+    """One task on its way through a sampler, as whole circuits."""
 
-    def __init__(self, task: Task, executor: JobExecutor, twirl_seed: int):
+    def __init__(self, task: Task, executor: JobExecutor):
         assert isinstance(task.program, Compiled)
         self.task, self._program = task, task.program
         self._device, self._compiler = executor.device, executor.compiler
@@ -53,13 +54,18 @@ class TaskPubs:
             gates,
             self._template is not None,
             has_rows,
-            NUM_TWIRLS if task.is_twirled else 1,
+            NUM_TWIRLS if task.is_twirled and task.insertions is None else 1,
             self._instructions(executor.limits.instructions),
+            has_insertions=task.insertions is not None,
+            is_compared=task.is_twirled or task.values is None,
         )
-        self._twirl_seed, self._rows_sent = twirl_seed, np.zeros(len(task.shots), dtype=np.int64)
-        self._twirled: dict[int, tuple[QuantumCircuit, Array]] = {}
+        self._is_padded = task.is_twirled and bool(pad_of(self._device.gates, self._qubits))
+        self._twirlers: dict[int, Twirler] = {}
+        self._twirled: TwirledRows | None = None
         self._followed: Wiring | None = None
         self._settings: list[Array] = [np.zeros(0, dtype=np.int32)]
+        # For each pub that has arrived: its set of twirls, its rows, and the shots of each.
+        self._received: list[tuple[int, int, int]] = []
         self._bits: list[Array] = [np.zeros((0, (len(self._qubits) + 7) // 8), dtype=np.uint8)]
 
     def _instructions(self, by_gate: Mapping[str, int]) -> int:
@@ -84,7 +90,7 @@ class TaskPubs:
         if self._template is not None:
             return Wiring(np.array(self._template_rotation.qubits)[self._template[1]], self._template)
         qubits = [self._rotation(setting).qubits for setting in range(len(self.task.shots))]
-        return Wiring(np.reshape(qubits, (-1, self.width)), None)
+        return Wiring(np.reshape(qubits, (-1, self.width)), None, self._is_padded)
 
     def follow(self, wiring: Wiring) -> None:
         """Send and read the circuits as an earlier attempt did."""
@@ -93,7 +99,19 @@ class TaskPubs:
             replace(self.size, is_template=wiring.template is not None),
         )
         vars(self).pop("wiring", None)
-        self._followed = wiring
+        self._followed, self._is_padded = wiring, wiring.is_padded
+
+    def arrange(self, jobs: Sequence[JobPlan], index: int, seed: Sequence[int]) -> None:
+        """Decide the twirls of the rows that it has in these jobs, whose ``index``-th task it is."""
+        if self.task.is_twirled and self._template is None:
+            planned = {
+                (number, position): (int(rows[0]), len(rows), job.shots)
+                for number, job in enumerate(jobs)
+                for position, (task, rows) in enumerate(job.pubs)
+                if task == index
+            }
+            flipped = self.width if self._is_padded else 0
+            self._twirled = TwirledRows(planned, [*seed, index], flipped, self.task.insertions)
 
     @cached_property
     def _preparation(self) -> QuantumCircuit:
@@ -117,13 +135,31 @@ class TaskPubs:
             gates_of(self.task.measurements, setting), self._qubits, self.task.noise_factor
         )
 
-    def pubs(self, rows: Array, shots: int) -> list[Pub]:
+    def pubs(self, rows: Array, shots: int, place: Place) -> list[Pub]:
         """The pubs that run the setting of each row: one, unless the device lacks the gate for repeats."""
+        if self._twirled is not None:
+            rotation = self._rotation(setting := int(rows[0]))
+            circuit, values = self._twirled.rows(place, len(rows), self._twirler(setting))
+            circuit = measured(circuit, replace(rotation, steps=[]))
+            if values.size and self.size.has_rows and len(rows) > 1:
+                return [(circuit, values, shots)]
+            if values.size:
+                return [(circuit.assign_parameters(row), None, shots) for row in values]
         return [self._pub(part, shots) for part in ([rows] if self.size.has_rows else rows[:, None])]
 
+    def flips(self, count: int, place: Place) -> Array:
+        """The measured bits that each of these ``count`` rows flips, as packed bytes."""
+        return np.zeros((count, 0), np.uint8) if self._twirled is None else self._twirled.flips(place, count)
+
+    def _twirler(self, setting: int) -> Twirler:
+        if setting not in self._twirlers:
+            rotation = self._rotation(setting)
+            whole = self._preparation.compose(rotation.circuit(self._preparation.qubits), copy=False)
+            pad = pad_of(self._device.gates, rotation.qubits) if self._is_padded else []
+            self._twirlers[setting] = Twirler(whole, pad, rotation.qubits, has_rz=self.size.has_rows)
+        return self._twirlers[setting]
+
     def _pub(self, rows: Array, shots: int) -> Pub:
-        if self.task.is_twirled and (pub := self._twirled_pub(int(rows[0]), len(rows), shots)):
-            return pub
         rotation, values = self._rotation(rows[0]), None
         if self._template is not None:
             values = self._template[0][rows] * (np.pi / 2)
@@ -133,23 +169,10 @@ class TaskPubs:
             rotation, values = replace(rotation, steps=[*rotation.steps, idle]), np.zeros((len(rows), 1))
         return measured(self._preparation, rotation), values, shots
 
-    def _twirled_pub(self, setting: int, count: int, shots: int) -> Pub | None:
-        """A setting's next ``count`` twirls, or None if its circuit has no angle to twirl it by."""
-        if setting not in self._twirled:
-            rotation, rng = self._rotation(setting), np.random.default_rng([self._twirl_seed, setting])
-            whole = self._preparation.compose(rotation.circuit(self._preparation.qubits), copy=False)
-            circuit, angles = twirled(whole, rng, has_rz=self.size.has_rows)
-            self._twirled[setting] = measured(circuit, replace(rotation, steps=[])), angles
-        circuit, angles = self._twirled[setting]
-        # Equal rows stand together, so that a device can upload each just once.
-        values = angles[np.sort((self._rows_sent[setting] + np.arange(count)) % NUM_TWIRLS)]
-        self._rows_sent[setting] += count
-        if not values.size:
-            return None
-        return (circuit, values, shots) if count > 1 else (circuit.assign_parameters(values[0]), None, shots)
-
-    def receive(self, rows: Array, bits: Array) -> None:
-        """Take the result of a pub, with shape (rows, shots, bytes)."""
+    def receive(self, rows: Array, bits: Array, place: Place) -> None:
+        """Take the result of a pub, with shape (rows, shots, bytes) and with its flips undone."""
+        if self._twirled is not None:
+            self._received.append((self._twirled.set_of(place), len(rows), bits.shape[1]))
         bits = bits[:, :, : (self.width + 7) // 8]
         if self._template is not None:
             order = self._template[1][rows]
@@ -165,7 +188,7 @@ class TaskPubs:
         return int(np.maximum(shots - self.task.shots, 0).sum())
 
     def arrived(self, rng: np.random.Generator) -> tuple[Task, Outcome]:
-        """What has been received. It is shuffled, as jobs differ from each other and counts are sorted."""
+        """What has been received. Each draw's shots are shuffled, as jobs differ and counts are sorted."""
         settings, bits = np.concatenate(self._settings), np.concatenate(self._bits)
         order = rng.permutation(len(settings))
         order = order[np.argsort(settings[order], kind="stable")]
@@ -173,4 +196,10 @@ class TaskPubs:
         if (shots > self.task.shots).any():
             rank = np.arange(len(order)) - np.repeat(np.cumsum(shots) - shots, shots)
             order, shots = order[rank < self.task.shots[settings[order]]], np.minimum(shots, self.task.shots)
-        return replace(self.task, shots=shots), Outcome(bits[order], (self._followed or self.wiring).qubits)
+        draws = None
+        if self._twirled is not None and self._received:
+            places, draws = self._twirled.in_draws(np.array(self._received), order, shots, rng)
+            order = order[places]
+        return replace(self.task, shots=shots), Outcome(
+            bits[order], (self._followed or self.wiring).qubits, draws
+        )

@@ -1,10 +1,9 @@
-"""``"twirling"``: run every pulse in random Pauli frames, which makes its coherent errors stochastic."""
+"""``"twirling"``: run every pulse and measurement in random Pauli frames, which leaves them Pauli errors."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from ...circuits.circuit_sets import count_two_qubit_gates
 from ...circuits.programs import Task
 from ..method import Mitigation
 
@@ -16,5 +15,4 @@ class Twirling(Mitigation):
     levels = ("full",)
 
     def adapted(self, task: Task) -> Task:
-        has_gates = task.values is not None or count_two_qubit_gates(task.measurements).any()
-        return replace(task, is_twirled=True) if has_gates else task
+        return replace(task, is_twirled=True)

@@ -32,15 +32,17 @@ class Wiring:
         qubits: Bit j of circuit m is read on the device's qubit ``qubits[m, j]``.
         template: If the circuits run as one template: its quarter turns for each, and for each of their bits
             the classical bit that holds it.
+        is_padded: Whether its measurement is twirled, by flips that the packing's seed decides.
     """
 
     qubits: Array
     template: tuple[Array, Array] | None
+    is_padded: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """The ``jobs`` of a submission, the wiring of each task, and the ``seed`` that shuffles its shots."""
+    """The ``jobs`` of a submission, the wiring of each task, and the ``seed`` of all that is random."""
 
     seed: list[int]
     jobs: Sequence[JobPlan]
@@ -64,6 +66,7 @@ def save_packing(journal: Journal, packing: Packing) -> None:
             "qubits": table.add(wiring.qubits, np.int64),
             "turns": wiring.template and table.add(wiring.template[0], np.int8),
             "bits": wiring.template and table.add(wiring.template[1], np.int64),
+            "padded": wiring.is_padded,
         }
         for wiring in packing.wirings
     ]
@@ -80,7 +83,7 @@ def read_packing(fields: Fields) -> Packing:
                 task.array("turns", np.int8, (len(qubits), None)),
                 task.array("bits", np.int64, qubits.shape),
             )
-        wirings.append(Wiring(qubits, template))
+        wirings.append(Wiring(qubits, template, "padded" in task.names() and task.value("padded", bool)))
     jobs = []
     for job in fields.children("jobs"):
         tasks = job.array("tasks", np.int64, (None,)).tolist()

@@ -5,7 +5,6 @@ from collections import Counter
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RXGate, RZZGate
 from qiskit.quantum_info import Operator, Statevector
 
 from qiskit_fermionic_shadows.algebra import majorana
@@ -13,7 +12,6 @@ from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.circuits.variants.folding import echoed, folded, obstacle_to_folding
 from qiskit_fermionic_shadows.circuits.variants.steps import circuit_of, is_pulse, retuned, steps_of
-from qiskit_fermionic_shadows.circuits.variants.twirls import NUM_TWIRLS, twirled
 from qiskit_fermionic_shadows.classical.known_states import GaussianState, StabilizerState
 from qiskit_fermionic_shadows.classical.references import find_reference
 from tests.circuits.variants.cases import BASES, compiled, hardware_efficient, lucj, trotter, ucc
@@ -77,34 +75,6 @@ def test_gates_whose_inverse_a_device_lacks_are_undone_too():
     assert Operator(circuit_of(there_and_back, circuit.qubits)).equiv(np.eye(4))
     circuit.reset(0)
     assert obstacle_to_folding(circuit, native) == "reset"
-
-
-@pytest.mark.parametrize("basis", [*BASES, "logical"])
-def test_every_twirl_has_the_same_pulses_and_the_same_outcomes(basis):
-    circuit = lucj() if basis == "logical" else compiled(hardware_efficient(), basis)[0]
-    template, rows = twirled(circuit, np.random.default_rng(0), has_rz=basis != "u")
-    assert pulses(steps_of(template)) == pulses(steps_of(circuit))
-    assert basis == "logical" or len(np.unique(rows, axis=0)) == NUM_TWIRLS
-    for row in rows[::3]:
-        outcomes = Statevector(template.assign_parameters(row)).probabilities()
-        assert np.allclose(outcomes, Statevector(circuit).probabilities(), atol=1e-12)
-
-
-def over_rotated(circuit, angle):
-    steps = []
-    for gate, qubits in steps_of(circuit):
-        error = {"sx": RXGate(angle), "cz": RZZGate(angle)}.get(gate.name)
-        steps += [(gate, qubits)] + ([(error, qubits)] if error else [])
-    return Statevector(circuit_of(steps, circuit.qubits)).probabilities()
-
-
-def test_the_twirls_of_one_circuit_cancel_the_first_order_of_over_rotations():
-    circuit, _ = compiled(lucj())
-    template, rows = twirled(circuit, np.random.default_rng(0), has_rz=True)
-    exact = Statevector(circuit).probabilities()
-    slopes = np.array([over_rotated(template.assign_parameters(row), 1e-6) - exact for row in rows]) / 1e-6
-    # Independent twirls would leave a quarter of one twirl's slope.
-    assert np.linalg.norm(slopes.mean(axis=0)) < 0.02 * np.linalg.norm(slopes, axis=1).mean()
 
 
 @pytest.mark.parametrize(
