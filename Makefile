@@ -8,6 +8,8 @@ PYTEST_ARGS ?=
 
 # The tests run in several processes, which more threads would only slow down.
 ONE_THREAD := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 RAYON_NUM_THREADS=1 QISKIT_PARALLEL=FALSE
+# The C library keeps freed arrays for reuse. Mapping fresh pages for each takes 3% of the tests' time.
+KEEP_PAGES := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 PYTEST := -m pytest -n $(WORKERS) --dist worksteal $(PYTEST_ARGS)
 INSTALL := -m pip install --quiet --disable-pip-version-check
 
@@ -26,7 +28,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python tutorials/quickstart.py
 
 test: $(VENV)/.dev
-	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+	$(ONE_THREAD) $(KEEP_PAGES) $(BIN)/python $(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -40,7 +42,7 @@ notebooks: $(VENV)/.dev
 	$(BIN)/python -m tests.notebooks
 
 oldest: build/oldest/.installed
-	$(ONE_THREAD) build/oldest/bin/python $(PYTEST)
+	$(ONE_THREAD) $(KEEP_PAGES) build/oldest/bin/python $(PYTEST)
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging

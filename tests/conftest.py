@@ -12,6 +12,9 @@ settings.register_profile("quick", _UNTIMED, max_examples=25, derandomize=True)
 settings.register_profile("thorough", _UNTIMED, max_examples=500, derandomize=False)
 settings.load_profile("quick")
 
+# At Python's default of 700 allocations, collecting garbage takes 7% of the tests' time.
+gc.set_threshold(50_000)
+
 
 def _move_data_folder(patch, folder):
     for name in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):

@@ -10,10 +10,11 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 
-def executed(path, changes=()):
+def executed(path, changes=(), kernel=None):
     """The notebook with fresh outputs, from a run in an empty folder. A cell that fails raises.
 
-    ``changes`` are pairs of a text that one cell has, and the text to run in its place.
+    ``changes`` are pairs of a text that one cell has, and the text to run in its place. A ``kernel`` is the
+    manager of one that is used again, which saves the imports. Its variables are cleared first.
     """
     notebook = nbformat.read(path, as_version=4)
     for old, new in changes:
@@ -21,7 +22,15 @@ def executed(path, changes=()):
         cell.source = cell.source.replace(old, new)
     with TemporaryDirectory() as folder:
         options = {"timeout": 600, "record_timing": False, "coalesce_streams": True}
-        NotebookClient(notebook, resources={"metadata": {"path": folder}}, **options).execute()
+        if kernel:
+            start = f"import os\nos.chdir({folder!r})\n%reset -f"
+            notebook.cells.insert(0, nbformat.v4.new_code_cell(start))
+        client = NotebookClient(notebook, kernel, resources={"metadata": {"path": folder}}, **options)
+        try:
+            client.execute()
+        finally:
+            if kernel and client.kc:
+                client.kc.stop_channels()
     for cell in notebook.cells:
         if "outputs" in cell:
             cell.outputs = [output for output in cell.outputs if not _is_progress_bar(output)]

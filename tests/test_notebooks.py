@@ -4,12 +4,31 @@ import re
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 
 from tests.notebooks import NOTEBOOKS, executed
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-# One geometry runs every line that five do.
-SHORTER = {"6-nitrogen": [("chosen = [0, 2, 5, 9, 14]", "chosen = [2]")]}
+# Fewer repeats run every line that many do.
+SHORTER = {
+    "1-estimator": [("for _ in range(100)", "for _ in range(3)"), ("linspace(0, 3, 7)", "linspace(0, 3, 3)")],
+    "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[0.5, 1.3, 2.6]")],
+    "3-rdms": [("(2000, 8000, 32_000, 128_000, 512_000)", "(2000, 512_000)")],
+    "6-nitrogen": [
+        ("linspace(0.95, 2.0, 15)", "linspace(0.95, 1.1, 2)"),
+        ("chosen = [0, 2, 5, 9, 14]", "chosen = [1]"),
+        ("resamples=16", "resamples=8"),
+    ],
+}
+
+
+@pytest.fixture(scope="session")
+def kernel():
+    manager = AsyncKernelManager()
+    yield manager
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
 
 
 def outputs(notebook):
@@ -20,9 +39,9 @@ def count_plots(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
-def test_a_notebook_runs_and_draws_the_plots_that_it_is_stored_with(path, monkeypatch):
+def test_a_notebook_runs_and_draws_the_plots_that_it_is_stored_with(path, kernel, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = executed(path, SHORTER.get(path.stem, ()))
+    notebook = executed(path, SHORTER.get(path.stem, ()), kernel)
     assert count_plots(notebook) == count_plots(nbformat.read(path, as_version=4)) > 0
 
 

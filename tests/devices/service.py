@@ -25,7 +25,7 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
 from samplomatic.quantum_program import CircuitItem
 
-from tests.devices.doubles import assert_isa
+from tests.devices.doubles import Recorder, assert_isa
 
 MOST_EXECUTIONS, MOST_INSTRUCTIONS, MOST_BYTES, MOST_SECONDS = 10**7, 26_800_000, 64 * 10**6, 3 * 3600
 INSTRUCTIONS = {"sx": 2, "x": 2, "rx": 2, "cx": 5, "cz": 5, "ecr": 5, "rzz": 5, "measure": 10, "reset": 17}
@@ -76,7 +76,7 @@ class Service:
 
     def __init__(self, backend=None):
         self.backend, self.jobs, self.on_submit = backend, {}, lambda sent: None
-        self._sampler = StatevectorSampler(seed=np.random.default_rng(0))
+        self._sampler = Recorder()
 
     @property
     def executions(self):
