@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .cluster import reduce_rdm as reduce_rdm
     from .driver.sampling_error import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
+    from .lattice import LatticeObservables as LatticeObservables
     from .schemes.auto import AutoScheme as AutoScheme
     from .schemes.baselines.lbcs import LbcsScheme as LbcsScheme
     from .schemes.baselines.pauli_shadow import PauliShadowScheme as PauliShadowScheme
@@ -51,6 +52,7 @@ _HOMES = {
     "FermionicShadowEstimator": "estimator",
     "FguScheme": "schemes.paper.fgu",
     "InputWarning": "_base.warning_kinds",
+    "LatticeObservables": "lattice",
     "LbcsScheme": "schemes.baselines.lbcs",
     "MatchgateTemplate": "circuits.template",
     "NcScheme": "schemes.paper.nc",

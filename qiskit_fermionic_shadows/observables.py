@@ -34,7 +34,7 @@ def circuit_observables(
 
     Qiskit's operators must come that wide. The others know of no layout, so it is applied here.
     """
-    width, given = circuit.num_qubits, _as_array(observables)
+    width, given = circuit.num_qubits, operator_array(observables)
     checked = np.empty(given.shape, dtype=object)
     if any(map(is_foreign, given.flat)):
         way_out = "Or map the operator to a SparsePauliOp, and apply the first pass manager's layout to it."
@@ -91,7 +91,7 @@ def observable_terms(
 
 def flattened(observables: Operators) -> list[Any]:
     """The operators of nested lists or of an array, in row-major order."""
-    return list(_as_array(observables).flat)
+    return list(operator_array(observables).flat)
 
 
 def warn_of_other_mapper(circuit: QuantumCircuit, encoding: Encoding) -> None:
@@ -116,19 +116,19 @@ def _mapper_conflict(circuit: QuantumCircuit, encoding: Encoding) -> str | None:
     )
 
 
-def _as_array(nested: Any) -> Array:
+def operator_array(nested: Any) -> Array:
     """Operators in an array of objects. NumPy alone would look inside them, as many are containers."""
     if isinstance(nested, ObservablesArray):
         return np.asarray(nested.sparse_observables_array(), dtype=object)
     if isinstance(nested, np.ndarray) and nested.dtype.kind in "OU":
         if not nested.size:
             return np.empty(nested.shape, dtype=object)
-        return _as_array(nested.tolist())
+        return operator_array(nested.tolist())
     if not isinstance(nested, list | tuple | PauliList | ValuesView):
         single = np.empty((), dtype=object)
         single.fill(nested)
         return single
-    parts = [_as_array(item) for item in nested]
+    parts = [operator_array(item) for item in nested]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(
             "The nested lists of observables are ragged. Give them equal lengths, or flatten them."

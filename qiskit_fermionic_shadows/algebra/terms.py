@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import SparseObservable
-from scipy.sparse import csr_array
+from scipy.sparse import block_diag, csr_array
 
 from .._base.arrays import Array, offsets_of, unique_rows
 from .._base.limits import MAX_TERMS, check_memory
@@ -54,6 +54,15 @@ class Terms:
         coefficients.eliminate_zeros()
         used = np.bincount(coefficients.indices, minlength=len(first)) > 0
         return cls(products[first][used], coefficients if used.all() else coefficients[:, used], constants)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Terms]) -> Terms:
+        """The observables of all parts, one after the other."""
+        products = np.concatenate([part.products for part in parts])
+        first, inverse = unique_rows(products)
+        wide = csr_array(block_diag([part.coefficients for part in parts]))
+        coefficients = csr_array((wide.data, inverse[wide.indices], wide.indptr), (wide.shape[0], len(first)))
+        return cls(products[first], coefficients, np.concatenate([part.constants for part in parts]))
 
     def __len__(self) -> int:
         return len(self.products)

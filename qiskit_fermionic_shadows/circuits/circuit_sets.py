@@ -35,6 +35,8 @@ class Variant:
         is_merged: Whether the ansatz's Gaussian tail is merged into the measurement.
         is_echo: Whether the ansatz and the measurement's gates are undone again before the qubits are read.
             An ansatz that no gates can undo is left out.
+        is_mirror: Whether the one measurement is first undone, and the ansatz is folded to the identity.
+            It is left out likewise.
         values: Parameter values in place of the state's, or None.
         angles: Other angles for the compiled gates, for ``variants.steps.retuned``.
     """
@@ -42,8 +44,14 @@ class Variant:
     noise_factor: int = 1
     is_merged: bool = False
     is_echo: bool = False
+    is_mirror: bool = False
     values: Array | None = None
     angles: Array | None = None
+
+    @property
+    def is_undone(self) -> bool:
+        """Whether it leaves every qubit 0, if there is no noise."""
+        return self.is_echo or self.is_mirror
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -27,7 +27,7 @@ from .call_identity import describe_request
 from .call_planner import CallPlanner, Memory
 from .experiment import Experiment
 from .loop import RoundLoop
-from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left
+from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left, warn_of_lost_signal
 from .program_cache import ProgramCache
 from .progress import Progress
 from .request import Request
@@ -152,6 +152,8 @@ class Engine:
         experiments = planner.experiments(requests, programs, call.rng, budget, caps)
         if not self._has_warned_of_noise and not caps.is_rough:
             self._has_warned_of_noise = any(map(warn_of_bias_ahead, experiments))
+        if not caps.is_rough:
+            warn_of_lost_signal(experiments)
         return experiments
 
     def _planner_as_begun(self, journal: Journal) -> CallPlanner:

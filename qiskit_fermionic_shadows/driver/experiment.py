@@ -129,9 +129,10 @@ class Experiment:
         if (probe := self._probe(counted[0])) is None:
             self._is_undecided = False
             return rounds
-        if not is_single:
+        assert self.state is not None
+        if not is_single and (self._is_quiet or not probing.is_noise_likely(self.state)):
             return [probe]
-        # With only one round, the probe goes along for the sake of later calls.
+        # The probe goes along, for the sake of later calls.
         self._is_undecided = False
         if self._is_quiet:
             self._replan(is_quiet=False)

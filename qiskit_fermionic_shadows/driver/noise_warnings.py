@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -43,6 +44,25 @@ def warn_of_bias_ahead(experiment: Experiment) -> bool:
         stacklevel=2,
     )
     return True
+
+
+def warn_of_lost_signal(experiments: Sequence[Experiment]) -> None:
+    """Name the states that are too deep to be worth their precision, and so are measured only roughly."""
+    rough = {}
+    for index, experiment in enumerate(experiments):
+        state, lost = experiment.state, experiment.methods.residuals.lost
+        if state is None or not lost or not state.program.gate_error:
+            continue
+        if (precision := state.useful_precision(lost)) != state.target.precision:
+            rough[index] = f"{precision:.2g}"
+    if rough:
+        warnings.warn(
+            f"The device's noise is likely to wipe out much of the signal in the states {list(rough)} of "
+            "this call. More shots would not bring it back, so they are measured only to a precision of "
+            f"{', '.join(rough.values())}. Use fewer gates or better qubits.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def warn_of_bias_left(experiment: Experiment, estimation: Estimation) -> bool:

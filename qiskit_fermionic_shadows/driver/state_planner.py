@@ -97,6 +97,8 @@ class StatePlanner:
         methods = Methods.chosen(context.mitigation, target.system, is_noiseless=is_noiseless)
         if methods and self.state is not None:
             methods = methods.sized_for(self.state)
+            if methods.residuals.lost and self.state.program.gate_error:
+                target = replace(target, precision=self.state.useful_precision(methods.residuals.lost))
         price = executor.cost_model.price(self.program, methods.residuals.stretch)
         conditions = Conditions(
             rng=context.rng,

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from .._base.limits import lower_case
 from .method import Mitigation
 from .methods.extrapolation import Extrapolation
+from .methods.local_extrapolation import LocalExtrapolation
 from .methods.noise_probe import NoiseProbe
 from .methods.parity import Parity
 from .methods.particle_number import ParticleNumber
@@ -27,6 +28,7 @@ METHODS: dict[str, Mitigation] = {
         Robust(),
         SymmetryAdjusted(),
         Twirling(),
+        LocalExtrapolation(),
         Extrapolation(),
         Reference(),
         NoiseProbe(),

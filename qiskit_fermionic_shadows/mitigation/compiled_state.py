@@ -20,6 +20,10 @@ from ..data.target import Target
 _FAULTS_PER_ERROR = 1.5
 # The size of an RDM's element, as `tolerance_of` measures an observable's.
 _ELEMENT_SIZE = 0.25
+# On up to this many qubits, most faults reach most terms, so that whole shots are best judged.
+_MOST_NARROW = 12
+# Beside a systematic error of this many standard errors, more shots gain 5% at most.
+_LOST_PER_ERROR = 3
 # About how many shots a result takes for each one that a single reading would.
 _SHOTS_PER_READING = 10
 
@@ -69,6 +73,11 @@ class CompiledState:
         return expected_faults(self.program, self.gate_error)
 
     @property
+    def is_wide(self) -> bool:
+        """Whether a term may lie beyond the reach of most faults."""
+        return len(self.program.qubits) > _MOST_NARROW
+
+    @property
     def tolerance(self) -> float:
         """The standard error that is wanted, over the norm of the largest observable's coefficients."""
         target = self.target
@@ -78,6 +87,12 @@ class CompiledState:
         wanted = [(target.precision or 0.0) / max(*sizes, np.finfo(float).tiny)]
         wanted += [np.sqrt(_SHOTS_PER_READING / target.shots)] if target.shots else []
         return float(max(wanted))
+
+    def useful_precision(self, lost: float) -> float | None:
+        """The target's precision, or a looser one if noise wipes out this part of an observable's size."""
+        if (precision := self.target.precision) is None:
+            return None
+        return precision * max(1.0, lost / (_LOST_PER_ERROR * self.tolerance))
 
 
 def expected_faults(program: Compiled, gate_error: float) -> float:

@@ -111,6 +111,10 @@ class Mitigation:
         """Why it can do nothing for this system, with the way out, or None."""
         return None
 
+    def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
+        """Whether a level should use it on this circuit, after these methods. A named one always runs."""
+        return True
+
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
         """Itself, sized for a compiled circuit and the methods before it; or why it cannot serve there."""
         return self

@@ -57,6 +57,9 @@ class Methods:
         """The methods, sized for a compiled circuit, or a ``ValueError`` if a named one cannot serve it."""
         members: list[Mitigation] = []
         for method in self.members:
+            is_replaced = any(method.name in earlier.replaces for earlier in members)
+            if not self.are_named and (is_replaced or not method.pays(state, members)):
+                continue
             sized = method.sized_for(state, members)
             if not isinstance(sized, str):
                 members.append(sized)

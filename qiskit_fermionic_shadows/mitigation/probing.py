@@ -22,6 +22,8 @@ _LEAST_SHOTS = 96
 _ENOUGH = 12
 # A later state is probed again once it calls for this many times the shots of all probes so far.
 _GROWTH = 2
+# Past this many qubits a sampler is seldom an exact simulator, so a backend that reports errors is believed.
+_MOST_DOUBTED = 20
 # The setting with the most gates is looked for among this many of each plan.
 _SETTINGS_TRIED = 16
 
@@ -34,6 +36,11 @@ def has_noise(memory: dict[str, Any]) -> bool:
 def is_quiet(memory: dict[str, Any]) -> bool:
     """Whether there have been probes, and none has found noise."""
     return NoiseEvidence.of(memory).shots > 0 and not has_noise(memory)
+
+
+def is_noise_likely(state: CompiledState) -> bool:
+    """Whether the probe is so likely to find noise that it is not worth a wait of its own."""
+    return len(state.program.qubits) > _MOST_DOUBTED and state.program.gate_error > 0
 
 
 def covers_ansatz(state: CompiledState) -> bool:

@@ -34,6 +34,9 @@ class Residuals:
         inflation: The factor by which the variance for each shot of the state is sure to rise.
         calibration_variance: What the calibration's noise adds, in units of the misread bits' variance.
         stretch: The factor by which circuits are longer, on average over the shots.
+        bias: The systematic error to expect, over the norm of an observable's coefficients.
+        lost: That of the median observable, as far as it comes from a signal that noise has wiped out.
+        reach: The part of a shot's faults that count towards the variance, beyond ``inflation``.
     """
 
     readout: float = 1.0
@@ -46,6 +49,9 @@ class Residuals:
     inflation: float = 1.0
     calibration_variance: float = 0.0
     stretch: float = 1.0
+    bias: float = 0.0
+    lost: float = 0.0
+    reach: float = 1.0
 
     def with_gates_corrected(self) -> Residuals:
         """After a method that corrects the settings' gates.
@@ -58,7 +64,9 @@ class Residuals:
     def outcome_gain(self, faults: float) -> float:
         """The factor by which the variance of one rare outcome rises, where a shot meets these faults."""
         is_corrected = self.ansatz < 1 or self.readout < 1
-        return self.inflation * float(np.exp(min(_LOSS_BY_DROPPING * faults * is_corrected, _MOST_LOSS)))
+        return self.inflation * float(
+            np.exp(min(_LOSS_BY_DROPPING * self.reach * faults * is_corrected, _MOST_LOSS))
+        )
 
     def likely_inflation(self, faults: float, misread: float, noise_part: float, system: System) -> float:
         """The factor on the raw variance to expect.
@@ -70,7 +78,7 @@ class Residuals:
             system: The state's symmetries.
         """
         if self.fault_variance is None:
-            undone = faults if self.ansatz < 1 or self.readout < 1 else 0.0
+            undone = self.reach * faults if self.ansatz < 1 or self.readout < 1 else 0.0
             calibration = self.calibration_variance * noise_part * misread / faults if faults else 0.0
             return self.inflation * float(np.exp(min(_LOSS_BY_UNDOING * undone, _MOST_LOSS))) + calibration
         # Post-selection loses the shots with a fault, and with them most of the variance that those bring. A

@@ -80,7 +80,7 @@ def sets_by_label(plan: ExecutedPlan, owner: str) -> dict[int, list[Executed]]:
     found: dict[int, list[Executed]] = {}
     for executed in plan.executed:
         circuits, variant = executed.circuits, executed.circuits.variant
-        if (circuits.purpose, circuits.plan) == (owner, plan.index) and variant and not variant.is_echo:
+        if (circuits.purpose, circuits.plan) == (owner, plan.index) and variant and not variant.is_undone:
             found.setdefault(int(circuits.notes.get(_LABEL, variant.noise_factor)), []).append(executed)
     return dict(sorted(found.items()))
 
@@ -120,8 +120,8 @@ def restored_variants(
     }
 
 
-def weighted_sum(parts: Sequence[ProductEstimates], weights: Sequence[float]) -> ProductEstimates:
-    """A linear combination of the variants' estimates.
+def weighted_sum(parts: Sequence[ProductEstimates], weights: Sequence[float | Array]) -> ProductEstimates:
+    """A linear combination of the variants' estimates. A weight is a number, or has one for each term.
 
     Their deviations add column by column. Where a column is a calibration's, all variants share that noise.
     Where it is a batch's, the variants are independent, and their cross terms average to zero.
@@ -132,7 +132,7 @@ def weighted_sum(parts: Sequence[ProductEstimates], weights: Sequence[float]) ->
     is_read = np.all([part.counts > 0 for part in parts], axis=0)
     deviations = np.zeros_like(parts[0].deviations)
     for weight, part in pairs:
-        deviations += np.float32(weight) * part.deviations
+        deviations += np.asarray(weight, dtype=np.float32)[..., None] * part.deviations
     return ProductEstimates(
         means=np.sum([weight * part.means for weight, part in pairs], axis=0),
         deviations=deviations,

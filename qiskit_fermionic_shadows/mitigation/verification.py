@@ -12,12 +12,16 @@ from ..algebra.system import System
 from ..data.incidence import Incidence
 from ..data.settings import OrbitalRotations, Settings
 from .calibration import Checks
+from .compiled_state import CompiledState
 from .method import Mitigation
 from .sums import measured_masks
 
 # To be corrected for readout, a count of k parities is expanded in 2^k terms, unless each is a single qubit.
 # At this many, a shot takes a thousand times as long as without.
 _MOST_EXPANDED = 10
+# With more faults than this in a shot of a wide circuit, misread bits included, most of the shots that pass
+# have had several, and the checks only lose shots.
+_MOST_FAULTS = 2.5
 #: The part of the faults' bias that post-selection leaves, at the low end of what benchmarks.full finds.
 BIAS_LEFT = 0.2
 
@@ -26,6 +30,10 @@ class Verification(Mitigation, ABC):
     """A method that discards the shots in which something that the particle numbers fix reads otherwise."""
 
     needs_numbers = True
+
+    def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
+        misread = state.compiler.device.misread(state.program.qubits)
+        return not state.is_wide or state.faults + misread <= _MOST_FAULTS
 
     @abstractmethod
     def products(self, members: Array) -> Array:

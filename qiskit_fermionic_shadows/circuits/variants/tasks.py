@@ -16,7 +16,7 @@ from ..gaussian_tail import merged_circuits, rotation_of
 from ..native import NativeCompiler, gates_of
 from ..programs import Compiled, Task
 from ..schedule import scheduled
-from .folding import echoed, folded, obstacle_to_folding
+from .folding import echoed, folded, obstacle_to_folding, undone
 from .steps import Step, circuit_of, retuned, steps_of
 
 
@@ -55,9 +55,14 @@ class VariantTasks:
         """The task that runs these measurements after a variant."""
         program, gates = self.bound(variant.is_merged, variant.values), self._compiler.device.gates
         measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
-        if variant.is_echo:
+        if variant.is_undone:
             rotation = self._compiler.rotation(gates_of(measurements, 0), program.qubits)
             ansatz = [] if self.obstacle(variant.is_merged) else steps_of(program.circuit)
+            if variant.is_mirror:
+                steps = scheduled(
+                    [*undone(rotation.steps, gates), *folded(ansatz, 2, gates)], self._compiler.device
+                )
+                return Task(_with_steps(program, steps), np.zeros(0), measurements, shots)
             steps = folded([*ansatz, *rotation.steps], variant.noise_factor, gates)
             echo = _with_steps(program, scheduled(echoed(steps, gates), self._compiler.device, is_last=True))
             return Task(echo, np.zeros(0), measurements.without_gates(), shots)

@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -58,8 +59,8 @@ _OF_TILT = 0.4
 _OF_CURVATURE = 1 / 7
 # One is the whole correction, times the product of the faults at the two higher levels, times this.
 _OF_CORRECTION = 1 / 42
-# From this many faults in a shot on, even the lowest level starts to lose a term's signal.
-_FADING_FAULTS = 0.7
+#: From this many faults in a shot on, even the lowest level starts to lose a term's signal.
+FADING_FAULTS = 0.7
 # At this many, the levels say nothing of a term, and its error has risen to half its largest possible size.
 _FADED_FAULTS = 2.2
 
@@ -69,18 +70,27 @@ _STATE_VARIANCE = 0.1
 
 @dataclass(frozen=True)
 class NoiseLevels:
-    """The noise ``factors`` at which a block's settings ran, and the ``echo`` of its round."""
+    """The noise ``factors`` at which a block's settings ran, and the ``echo`` of its round if it had one."""
 
     factors: tuple[int, ...]
-    echo: Echo
+    echo: Echo | None
     #: The factors are among the labels of the variants, which already keep blocks apart.
     key = b""
+
+    @classmethod
+    def checked(cls, amplified: Sequence[int], echo: Echo | None = None) -> NoiseLevels:
+        """From the factors above 1, as a file gives them."""
+        require(
+            all(k % 2 and 1 < k < _MOST_FACTOR for k in amplified), "noise factors are even or out of range"
+        )
+        return cls((1, *amplified), echo)
 
 
 def noise_factors_of(calibration: Calibration) -> tuple[int, ...]:
     """Those at which a block's settings ran."""
-    levels = calibration.learned.get(Extrapolation.name)
-    return levels.factors if isinstance(levels, NoiseLevels) else (1,)
+    return next(
+        (each.factors for each in calibration.learned.values() if isinstance(each, NoiseLevels)), (1,)
+    )
 
 
 def richardson(factors: Sequence[int], noise: float = 0.0) -> Array:
@@ -100,19 +110,28 @@ class Extrapolation(Mitigation):
     name, code = "extrapolation", 6
     levels, runs_variants = ("full",), True
     # Folding amplifies neither misread bits, nor an over-rotation unless that is twirled.
-    requires, replaces = (Readout.name, Twirling.name), (Robust.name,)
+    requires = (Readout.name, Twirling.name)
+    replaces: ClassVar[tuple[str, ...]] = (Robust.name,)
 
     factors: tuple[int, ...] = _FACTORS[1][1]
     faults: float = 0.2
 
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
-        if (obstacle := state.variants.obstacle()) is not None:
-            return (
-                f'mitigation="extrapolation" has to undo and repeat every gate, and the circuit has '
-                f'{obstacle!r}, which cannot be undone. Prepare the state by gates, or use "auto".'
-            )
+        if (objection := self.objection_to_folding(state)) is not None:
+            return objection
+        if any(isinstance(method, Extrapolation) for method in earlier):
+            return 'Pass either "extrapolation" or "local-extrapolation", as each removes all of the noise.'
         return Extrapolation(
             next(factors for most, factors in _FACTORS if state.faults <= most), state.faults
+        )
+
+    def objection_to_folding(self, state: CompiledState) -> str | None:
+        """Why the circuit cannot be folded, with the way out, or None."""
+        if (obstacle := state.variants.obstacle()) is None:
+            return None
+        return (
+            f'mitigation="{self.name}" has to undo and repeat every gate, and the circuit has '
+            f'{obstacle!r}, which cannot be undone. Prepare the state by gates, or use "auto".'
         )
 
     @property
@@ -145,14 +164,13 @@ class Extrapolation(Mitigation):
 
     def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
         factors, variants = restored_variants(calibration, read, self.name, "factors")
-        require(len(factors) == 2 and factors[0] > 1, "there are not two amplified noise levels")
-        require(all(k % 2 and k < _MOST_FACTOR for k in factors), "noise factors are even or out of range")
-        levels = NoiseLevels((1, *factors), restored_echo(calibration, read))
+        require(len(factors) == 2, "there are not two amplified noise levels")
+        levels = NoiseLevels.checked(factors, restored_echo(calibration, read))
         return calibration.with_method(self.name, variants, levels)
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
         blocks: Sequence[NoiseLevels] = summed.learned[self.name]
-        factors, faults = blocks[0].factors, Faults.of(block.echo for block in blocks)
+        factors, faults = blocks[0].factors, Faults.of(block.echo for block in blocks if block.echo)
         sums = [summed.sums[STATE], *(summed.sums[variant_key(self.name, k)] for k in factors[1:])]
         levels = [estimates]
         for factor, amplified in zip(factors[1:], sums[1:], strict=True):
@@ -199,5 +217,5 @@ def _systematics(
         _OF_CURVATURE * highest * (plain - line),
         _OF_CORRECTION * middle * highest * (means[0] - fitted),
     )
-    lost = np.full(len(fitted), np.interp(faults.most, (_FADING_FAULTS, _FADED_FAULTS), (0, 0.5)))
+    lost = np.full(len(fitted), np.interp(faults.most, (FADING_FAULTS, _FADED_FAULTS), (0, 0.5)))
     return Systematics.of_shifts(lost, dict(enumerate(shifts)))

@@ -74,10 +74,14 @@ class NoiseProbe(Mitigation):
     # An over-rotation cancels in an echo, unless it is twirled.
     requires = (Twirling.name,)
 
-    noise_factor: int = 1
+    variant: Variant = field(default_factory=lambda: Variant(is_echo=True))
 
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation:
-        return NoiseProbe(_NOISE_FACTOR if state.program.cost <= _MOST_FOLDED_GATES else 1)
+        if state.is_wide:
+            # An echo would double the light cone, and with it the qubits that a simulator has to hold.
+            return NoiseProbe(Variant(is_mirror=True))
+        factor = _NOISE_FACTOR if state.program.cost <= _MOST_FOLDED_GATES else 1
+        return NoiseProbe(Variant(is_echo=True, noise_factor=factor))
 
     def most_shots(self, state_shots: int) -> int:
         return (_ECHO_SHOTS + _BASIS_SHOTS) * state_shots
@@ -86,8 +90,8 @@ class NoiseProbe(Mitigation):
         return False
 
     def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
-        [setting], echo = circuits, Variant(is_echo=True, noise_factor=self.noise_factor)
-        return [replace(setting, purpose=self.name, shots=_ECHO_SHOTS * setting.shots, variant=echo)]
+        [setting] = circuits
+        return [replace(setting, purpose=self.name, shots=_ECHO_SHOTS * setting.shots, variant=self.variant)]
 
     def circuits(self, circuits: Sequence[CircuitSet], system: System) -> list[CircuitSet]:
         bits = _patterns(system.encoding.num_qubits)

@@ -35,7 +35,8 @@ from ..variants import (
     variant_shots,
     weighted_sum,
 )
-from .extrapolation import Extrapolation, noise_factors_of
+from .extrapolation import Extrapolation, NoiseLevels, noise_factors_of
+from .local_extrapolation import LocalExtrapolation
 from .readout import Readout
 
 # As a check it has this part of the state's shots, and sees errors above some fifteen standard errors.
@@ -107,6 +108,10 @@ class Reference(Mitigation):
     shares: Mapping[int, float] = field(default_factory=lambda: {1: 1.0})
     corrects: bool = True
 
+    def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
+        # As a check it sees only errors far above those of a local fit, and it takes long to find.
+        return state.reference is not None or not any(isinstance(m, LocalExtrapolation) for m in earlier)
+
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
         if (references := _References(state)).find(False) is None:
             return (
@@ -163,9 +168,9 @@ class Reference(Mitigation):
         blocks: Sequence[_KnownValues] = summed.learned[self.name]
         require(len({block.corrects for block in blocks}) == 1, "the blocks of a round have other variants")
         sums = {**summed.sums, STATE: summed.sums[variant_key(self.name, 1)]}
-        for levels in summed.learned.get(Extrapolation.name, ())[:1]:
-            for factor in levels.factors[1:]:
-                sums[variant_key(Extrapolation.name, factor)] = sums[variant_key(self.name, factor)]
+        for owner, [levels, *_] in summed.learned.items():
+            for factor in levels.factors[1:] if isinstance(levels, NoiseLevels) else ():
+                sums[variant_key(owner, factor)] = sums[variant_key(self.name, factor)]
         seen = summed.earlier(replace(summed, sums=sums))
         known = summed.exact([block.state for block in blocks])
         errors = np.where(seen.counts > 0, seen.means - known, 0)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.arrays import Array, as_words, offsets_of, runs, scrambled, unpack
+from ..._base.arrays import Array, offsets_of, runs, scrambled, unpack
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet, count_two_qubit_gates
 from ...circuits.gates import CX, CZ, FSWAP, RXX, RZ, SDG, H, S, SettingCircuits, X
@@ -18,9 +18,10 @@ from ...circuits.programs import Task
 from ...data.plan import Plan
 from ...data.settings import Matchings, OrbitalRotations, PauliBases
 from ...estimation.products import ProductEstimates
-from ..calibration import ArrayReader, Calibration, Measured, as_bytes, require
+from ..calibration import ArrayReader, Calibration
 from ..corrections import LEAST_SIGNAL, divided
 from ..method import ExecutedPlan, Mitigation, PlanOutline, Summed
+from ..mirrors import PREPARED, kept_mirrors, measured_mirrors, restored_mirrors
 from ..residuals import Residuals
 from ..sums import Sums
 from .readout import Readout, warn_of_lost_signal
@@ -96,47 +97,23 @@ class Robust(Mitigation):
                         shots=shots[chosen],
                         plan=part.plan,
                         settings=part.settings[chosen],
-                        notes={"prepared": prepared},
+                        notes={PREPARED: prepared},
                     )
                 )
         return added
 
     def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
-        measured, width = plan.measured, plan.measured.qubits.shape[1]
-        shots, qubits = np.zeros(len(measured.shots), dtype=np.int64), measured.qubits.copy()
-        prepared, bits = np.zeros((len(shots), measured.bits.shape[1]), dtype=np.int64), [measured.bits[:0]]
-        for ran in plan.executed:
-            if (ran.circuits.purpose, ran.circuits.plan) == (self.name, plan.index):
-                at = ran.circuits.settings
-                shots[at], qubits[at], prepared[at] = (
-                    ran.circuits.shots,
-                    ran.qubits,
-                    ran.circuits.notes["prepared"],
-                )
-                bits.append(as_words(ran.bits))
-        mirror = Measured(shots, np.concatenate(bits)[plan.order.rows_for(shots)], qubits, prepared)
+        mirror = measured_mirrors(plan, self.name)
+        assert mirror.prepared is not None
         if len(mirror.bits):
-            flipped = unpack(mirror.bits ^ np.repeat(prepared, shots, axis=0), width)
+            wrong = mirror.bits ^ np.repeat(mirror.prepared, mirror.shots, axis=0)
+            flipped = unpack(wrong, mirror.qubits.shape[1])
             lost = flipped.mean(axis=0) > _MOST_FLIPPED + _WARNING_MARGIN / np.sqrt(len(flipped))
-            warn_of_lost_signal("The measurement", qubits[shots.argmax()][lost])
-        return {
-            "mirror_shots": shots,
-            "mirror_bits": as_bytes(mirror.bits, width),
-            "mirror_qubits": qubits.astype(np.int16),
-            "mirror_prepared": as_bytes(prepared, width),
-        }
+            warn_of_lost_signal("The measurement", mirror.qubits[mirror.shots.argmax()][lost])
+        return kept_mirrors(mirror, "mirror")
 
     def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
-        count, width = calibration.measured.qubits.shape
-        shots = read("mirror_shots", (count,), 2**40)
-        mirror = Measured(
-            shots,
-            read.words("mirror_bits", (int(shots.sum()),), width),
-            read("mirror_qubits", (count, width)),
-            read.words("mirror_prepared", (count,), width),
-        )
-        require(np.isin(mirror.qubits, calibration.qubits).all(), "a measured qubit was not calibrated")
-        return calibration.with_method(self.name, {self.name: mirror})
+        return calibration.with_method(self.name, {self.name: restored_mirrors(calibration, read, "mirror")})
 
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
         return _undamped(

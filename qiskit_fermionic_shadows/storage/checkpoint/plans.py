@@ -74,6 +74,7 @@ def _variant_fields(variant: Variant, table: ArrayTable) -> dict[str, object]:
         "noise_factor": variant.noise_factor,
         "merged": variant.is_merged,
         "echo": variant.is_echo,
+        "mirror": variant.is_mirror,
         "values": None if variant.values is None else table.add(variant.values, np.float64),
         "angles": None if variant.angles is None else table.add(variant.angles, np.float64),
     }
@@ -89,6 +90,7 @@ def _read_variant(fields: Fields) -> Variant:
         noise_factor=factor,
         is_merged=fields.value("merged", bool),
         is_echo=fields.value("echo", bool),
+        is_mirror=fields.has("mirror") and fields.value("mirror", bool),
         values=values,
         angles=angles,
     )

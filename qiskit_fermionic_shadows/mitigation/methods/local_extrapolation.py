@@ -1,0 +1,202 @@
+"""``"local-extrapolation"``: two noise levels, and for each term a damping that is measured where it acts.
+
+It needs no shot that is free of faults, so its cost depends on a circuit's depth and not on its width. Beside
+each setting runs a *mirror*: the setting undone, the ansatz with each run of its gates undone at once, and
+the setting. That state is an eigenstate of all that the setting reads, and nothing spreads in it. So each
+term is damped by twice the faults on its own qubits, whether or not the user's state gives it a signal.
+``local_fit.py`` has the fit.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..._base.arrays import Array
+from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.variants.steps import is_pulse, steps_of
+from ...estimation.products import ProductEstimates
+from ..calibration import ArrayReader, Calibration, require
+from ..compiled_state import CompiledState
+from ..corrections import LEAST_SIGNAL
+from ..local_fit import LocalFit, expected_bias, level_weights, lost_signal, most_rate
+from ..method import ExecutedPlan, Mitigation, Summed
+from ..mirrors import PREPARED, kept_mirrors, measured_mirrors, restored_mirrors
+from ..residuals import Residuals
+from ..sums import Sums
+from ..variants import kept_variants, repeated, restored_variants, variant_key, variant_shots, weighted_sum
+from .extrapolation import FADING_FAULTS, Extrapolation, NoiseLevels
+from .parity import Parity
+from .particle_number import ParticleNumber
+from .robust import Robust
+
+# The noise factors to choose from. The higher takes fewer shots on a shallow circuit, and leaves more bias.
+_LOW_FACTOR, _HIGH_FACTOR = 3, 5
+# The higher is taken if its bias is expected to be within this part of the tolerance,
+_HIGH_BIAS = 0.25
+# and if the device may be this many times worse than it reports before a term outruns the fit.
+_HIGH_MARGIN = 2.5
+# The fit is accurate enough if its bias is expected to be within this part of the tolerance.
+_ACCURATE = 0.5
+# A term's rate for each two-qubit gate on its qubits, in units of the reported error. It is 1.5 from that
+# gate and the one-qubit gates beside it, and whole layers err about 1.5 times as much as single gates.
+_RATE_PER_ERROR = 2.2
+# A matching's gates meet a pair of Majoranas about this many times for each mode.
+_SETTING_GATES = 1
+# The mirrors' shots, as a part of the state's. Rates enter only in second order, so few do.
+_MIRROR_SHARE = 0.05
+# A term's damping is drawn towards that of its degree, as if by this many shots.
+_SHARED_SHOTS = 30
+# The name of the mirrors' sums, and the start of their arrays' names.
+_MIRRORS = "local_mirror"
+
+
+@dataclass(frozen=True, eq=False)
+class LocalExtrapolation(Extrapolation):
+    """Folds as `Extrapolation` does, and fits each term by itself.
+
+    Attributes:
+        rate: The rate that the most damped observable is expected to have, by which it splits the shots.
+        typical_rate: That of the median observable.
+    """
+
+    name, code = "local-extrapolation", 10
+    # With a fault in most shots, a check discards them for faults that reach no given term.
+    replaces = (Parity.name, ParticleNumber.name, Robust.name, Extrapolation.name)
+
+    factors: tuple[int, ...] = (1, _LOW_FACTOR)
+    rate: float = 0.0
+    typical_rate: float = 0.0
+
+    def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
+        if not state.is_wide or any(not method.residuals(Residuals()).ansatz for method in earlier):
+            return False
+        return state.faults > FADING_FAULTS or is_accurate(state)
+
+    def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
+        if (objection := self.objection_to_folding(state)) is not None:
+            return objection
+        rates = expected_rates(state)
+        rate = float(rates.max())
+        is_shallow = _HIGH_MARGIN * rate <= most_rate(_HIGH_FACTOR)
+        is_high = is_shallow and expected_bias(_HIGH_FACTOR, rate) <= _HIGH_BIAS * state.tolerance
+        factors = (1, _HIGH_FACTOR if is_high else _LOW_FACTOR)
+        return LocalExtrapolation(factors, state.faults, rate, float(np.median(rates)))
+
+    @property
+    def _weights(self) -> Array:
+        return np.abs(level_weights(self.factors[1], min(self.rate, most_rate(self.factors[1]))))
+
+    @property
+    def shares(self) -> Array:
+        return np.asarray(self._weights / self._weights[0])
+
+    @property
+    def overhead(self) -> float:
+        """How many times the raw shots it is expected to take, without the calibration."""
+        return float(self._weights.sum() ** 2)
+
+    def residuals(self, earlier: Residuals) -> Residuals:
+        return replace(
+            earlier,
+            ansatz=0.0,
+            inflation=earlier.inflation * self.overhead / float(self.shares.sum()),
+            stretch=earlier.stretch * float(np.average(self.factors, weights=self.shares)),
+            bias=expected_bias(self.factors[1], self.rate),
+            lost=float(lost_signal(self.factors[1], self.typical_rate)),
+            reach=0.0,
+        )
+
+    def most_shots(self, state_shots: int) -> int:
+        return variant_shots(self.shares[1], state_shots) + variant_shots(_MIRROR_SHARE, state_shots)
+
+    def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
+        added = repeated(
+            circuits, self.name, self.shares[1], is_random=is_random, noise_factor=self.factors[1]
+        )
+        # Each mirror begins with its own setting, and so is a circuit apart.
+        for part in repeated(circuits, self.name, _MIRROR_SHARE, is_random=is_random, is_mirror=True):
+            zeros = {PREPARED: np.zeros_like(part.measurements.masks[:1, 0])}
+            added += [
+                replace(
+                    part,
+                    measurements=part.measurements.single(m),
+                    shots=part.shots[[m]],
+                    settings=part.settings[[m]],
+                    notes=zeros,
+                )
+                for m in np.flatnonzero(part.shots).tolist()
+            ]
+        return added
+
+    def keep(self, plan: ExecutedPlan) -> dict[str, Array]:
+        mirrors = kept_mirrors(measured_mirrors(plan, self.name), _MIRRORS)
+        return kept_variants(plan, self.name, "factors") | mirrors
+
+    def restore(self, calibration: Calibration, read: ArrayReader) -> Calibration:
+        factors, variants = restored_variants(calibration, read, self.name, "factors")
+        require(len(factors) == 1, "there is not one amplified noise level")
+        variants[_MIRRORS] = restored_mirrors(calibration, read, _MIRRORS)
+        return calibration.with_method(self.name, variants, NoiseLevels.checked(factors))
+
+    def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
+        factor = summed.learned[self.name][0].factors[1]
+        sums = {**summed.sums, STATE: summed.sums[variant_key(self.name, factor)]}
+        levels = [estimates, summed.earlier(replace(summed, sums=sums, noise_factor=factor))]
+        rates, doubts, pulls = _mirrored_rates(summed.sums[_MIRRORS], summed.degrees)
+        means, ceilings = np.array([[level.means, level.ceilings] for level in levels]).swapaxes(0, 1)
+        fit = LocalFit.of(factor, means, ceilings, rates, doubts, summed.read_at)
+        fitted = weighted_sum(levels, fit.slopes[:2])
+        fitted.deviations[:, : pulls.shape[1]] += fit.slopes[2][:, None] * pulls
+        return replace(fitted, means=fit.values, systematics=fit.systematics)
+
+
+def is_accurate(state: CompiledState) -> bool:
+    """Whether a circuit is wide, and the fit is expected to leave it a bias well within the tolerance."""
+    if not state.is_wide:
+        return False
+    return expected_bias(_LOW_FACTOR, float(expected_rates(state).max())) <= _ACCURATE * state.tolerance
+
+
+def expected_rates(state: CompiledState) -> Array:
+    """For each observable, and for an RDM, the rate that the reported errors give its terms."""
+    target, width = state.target, len(state.program.qubits)
+    place = {qubit: j for j, qubit in enumerate(state.program.qubits)}
+    counts = Counter(
+        frozenset(place[q] for q in qubits if q in place)
+        for gate, qubits in steps_of(state.program.circuit)
+        if len(qubits) > 1 and is_pulse(gate)
+    )
+    touched, repeats = np.zeros((width, len(counts)), dtype=np.float32), np.array([*counts.values()], float)
+    for column, qubits in enumerate(counts):
+        touched[list(qubits), column] = 1
+    gates = [np.zeros(0)]
+    if terms := target.observables:
+        x, z, _ = target.system.encoding.to_paulis(terms.products)
+        met = (csr_array((x | z)[:, :width], dtype=np.float32) @ touched > 0) @ repeats
+        squares = abs(terms.coefficients).power(2)
+        norms = squares.sum(axis=1)
+        gates.append(np.sqrt((squares @ met**2)[norms > 0] / norms[norms > 0]))
+    if target.order or not terms:
+        # Elements of near modes are those that have a signal.
+        each = 2 * np.mean(touched @ repeats) + _SETTING_GATES * width
+        gates.append(np.array([(target.order or 1) * each]))
+    error = state.gate_error + state.program.wait_error / max(state.program.cost, width)
+    return np.asarray(_RATE_PER_ERROR * error * np.concatenate(gates))
+
+
+def _mirrored_rates(mirrors: Sums, degrees: Array) -> tuple[Array, Array, Array]:
+    """Each term's rate in the mirrors, the variance of that, and each batch's pull on it."""
+    losses, hits = mirrors.tables[0, :, :-1], mirrors.tables[2, :, :-1]
+    loss, count = losses.sum(axis=0), hits.sum(axis=0)
+    # A degree that no mirror has read counts as lost.
+    shared = ((np.bincount(degrees, loss) + 1e-9) / (np.bincount(degrees, count) + 1e-9))[degrees]
+    total = count + _SHARED_SHOTS
+    lost = (loss + _SHARED_SHOTS * shared) / total
+    kept = np.clip(1 - lost, LEAST_SIGNAL, None)
+    pulls = ((losses - lost * hits) / (2 * kept * total)).T.astype(np.float32)
+    return -np.log(kept) / 2, np.maximum(1 - kept**2, 0) / (4 * kept**2 * total), pulls

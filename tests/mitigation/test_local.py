@@ -1,0 +1,158 @@
+"""``"local-extrapolation"``: each term pays for, and reports, only the faults that reach it."""
+
+import warnings
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import XXPlusYYGate
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.transpiler import CouplingMap, InstructionProperties
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
+
+from qiskit_fermionic_shadows import AccuracyWarning, FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows.mitigation.local_fit import LocalFit
+from tests.oracles import exact_rdm
+from tests.samplers import ForbiddenSampler
+
+LOCAL = "local-extrapolation"
+
+
+def device(error, bad_pair=None):
+    """Errors that are mostly of Z type, on every pair or on one alone, and lopsided readout."""
+    model = NoiseModel(basis_gates=["cz", "rz", "sx", "x"])
+    odds = {a + b: (3 if a == "Z" else 1) * (3 if b == "Z" else 1) for a in "IXYZ" for b in "IXYZ"}
+    noise = pauli_error([(label, error * odds[label] / 35) for label in list(odds)[1:]] + [("II", 1 - error)])
+    if bad_pair is None:
+        model.add_all_qubit_quantum_error(noise, "cz")
+    for pair in () if bad_pair is None else (bad_pair, bad_pair[::-1]):
+        model.add_quantum_error(noise, "cz", pair)
+    model.add_all_qubit_readout_error(ReadoutError([[0.99, 0.01], [0.03, 0.97]]))
+    return AerSimulator(noise_model=model)
+
+
+def quench(sites, steps):
+    circuit = QuantumCircuit(sites)
+    circuit.x(range(0, sites, 2))
+    for p in [*range(0, sites - 1, 2), *range(1, sites - 1, 2)] * steps:
+        circuit.append(XXPlusYYGate(-0.5, 0.2), [p, p + 1])
+        circuit.cp(-0.5, p, p + 1)
+    return circuit
+
+
+def local_terms(sites):
+    labels = [(label, range(p, p + len(label))) for label in ("Z", "ZZ", "XY") for p in range(sites)]
+    return [SparsePauliOp.from_sparse_list([(*term, 1)], sites) for term in labels if term[1].stop <= sites]
+
+
+def exact(circuit, observables):
+    return np.array([Statevector(circuit).expectation_value(each).real for each in observables])
+
+
+def fit(means, mirrored, factor=3):
+    none = np.zeros(len(mirrored))
+    return LocalFit.of(factor, np.array(means), np.array([none, none]), np.array(mirrored), none, 0.0)
+
+
+@pytest.mark.parametrize("factor", [3, 5])
+def test_the_systematic_error_of_the_fit_covers_paths_of_unlike_rates_and_is_not_far_too_large(factor):
+    rng = np.random.default_rng(0)
+    mirrored = rng.uniform(0.02, 0.25, 2000)
+    sizes, rates = rng.normal(0, 0.2, (4, 2000)), mirrored * rng.lognormal(0, 0.25, (4, 2000))
+    means = [np.sum(sizes * np.exp(-k * rates), axis=0) for k in (1, factor)]
+    fitted = fit(means, mirrored, factor)
+    errors, reported = fitted.values - sizes.sum(axis=0), fitted.systematics.errors
+    assert errors.std() < (means[0] - sizes.sum(axis=0)).std() / 10
+    assert np.mean(abs(errors) < 2 * reported) > 0.8
+    assert np.linalg.norm(reported) < 3 * np.linalg.norm(errors)
+
+
+def test_the_errors_of_the_fit_follow_its_derivatives():
+    point = np.array([[0.8, 0.1, -0.02, -0.4, 0.05], [0.5, 0.09, 0.01, -0.1, 0.0], [0.1, 0.2, 0.3, 0.4, 1.5]])
+    for nudge, slopes in zip(1e-6 * np.eye(3)[..., None], fit(point[:2], point[2]).slopes, strict=True):
+        above, below = (fit(moved[:2], moved[2]).values for moved in (point + nudge, point - nudge))
+        np.testing.assert_allclose(slopes, (above - below) / 2e-6, atol=1e-6)
+
+
+def test_it_removes_the_bias_and_its_errors_hold_with_no_symmetry():
+    circuit, observables = quench(5, 3), local_terms(5)
+    circuit.rx(0.7, [1, 2])
+    estimator = FermionicShadowEstimator(device(0.008), mitigation=LOCAL, seed=1)
+    data = estimator.run([(circuit, observables)], precision=0.005).result()[0].data
+    errors, raw = data.evs - exact(circuit, observables), data.raw_evs - exact(circuit, observables)
+    assert np.linalg.norm(errors) < np.linalg.norm(raw) / 6
+    assert np.all(abs(errors) < 4 * np.hypot(data.stds, data.systematic_errors))
+    assert data.stds.max() <= 0.005
+    assert 0 < data.systematic_errors.max() < 0.01
+
+
+def test_a_term_whose_signal_is_gone_says_so_and_spoils_no_other():
+    circuit = QuantumCircuit(4)
+    for _ in range(30):
+        for pair in ((0, 1), (2, 3)):
+            circuit.append(XXPlusYYGate(0.3), pair)
+        circuit.barrier()
+    observables = [SparsePauliOp("IIIZ"), SparsePauliOp("ZIII")]
+    estimator = FermionicShadowEstimator(device(0.1, bad_pair=(0, 1)), mitigation=LOCAL, seed=1)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        shadow = estimator.collect(circuit, observables=observables, shots=40_000)
+    lost, kept = map(shadow.expectation, observables)
+    assert lost.value < 0.5
+    assert lost.systematic_error > 0.25
+    assert abs(kept.value - 1) < 4 * kept.std
+    assert kept.systematic_error < 0.002
+
+
+@pytest.mark.parametrize("methods", [[LOCAL], [LOCAL, "reference"]])
+def test_a_whole_rdm_is_corrected_saved_and_shows_its_fit(methods, tmp_path):
+    circuit = quench(3, 3)
+    estimator = FermionicShadowEstimator(device(0.01), mitigation=methods, seed=1)
+    shadow = estimator.collect(circuit, order=1, shots=200_000)
+    rdm, wanted = shadow.rdm(1), exact_rdm(Statevector(circuit).data, 1)
+    assert np.all(abs(rdm.value - wanted) < 4 * np.hypot(rdm.std, rdm.systematic_error))
+    assert np.linalg.norm(rdm.value - wanted) < np.linalg.norm(shadow.unmitigated().rdm(1).value - wanted) / 3
+    shadow.save(tmp_path / "shadow")
+    points = FermionicShadow.load(tmp_path / "shadow").extrapolation("IZI")
+    assert list(points) == [0, 1, 3]
+    assert points[0] == shadow.expectation("IZI")
+
+
+def test_it_works_on_random_settings_and_after_post_selection():
+    circuit = quench(2, 4)
+    estimator = FermionicShadowEstimator(device(0.02), mitigation=[LOCAL, "parity"], scheme="fgu", seed=1)
+    rdm = estimator.collect(circuit, order=1, shots=10_000).rdm(1)
+    errors = abs(rdm.value - exact_rdm(Statevector(circuit).data, 1))
+    assert np.all(errors < 4 * np.hypot(rdm.std, rdm.systematic_error))
+    assert rdm.std.max() < 0.05
+
+
+def wide_estimator(**options):
+    backend = GenericBackendV2(60, ["cz", "rz", "sx", "x"], coupling_map=CouplingMap.from_line(60), seed=1)
+    for pair in backend.target["cz"]:
+        backend.target.update_instruction_properties("cz", pair, InstructionProperties(7e-8, 0.003))
+    return FermionicShadowEstimator(backend, sampler=ForbiddenSampler(), **options)
+
+
+def test_by_default_the_cost_does_not_grow_with_the_width():
+    narrow, wide = (
+        wide_estimator().predict_cost([(quench(n, 2), local_terms(n))], precision=0.01) for n in (24, 60)
+    )
+    assert wide.shots < 1.2 * narrow.shots < 300_000
+
+
+def test_a_step_that_is_too_deep_is_named_before_any_shot_and_takes_few():
+    pubs = [(quench(14, steps), local_terms(14)[:14] * 3) for steps in (2, 25)]
+    estimator = wide_estimator(mitigation=LOCAL)
+    shallow, both = (estimator.predict_cost(some, precision=0.01).shots for some in (pubs[:1], pubs))
+    assert both < 2 * shallow
+    with warnings.catch_warnings(action="error"), pytest.raises(AccuracyWarning, match=r"states \[1\]"):
+        estimator.run(pubs, precision=0.01).result()
+
+
+def test_two_extrapolations_are_refused():
+    with pytest.raises(ValueError, match="Pass either"):
+        FermionicShadowEstimator(device(0.01), mitigation=[LOCAL, "extrapolation"]).collect(
+            quench(2, 1), shots=9999
+        )
