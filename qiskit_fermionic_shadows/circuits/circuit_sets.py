@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
@@ -65,6 +65,7 @@ class CircuitSet:
         plan: Which of the round's plans they serve.
         settings: For each circuit, the place of its setting in that plan. Empty if they serve all alike.
         qubits: The device's qubits to run on, or None for those on which the ansatz ends.
+        noise_factor: How many times each of their pulses runs, if they follow no variant. It is odd.
         notes: What their method has to remember of them.
         variant: What they follow. None is the ansatz for the state's circuits, and 0…0 for any others.
     """
@@ -75,6 +76,7 @@ class CircuitSet:
     plan: int = 0
     settings: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     qubits: tuple[int, ...] | None = None
+    noise_factor: int = 1
     notes: Mapping[str, Array] = field(default_factory=dict)
     variant: Variant | None = None
 
@@ -84,12 +86,13 @@ class Executed:
     """A set of circuits that has run.
 
     ``bits`` has a row of packed bytes for each shot, circuit after circuit, as the device measured them. Bit
-    j of circuit m came from the device's qubit ``qubits[m, j]``.
+    j of circuit m came from the device's qubit ``qubits[m, j]``. ``draws`` are those of the `Outcome`.
     """
 
     circuits: CircuitSet
     bits: Array
     qubits: Array
+    draws: Array | None = None
 
 
 def count_two_qubit_gates(measurements: SettingCircuits) -> Array:
@@ -144,6 +147,14 @@ class PlanOrder:
     def rows(self) -> Array:
         """Where each of the plan's shots is among those of the circuits."""
         return self.rows_for(self._plan.shots)
+
+    def draws_for(self, sets: Sequence[Executed], shots: Array) -> Array | None:
+        """The draws among each setting's ``shots``, which these sets ran; or None if each shot is its own."""
+        ran = np.concatenate([part.circuits.shots for part in sets])
+        draws = np.concatenate([part.circuits.shots if part.draws is None else part.draws for part in sets])
+        if np.array_equal(draws, ran):
+            return None
+        return np.asarray(-(-draws[self.circuits] * shots // np.maximum(ran[self.circuits], 1)))
 
     def rows_for(self, shots: Array) -> Array:
         """The same, if the plan's settings had these shots."""

@@ -69,7 +69,7 @@ class RunningRound:
             bits = decode(as_words(outcome.bits), offsets_of(circuits.shots), masks, flips)
             self._decoded.append((circuits.plan, circuits.settings, circuits.shots, bits))
         if self.round.mitigation:
-            self._executed.append(Executed(circuits, outcome.bits, outcome.qubits))
+            self._executed.append(Executed(circuits, outcome.bits, outcome.qubits, outcome.draws))
 
     def _by_plan(self) -> Iterator[tuple[int, Array, Array, Array]]:
         for index in range(len(self.round.plans)):

@@ -5,6 +5,7 @@ The names and shapes of the arrays are part of the file format; docs/file-format
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -13,6 +14,7 @@ import numpy as np
 
 from .._base.arrays import Array, as_words, offsets_of, pack, runs
 from ..data.plan import Samples
+from .readout_errors import ReadoutErrors
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class Calibration:
         gates: The number of two-qubit gates of each setting.
         checks: The conditions that a shot has to pass.
         qubits: The device's qubits whose readout was calibrated, in increasing order.
-        counts: ``counts[i, a, b]`` is how often ``qubits[i]`` was prepared as a and read as b.
+        errors: Their readout errors.
         variants: Shots of other circuits with the same settings, by their label. They are summed alike.
         learned: Whatever else the methods need for their corrections, by their name.
     """
@@ -87,7 +89,7 @@ class Calibration:
     gates: Array
     checks: Checks
     qubits: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-    counts: Array = field(default_factory=lambda: np.zeros((0, 2, 2), dtype=np.int64))
+    errors: ReadoutErrors = field(default_factory=ReadoutErrors)
     variants: Mapping[str, Measured] = field(default_factory=dict)
     learned: Mapping[str, Learned] = field(default_factory=dict)
 
@@ -95,6 +97,11 @@ class Calibration:
     def design(self) -> tuple[bytes, ...]:
         """Equal for blocks of the same methods whose shots can be summed together."""
         return (*(label.encode() for label in self.variants), *(entry.key for entry in self.learned.values()))
+
+    @property
+    def key(self) -> bytes:
+        """Equal for blocks that share their readout calibration."""
+        return hashlib.sha256(self.qubits.tobytes() + self.errors.counts.tobytes()).digest()
 
     def with_method(
         self, name: str, variants: Mapping[str, Measured], learned: Learned | None = None
@@ -121,6 +128,7 @@ class Calibration:
             "check_targets": self.checks.targets.astype(np.int16),
             "check_masks": as_bytes(self.checks.masks, self.width),
             "check_flips": self.checks.flips.astype(np.uint8),
+            **({} if self.measured.draws is None else {"draws": self.measured.draws.astype(np.int64)}),
         }
 
     @classmethod
@@ -131,8 +139,9 @@ class Calibration:
         width = qubits.shape[1]
         flips = read("flips", (count, None), 2).astype(np.uint8)
         require((flips.shape[1] + 7) // 8 == block.bits.shape[1], "'flips' does not have a bit for each mode")
+        bits, draws = read.words("bits", (block.total_shots,), width), read.optional("draws", (count,))
         return cls(
-            measured=Measured(block.shots, read.words("bits", (block.total_shots,), width), qubits),
+            measured=Measured(block.shots, bits, qubits, draws=draws),
             masks=read.words("masks", flips.shape, width),
             flips=flips,
             gates=read("gates", (count,)),
@@ -180,6 +189,10 @@ class ArrayReader:
             array.size == 0 or 0 <= int(array.min()) <= int(array.max()) < below, f"{name!r} is out of range"
         )
         return array if below == 256 else array.astype(np.int64, order="C")
+
+    def optional(self, name: str, shape: tuple[int | None, ...]) -> Array | None:
+        """Counts that a block need not have."""
+        return self(name, shape, 2**40) if name in self.arrays else None
 
     def words(self, name: str, shape: tuple[int, ...], width: int) -> Array:
         """Rows of ``width`` packed bits."""

@@ -17,7 +17,6 @@ from ..circuits.circuit_sets import CircuitSet, Variant, count_two_qubit_gates
 from ..statistics.allowances import error_of_rate
 from .calibration import ArrayReader, Calibration, require
 from .method import ExecutedPlan
-from .sums import readout_errors
 
 # The echo's shots, as a part of the state's. It measures one number, so it needs few.
 _SHARE = 0.01
@@ -69,11 +68,11 @@ def restored_echo(calibration: Calibration, read: ArrayReader) -> Echo:
     width, shots = calibration.width, len(read("echo_bits", (None, None), 256))
     words, qubits = read.words("echo_bits", (shots,), width), read("echo_qubits", (width,))
     require(shots and np.isin(qubits, calibration.qubits).all(), "the echo is empty, or was not calibrated")
-    zero, one = readout_errors(calibration.counts)[0][np.searchsorted(calibration.qubits, qubits)].T
+    zero, one = calibration.errors.rates[np.searchsorted(calibration.qubits, qubits)].T
     were_zero = (1 - one - unpack(words, width)) / (1 - zero - one)
     size = min(width, _WINDOW)
     back = min(were_zero[:, q : q + size].prod(axis=1).mean() for q in range(width - size + 1))
-    key = hashlib.sha256(words.tobytes() + calibration.counts.tobytes()).digest()
+    key = hashlib.sha256(words.tobytes() + calibration.errors.counts.tobytes()).digest()
     return Echo(key, shots, float((back - 0.5**size) / (1 - 0.5**size)))
 
 

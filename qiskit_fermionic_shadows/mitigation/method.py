@@ -119,6 +119,10 @@ class Mitigation:
         """Itself, sized for a compiled circuit and the methods before it; or why it cannot serve there."""
         return self
 
+    def beside(self, methods: Sequence[Mitigation], state: CompiledState) -> Mitigation:
+        """Itself, once all the methods that serve a compiled circuit are known."""
+        return self
+
     def objection_to_plan(self, outline: PlanOutline, system: System) -> str | None:
         """Why it cannot correct the samples of this plan, with the way out, or None."""
         return None

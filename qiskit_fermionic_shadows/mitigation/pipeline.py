@@ -65,6 +65,7 @@ class Methods:
                 members.append(sized)
             elif self.are_named:
                 raise ValueError(sized)
+        members = [method.beside(members, state) for method in members]
         replaced = {name for method in members for name in method.replaces if not self.are_named}
         return replace(self, members=tuple(method for method in members if method.name not in replaced))
 
@@ -163,6 +164,7 @@ class Methods:
         else:
             values = state.values if circuits.purpose == STATE else None
             task = Task(state.program, values, circuits.measurements, circuits.shots, circuits.qubits)
+            task = replace(task, noise_factor=circuits.noise_factor)
         return reduce(lambda earlier, method: method.adapted(earlier), self.members, task)
 
     def calibrated(
@@ -191,7 +193,10 @@ class Methods:
             np.concatenate(p)[order.circuits] for p in zip(*by_circuit, strict=True)
         )
         measured = Measured(
-            block.shots, as_words(np.concatenate([part.bits for part in of_plan]))[order.rows], qubits
+            block.shots,
+            as_words(np.concatenate([part.bits for part in of_plan]))[order.rows],
+            qubits,
+            draws=order.draws_for(of_plan, block.shots),
         )
         verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
         checks = find_checks(

@@ -1,6 +1,5 @@
 """Sums of readings that are corrected for readout and post-selected, in batches as in a `Tally`.
 
-
 Inverting qubit q's assignment matrix gives a shot the quasi-probability w_q that the qubit was really 1. A
 setting's checks are a projector Π(y) = Σ_k c_k Π_q φ_kq^(y_q) on the true bits y, so the corrected mean of Π
 times the parity of the qubits in S is Σ_k c_k Π_q (1 − w_q ± φ_kq w_q), with the minus for q in S.
@@ -8,7 +7,6 @@ times the parity of the qubits in S is Σ_k c_k Π_q (1 − w_q ± φ_kq w_q), w
 
 from __future__ import annotations
 
-import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -23,16 +21,20 @@ from ..circuits.circuit_sets import STATE
 from ..data.incidence import Incidence
 from ..data.plan import Samples
 from ..estimation.tally import assign_batches, num_batches
-from ..statistics.allowances import error_of_rate
 from .calibration import Calibration, Measured
+from .local_sums import local_sums
+from .pieces import cut, draws_differ
+from .readout_errors import BitErrors, ReadoutErrors
 
 #: A block, its calibration, and what its settings measure, for one run of settings after another.
 Source: TypeAlias = tuple[Samples, Calibration, Iterable[Incidence]]
 
-#: A qubit whose two readout errors add up to more than this says little, and is corrected no further.
-MOST_MISREAD = 0.9
 # Outcomes are corrected in runs whose tables have about this many entries, and so stay in the cache.
 _ENTRIES = 2**16
+# Up to this many qubits, so many outcomes are equal that it pays to read each once, even with no check.
+_WIDEST_TABLE = 14
+# Undoing the flips of pairs multiplies a setting's outcomes, to about this many at most.
+_MOST_FLIPPED = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,22 +62,13 @@ class Sums:
         return np.concatenate([none, *(self.slopes[key][table] for key in sorted(self.slopes))], axis=1)
 
 
-def readout_errors(counts: Array) -> tuple[Array, Array]:
-    """The chance that each qubit is misread when it is 0 and when it is 1, and their standard errors."""
-    shots, wrong = counts.sum(axis=2), counts[:, [0, 1], [1, 0]]
-    rates = wrong / shots
-    rates *= MOST_MISREAD / np.maximum(rates.sum(axis=1, keepdims=True), MOST_MISREAD)
-    return np.ascontiguousarray(rates), error_of_rate(wrong, shots)
-
-
 def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[str, Sums]:
     """The sums of the state's shots, under `STATE`, and of each variant. All blocks have the same ones."""
     batches, draws = num_batches(num_terms), Counter[str]()
     parts: dict[str, tuple[Array, Array, dict[bytes, Array]]] = {}
     for block, calibration, incidences in sources:
-        errors, stds = readout_errors(calibration.counts)
         # The blocks of one round share a calibration, and so its noise.
-        key = hashlib.sha256(calibration.qubits.tobytes() + calibration.counts.tobytes()).digest()
+        errors, key = calibration.errors, calibration.key
         kinds = {STATE: calibration.measured, **calibration.variants}
         parts = parts or {
             name: (np.zeros((3, batches, num_terms + 1)), np.zeros((2, num_terms + 1)), {}) for name in kinds
@@ -90,10 +83,10 @@ def add_up(sources: Iterable[Source], num_terms: int, is_random: bool) -> dict[s
         for incidence in incidences:
             for (name, measured), kind_cuts, kind_slopes in zip(kinds.items(), cuts, slopes, strict=True):
                 outputs = _Outputs(*parts[name][:2], kind_slopes)
-                _add_readings(incidence, start, calibration, measured, errors, (first, kind_cuts), outputs)
+                _add_readings(incidence, start, calibration, measured, (first, kind_cuts), outputs)
             start += len(incidence)
         for (_, _, known), kind_slopes in zip(parts.values(), slopes, strict=True):
-            known[key] = known.get(key, 0) + (kind_slopes * stds.ravel()).astype(np.float32)
+            known[key] = known.get(key, 0) + errors.changes(kind_slopes)
         draws.update({name: int(np.count_nonzero(kind.shots)) for name, kind in kinds.items()})
     return {name: Sums(*arrays, max(draws[name], 1)) for name, arrays in parts.items()}
 
@@ -104,8 +97,7 @@ class _Outputs(NamedTuple):
     Attributes:
         tables: At ``[:, batch, term]``, the readings, the shots' weights, and the shots.
         totals: At ``[:, term]``, the squared readings, and the shots times their gates.
-        slopes: At ``[:, term, 2 i + a]``, the derivatives of the first two tables by the chance that the i-th
-            calibrated qubit is misread when it is a.
+        slopes: At ``[:, term]``, the derivatives of the first two tables by the rates of `ReadoutErrors`.
     """
 
     tables: Array
@@ -151,7 +143,6 @@ def _add_readings(
     start: int,
     calibration: Calibration,
     measured: Measured,
-    errors: Array,
     layout: tuple[Array, Array],
     outputs: _Outputs,
 ) -> None:
@@ -165,20 +156,24 @@ def _add_readings(
         start: The first of these settings in the block.
         calibration: That of the block.
         measured: The state's shots, or those of a variant.
-        errors: The chance that each calibrated qubit is misread as 0 and as 1. With none, no correction.
         layout: Each of the block's settings' first batch, and the number of pieces that its shots are cut in.
         outputs: What is added to.
     """
     (first, pieces), offsets = layout, offsets_of(measured.shots)
-    num_batches = outputs.tables.shape[1]
+    num_batches, draws = outputs.tables.shape[1], measured.shots if measured.draws is None else measured.draws
     for setting, copies in _distinct_settings(incidence, start, calibration, measured):
-        shots, piece = measured.shots[copies], runs(np.zeros_like(copies), pieces[copies])
-        owners = np.repeat(np.arange(len(copies)), pieces[copies])
-        # Shot i of a setting belongs to its piece i · pieces // shots.
-        ends = offsets_of(shots)[owners] - (-(piece + 1) * shots[owners] // pieces[copies][owners])
-        bits = measured.bits[runs(offsets[copies], shots)]
-        batches = (first[copies][owners] + piece) % num_batches
-        _add_setting(setting, bits, np.append(0, ends), batches, errors, outputs)
+        owners, piece, ends, parts = cut(measured.shots[copies], draws[copies], pieces[copies])
+        bits, lengths = measured.bits[runs(offsets[copies], measured.shots[copies])], np.diff(ends)
+        terms, readings, weights = _read_setting(setting, bits, ends, calibration.errors, outputs)
+        if parts > 1 and draws_differ(readings, lengths, parts):
+            piece //= parts
+        cells = (
+            (first[copies][owners] + piece)[:, None] % num_batches * outputs.tables.shape[2] + terms
+        ).ravel()
+        for table, sums in zip(
+            outputs.tables, (readings, weights, lengths[:, None].astype(float)), strict=True
+        ):
+            np.add.at(table.reshape(-1), cells, np.broadcast_to(sums, readings.shape).ravel())
 
 
 def _distinct_settings(
@@ -223,10 +218,13 @@ def _distinct_settings(
     return ((setting, np.array(copies[key])) for key, setting in settings.items())
 
 
-def _add_setting(
-    setting: _Setting, bits: Array, ends: Array, batches: Array, errors: Array, outputs: _Outputs
-) -> None:
-    """Add one setting's shots, of which those from ``ends[p]`` to ``ends[p + 1]`` go to ``batches[p]``."""
+def _read_setting(
+    setting: _Setting, bits: Array, ends: Array, errors: ReadoutErrors, outputs: _Outputs
+) -> tuple[Array, Array, Array]:
+    """Add one setting's totals and slopes, and give its terms, and its readings and weights by piece.
+
+    Piece p has the shots from ``ends[p]`` to ``ends[p + 1]``.
+    """
     tables, totals, slopes = outputs
     strings = np.concatenate([setting.strings, np.zeros_like(bits[:1])])
     terms, signs = np.append(setting.terms, tables.shape[2] - 1), np.append(setting.signs, 1)
@@ -234,31 +232,56 @@ def _add_setting(
     if is_mirror:
         signs, scale = 1.0 - 2 * parities(setting.prepared, strings)[0], setting.gates[0]
         checks = checks._replace(targets=_counts(setting.prepared, checks)[0])
-    # Equal outcomes are read once.
-    distinct, inverse = unique_rows(bits)
-    outcomes, shots = bits[distinct], np.bincount(inverse)
-    if len(errors):
-        projector = _projector(checks, len(setting.qubits))
-        values, pulls = _corrected(outcomes, shots, strings, errors[setting.qubits], *projector)
-        pulls *= setting.weight
-        whole, pulls = pulls[-1], signs[:, None] * pulls
-        columns = (2 * setting.qubits[:, None] + np.arange(2)).ravel()
-        slopes[0, terms[:, None], columns] += whole - pulls if is_mirror else pulls
-        slopes[1, terms[:, None], columns] += scale * whole
+    own, width = errors.of_bits(setting.qubits) if errors else None, len(setting.qubits)
+    if len(checks.targets) or width <= _WIDEST_TABLE:
+        # Equal outcomes are read once.
+        distinct, inverse = unique_rows(bits)
+        shots = np.bincount(inverse)
+        values, pulls = _read_outcomes(bits[distinct], shots, strings, checks, own)
+        in_pieces = csr_array((np.ones(len(bits)), inverse, ends), shape=(len(ends) - 1, len(shots)))
+        in_pieces.sum_duplicates()
+        sums, squares = (
+            in_pieces @ values,
+            shots @ (values[:, -1:] - signs * values if is_mirror else values) ** 2,
+        )
     else:
-        passed = (_counts(outcomes, checks) == checks.targets).all(axis=1)
-        values = passed[:, None] * (1.0 - 2 * parities(outcomes, strings))
-    values *= setting.weight
-    weights = values[:, -1:]
-    values = weights - signs * values if is_mirror else signs * values
-    totals[0, terms] += shots @ values**2
+        sums, squares, pulls = local_sums(bits, strings, ends, width, own)
+        squares = len(bits) - 2 * signs * sums.sum(axis=0) + squares if is_mirror else squares
+    sums, pulls = setting.weight * sums, setting.weight * pulls
+    if own is not None:
+        whole, pulls = pulls[-1], signs[:, None] * pulls
+        slopes[0, terms[:, None], own.places] += whole - pulls if is_mirror else pulls
+        slopes[1, terms[:, None], own.places] += scale * whole
+    totals[0, terms] += setting.weight**2 * squares
     totals[1, terms] += len(bits) * setting.gates[0]
-    in_pieces = csr_array((np.ones(len(bits)), inverse, ends), shape=(len(batches), len(outcomes)))
-    lengths = np.diff(ends)[:, None].astype(float)
-    in_pieces.sum_duplicates()
-    cells = (batches[:, None] * tables.shape[2] + terms).ravel()
-    for table, sums in zip(tables, (in_pieces @ values, in_pieces @ (scale * weights), lengths), strict=True):
-        np.add.at(table.reshape(-1), cells, np.broadcast_to(sums, (len(batches), len(terms))).ravel())
+    return terms, sums[:, -1:] - signs * sums if is_mirror else signs * sums, scale * sums[:, -1:]
+
+
+def _read_outcomes(
+    outcomes: Array, shots: Array, strings: Array, checks: _Checks, errors: BitErrors | None
+) -> tuple[Array, Array]:
+    """Each outcome's checked and corrected reading of each string, and the derivatives of their sums."""
+    if errors is None:
+        passed = (_counts(outcomes, checks) == checks.targets).all(axis=1)
+        return passed[:, None] * (1.0 - 2 * parities(outcomes, strings)), np.zeros((len(strings), 0))
+    projector = _projector(checks, len(errors.rates))
+    if not (count := len(errors.pair_rates)):
+        return _corrected(outcomes, shots, strings, errors.rates, *projector)
+    # An outcome stands for those that it may have been before pairs flipped, with signed weights.
+    flips, weights = errors.undoing_pairs(_MOST_FLIPPED // len(outcomes))
+    flipped = (outcomes[:, None] ^ flips).reshape(-1, outcomes.shape[1])
+    distinct, inverse = unique_rows(flipped)
+    starts = len(flips) * np.arange(len(outcomes) + 1)
+    spread = csr_array(
+        (np.tile(weights, len(outcomes)), inverse, starts), shape=(len(outcomes), len(distinct))
+    )
+    values, pulls = _corrected(flipped[distinct], spread.T @ shots, strings, errors.rates, *projector)
+    after = [
+        np.bincount(column, shots, len(distinct))
+        for column in inverse.reshape(len(outcomes), -1).T[: count + 1]
+    ]
+    by_pairs = (after[0] - np.array(after[1:])) @ values / (1 - 2 * errors.pair_rates[:, None]) ** 2
+    return spread @ values, np.hstack([pulls, by_pairs.T])
 
 
 def _counts(outcomes: Array, checks: _Checks) -> Array:

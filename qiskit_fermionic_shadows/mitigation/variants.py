@@ -92,13 +92,16 @@ def kept_variants(plan: ExecutedPlan, owner: str, labels: str = "labels") -> dic
     order, totals = np.argsort(circuits, kind="stable"), np.bincount(circuits, planned).astype(np.int64)
     ends = np.empty_like(planned)
     ends[order] = np.cumsum(planned[order]) - offsets_of(totals)[circuits[order]]
-    shots, bits = [], []
+    shots, bits, draws = [], [], []
     for sets in by_label.values():
         ran = np.concatenate([executed.circuits.shots for executed in sets])[circuits]
         shots.append(ends * ran // totals[circuits] - (ends - planned) * ran // totals[circuits])
         words = as_words(np.concatenate([executed.bits for executed in sets]))
         bits.append(words[plan.order.rows_for(shots[-1])])
+        found = plan.order.draws_for(sets, shots[-1])
+        draws.append(shots[-1] if found is None else found)
     return {
+        **({} if np.array_equal(draws, shots) else {f"{owner}_draws": np.array(draws, dtype=np.int64)}),
         f"{owner}_{labels}": np.array(list(by_label), dtype=np.int64),
         f"{owner}_shots": np.array(shots, dtype=np.int64),
         f"{owner}_bits": as_bytes(np.concatenate(bits), plan.measured.qubits.shape[1]),
@@ -114,9 +117,12 @@ def restored_variants(
     shots = read(f"{owner}_shots", (len(numbers), len(qubits)), 2**40)
     bits = read.words(f"{owner}_bits", (int(shots.sum()),), calibration.width)
     parts = np.split(bits, np.cumsum(shots.sum(axis=1))[:-1])
+    draws = read.optional(f"{owner}_draws", shots.shape)
     return tuple(numbers), {
-        variant_key(owner, label): Measured(counts, part, qubits)
-        for label, counts, part in zip(numbers, shots, parts, strict=False)
+        variant_key(owner, label): Measured(
+            counts, part, qubits, draws=None if draws is None else draws[place]
+        )
+        for place, (label, counts, part) in enumerate(zip(numbers, shots, parts, strict=False))
     }
 
 

@@ -175,7 +175,7 @@ def test_damaged_calibration_is_refused_and_never_read_out_of_bounds(shadows):
     for name, array in block.calibration.items():
         damaged += [
             {**block.calibration, name: array[None]},
-            {**block.calibration, name: -1 - array.astype(int)},
+            {**block.calibration, name: -1 - array.astype(int) if array.size else array.astype(float)},
         ]
     for name in ("bits", "masks", "check_masks", "mirror_bits", "qubits", "check_settings", "methods"):
         damaged.append({**block.calibration, name: np.full_like(block.calibration[name], 127)})

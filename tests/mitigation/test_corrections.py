@@ -18,6 +18,7 @@ from qiskit_nature.second_q.mappers import (
 from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.mitigation.pipeline import restored
 from qiskit_fermionic_shadows.schemes.table import SCHEMES
 from tests.mitigation.noisy import VERIFIED, determinant, hydrogen, noisy_simulator
 from tests.oracles import (
@@ -168,8 +169,7 @@ def test_the_corrected_value_is_that_of_the_inverted_assignment_matrix():
     estimator = FermionicShadowEstimator(noisy_simulator(), mitigation="readout", scheme="naive", seed=7)
     shadow = estimator.collect(preparation(state), order=2, shots=20_000)
     [block] = shadow._record.samples
-    counts = block.calibration["readout_counts"]
-    inverses = [np.linalg.inv((own / own.sum(axis=1, keepdims=True)).T) for own in counts]
+    inverses = [np.linalg.inv([[1 - p, q], [p, 1 - q]]) for p, q in restored(block)[1].errors.rates]
     # Every setting that reads the qubits 0 and 2 along Z counts.
     reads = np.repeat((block.settings.table[:, 1, [0, 2]] == 1).all(axis=1), block.shots)
     histogram = np.bincount(block.calibration["bits"][reads, 0], minlength=16) / reads.sum()

@@ -187,12 +187,12 @@ def test_a_circuit_that_is_too_deep_has_a_large_systematic_error_and_a_warning(g
 
 
 def test_the_check_on_the_reference_sees_an_error_that_folding_does_not_amplify():
-    """A flip at each measurement that depends on another qubit is no error of one qubit's readout."""
+    """Crosstalk at the measurement, which the readout's calibration does not meet."""
 
     class Crosstalk(BackendSamplerV2):
         def run(self, pubs, *, shots=None):
             pubs = [(circuit.copy(), *rest) for circuit, *rest in pubs]
-            for circuit, *_ in pubs:
+            for circuit in (circuit for circuit, *_ in pubs if "x" in circuit.count_ops()):
                 del circuit.data[-4:]
                 circuit.unitary(XXPlusYYGate(0.9), [0, 1])
                 circuit.measure(range(4), range(4))

@@ -24,6 +24,9 @@ def inverse_of(operation: Any, qubits: tuple[int, ...], native: Container[str]) 
         # IBM's devices take no negative angle here. Between two X, the same pulse turns the other way.
         flip = (XGate(), qubits[:1])
         return [flip, (operation, qubits), flip]
+    if operation.name == "x" and "rz" in native:
+        # So it turns the other way, and an over-rotation does not add up.
+        return [half_turn, (operation, qubits), half_turn]
     if inverse.name == operation.name:
         return [(inverse, qubits)]
     if operation.name in ("sx", "sxdg", "iswap") and "rz" in native:

@@ -64,6 +64,7 @@ def _circuit_fields(circuits: CircuitSet, table: ArrayTable) -> dict[str, object
         "offsets": table.add(measurements.offsets, np.int64),
         "masks": table.add(measurements.masks, np.int64),
         "flips": table.add(measurements.flips, np.uint8),
+        **({} if circuits.noise_factor == 1 else {"noise_factor": circuits.noise_factor}),
         "notes": {name: table.add(array) for name, array in circuits.notes.items()},
         **({} if circuits.variant is None else {"variant": _variant_fields(circuits.variant, table)}),
     }
@@ -80,14 +81,18 @@ def _variant_fields(variant: Variant, table: ArrayTable) -> dict[str, object]:
     }
 
 
-def _read_variant(fields: Fields) -> Variant:
+def _read_noise_factor(fields: Fields) -> int:
     factor = fields.count("noise_factor", _MOST_NOISE_FACTOR)
     fields.require(factor % 2, "noise_factor", "odd")
+    return factor
+
+
+def _read_variant(fields: Fields) -> Variant:
     values, angles = (
         fields.array(name, np.float64, (None,)) if fields.has(name) else None for name in ("values", "angles")
     )
     return Variant(
-        noise_factor=factor,
+        noise_factor=_read_noise_factor(fields),
         is_merged=fields.value("merged", bool),
         is_echo=fields.value("echo", bool),
         is_mirror=fields.has("mirror") and fields.value("mirror", bool),
@@ -169,6 +174,7 @@ def _read_circuits(fields: Fields, planned: Round, encoding: Encoding) -> Circui
         plan=plan,
         settings=settings,
         qubits=tuple(fields.array("qubits", np.int64, (width,)).tolist()) if fields.has("qubits") else None,
+        noise_factor=_read_noise_factor(fields) if "noise_factor" in fields.names() else 1,
         notes={name: notes.any_array(name) for name in notes.names()},
         variant=_read_variant(fields.child("variant")) if "variant" in fields.names() else None,
     )
