@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from qiskit.primitives import StatevectorSampler
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_aer.primitives import SamplerV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
 from qiskit_fermionic_shadows.circuits.device import Device
@@ -58,7 +58,7 @@ class MachineExecutor(JobExecutor):
         return {"name": "machine"}
 
     def submit(self, pubs, rng, most_seconds):
-        results = StatevectorSampler(seed=rng).run(pubs).result()
+        results = SamplerV2(seed=int(rng.integers(2**62))).run(pubs).result()
         rows = [result.join_data().array.reshape(-1, pubs[0][2], 1) for result in results]
         self._machine.tickets.append(np.concatenate(rows))
         return Ticket(self._machine, len(self._machine.tickets) - 1)
