@@ -24,6 +24,7 @@ from ._base.limits import (
     lower_case,
 )
 from .algebra.operators import Operators
+from .algebra.system import System
 from .circuits.ansatz import Ansatz
 from .circuits.roles import check_modes_are_known
 from .data.bill import Cost
@@ -302,6 +303,13 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         order = None if order is None else checked_order(order, system.num_modes)
         target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
         return self._collect(ansatz, values, target, maker)
+
+    def _system_of(self, circuit: QuantumCircuit, num_modes: int) -> System:
+        """The symmetries, declared or proved, that `_collect_functionals` would measure a state under."""
+        maker = RequestMaker(self._options, self._workspace)
+        ansatz, values = Ansatz.of(circuit).for_values(parameter_rows(circuit, None))
+        target = Target(system=maker.system(len(ansatz.qubits), num_modes), order=1)
+        return maker.of_state(ansatz, values, target).target.system
 
     def _collect_functionals(
         self,

@@ -101,6 +101,10 @@ class PreparedState:
     usage: Usage
     budget: RunBudget
 
+    def system(self) -> System:
+        """The encoding and the symmetries that its RDMs will be measured under."""
+        return self.estimator._system_of(self.circuit, self.num_modes)
+
     def collect(self, *, shots: int | None = None, precision: float | None = None) -> FermionicShadow:
         """A shadow of the 1- and 2-RDM."""
         order = min(2, self.num_modes)
@@ -190,6 +194,11 @@ class Measurement:
     @property
     def _vqe_estimator(self) -> BaseEstimatorV2 | None:
         return getattr(self._vqe, "estimator", None)
+
+    @property
+    def is_variational(self) -> bool:
+        """Whether the eigensolver runs on an estimator."""
+        return self._vqe_estimator is not None
 
     @property
     def estimator(self) -> FermionicShadowEstimator:

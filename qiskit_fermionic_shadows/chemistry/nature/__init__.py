@@ -1,1 +1,1 @@
-"""The ground-state solver for qiskit-nature."""
+"""The solvers for qiskit-nature."""

@@ -70,7 +70,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             ``energy_std``, ``aux_operator_stds`` (by name), ``total_shots`` (after the VQE) and, where the
             modes have spins, ``electronic_density`` and ``electronic_density_std``.
         """
-        hamiltonian, operators = _operators(problem, aux_operators)
+        hamiltonian, operators = operators_of(problem, aux_operators)
         qubit_hamiltonian, measurement = self._measurement.mapped(hamiltonian), self._measurement
         interleaved = isinstance(problem.hamiltonian, FermiHubbardModel)
         spins = isinstance(problem, ElectronicStructureProblem)
@@ -119,7 +119,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         return f"<ShadowGroundStateEigensolver: {', '.join(names)}>"
 
 
-def _operators(
+def operators_of(
     problem: BaseProblem, aux_operators: dict[str, Operator] | None
 ) -> tuple[FermionicOp, dict[str, Operator]]:
     """The Hamiltonian, and the other operators by name."""
