@@ -20,12 +20,14 @@ nav:
   - How-to guides:
       - vqe.md
       - chemistry.md
+      - excited-states.md
       - pyscf.md
       - hardware.md
       - bill.md
       - mitigation.md
       - checkpoints.md
       - saving.md
+      - bits.md
       - plots.md
       - schemes.md
       - processes.md

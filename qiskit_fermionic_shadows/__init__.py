@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from .analysis.cost import Cost as Cost
     from .analysis.cost import predict_cost as predict_cost
     from .chemistry.nature.eigensolver import ShadowGroundStateEigensolver as ShadowGroundStateEigensolver
+    from .chemistry.nature.qeom.excited_states import ShadowQEOM as ShadowQEOM
     from .chemistry.pyscf.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
+    from .data.occupations import OrbitalSamples as OrbitalSamples
     from .driver.sampling_error import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
     from .lattice import LatticeObservables as LatticeObservables
@@ -56,11 +58,13 @@ _HOMES = {
     "LbcsScheme": "schemes.baselines.lbcs",
     "MatchgateTemplate": "circuits.template",
     "NcScheme": "schemes.paper.nc",
+    "OrbitalSamples": "data.occupations",
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
     "SamplingError": "driver.sampling_error",
     "SavedJob": "storage.checkpoint.saved_jobs",
     "ShadowFCISolver": "chemistry.pyscf.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.nature.eigensolver",
+    "ShadowQEOM": "chemistry.nature.qeom.excited_states",
     "ShadowVQE": "vqe.solver",
     "ShadowWarning": "_base.warning_kinds",
     "parametrize": "vqe.parametrization",

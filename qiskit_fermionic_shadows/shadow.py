@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from inspect import signature
 from os import PathLike
@@ -18,6 +18,7 @@ from .algebra.mappers import encoding_of
 from .algebra.operators import Operator, is_hermitian, terms_of
 from .algebra.system import System
 from .data.foreign import read_samples
+from .data.occupations import OrbitalSamples, orbital_samples, record_of_counts
 from .data.origins import merged, stamped, with_contents_marked
 from .data.record import Record
 from .estimation.estimation import Estimation
@@ -32,6 +33,7 @@ from .statistics.estimate import Estimate, rearranged
 from .statistics.propagation import RESAMPLES, propagated
 
 if TYPE_CHECKING:
+    from qiskit.primitives import BitArray
     from qiskit_nature.second_q.properties import ElectronicDensity
 
 #: ``(dm1, dm2)``, each an array or a tuple of spin blocks.
@@ -41,8 +43,8 @@ PyscfRdms: TypeAlias = tuple[Array | tuple[Array, ...], ...]
 class FermionicShadow:
     """The measured samples of one state, from which its RDMs and expectation values are estimated.
 
-    Get one from `FermionicShadowEstimator.collect`, `from_samples` or `load`. Mode p is qiskit-nature's spin
-    orbital p, whatever the mapper.
+    Get one from `FermionicShadowEstimator.collect`, `from_samples`, `from_counts` or `load`. Mode p is
+    qiskit-nature's spin orbital p, whatever the mapper.
     """
 
     def __init__(self, _record: Record):
@@ -75,6 +77,40 @@ class FermionicShadow:
         samples = read_samples(permutations, outcomes)
         system = System(encoding_of(None, samples.settings.table.shape[1] // 2))
         return cls(stamped(Record.of_samples(system, [samples], FguEnsemble())))
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Mapping[str, int] | BitArray,
+        orbitals: ArrayLike | None = None,
+        num_particles: int | Sequence[int] | None = None,
+    ) -> FermionicShadow:
+        """The shadow of occupations that were measured elsewhere, in one set of orbitals.
+
+        Add those of other orbitals with ``+`` or ``sum``. The sum gives every operator, and every RDM, that
+        its occupations determine.
+
+        >>> shadow = FermionicShadow.from_counts({"01": 900, "10": 100, "11": 7}, num_particles=1)
+        >>> round(shadow.expectation("IZ").value, 6)
+        -0.8
+
+        Args:
+            counts: A dict of bit strings, or a ``BitArray``. Bit j, counted from the right, is the occupation
+                of orbital j, as under the Jordan-Wigner mapper.
+            orbitals: A unitary matrix whose column j is orbital j, in terms of the modes. It may also be over
+                the spatial orbitals, for both spins or as an ``(alpha, beta)`` pair. None is the modes.
+            num_particles: ``(alpha, beta)`` or one total. Shots with other numbers enter no estimate, and
+                bits that have them hardly more often than noise would are refused.
+        """
+        return cls(record_of_counts(counts, orbitals, num_particles))
+
+    def samples(self) -> list[OrbitalSamples]:
+        """The measured bits of each setting that reads the occupations of orbitals, with those orbitals.
+
+        The setting of the modes themselves comes first if it was measured, and then the others by falling
+        shots. Settings that read other operators, and the circuits of any mitigation, are left out.
+        """
+        return orbital_samples(self._record)
 
     @property
     def num_modes(self) -> int:

@@ -112,7 +112,7 @@ def modules_that_call(name):
 
 def test_only_planning_decides_on_rounds():
     # The others make the probe's round, and rounds of samples that were measured before.
-    others = {"mitigation.probing", "data.record", "storage.rounds"}
+    others = {"mitigation.probing", "data.record", "data.occupations", "storage.rounds"}
     assert {module.partition(".")[0] for module in modules_that_call("Round") - others} == {"planning"}
     assert {module.partition(".")[0] for module in modules_that_call("Forecast")} == {"planning"}
 

@@ -17,6 +17,8 @@ class Purpose(StrEnum):
     PILOT = "pilot"
     OBSERVABLES = "observables"
     RDM = "rdm"
+    #: Occupations that were measured elsewhere, in one setting.
+    COUNTS = "counts"
 
 
 @dataclass(frozen=True, eq=False)
