@@ -3,6 +3,7 @@
 import pickle
 import re
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +18,7 @@ from qiskit_ibm_runtime.results import QuantumProgramResult
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, SamplingError
+from qiskit_fermionic_shadows.devices import runtime
 from tests.devices.doubles import tangled
 from tests.devices.service import FreePlanBatch, ibm_backend
 from tests.oracles import assert_agrees
@@ -149,6 +151,32 @@ def test_a_job_of_samplexes_is_fetched_again(tmp_path):
     assert isinstance(first.result, QuantumProgramResult)
     first.error = None
     assert finish(call()) == backend.service.executions
+
+
+@pytest.mark.parametrize("has_flips", [True, False])
+def test_twirled_jobs_are_read_as_they_were_sent_whichever_had_arrived(has_flips, tmp_path, monkeypatch):
+    """Checkpoints of version 2 have no flips, and calibrate the readout on 0…0 and 1…1."""
+
+    def call():
+        estimator = FermionicShadowEstimator(
+            backend, mitigation=["readout", "twirling"], checkpoint=tmp_path, one_round=True
+        )
+        return estimator.run([(tangled(2), OBSERVABLE)], precision=0.03)
+
+    errors = iter([ConnectionError("offline")])
+    backend, package = ibm_backend(), "qiskit_fermionic_shadows"
+    limits = replace(runtime._LIMITS, most_executions=700)
+    monkeypatch.setattr(runtime, "_LIMITS", limits)
+    backend.service.on_submit = lambda sent: setattr(sent, "error", next(errors, None))
+    with monkeypatch.context() as old:
+        for module in () if has_flips else ("driver.jobs.task_pubs", "mitigation.methods.readout"):
+            old.setattr(f"{package}.{module}.pad_of", lambda *_: [])
+        with pytest.raises(SamplingError, match="offline"):
+            call().result()
+    first, *others = backend.service.jobs.values()
+    first.error, executions = None, backend.service.executions
+    assert others
+    assert finish(call()) == executions == backend.service.executions
 
 
 @pytest.mark.parametrize("is_idle", [False, True])

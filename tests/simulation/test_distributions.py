@@ -248,6 +248,23 @@ def test_each_way_of_simulating_honours_twirling(way, has_delay, monkeypatch):
     assert chisquare(counts_of(executor, program, 10_000, is_twirled=True), expected).pvalue > 1e-6
 
 
+@pytest.mark.parametrize("way", ["transfer matrices", "density matrix", "whole circuits"])
+def test_each_way_of_simulating_twirls_the_measurement_with_its_pad(way, monkeypatch):
+    model, circuit = noise.NoiseModel(), QuantumCircuit(3)
+    model.add_all_qubit_readout_error([[0.98, 0.02], [0.2, 0.8]])
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.05, 1), "sx")
+    if way != "density matrix":
+        model.add_all_qubit_quantum_error(noise.amplitude_damping_error(0.1), "measure")
+    circuit.x(0)
+    if way != "transfer matrices":
+        monkeypatch.setattr(simulator, "_MOST_WIRES", 0)
+    program = Simulated(Ansatz.of(circuit), circuit, (0, 1, 2), 0.0)
+    counts = counts_of(make_executor(AerSimulator(noise_model=model), None), program, 10_000, is_twirled=True)
+    wrong = (1 - 0.78 * 0.95**2 * (1 if way == "density matrix" else 0.9)) / 2
+    flips = np.bitwise_count(np.arange(8) ^ 1)
+    assert chisquare(counts, 10_000 * wrong**flips * (1 - wrong) ** (3 - flips)).pvalue > 1e-6
+
+
 def test_a_gate_without_a_transfer_matrix_is_left_to_aer():
     model, circuit = varied_noise(), QuantumCircuit(4)
     circuit.sx(range(4))

@@ -35,7 +35,8 @@ class SavedJob:
         circuits: For each circuit of the job, its task within the submission and its place within that task.
             A circuit that ran several times has a row for each.
         bits: Zeros and ones with shape (circuits, shots, bits), as the device measured them, or None if no
-            result had arrived. Classical bit j is at place j, and zeros fill the last axis up to a multiple
+            result had arrived. The flips of a twirled measurement are undone.
+            Classical bit j is at place j, and zeros fill the last axis up to a multiple
             of 8. Of a job that delivered only some of its shots, each has a row of its own.
     """
 
