@@ -108,7 +108,7 @@ def wide(path: str | None) -> Rows:
 
 def models(path: str | None) -> Rows:
     print(f"| State | {COLUMNS} |")
-    paired, chain = hubbard(8, 2, -4, in_pairs=True), hubbard(12, 2)
+    paired, chain = hubbard(20, 2, -4, in_pairs=True), hubbard(12, 2)
     lattice, bonds = paired.lattice, paired.lattice.bonds
     pairs = [*lattice.pair_correlation(*bonds), *lattice.bond_pair_correlation(bonds[:, :-2], bonds[:, 2:])]
     sites = np.triu_indices(12, 1)
@@ -116,7 +116,7 @@ def models(path: str | None) -> Rows:
     far = [*spins, *chain.lattice.charge_correlation(*sites)]
     yield lambda: row(path, hubbard(12, 2, 12), 0.01)
     yield lambda: row(path, hubbard(12, 2, -4, in_pairs=True), 0.01)
-    yield lambda: row(path, paired.measuring(pairs, "Pair correlations, 8 sites, U = -4"), 0.01, LOCAL)
+    yield lambda: row(path, paired.measuring(pairs, "Pair correlations, 20 sites, U = -4"), 0.02)
     yield lambda: row(path, chain.measuring(far, "Spin and charge at all distances, 12 sites"), 0.02)
     yield lambda: row(path, interleaved(5), 0.01, LOCAL)
     yield lambda: row(path, square(3, 3), 0.01, LOCAL)

@@ -123,7 +123,7 @@ class RoundLoop:
     ) -> None:
         """Run rounds together, with the circuits that a journal has ``stored`` for them if it has any.
 
-        Each round has a calibration of its own, which keeps them independent.
+        Each round has a calibration of its own, which keeps them independent, unless its methods share one.
         """
         running = [RunningRound(self._experiments[index], planned) for index, planned in rounds]
         total = sum(each.most_shots for each in running)
@@ -141,6 +141,8 @@ class RoundLoop:
         try:
             circuits = stored or self._written_down(rounds, all_circuits(running, self._call))
             spent = self._submit(running, circuits, headroom)
+            for each in running:
+                each.borrow(running)
             if further := self._further_circuits(running, rounds):
                 spent += self._submit(running, further, headroom)
         except SamplingError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +27,7 @@ class RunningRound:
     # For each set of the state's circuits: its plan, its settings, their shots, and the decoded bits.
     _decoded: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
     _executed: list[Executed] = field(default_factory=list)
+    _borrowed: list[Executed] = field(default_factory=list)
     #: All its shots that have arrived.
     arrived: int = 0
 
@@ -56,7 +57,23 @@ class RunningRound:
 
     def further_circuits(self) -> list[CircuitSet]:
         """The circuits that the outcomes of `circuits` show to be missing."""
-        return self.methods.further_circuits(self._executed, self.experiment.request.target.system)
+        system = self.experiment.request.target.system
+        return self.methods.further_circuits([*self._executed, *self._borrowed], system)
+
+    def shared_kind(self, circuits: CircuitSet) -> Hashable | None:
+        """Equal for its circuits and another round's, if either can stand in for the other."""
+        return self.methods.shared_kind(circuits, self._state)
+
+    def borrow(self, rounds: Sequence[RunningRound]) -> None:
+        """Take the calibrations of its qubits that the other rounds of its submission have run."""
+        if self.methods.shares_readout:
+            qubits = np.concatenate([ran.qubits.ravel() for ran in self._executed])
+            self._borrowed = [
+                ran
+                for other in rounds
+                for ran in (other._executed if other is not self else ())
+                if other.shared_kind(ran.circuits) is not None and np.isin(ran.qubits, qubits).any()
+            ]
 
     def task(self, circuits: CircuitSet) -> Task:
         """What an executor has to run for some of its circuits."""
@@ -84,7 +101,7 @@ class RunningRound:
             for plan, (_, settings, _, bits) in zip(self.round.plans, self._by_plan(), strict=True)
         ]
         if methods := self.methods:
-            samples = methods.calibrated(samples, self._executed, self._state)
+            samples = methods.calibrated(samples, self._executed, self._state, self._borrowed)
         if extra_shots:
             samples[0] = samples[0].with_further_shots(extra_shots)
         return MeasuredRound(self.round, tuple(samples))

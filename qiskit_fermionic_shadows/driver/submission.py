@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import tee
 
@@ -66,8 +66,16 @@ class Submitter:
 
 
 def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[int, CircuitSet]]:
-    """The circuits of some rounds, each with the place of its round. They are compiled as they are needed."""
+    """The circuits of some rounds, each with the place of its round. They are compiled as they are needed.
+
+    Of calibrations that can stand in for each other, only the largest is run.
+    """
+    shared: dict[Hashable, tuple[int, CircuitSet]] = {}
     for place, running in enumerate(rounds):
         for circuits in running.circuits():
             call.check()
-            yield place, circuits
+            if (kind := running.shared_kind(circuits)) is None:
+                yield place, circuits
+            elif kind not in shared or circuits.shots.sum() > shared[kind][1].shots.sum():
+                shared[kind] = place, circuits
+    yield from shared.values()

@@ -106,6 +106,8 @@ class Mitigation:
     replaces: ClassVar[tuple[str, ...]] = ()
     #: Whether it runs variants of the ansatz.
     runs_variants: ClassVar[bool] = False
+    #: Whether states that have it share their readout calibration, which makes their errors covary a little.
+    shares_readout: ClassVar[bool] = False
 
     def objection(self, system: System) -> str | None:
         """Why it can do nothing for this system, with the way out, or None."""

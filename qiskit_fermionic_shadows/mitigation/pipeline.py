@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
@@ -20,6 +20,7 @@ from .choices import METHODS, Choice
 from .compiled_state import CompiledState
 from .method import ExecutedPlan, Mitigation, PlanOutline
 from .methods.extrapolation import noise_factors_of
+from .methods.readout import Readout
 from .residuals import Residuals
 from .verification import Verification, find_checks
 
@@ -157,6 +158,18 @@ class Methods:
         """The circuits that are missing, given the qubits on which these are read."""
         return [added for method in self.members for added in method.further_circuits(executed, system)]
 
+    def shared_kind(self, circuits: CircuitSet, state: CompiledState) -> Hashable | None:
+        """Equal for calibrations of which one can serve all states of a submission, or else None."""
+        if circuits.purpose != Readout.name or not self.shares_readout:
+            return None
+        qubits = frozenset(circuits.qubits or state.program.qubits)
+        return qubits, circuits.noise_factor, circuits.measurements.offsets.tobytes()
+
+    @property
+    def shares_readout(self) -> bool:
+        """Whether their rounds take the readout calibrations of others in their submission."""
+        return any(method.shares_readout for method in self.members)
+
     def task(self, circuits: CircuitSet, state: CompiledState) -> Task:
         """What an executor has to run for some circuits of their round."""
         if circuits.variant is not None:
@@ -168,13 +181,20 @@ class Methods:
         return reduce(lambda earlier, method: method.adapted(earlier), self.members, task)
 
     def calibrated(
-        self, samples: Sequence[Samples], executed: Sequence[Executed], state: CompiledState
+        self,
+        samples: Sequence[Samples],
+        executed: Sequence[Executed],
+        state: CompiledState,
+        borrowed: Sequence[Executed] = (),
     ) -> list[Samples]:
-        """A round's samples with all that is needed to correct them. The first is billed for it all."""
+        """A round's samples with all that is needed to correct them.
+
+        The first is billed for it all, but for what is ``borrowed`` from other rounds.
+        """
         spent = sum(len(part.bits) for part in executed if part.circuits.purpose != STATE)
         blocks = []
         for index, block in enumerate(samples):
-            arrays = self._arrays(block, index, executed, state)
+            arrays = self._arrays(block, index, [*executed, *borrowed], state)
             further = np.array(0 if index else spent, dtype=np.int64)
             blocks.append(replace(block, calibration={FURTHER_SHOTS: further, **arrays}))
         return blocks

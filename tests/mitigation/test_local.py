@@ -1,19 +1,35 @@
 """``"local-extrapolation"``: each term pays for, and reports, only the faults that reach it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import XXPlusYYGate
+from qiskit.primitives import BaseSamplerV2, SamplerPub
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import CouplingMap, InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
+from qiskit_aer.primitives import SamplerV2
 
-from qiskit_fermionic_shadows import AccuracyWarning, FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows import (
+    AccuracyWarning,
+    AutoScheme,
+    FermionicShadow,
+    FermionicShadowEstimator,
+    LatticeObservables,
+)
+from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.algebra.operators import terms_of
+from qiskit_fermionic_shadows.algebra.system import System
+from qiskit_fermionic_shadows.algebra.terms import Terms
+from qiskit_fermionic_shadows.circuits.circuit_sets import count_two_qubit_gates
+from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.mitigation.local_fit import LocalFit
+from qiskit_fermionic_shadows.schemes.scheme import ObservableRequest
 from tests.oracles import exact_rdm
 from tests.samplers import ForbiddenSampler
 
@@ -156,3 +172,44 @@ def test_two_extrapolations_are_refused():
         FermionicShadowEstimator(device(0.01), mitigation=[LOCAL, "extrapolation"]).collect(
             quench(2, 1), shots=9999
         )
+
+
+class Counting(BaseSamplerV2):
+    shots = 0
+
+    def run(self, pubs, *, shots=None):
+        pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
+        self.shots += sum(pub.shots * pub.size for pub in pubs)
+        return SamplerV2(seed=self.shots).run(pubs)
+
+
+def test_a_time_series_shares_its_readout_calibration_and_is_billed_for_it_once():
+    def bills(count):
+        estimator = FermionicShadowEstimator(
+            sampler=(sampler := Counting()), mitigation=LOCAL, one_round=True
+        )
+        results = estimator.run([(quench(2, 1), "IZ")] * count, precision=0.2).result()
+        for result in results:
+            assert abs(result.data.evs - exact(quench(2, 1), [SparsePauliOp("IZ")])) < 4 * result.data.stds
+        shots = [result.metadata["total_shots"] for result in results]
+        assert sum(shots) == sampler.shots
+        return shots
+
+    first, second = bills(2)
+    assert second < first == bills(1)[0]
+
+
+@pytest.mark.parametrize("count", [4, 36])
+def test_pair_correlations_of_a_long_chain_get_no_deep_settings(count):
+    chain = LatticeObservables(20)
+    pairs = [
+        *chain.pair_correlation(*chain.bonds),
+        *chain.bond_pair_correlation(chain.bonds[:, :-2], chain.bonds[:, 2:]),
+    ]
+    terms = Terms.stacked([terms_of(pair, Encoding.jordan_wigner(40)) for pair in pairs[-count:]])
+    terms = replace(terms, coefficients=terms.coefficients.real)
+    request = ObservableRequest(System(Encoding.jordan_wigner(40)), terms, 0.002)
+    schedule = AutoScheme().for_observables(request, np.random.default_rng(0))
+    for settings in schedule.known_settings():
+        assert count_two_qubit_gates(compile_settings(settings, request.system.encoding)).max() < 80
+    assert schedule.hit_rates(terms.products).min() > 0

@@ -67,6 +67,7 @@ class LocalExtrapolation(Extrapolation):
     name, code = "local-extrapolation", 10
     # With a fault in most shots, a check discards them for faults that reach no given term.
     replaces = (Parity.name, ParticleNumber.name, Robust.name, Extrapolation.name)
+    shares_readout = True
 
     factors: tuple[int, ...] = (1, _LOW_FACTOR)
     rate: float = 0.0

@@ -24,6 +24,12 @@ from .selection import Selector
 _MOST_OBSERVABLES = 32
 # Each family gets a dense covariance matrix, which pays only up to this many products.
 _LARGEST_FAMILY = 900
+# Pauli bases can read a lattice's observables, which have up to this many terms for each mode.
+_SPARSE_TERMS = 64
+# On up to this many modes, a molecule may have as few.
+_MOST_DENSE_MODES = 20
+# A lattice's matchings are weighed against those bases if noise costs one of them this exponent of its shots.
+_MOST_LOSS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +61,10 @@ class AutoScheme(Scheme):
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
             selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
+            if request.gate_error and _is_sparse(terms, request.system.num_modes):
+                losses = selector.first.losses(request.system.encoding, request.gate_error)
+                if losses.max() > _MOST_LOSS:
+                    return None
             return CliffordGrouping(selector)
 
         if not request.may_search:
@@ -62,3 +72,7 @@ class AutoScheme(Scheme):
         if (clifford := clifford_for(request.terms)) is None:
             return observable_schedule(request)
         return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)
+
+
+def _is_sparse(terms: Terms, num_modes: int) -> bool:
+    return num_modes > _MOST_DENSE_MODES and len(terms) <= _SPARSE_TERMS * num_modes

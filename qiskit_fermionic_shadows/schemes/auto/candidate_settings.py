@@ -30,6 +30,15 @@ _GATES_PER_STEP = 0.6
 _POOL_FACTOR = 4
 # It has at most this many more than the cover, which bounds the planning time (benchmarks.speed).
 _MOST_FURTHER = 600
+# Past this many modes, a matching of distant modes can be deeper than the ansatz, and its shots count less.
+_MOST_NARROW = 12
+# Their worth falls by this exponent, times the gate error and the steps between its farthest pair. A product
+# of four Majoranas meets about ten gates a step, and each raises its variance by about ten times the error.
+_LOSS_PER_ERROR = 100
+# The exponent stops here, so that no worth is zero.
+_MOST_LOSS = 30
+# A setting that gets less than this part of the largest share is left out, if others read all that it does.
+_LEAST_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +92,17 @@ class CandidateSettings:
                 )
         return np.concatenate(counts)
 
+    def losses(self, encoding: Encoding, gate_error: float) -> Array:
+        """The exponent by which the noise of each setting lowers its shots' worth, in a wide circuit."""
+        place = np.argsort(encoding.line)
+        spans = [
+            np.abs(np.diff(place[settings.table >> 1])[:, ::2]).max(axis=1)
+            if isinstance(settings, Matchings)
+            else np.zeros(len(settings))
+            for settings in self.lineup
+        ]
+        return np.asarray(np.minimum(_LOSS_PER_ERROR * gate_error * np.concatenate(spans), _MOST_LOSS))
+
     @cached_property
     def is_matching(self) -> Array:
         return np.concatenate(
@@ -116,7 +136,10 @@ def observable_schedule(request: ObservableRequest) -> FixedSchedule:
     terms, encoding = request.terms, request.system.encoding
     lineup = _covering(terms.products, np.sqrt(terms.weights), encoding, request.gate_error)
     incidence = Incidence.of(lineup, terms.products, encoding)
-    layout = (np.ones(len(incidence.terms)), incidence.terms, incidence.offsets)
+    candidates = CandidateSettings(tuple(lineup), incidence)
+    gate_error = request.gate_error if encoding.num_modes > _MOST_NARROW else 0.0
+    worths = np.exp(-candidates.losses(encoding, gate_error))
+    layout = (worths[incidence.owners], incidence.terms, incidence.offsets)
     measures = csr_array(layout, shape=(len(incidence), len(terms)))
     # The observables that need the most shots count the most.
     squares = terms.coefficients.power(2)
@@ -125,7 +148,15 @@ def observable_schedule(request: ObservableRequest) -> FixedSchedule:
         fractions = best_fractions(measures, squares.T @ emphasis)
         variances = squares @ (1 / (measures.T @ fractions))
         emphasis = np.maximum(emphasis * variances / variances.max(), 1e-6)
-    return FixedSchedule(lineup, encoding, fractions)
+    if not gate_error:
+        return FixedSchedule(lineup, encoding, fractions)
+    kept, holders = np.ones(len(fractions), dtype=bool), np.bincount(incidence.terms)
+    for setting in np.argsort(fractions)[: np.sum(fractions < _LEAST_SHARE * fractions.max())]:
+        read = incidence.terms[incidence.offsets[setting] : incidence.offsets[setting + 1]]
+        kept[setting] = np.any(holders[read] == 1)
+        holders[read] -= not kept[setting]
+    fractions = best_fractions(measures[kept], squares.T @ emphasis)
+    return FixedSchedule(list(candidates.select(kept).lineup), encoding, fractions)
 
 
 def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: float) -> list[Settings]:
