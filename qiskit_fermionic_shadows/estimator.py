@@ -269,8 +269,33 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
                 it defaults to ``default_precision``.
             num_modes: The number of modes that the circuit should hold, to be checked against the mapper.
         """
-        options, maker = self._options, RequestMaker(self._options, self._workspace)
-        ansatz = Ansatz.of(circuit)
+        maker = RequestMaker(self._options, self._workspace)
+        wanted = self._collected(
+            maker,
+            circuit,
+            parameter_values,
+            observables=observables,
+            order=order,
+            shots=shots,
+            precision=precision,
+            num_modes=num_modes,
+        )
+        return self._collect(*wanted, maker)
+
+    def _collected(
+        self,
+        maker: RequestMaker,
+        circuit: QuantumCircuit,
+        parameter_values: ArrayLike | Mapping[Parameter | str, float] | None = None,
+        *,
+        observables: Operators | None = None,
+        order: int | Literal["auto"] | None = "auto",
+        shots: int | None = None,
+        precision: float | None = None,
+        num_modes: int | None = None,
+    ) -> tuple[Ansatz, Array, Target]:
+        """The state and the target that the arguments of `collect` ask for."""
+        options, ansatz = self._options, Ansatz.of(circuit)
         if num_modes is None:
             check_modes_are_known(
                 circuit, maker.engine.executor.compiler.device, "If qubit j holds mode j, pass num_modes."
@@ -301,8 +326,11 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             else observable_terms(circuit, observables, system.encoding, precision or 0)
         )
         order = None if order is None else checked_order(order, system.num_modes)
-        target = Target(system=system, observables=terms, order=order, precision=precision, shots=shots)
-        return self._collect(ansatz, values, target, maker)
+        return (
+            ansatz,
+            values,
+            Target(system=system, observables=terms, order=order, precision=precision, shots=shots),
+        )
 
     def _system_of(self, circuit: QuantumCircuit, num_modes: int) -> System:
         """The symmetries, declared or proved, that `_collect_functionals` would measure a state under."""
@@ -359,18 +387,42 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         self._workspace.device_seconds += bill.seconds
         return FermionicShadow(finished[0].estimation.record)
 
-    def predict_cost(self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None) -> Cost:
-        """What `run` would cost with these arguments, on this backend and with these options. Nothing is run.
+    def predict_cost(
+        self,
+        pubs: Iterable[EstimatorPubLike] | QuantumCircuit,
+        parameter_values: ArrayLike | Mapping[Parameter | str, float] | None = None,
+        *,
+        precision: float | None = None,
+        **wanted: Any,
+    ) -> Cost:
+        """What a call would cost, and the systematic error that it would report. Nothing is run.
 
-        It plans the call as `run` would, from a classical simulation of the circuits, the backend's reported
+        With pubs first, it takes the arguments of `run`. With a circuit first, it takes those of `collect`.
+
+        It plans the call as they would, from a classical simulation of the circuits, the backend's reported
         errors, and what earlier calls have taught. The caps play no part. On a simulator that stands for no
         device, the seconds are those that a usual device of IBM's would bill for the same shots.
         """
         maker = RequestMaker(self._options, self._workspace)
-        requests = [request for _, request in maker.of_pubs(pubs, precision, will_run=False)[1]]
+        if isinstance(pubs, QuantumCircuit):
+            state = self._collected(maker, pubs, parameter_values, precision=precision, **wanted)
+            requests = [maker.of_state(*state, will_run=False)]
+        elif given := [*wanted, *["parameter_values"] * (parameter_values is not None)]:
+            raise TypeError(
+                f"{given[0]} is no argument of run(). To price collect(), pass its circuit first."
+            )
+        else:
+            requests = [request for _, request in maker.of_pubs(pubs, precision, will_run=False)[1]]
         forecast = self._workspace.queue.call(maker.engine.foresee, requests, self._options.caps)
         device = maker.engine.executor.compiler.device.name
-        return Cost(ceil(forecast.shots), forecast.circuits, forecast.seconds, forecast.rounds, device)
+        return Cost(
+            ceil(forecast.shots),
+            forecast.circuits,
+            forecast.seconds,
+            forecast.rounds,
+            device,
+            forecast.systematic_error,
+        )
 
     def _change_options(self, changes: Mapping[str, Any]) -> None:
         with processes.process_lock():

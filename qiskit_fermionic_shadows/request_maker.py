@@ -58,9 +58,9 @@ class RequestMaker:
             for group, request in zip(groups, self._with_symmetries(requests), strict=True)
         ]
 
-    def of_state(self, ansatz: Ansatz, values: Array, target: Target) -> Request:
+    def of_state(self, ansatz: Ansatz, values: Array, target: Target, *, will_run: bool = True) -> Request:
         """The request for one state, whose target has the declared `system`."""
-        self.engine.executor.check(ansatz)
+        self.engine.executor.check(ansatz, will_run=will_run)
         [request] = self._with_symmetries([Request(ansatz, values.ravel(), target, target.system)])
         return self._for_mitigation(request)
 

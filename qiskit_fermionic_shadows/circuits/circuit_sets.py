@@ -15,6 +15,7 @@ from ..data.plan import Plan
 from ..data.settings import Settings
 from .compile import compile_settings
 from .gates import FSWAP, SettingCircuits
+from .variants.insertions import FaultModel, Stratum
 
 #: The purpose of the circuits that measure the state itself. All others are a mitigation method's.
 STATE = "state"
@@ -39,6 +40,9 @@ class Variant:
             It is left out likewise.
         values: Parameter values in place of the state's, or None.
         angles: Other angles for the compiled gates, for ``variants.steps.retuned``.
+        faults: What is known of the circuits' faults, if some are to be inserted.
+        stratum: Which of those are inserted.
+        table: A Clifford table that runs in place of the ansatz, as `variants.pulses.as_table` makes them.
     """
 
     noise_factor: int = 1
@@ -47,6 +51,9 @@ class Variant:
     is_mirror: bool = False
     values: Array | None = None
     angles: Array | None = None
+    faults: FaultModel | None = None
+    stratum: Stratum | None = None
+    table: Array | None = None
 
     @property
     def is_undone(self) -> bool:
@@ -68,6 +75,8 @@ class CircuitSet:
         noise_factor: How many times each of their pulses runs, if they follow no variant. It is odd.
         notes: What their method has to remember of them.
         variant: What they follow. None is the ansatz for the state's circuits, and 0…0 for any others.
+        checked: For each of the state's circuits, the measured bits whose parity post-selection checks. Only
+            `Mitigation.variants` is told.
     """
 
     purpose: str
@@ -79,6 +88,7 @@ class CircuitSet:
     noise_factor: int = 1
     notes: Mapping[str, Array] = field(default_factory=dict)
     variant: Variant | None = None
+    checked: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,9 +29,9 @@ _X = _I[::-1]
 _S = np.diag([1, 1j])
 _H = np.array([[1, 1], [1, -1]], dtype=complex) / np.sqrt(2)
 _MATRICES = {H: _H, S: _S, SDG: _S.conj(), X: _X}
-# CZ from each native gate: what comes before it on its second qubit, and after it on each.
-# ECR is exp(−iπ/4 Z⊗X) followed by X on the first qubit, and exp(−iπ/4 Z⊗Z) is CZ followed by S on both.
-_ENTANGLERS = {
+#: CZ from each native gate: what comes before it on its second qubit, and after it on each.
+#: ECR is exp(−iπ/4 Z⊗X) followed by X on the first qubit, and exp(−iπ/4 Z⊗Z) is CZ followed by S on both.
+ENTANGLERS = {
     "cz": (CZGate(), _I, _I, _I),
     "cx": (CXGate(), _H, _I, _H),
     "ecr": (ECRGate(), _H, _S.conj() @ _X, _S.conj() @ _H),
@@ -113,7 +113,7 @@ class NativeCompiler:
             device = self.device
             options = [
                 (name, *pair)
-                for name in _ENTANGLERS
+                for name in ENTANGLERS
                 for pair in ((a, b), (b, a))
                 if name in device.gates
                 and (not device.couplings or device.target.instruction_supported(name, pair))
@@ -134,7 +134,7 @@ class NativeCompiler:
         for code, a, b, angle in _in_cz(gates):
             if code == CZ:
                 name, a, b = self._entangler(a, b) or ("", a, b)
-                gate, before, after_a, after_b = _ENTANGLERS[name]
+                gate, before, after_a, after_b = ENTANGLERS[name]
                 waiting[b] = before @ waiting.get(b, _I)
                 yield from (*flush(a), *flush(b), (gate, (a, b)))
                 waiting[a], waiting[b] = after_a, after_b

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
@@ -28,7 +28,8 @@ from .gaussian_tail import (
 )
 from .layout.faults import two_qubit_cost
 from .native import NativeCircuit, gates_of
-from .variants.steps import Step, circuit_of, steps_of
+from .variants.insertions import Insertions
+from .variants.steps import circuit_of, steps_of
 
 C = TypeVar("C", bound="Compiled")
 
@@ -41,18 +42,6 @@ class Program:
     """An ansatz, and the form in which one executor runs it. Executors subclass it to hold that form."""
 
     ansatz: Ansatz
-
-
-class Insertions(Protocol):
-    """Pauli operators that are put into a task's circuits at random, anew for each row of shots."""
-
-    def draw(self, steps: Sequence[Step], setting: int, rows: int, rng: np.random.Generator) -> Array:
-        """Those of all rows of one setting, which are a systematic sample in random order.
-
-        ``steps`` are those of the bound ansatz, and then the setting's native ones. The result has shape
-        (m, 4): a row, a position, a qubit, and the operator (1 = X, 2 = Z, 3 = Y) that acts on it right after
-        ``steps[position]``. A row may have several, or none.
-        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,6 +64,8 @@ class Cost:
         seconds: The time of the ``device``. Queues are not in it.
         rounds: The waits for the device.
         device: Whose prices the seconds assume.
+        systematic_error: The largest that the call is expected to report. It is NaN if there is noise, and no
+            method that measures its bias.
     """
 
     shots: int
@@ -71,7 +73,9 @@ class Cost:
     seconds: float
     rounds: int = field(default=1, compare=False)
     device: str = field(default="", compare=False)
+    systematic_error: float = field(default=0.0, compare=False)
 
     def __repr__(self) -> str:
         counts = f"shots={self.shots:_}, circuits={self.circuits:_}, seconds={self.seconds:_.1f}"
-        return f"Cost({counts}, rounds={self.rounds}, device={self.device!r})"
+        bias = f"systematic_error={self.systematic_error:.2g}"
+        return f"Cost({counts}, rounds={self.rounds}, {bias}, device={self.device!r})"

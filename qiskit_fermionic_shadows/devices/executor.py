@@ -96,6 +96,11 @@ class Executor(ABC):
         """A circuit that is given fewer shots than this is billed for this many."""
         return 1
 
+    @property
+    def has_dear_rows(self) -> bool:
+        """Whether it is a simulator that starts again for each row of parameter values."""
+        return False
+
     @classmethod
     @abstractmethod
     def connect(cls, given: Connection) -> Self | None:
@@ -115,4 +120,8 @@ class Executor(ABC):
 
     def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
         """Whether settings that are not Clifford can follow the ansatz, and not take far longer for it."""
+        return True
+
+    def takes_insertions(self, program: Program) -> bool:
+        """Whether it can run tasks of this ansatz that have `Task.insertions`."""
         return True

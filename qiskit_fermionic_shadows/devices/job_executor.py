@@ -44,6 +44,10 @@ class JobExecutor(Executor):
     def least_shots(self) -> int:
         return self.limits.least_shots
 
+    @property
+    def has_dear_rows(self) -> bool:
+        return not self.is_paid
+
     @abstractmethod
     def description(self) -> dict[str, Any]:
         """All that shapes the shots at this moment, as JSON that is equal in any process."""

@@ -34,6 +34,7 @@ from ..simulation.aer_waits import noisy_circuit, noisy_rotation
 from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
 from ..simulation.costs import density_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
+from ..simulation.inserted import AddedFaults, mean_distributions
 from ..simulation.noise_models import Excerpt, Noise
 from ..simulation.stabilizer import sample_stabilizer
 from ..simulation.statevector import sample_statevector
@@ -178,6 +179,13 @@ class Simulator(Executor):
                 return False
         # A rotation entangles far more than a matching does.
         return self._method != "matrix_product_state"
+
+    def takes_insertions(self, program: Program) -> bool:
+        assert isinstance(program, Simulated)
+        if self.is_noiseless:
+            return True
+        wires = program.wires(self._device.region(program.qubits) if self._device else program.qubits)
+        return self._distributions is not None and len(wires) <= self._widest_paulis
 
     def begin(self, call: Call) -> None:
         """Start a call, before it draws anything."""
@@ -347,6 +355,14 @@ class Simulator(Executor):
         ):
             return None
         wanted = [rotation for rotation, shots in zip(rotations, task.shots, strict=True) if shots]
+        if task.insertions is not None:
+
+            def with_faults(m: int, shared: AddedFaults | None, own: AddedFaults | None) -> Array:
+                preparation = exact.preparation(program, values, region, shared, is_twirled=True)
+                return exact.distribution(preparation, rotations[m], call.check, own)
+
+            found = mean_distributions(task.insertions, np.flatnonzero(task.shots).tolist(), with_faults)
+            return draw(found, task.shots[task.shots > 0].tolist(), len(program.qubits), call.rng)
         try:
             preparation = exact.preparation(program, values, region, is_twirled=task.is_twirled)
             if preparation.effort[1] > 4**self._widest_paulis:

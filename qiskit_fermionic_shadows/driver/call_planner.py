@@ -96,7 +96,7 @@ class CallPlanner:
         budget, rng = Budget(inf, inf, self.executor.cost_model.price()), np.random.default_rng(0)
         experiments = self.experiments(requests, programs, rng, budget, caps, is_forecast=True)
         for experiment in experiments:
-            experiment.next_rounds()
+            experiment.next_rounds(may_learn=not any(other.lesson_shots for other in experiments))
         return forecast_of(experiments)
 
     def experiments(

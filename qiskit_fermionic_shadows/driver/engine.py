@@ -20,14 +20,14 @@ from ..estimation.estimation import Estimation
 from ..mitigation.choices import Choice
 from ..schemes.scheme import Scheme
 from ..storage.checkpoint.checkpoint import CallIdentity, Checkpoint
-from ..storage.checkpoint.journal import Journal
+from ..storage.checkpoint.journal import PLAN, Journal
 from ..storage.checkpoint.plans import has_mitigated_round
 from .call_forecast import CallForecast
 from .call_identity import describe_request
 from .call_planner import CallPlanner, Memory
 from .experiment import Experiment
 from .loop import RoundLoop
-from .noise_warnings import warn_of_bias_ahead, warn_of_bias_left, warn_of_lost_signal
+from .noise_warnings import check_can_be_of_use, warn_of_bias_ahead, warn_of_bias_left, warn_of_lost_signal
 from .program_cache import ProgramCache
 from .progress import Progress
 from .request import Request
@@ -150,6 +150,9 @@ class Engine:
             caps = caps if journal and journal.is_version_2 else replace(caps, one_round=True)
         programs = self._programs.programs(requests, journal)
         experiments = planner.experiments(requests, programs, call.rng, budget, caps)
+        # A call that has paid for shots is always finished.
+        if journal is None or not journal.has(PLAN, ahead=1):
+            check_can_be_of_use(experiments)
         if not self._has_warned_of_noise and not caps.is_rough:
             self._has_warned_of_noise = any(map(warn_of_bias_ahead, experiments))
         if not caps.is_rough:

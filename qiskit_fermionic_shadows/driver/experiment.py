@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from math import inf
+from math import inf, nan
 
 from ..data.bill import Bill, Price
 from ..data.budget import OverBudgetError
@@ -15,12 +15,16 @@ from ..mitigation.pipeline import Methods
 from ..planning.planner import Forecast
 from .state_planner import StatePlanner
 
+# A lesson is left out if it would take more than this part of the shots that a target has left.
+_MOST_OF_LESSON = 0.5
+
 
 class Experiment:
     """A request at work: its compiled ansatz, its planners, and the rounds that have run.
 
     Where it is not known whether the device has noise, a probe comes before the first round that enters a
-    value. The state is then planned again, with or without its mitigation.
+    value. The state is then planned again, with or without its mitigation. So it is after a lesson, in which
+    a method learns the noise.
 
     Attributes:
         request: What is wanted.
@@ -30,6 +34,7 @@ class Experiment:
         rounds: Those that have run.
         broken: What arrived of rounds in which a job failed.
         bill: Its waits, and its share of the call's seconds.
+        lesson_shots: Those of the lesson that it has asked for, until that has run.
         has_run_out_of_rounds: Whether a planner was stopped before its goal, as it had had its most rounds.
     """
 
@@ -39,16 +44,22 @@ class Experiment:
         self.broken: list[MeasuredRound] = []
         self.bill, self.has_run_out_of_rounds = Bill(0, 0.0), False
         self._planner, self._has_probed = planner, False
+        self.lesson_shots, self._has_learned, self._is_outdated = 0, False, False
         self._is_undecided = planner.needs_probe and not planner.context.is_forecast
         self._replan(is_quiet=planner.needs_probe and probing.is_quiet(planner.context.memory))
 
     def _replan(self, *, is_quiet: bool) -> None:
         self.plan, self._is_quiet = self._planner.plan(is_quiet=is_quiet), is_quiet
-        self._waiting = list(self.plan.planners)
+        self._waiting, self._is_outdated = list(self.plan.planners), False
 
     @property
     def methods(self) -> Methods:
         return self.plan.conditions.methods
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has left the choice of the mitigation's methods to us."""
+        return isinstance(self._planner.context.mitigation, str)
 
     @property
     def price(self) -> Price:
@@ -72,18 +83,38 @@ class Experiment:
         """What the planners that have not finished expect."""
         return [planner.forecast for planner in self._waiting if planner.forecast is not None]
 
-    def next_rounds(self, most_rounds: float = inf) -> list[Round]:
-        """The rounds to run next: one, or one of each planner that needs no other. None ends it.
+    @property
+    def likely_bias(self) -> float:
+        """The largest systematic error that it is likely to report."""
+        if self.state is None or self._planner.context.executor.is_noiseless or self._is_quiet:
+            return 0.0
+        left = self.methods.residuals
+        return nan if left.ansatz else left.bias * self.state.size
 
-        A planner that has had ``most_rounds`` of one purpose gets no more.
+    def next_rounds(self, most_rounds: float = inf, *, may_learn: bool = True) -> list[Round] | None:
+        """The rounds to run next: one, or one of each planner that needs no other. An empty list ends it.
+
+        A planner that has had ``most_rounds`` of one purpose gets no more. Unless it ``may_learn``, it gives
+        None in place of a lesson, and so waits for that of another state.
         """
         self._check_last_round()
+        is_quiet = self._is_quiet
         if self._is_undecided:
             is_quiet = probing.is_quiet(self._planner.context.memory)
-            if self._has_probed or is_quiet != self._is_quiet:
-                self._replan(is_quiet=is_quiet)
+            self._is_outdated |= self._has_probed or is_quiet != self._is_quiet
             self._is_undecided = not self._has_probed
-        return self._rounds_or_probe(most_rounds) if self._is_undecided else self._planned(most_rounds)
+        if self._is_outdated:
+            self._replan(is_quiet=is_quiet)
+        rounds = self._rounds_or_probe(most_rounds) if self._is_undecided else self._planned(most_rounds)
+        counted = [planned for planned in rounds if planned.purpose != Purpose.PILOT]
+        if not counted or self._has_learned:
+            return rounds
+        expected = sum(forecast.shots for forecast in self.forecasts) or counted[0].state_shots
+        lesson = self.methods.lesson(expected)
+        if lesson is None or lesson.shots > _MOST_OF_LESSON * self.shots_left:
+            return rounds
+        self.lesson_shots, self._is_outdated = may_learn * lesson.shots, True
+        return [probing.lesson_round(lesson, counted[0], len(self.plan.planners))] if may_learn else None
 
     def _check_last_round(self) -> None:
         """Under false particle numbers, post-selection would keep only noise, and ask for ever more shots."""
@@ -151,6 +182,8 @@ class Experiment:
     def add(self, measured: MeasuredRound) -> None:
         """Take in a round that has run, or that a checkpoint holds."""
         planned = measured.round
+        self._has_learned, self.lesson_shots = probing.is_lesson(planned), 0
+        self._is_outdated |= self._has_learned
         if planned.purpose == Purpose.PILOT:
             self._has_probed |= bool(planned.mitigation)
             measured = measured.unmitigated() if planned.mitigation else measured

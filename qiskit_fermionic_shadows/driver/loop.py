@@ -65,13 +65,16 @@ class RoundLoop:
             while waiting:
                 rounds = []
                 for index in list(waiting) if self._executor.is_remote else [next(iter(waiting))]:
-                    next_rounds = self._next_rounds(waiting[index])
+                    # One lesson serves all states on the same qubits.
+                    may_learn = not any(waiting[other].lesson_shots for other, _ in rounds)
+                    if (next_rounds := self._next_rounds(waiting[index], may_learn=may_learn)) is None:
+                        continue
                     rounds += [(index, planned) for planned in next_rounds]
                     if not next_rounds:
                         del waiting[index]
                         yield index
                 if rounds:
-                    self._check_forecast([waiting[index] for index in dict(rounds)])
+                    self._check_forecast([*waiting.values()][: None if self._executor.is_remote else 1])
                     self._measure(rounds, None)
             if journal is not None:
                 journal.is_cut_short = self._budget.has_cut_short
@@ -103,12 +106,12 @@ class RoundLoop:
     def _records(self) -> list[Record]:
         return [experiment.record for experiment in self._experiments]
 
-    def _next_rounds(self, experiment: Experiment) -> list[Round]:
+    def _next_rounds(self, experiment: Experiment, *, may_learn: bool) -> list[Round] | None:
         # A call that has finished stays as it is, even if this release would have gone on.
         if self._journal is not None and self._journal.is_finished:
             experiment.learn()
             return []
-        rounds = experiment.next_rounds(_MOST_ROUNDS_OF_GOAL)
+        rounds = experiment.next_rounds(_MOST_ROUNDS_OF_GOAL, may_learn=may_learn)
         if not rounds and experiment.has_run_out_of_rounds:
             warnings.warn(
                 f"The precision was not reached in {_MOST_ROUNDS_OF_GOAL} rounds, so the call ends with "

@@ -1,4 +1,4 @@
-"""Telling the user that noise will spoil, or has spoilt, the precision that was asked for."""
+"""Telling the user that noise will spoil, or has spoilt, what was asked for."""
 
 from __future__ import annotations
 
@@ -19,6 +19,30 @@ from .experiment import Experiment
 _RAW_BIAS = 0.5
 # A bias is plainly more than the precision if it is this many times that.
 _PLAINLY = 3
+# A systematic error of this part of the observables' size is about half of all that noise can hide.
+_USELESS_BIAS = 0.45
+
+
+def check_can_be_of_use(experiments: Sequence[Experiment]) -> None:
+    """Refuse a call in which the device's reported errors leave no state a value worth its shots."""
+    biases = []
+    for experiment in experiments:
+        state, left = experiment.state, experiment.methods.residuals
+        if state is None or not experiment.is_automatic or not state.program.gate_error:
+            return
+        # Of a wide circuit's observables, some may be of use where others are not.
+        if (left.lost if state.is_wide and left.lost else left.bias) < max(
+            _USELESS_BIAS, _PLAINLY * state.tolerance
+        ):
+            return
+        biases.append((experiment.likely_bias, state.faults))
+    if biases:
+        bias, faults = min(biases)
+        raise ValueError(
+            f"The circuit is too deep for this device: with about {faults:.1f} faults in every shot, the "
+            f"result would have a systematic error of about {bias:.2g}. Use fewer gates or better qubits. To "
+            'run it even so, name the methods, as in mitigation=["extrapolation"], or pass None.'
+        )
 
 
 def warn_of_bias_ahead(experiment: Experiment) -> bool:

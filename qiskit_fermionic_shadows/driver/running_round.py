@@ -48,7 +48,7 @@ class RunningRound:
         methods = methods if methods is self.experiment.methods else methods.sized_for(state)
         plans, encoding = enumerate(self.round.plans), state.target.system.encoding
         sets = (circuits for index, plan in plans for circuits in state_circuits(plan, index, encoding))
-        return methods.circuits(sets, state, is_random=self.round.is_random)
+        return methods.circuits(sets, state, self.round)
 
     @property
     def _state(self) -> CompiledState:

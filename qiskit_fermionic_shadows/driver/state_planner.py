@@ -82,7 +82,15 @@ class StatePlanner:
             gate_error=executor.gate_error(self.program) or _TYPICAL_GATE_ERROR,
             reference=request.reference,
             memory=self.context.memory,
+            may_wait=not self.context.caps.one_round,
+            takes_insertions=self._is_for_device or executor.takes_insertions(self.program),
+            has_dear_rows=executor.has_dear_rows and not self._is_for_device,
         )
+
+    @property
+    def _is_for_device(self) -> bool:
+        """A fake backend's forecast is that of its device, whatever a simulation could do."""
+        return self.context.is_forecast and self.context.executor.cost_model.weighs_rounds
 
     @property
     def needs_probe(self) -> bool:
@@ -139,8 +147,6 @@ class StatePlanner:
         allows_rotations = methods.allows(
             PlanOutline(lineup=[OrbitalRotations(np.zeros((0, n, n)))]), request.target.system
         )
-        # A fake backend's forecast is that of its device, whatever a simulation could do.
-        is_for_device = self.context.is_forecast and executor.cost_model.weighs_rounds
         return PreparationModel(
             ansatz=request.ansatz,
             values=request.values,
@@ -153,6 +159,7 @@ class StatePlanner:
             else None,
             residuals=methods.residuals,
             can_run=lambda circuits: (
-                allows_rotations and (is_for_device or executor.can_run(program, request.values, circuits))
+                allows_rotations
+                and (self._is_for_device or executor.can_run(program, request.values, circuits))
             ),
         )

@@ -47,6 +47,12 @@ class Checks:
     masks: Array
     flips: Array
 
+    def parities(self, num_settings: int) -> Array:
+        """For each setting, the measured bits whose parity is fixed by all its checks together."""
+        masks = np.zeros((num_settings, self.masks.shape[1]), dtype=np.int64)
+        np.bitwise_xor.at(masks, np.repeat(self.settings, self.sizes), self.masks)
+        return masks
+
     def select(self, checks: Array) -> Checks:
         """Only these checks, in this order."""
         rows = runs(offsets_of(self.sizes)[checks], self.sizes[checks])

@@ -7,8 +7,10 @@ from typing import Literal, TypeAlias
 
 from .._base.limits import lower_case
 from .method import Mitigation
+from .methods.cancellation import Cancellation
 from .methods.extrapolation import Extrapolation
 from .methods.local_extrapolation import LocalExtrapolation
+from .methods.noise_learning import NoiseLearning
 from .methods.noise_probe import NoiseProbe
 from .methods.parity import Parity
 from .methods.particle_number import ParticleNumber
@@ -28,10 +30,12 @@ METHODS: dict[str, Mitigation] = {
         Robust(),
         SymmetryAdjusted(),
         Twirling(),
+        Cancellation(),
         LocalExtrapolation(),
         Extrapolation(),
         Reference(),
         NoiseProbe(),
+        NoiseLearning(),
     )
 }
 
@@ -69,4 +73,10 @@ def checked_mitigation(mitigation: object) -> Choice:
                 f'Unknown mitigation method {name!r}. Pass None, "auto" on its own, "full" on its own, or '
                 f"one or several of {', '.join(map(repr, listed))}."
             )
-    return tuple(name for name in listed if name in map(lower_case, given))
+    names = tuple(name for name in listed if name in map(lower_case, given))
+    for name in names:
+        if other := next((other for other in METHODS[name].excludes if other in names), None):
+            raise ValueError(
+                f"mitigation={name!r} and {other!r} would each remove the same errors. Name only one."
+            )
+    return names

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from ..data.target import Target
 # The faults of a shot for each two-qubit gate, in units of that gate's reported error. It counts the
 # one-qubit gates that come with it on IBM's devices, and only the faults that an echo sees (benchmarks.full).
 _FAULTS_PER_ERROR = 1.5
-# The size of an RDM's element, as `tolerance_of` measures an observable's.
+# The size of an RDM's element, as `CompiledState.size` measures an observable's.
 _ELEMENT_SIZE = 0.25
 # On up to this many qubits, most faults reach most terms, so that whole shots are best judged.
 _MOST_NARROW = 12
 # Beside a systematic error of this many standard errors, more shots gain 5% at most.
 _LOST_PER_ERROR = 3
+# About the variance of one shot of an energy, over the square of its size.
+_VARIANCE = 0.3
 # About how many shots a result takes for each one that a single reading would.
 _SHOTS_PER_READING = 10
 
@@ -48,6 +51,9 @@ class CompiledState:
         gate_error: The device's error for each two-qubit gate, as reported or as is typical.
         reference: The reference state, if the user has named one.
         memory: What each method, by its name, has kept from the estimator's earlier states and calls.
+        may_wait: Whether the user allows a round before those that are planned.
+        takes_insertions: Whether the executor can run it with Pauli operators inserted.
+        has_dear_rows: Whether it simulates each row of parameter values anew, which takes longer than shots.
     """
 
     program: Compiled
@@ -57,6 +63,9 @@ class CompiledState:
     gate_error: float
     reference: GivenReference | None = None
     memory: dict[str, Any] = field(default_factory=dict)
+    may_wait: bool = True
+    takes_insertions: bool = True
+    has_dear_rows: bool = False
 
     @cached_property
     def variants(self) -> VariantTasks:
@@ -78,13 +87,26 @@ class CompiledState:
         return len(self.program.qubits) > _MOST_NARROW
 
     @property
-    def tolerance(self) -> float:
-        """The standard error that is wanted, over the norm of the largest observable's coefficients."""
+    def size(self) -> float:
+        """The norm of the largest observable's coefficients."""
         target = self.target
         sizes = [_ELEMENT_SIZE] * bool(target.order)
         if target.observables:
             sizes.append(float(np.sqrt(target.observables.largest_square)))
-        wanted = [(target.precision or 0.0) / max(*sizes, np.finfo(float).tiny)]
+        return float(max(*sizes, np.finfo(float).tiny))
+
+    @property
+    def extent(self) -> float:
+        """The largest sum of the absolute values of one observable's coefficients."""
+        terms = self.target.observables
+        sums = abs(terms.coefficients).sum(axis=1) if terms else []
+        return float(max([*sums, float(bool(self.target.order))]))
+
+    @property
+    def tolerance(self) -> float:
+        """The standard error that is wanted, over the `size`."""
+        target = self.target
+        wanted = [(target.precision or 0.0) / self.size]
         wanted += [np.sqrt(_SHOTS_PER_READING / target.shots)] if target.shots else []
         return float(max(wanted))
 
@@ -93,6 +115,13 @@ class CompiledState:
         if (precision := self.target.precision) is None:
             return None
         return precision * max(1.0, lost / (_LOST_PER_ERROR * self.tolerance))
+
+    @property
+    def variance(self) -> float:
+        """That of one shot without mitigation, over the square of the `size`, to an order of magnitude."""
+        order, modes = self.target.order, self.target.system.num_modes
+        # The paper's number of shots for each one that reads a given product of 2k Majoranas.
+        return _VARIANCE * (comb(2 * modes, 2 * order) / comb(modes, order) if order else 1)
 
 
 def expected_faults(program: Compiled, gate_error: float) -> float:

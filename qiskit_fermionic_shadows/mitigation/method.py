@@ -82,6 +82,14 @@ class Summed:
     read_at: float
 
 
+@dataclass(frozen=True)
+class Lesson:
+    """A round of so many ``shots`` that has to run first, for the ``method`` of this name to learn from."""
+
+    method: str
+    shots: int
+
+
 class Mitigation:
     """One method. It overrides the steps in which it has a part, and has a line in ``choices.METHODS``.
 
@@ -98,6 +106,10 @@ class Mitigation:
     needs_numbers: ClassVar[bool] = False
     #: The methods without which it cannot work.
     requires: ClassVar[tuple[str, ...]] = ()
+    #: Those that it gains by, and which come with it wherever they are valid.
+    uses: ClassVar[tuple[str, ...]] = ()
+    #: Those beside which it would remove an error twice.
+    excludes: ClassVar[tuple[str, ...]] = ()
     #: Which of ``"auto"`` and ``"full"`` use it, where it is valid.
     levels: ClassVar[tuple[str, ...]] = ("auto", "full")
     #: Whether users can name it.
@@ -140,6 +152,10 @@ class Mitigation:
     def likely_shots(self, plans: Sequence[Plan]) -> int:
         """Those that it is expected to add to a round of these plans."""
         return self.most_shots(sum(plan.total_shots for plan in plans))
+
+    def lesson(self, shots: float) -> Lesson | None:
+        """What it has to learn before the next round of a state that is expected to take these shots."""
+        return None
 
     def allows_merging(self, state: CompiledState, plain: SettingCircuits, merged: SettingCircuits) -> bool:
         """Whether its variants can follow, if the ansatz's Gaussian tail moves into these measurements."""

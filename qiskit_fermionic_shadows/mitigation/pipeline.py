@@ -15,10 +15,12 @@ from ..circuits.native import gates_of
 from ..circuits.programs import Task, merged
 from ..data.plan import FURTHER_SHOTS, Plan, Samples
 from ..data.record import Record
-from .calibration import ArrayReader, Calibration, Measured, require
+from ..data.round import Round
+from ..data.settings import Settings
+from .calibration import ArrayReader, Calibration, Checks, Measured, require
 from .choices import METHODS, Choice
 from .compiled_state import CompiledState
-from .method import ExecutedPlan, Mitigation, PlanOutline
+from .method import ExecutedPlan, Lesson, Mitigation, PlanOutline
 from .methods.extrapolation import noise_factors_of
 from .methods.readout import Readout
 from .residuals import Residuals
@@ -47,6 +49,11 @@ class Methods:
         names: Sequence[str] = choice
         if isinstance(choice, str):
             names = [name for name, method in METHODS.items() if choice in method.levels and not is_noiseless]
+        used = [METHODS[other] for name in names for other in METHODS[name].uses]
+        names = [
+            *names,
+            *(m.name for m in used if system.num_particles is not None and not m.objection(system)),
+        ]
         # The circuits of a gradient have no particle numbers, so even a named method may lack them.
         methods = cls.named(
             n for n in names if system.num_particles is not None or not METHODS[n].needs_numbers
@@ -113,20 +120,24 @@ class Methods:
             low, high = (middle, high) if self.with_calibration(middle) <= total else (low, middle - 1)
         return low
 
+    def lesson(self, shots: float) -> Lesson | None:
+        """What has to be learned before the next round of a state that is expected to take these shots."""
+        return next(filter(None, (method.lesson(shots) for method in self.members)), None)
+
     def circuits(
-        self, sets: Iterable[CircuitSet], state: CompiledState, *, is_random: bool
+        self, sets: Iterable[CircuitSet], state: CompiledState, planned: Round
     ) -> Iterator[CircuitSet]:
-        """All circuits of a round that has these ``sets`` of the state's. ``is_random`` says they were drawn.
+        """All circuits of a round that has these ``sets`` of the state's.
 
         Without a method, no set is kept longer than it takes to run it.
         """
         if not self:
             yield from sets
             return
-        sets, system, program = self._settled(list(sets), state), state.target.system, state.program
+        sets, system, program = self._settled(list(sets), state, planned), state.target.system, state.program
         yield from sets
         for method in self.members:
-            yield from method.variants(sets, is_random=is_random)
+            yield from method.variants(sets, is_random=planned.is_random)
         # Calibration comes last, so that a simulator has to prepare each state only once.
         calibration = [added for method in reversed(self.members) for added in method.circuits(sets, system)]
         yield from calibration
@@ -136,17 +147,28 @@ class Methods:
                 [_foreseen(part, state) for part in (*sets, *calibration)], system
             )
 
-    def _settled(self, sets: list[CircuitSet], state: CompiledState) -> list[CircuitSet]:
-        """The state's circuits, marked with whether they merge with the ansatz, which all variants follow."""
+    def _settled(self, sets: list[CircuitSet], state: CompiledState, planned: Round) -> list[CircuitSet]:
+        """The state's circuits, marked with what all variants follow: their merging, and their checks."""
         if not any(method.runs_variants for method in self.members):
             return sets
         plans = [part.plan for part in sets]
         return [
             replace(
-                part, variant=Variant(is_merged=plans.count(part.plan) == 1 and self._merges(part, state))
+                part,
+                variant=Variant(is_merged=plans.count(part.plan) == 1 and self._merges(part, state)),
+                checked=self._checks(
+                    planned.plans[part.plan].settings[part.settings],
+                    (part.measurements.masks, part.measurements.flips),
+                    state,
+                ).parities(len(part.shots)),
             )
             for part in sets
         ]
+
+    def _checks(self, settings: Settings, frames: tuple[Array, Array], state: CompiledState) -> Checks:
+        verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
+        system, is_expanded = state.target.system, self.residuals.readout < 1
+        return find_checks(verifications, settings, frames, system, is_expanded=is_expanded)
 
     def _merges(self, circuits: CircuitSet, state: CompiledState) -> bool:
         task = self.task(circuits, state)
@@ -173,7 +195,7 @@ class Methods:
     def task(self, circuits: CircuitSet, state: CompiledState) -> Task:
         """What an executor has to run for some circuits of their round."""
         if circuits.variant is not None:
-            task = state.variants.task(circuits.variant, circuits.measurements, circuits.shots)
+            task = state.variants.task(circuits)
         else:
             values = state.values if circuits.purpose == STATE else None
             task = Task(state.program, values, circuits.measurements, circuits.shots, circuits.qubits)
@@ -218,14 +240,7 @@ class Methods:
             qubits,
             draws=order.draws_for(of_plan, block.shots),
         )
-        verifications = [method for method in reversed(self.members) if isinstance(method, Verification)]
-        checks = find_checks(
-            verifications,
-            block.settings,
-            (masks, flips),
-            state.target.system,
-            is_expanded=self.residuals.readout < 1,
-        )
+        checks = self._checks(block.settings, (masks, flips), state)
         arrays = Calibration(measured=measured, masks=masks, flips=flips, gates=gates, checks=checks).arrays()
         arrays["methods"] = np.array([method.code for method in self.members], dtype=np.int64)
         for method in self.members:

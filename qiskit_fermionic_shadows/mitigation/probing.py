@@ -1,4 +1,4 @@
-"""When to probe a device whose noise is not known, and what the probes have shown."""
+"""The rounds that come before a state's own: the probe for any noise, and the lessons of the methods."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..circuits.circuit_sets import count_two_qubit_gates, state_circuits
-from ..data.plan import Plan
+from ..data.plan import Plan, apportion, plans_for
 from ..data.round import Purpose, Round
 from .compiled_state import CompiledState
+from .method import Lesson
 from .methods.noise_probe import NoiseEvidence, NoiseProbe, gates_run
 from .pipeline import Methods
 
@@ -60,7 +61,7 @@ def probe_round(state: CompiledState, planned: Round, raw_shots: float, part: in
     evidence, encoding = NoiseEvidence.of(state.memory), state.target.system.encoding
     if evidence.has_noise:
         return None
-    heads = [Plan(plan.settings[:_SETTINGS_TRIED], plan.shots[:_SETTINGS_TRIED]) for plan in planned.plans]
+    heads = _heads(planned)
     sets = [
         circuits for index, head in enumerate(heads) for circuits in state_circuits(head, index, encoding)
     ]
@@ -74,3 +75,25 @@ def probe_round(state: CompiledState, planned: Round, raw_shots: float, part: in
     methods = Methods.named([NoiseProbe.name])
     plan = Plan(setting, np.array([max(methods.without_calibration(int(shots)), 1)]))
     return Round(plans=(plan,), purpose=Purpose.PILOT, part=part, mitigation=methods.names)
+
+
+def lesson_round(lesson: Lesson, planned: Round, part: int) -> Round:
+    """The round of a lesson, with a few shots of the first settings of the round that it prepares for."""
+    methods, lineup = Methods.named([lesson.method]), [head.settings for head in _heads(planned)]
+    shots = apportion(np.ones(sum(map(len, lineup))), max(methods.without_calibration(lesson.shots), 1), 0)
+    return Round(
+        plans=tuple(plans_for(lineup, shots)), purpose=Purpose.PILOT, part=part, mitigation=methods.names
+    )
+
+
+def is_lesson(planned: Round) -> bool:
+    """Whether a round is one of `lesson_round`."""
+    return (
+        planned.purpose == Purpose.PILOT
+        and bool(planned.mitigation)
+        and NoiseProbe.name not in planned.mitigation
+    )
+
+
+def _heads(planned: Round) -> list[Plan]:
+    return [Plan(plan.settings[:_SETTINGS_TRIED], plan.shots[:_SETTINGS_TRIED]) for plan in planned.plans]

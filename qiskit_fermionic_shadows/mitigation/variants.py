@@ -30,9 +30,9 @@ def variant_key(owner: str, label: int) -> str:
     return f"{owner} {label}"
 
 
-def variant_shots(share: float, state_shots: int) -> int:
+def variant_shots(share: float, state_shots: int, least: int = _LEAST_SHOTS) -> int:
     """The shots of a variant that is to have this part of the state's."""
-    return max(ceil(share * state_shots), min(state_shots, _LEAST_SHOTS))
+    return max(ceil(share * state_shots), min(state_shots, least))
 
 
 def repeated(
@@ -42,6 +42,7 @@ def repeated(
     *,
     is_random: bool,
     label: int | None = None,
+    least: int = _LEAST_SHOTS,
     **changes: Any,
 ) -> list[CircuitSet]:
     """The state's circuits again, after one variant of the ansatz.
@@ -52,10 +53,11 @@ def repeated(
         share: The variant's shots, as a part of theirs.
         is_random: Whether the settings were drawn.
         label: Tells the variant from the method's others. None takes its noise factor.
+        least: Its fewest shots, unless the state has fewer.
         changes: The fields of `Variant` in which it differs from the state.
     """
     shots = np.concatenate([original.shots for original in state])
-    total = variant_shots(share, int(shots.sum()))
+    total = variant_shots(share, int(shots.sum()), least)
     if is_random or total < len(shots):
         # Rounding the running total keeps each draw's chance, which the inversion of an ensemble rests on.
         shots = np.diff((offsets_of(shots) * (total / shots.sum()) + 0.5).astype(np.int64))

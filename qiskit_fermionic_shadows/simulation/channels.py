@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._base.arrays import Array
 from ..circuits.native import Step
 from . import transfer
 from .contraction import Channel
+from .inserted import AddedFaults
 from .noise_models import TWIRLED_GATES, Noise
 from .waits import Turn, length_of, zz_turns
 
@@ -31,20 +32,34 @@ class Channels:
         self._gates: dict[tuple[Any, ...], Array] = {}
 
     def of_circuit(
-        self, circuit: QuantumCircuit, wires: Sequence[int], *, is_twirled: bool
+        self, circuit: QuantumCircuit, wires: Sequence[int], added: AddedFaults | None, *, is_twirled: bool
     ) -> Iterator[Channel]:
         """The channels of a bound circuit that has no classical bits, and only idles outside the wires."""
         index = {qubit: j for j, qubit in enumerate(circuit.qubits)}
         steps = [(step, tuple([index[q] for q in step.qubits])) for step in circuit.data]
-        steps = [
-            (step.operation if step.name == "delay" else step, at)
-            for step, at in steps
+        kept = [
+            place
+            for place, (step, at) in enumerate(steps)
             if step.name == "barrier" or (at and at[0] in wires)
         ]
-        return self.of_steps(steps, is_twirled=is_twirled)
+        steps = [
+            (step.operation if step.name == "delay" else step, at)
+            for step, at in map(steps.__getitem__, kept)
+        ]
+        dampings = added.dampings if added else {}
+        return self._of_steps(
+            steps, {j: dampings[k] for j, k in enumerate(kept) if k in dampings}, is_twirled
+        )
 
-    def of_steps(self, steps: Sequence[Step], *, is_twirled: bool) -> Iterator[Channel]:
+    def of_steps(
+        self, steps: Sequence[Step], added: AddedFaults | None = None, *, is_twirled: bool
+    ) -> Iterator[Channel]:
         """The channels of instructions, each with the error that follows it, and those of ZZ between them."""
+        return self._of_steps(steps, added.dampings if added else {}, is_twirled)
+
+    def _of_steps(
+        self, steps: Sequence[Step], dampings: Mapping[int, Array], is_twirled: bool
+    ) -> Iterator[Channel]:
         if len(self._gates) > _MOST_GATES:
             self._gates.clear()
         turns = zz_turns(steps, self._noise.device) if self._noise.device else {}
@@ -63,6 +78,8 @@ class Channels:
             elif name != "barrier":
                 ideal = transfer.of_instruction(getattr(step, "operation", step))
                 yield self._noisy(ideal, name, step.label, qubits, is_twirled), qubits
+            if place in dampings:
+                yield np.diag(dampings[place][: 4 ** len(qubits)]), qubits
             if place in turns:
                 yield from (_of_turn(turn, is_twirled) for turn in turns[place])
 

@@ -42,6 +42,8 @@ def transfer_cost(
     exact: Distributions, preparation: Preparation, rotations: Sequence[NativeCircuit]
 ) -> float:
     """Transfer matrices give those distributions that are not yet known."""
+    if preparation.is_clifford and not any(len(at) > 1 for rotation in rotations for _, at in rotation.steps):
+        return len(rotations) * len(preparation.blocks) * 2.0 ** len(preparation.region)
     new = [rotation for rotation in rotations if exact.remembered(preparation, rotation) is None]
     width, entries = len(preparation.region), 0.0
     for rotation in new:

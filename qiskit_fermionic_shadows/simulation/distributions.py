@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -17,7 +17,6 @@ from . import transfer
 from .aer_circuits import Simulated
 from .channels import Channels
 from .contraction import (
-    Channel,
     LinearMap,
     TensorState,
     condensed,
@@ -28,14 +27,16 @@ from .contraction import (
     growing_late,
     shrinking_early,
 )
+from .inserted import AddedFaults
 from .noise_models import Noise
+from .pauli_paths import has_single_paths, path_distribution
 
 V = TypeVar("V")
 
 # The memory for the states of one call: seven of 12 qubits.
 _STATE_BYTES = 2**30
 # The memory for distributions, which later calls may repeat.
-_DISTRIBUTION_BYTES = 2**26
+_DISTRIBUTION_BYTES = 2**28
 # The memory for the blocks of circuits, likewise.
 _BLOCK_BYTES = 2**26
 # A sweep over many parameter values would fill the room for states with small ones.
@@ -84,6 +85,11 @@ class Preparation:
         return digest(self.blocks), self.wires, self.region, self.is_twirled
 
     @cached_property
+    def is_clifford(self) -> bool:
+        """Whether it has only Clifford gates and Pauli errors, so that no state is needed."""
+        return self.is_twirled and has_single_paths(self.blocks)
+
+    @cached_property
     def effort(self) -> tuple[int, int]:
         """The multiplications that it takes, and the most entries that its state has on the way."""
         return effort(self.blocks, 1)
@@ -104,16 +110,22 @@ class Distributions:
         self._states = Recent(_STATE_BYTES)
 
     def preparation(
-        self, program: Simulated, values: Array, region: tuple[int, ...], *, is_twirled: bool
+        self,
+        program: Simulated,
+        values: Array,
+        region: tuple[int, ...],
+        added: AddedFaults | None = None,
+        *,
+        is_twirled: bool,
     ) -> Preparation:
         """The ansatz at these parameter values, for measurements on the region."""
-        key = (program.token, values.tobytes(), region, is_twirled)
+        key = (program.token, values.tobytes(), region, is_twirled, added and added.key)
         if (known := self._preparations.get(key)) is not None:
             return known
         wires = program.wires(region)
         self._noise.cover(wires)
         bound = program.bind(program.circuit, values) if len(values) else program.circuit
-        gates = list(self._channels.of_circuit(bound, wires, is_twirled=is_twirled))
+        gates = list(self._channels.of_circuit(bound, wires, added, is_twirled=is_twirled))
         used = dict.fromkeys(qubit for _, qubits in gates for qubit in qubits)
         starts = [(transfer.ZERO, (qubit,)) for qubit in used]
         ends = [(transfer.TRACE, (qubit,)) for qubit in used if qubit not in region]
@@ -127,37 +139,44 @@ class Distributions:
         """Whether the ansatz need not be simulated again."""
         return self._states.get(preparation.key) is not None
 
-    def remembered(self, preparation: Preparation, rotation: NativeCircuit) -> Array | None:
+    def remembered(
+        self, preparation: Preparation, rotation: NativeCircuit, added: AddedFaults | None = None
+    ) -> Array | None:
         """The result of `distribution`, if it takes no work."""
-        known = self._digests.get(rotation, {}).get(_context(preparation))
+        known = self._digests.get(rotation, {}).get(_context(preparation, added))
         return self._distributions.get((preparation.key, known, rotation.qubits))
 
     def distribution(
-        self, preparation: Preparation, rotation: NativeCircuit, check: Callable[[], None]
+        self,
+        preparation: Preparation,
+        rotation: NativeCircuit,
+        check: Callable[[], None],
+        added: AddedFaults | None = None,
     ) -> Array:
-        """The probability of each outcome, whose bit j is read on ``rotation.qubits[j]``."""
-        if (known := self.remembered(preparation, rotation)) is not None:
+        """The probability of each outcome, whose bit j is read on ``rotation.qubits[j]``.
+
+        Faults that are ``added`` to the rotation or to the preparation can make some of them negative.
+        """
+        if (known := self.remembered(preparation, rotation, added)) is not None:
             return known
-        blocks = fused(self._measurement(preparation, rotation))
-        self._digests.setdefault(rotation, {})[_context(preparation)] = summary = digest(blocks)
-        if (known := self.remembered(preparation, rotation)) is not None:
+        gates = [(transfer.ZERO, (q,)) for q in preparation.region if q not in preparation.kept]
+        gates += self._channels.of_steps(rotation.steps, added, is_twirled=preparation.is_twirled)
+        readings = {q: self._channels.reading(q, is_twirled=rotation.is_padded) for q in rotation.qubits}
+        blocks = fused([*gates, *((readings.get(q, transfer.TRACE), (q,)) for q in preparation.region)])
+        self._digests.setdefault(rotation, {})[_context(preparation, added)] = summary = digest(blocks)
+        if (known := self.remembered(preparation, rotation, added)) is not None:
             return known
-        state = self._state(preparation, check)
-        outcomes = evolved(state, shrinking_early(condensed(blocks, state)), check)
-        probabilities = np.clip(outcomes.ordered(rotation.qubits[::-1]).ravel(), 0, None)
+        if preparation.is_clifford and rotation.is_padded and has_single_paths(paths := fused(gates)):
+            probabilities = path_distribution(
+                [*preparation.blocks, *paths], rotation.qubits, [*readings.values()]
+            )
+        else:
+            state = self._state(preparation, check)
+            outcomes = evolved(state, shrinking_early(condensed(blocks, state)), check)
+            probabilities = outcomes.ordered(rotation.qubits[::-1]).ravel().copy()
         probabilities /= probabilities.sum()
         key = (preparation.key, summary, rotation.qubits)
         return self._distributions.put(key, probabilities, probabilities.nbytes + _OVERHEAD)
-
-    def _measurement(self, preparation: Preparation, rotation: NativeCircuit) -> Iterator[Channel]:
-        yield from ((transfer.ZERO, (q,)) for q in preparation.region if q not in preparation.kept)
-        yield from self._channels.of_steps(rotation.steps, is_twirled=preparation.is_twirled)
-        for qubit in preparation.region:
-            is_read, is_twirled = qubit in rotation.qubits, rotation.is_padded
-            yield (
-                self._channels.reading(qubit, is_twirled=is_twirled) if is_read else transfer.TRACE,
-                (qubit,),
-            )
 
     def _state(self, preparation: Preparation, check: Callable[[], None]) -> TensorState:
         if (known := self._states.get(preparation.key)) is not None:
@@ -169,16 +188,19 @@ class Distributions:
         )
 
 
-def _context(preparation: Preparation) -> Hashable:
+def _context(preparation: Preparation, added: AddedFaults | None) -> Hashable:
     """All that a measurement's blocks depend on, besides its gates."""
-    return preparation.region, preparation.kept, preparation.is_twirled
+    return preparation.region, preparation.kept, preparation.is_twirled, added and added.key
 
 
 def draw(distributions: Sequence[Array], shots: Sequence[int], width: int, rng: np.random.Generator) -> Array:
     """Rows of packed bytes: so many independent outcomes of ``width`` bits from each distribution."""
     rows, start = np.empty((sum(shots), (width + 7) // 8), dtype=np.uint8), 0
     for probabilities, count in zip(distributions, shots, strict=True):
-        words = np.repeat(np.arange(len(probabilities), dtype="<u8"), rng.multinomial(count, probabilities))
+        chances = np.clip(probabilities, 0, None)
+        words = np.repeat(
+            np.arange(len(chances), dtype="<u8"), rng.multinomial(count, chances / chances.sum())
+        )
         rng.shuffle(words)
         rows[start : start + count] = words.view(np.uint8).reshape(-1, 8)[:, : rows.shape[1]]
         start += count

@@ -28,8 +28,10 @@ def steps_of(circuit: QuantumCircuit) -> list[Step]:
 
 def circuit_of(steps: Iterable[Step], wires: Sequence[Any]) -> QuantumCircuit:
     """The inverse of `steps_of`, on these qubits."""
-    made = [CircuitInstruction(operation, [wires[q] for q in qubits]) for operation, qubits in steps]
-    return QuantumCircuit.from_instructions(made, qubits=wires)
+    # A long circuit repeats few steps.
+    keys = [((id(step[0]), step[1]), step) for step in steps]
+    made = {key: CircuitInstruction(gate, [wires[q] for q in at]) for key, (gate, at) in dict(keys).items()}
+    return QuantumCircuit.from_instructions([made[key] for key, _ in keys], qubits=wires)
 
 
 def is_pulse(operation: Any) -> bool:

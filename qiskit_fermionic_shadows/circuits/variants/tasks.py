@@ -10,13 +10,15 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..._base.arrays import Array
-from ..circuit_sets import Variant
+from ..circuit_sets import CircuitSet, Variant
 from ..gates import SettingCircuits
 from ..gaussian_tail import merged_circuits, rotation_of
 from ..native import NativeCompiler, gates_of
 from ..programs import Compiled, Task
 from ..schedule import scheduled
 from .folding import echoed, folded, obstacle_to_folding, undone
+from .insertions import CircuitFaults, FaultModel, Insertions
+from .pulses import steps_of_table
 from .steps import Step, circuit_of, retuned, steps_of
 
 
@@ -27,6 +29,9 @@ class VariantTasks:
         self._program, self._values, self._compiler = program, values, compiler
         self._programs: dict[Hashable, Compiled] = {}
         self._merged: WeakKeyDictionary[SettingCircuits, dict[bytes, SettingCircuits]] = WeakKeyDictionary()
+        self._faults: WeakKeyDictionary[SettingCircuits, dict[FaultModel, CircuitFaults]] = (
+            WeakKeyDictionary()
+        )
 
     def bound(self, is_merged: bool, values: Array | None = None) -> Compiled:
         """The whole ansatz, or the head before its Gaussian tail, without parameters."""
@@ -51,8 +56,29 @@ class VariantTasks:
             known[values.tobytes()] = merged_circuits(rotation, measurements)
         return known[values.tobytes()]
 
-    def task(self, variant: Variant, measurements: SettingCircuits, shots: Array) -> Task:
-        """The task that runs these measurements after a variant."""
+    def faults(self, variant: Variant, measurements: SettingCircuits) -> CircuitFaults:
+        """The faults of the circuits that a variant with a model of them runs."""
+        assert variant.faults is not None
+        known = self._faults.setdefault(measurements, {})
+        if variant.faults not in known:
+            program = self.bound(variant.is_merged)
+            run = self.merged(measurements) if variant.is_merged else measurements
+            settings = [self._compiler.rotation(gates_of(run, m), program.qubits) for m in range(len(run))]
+            known.clear()
+            known[variant.faults] = CircuitFaults(
+                variant.faults, steps_of(program.circuit), [(each.steps, each.qubits) for each in settings]
+            )
+        return known[variant.faults]
+
+    def task(self, circuits: CircuitSet) -> Task:
+        """The task that runs some circuits' measurements after their variant."""
+        variant, measurements, shots = circuits.variant or Variant(), circuits.measurements, circuits.shots
+        if variant.table is not None:
+            program = _with_steps(self.bound(False), steps_of_table(variant.table))
+            return Task(
+                replace(program, qubits=circuits.qubits or program.qubits), np.zeros(0), measurements, shots
+            )
+        inserted = variant.stratum and Insertions(self.faults(variant, measurements), variant.stratum)
         program, gates = self.bound(variant.is_merged, variant.values), self._compiler.device.gates
         measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
         if variant.is_undone:
@@ -75,7 +101,7 @@ class VariantTasks:
                 steps = scheduled(folded(steps, factor, gates), self._compiler.device)
                 self._programs[key] = _with_steps(program, steps)
             program = self._programs[key]
-        return Task(program, np.zeros(0), measurements, shots, noise_factor=factor)
+        return Task(program, np.zeros(0), measurements, shots, noise_factor=factor, insertions=inserted)
 
 
 def _with_steps(program: Compiled, steps: list[Step]) -> Compiled:

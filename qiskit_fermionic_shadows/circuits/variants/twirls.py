@@ -64,18 +64,6 @@ def pad_of(gates: Container[str], qubits: Sequence[int]) -> list[Step]:
     return [(operation, (q,)) for operation in operations for q in qubits]
 
 
-def obstacle_to_insertions(steps: Sequence[Step], gates: Container[str]) -> str | None:
-    """The name of a step that an inserted operator could not pass on a device with these gates, or None."""
-    used: set[int] = set()
-    for operation, qubits in steps:
-        if operation.name in IDLE or (operation.name == "reset" and used.isdisjoint(qubits)):
-            continue
-        if operation.name not in _TURNS and operation.name not in _CLIFFORD:
-            return str(operation.name)
-        used.update(qubits)
-    return None if pad_of(gates, [0]) else "measure"
-
-
 _standard_gates = cache(get_standard_gate_name_mapping)
 
 
@@ -224,9 +212,7 @@ class Twirler:
         is_odd = counts.data % 2 == 1
         row, bit = counts.row[is_odd], counts.col[is_odd]
         if (bit >= 2 * len(self._places)).any():
-            raise ValueError(
-                "An inserted operator meets a step that it cannot pass: see obstacle_to_insertions."
-            )
+            raise ValueError("An inserted operator meets a step that it cannot pass.")
         return csr_array(((1 + bit % 2).astype(np.uint8), (row, bit // 2)), shape=(rows, len(self._places)))
 
     @cached_property

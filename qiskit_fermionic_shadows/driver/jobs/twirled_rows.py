@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array
-from ...circuits.programs import Insertions
+from ...circuits.variants.insertions import Insertions
 from ...circuits.variants.twirls import NUM_TWIRLS, Twirler, flip_words, values_of
 
 # With no more shots than this in a set of twirls, their noise is far above what the set leaves of coherent

@@ -64,6 +64,8 @@ FADING_FAULTS = 0.7
 # At this many, the levels say nothing of a term, and its error has risen to half its largest possible size.
 _FADED_FAULTS = 2.2
 
+# For a forecast: the systematic error is about this much of the size, times the square of the faults.
+_LIKELY_BIAS = 0.03
 # For the split of the shots: a shot's variance goes as this plus its faults, as it does near an eigenstate.
 _STATE_VARIANCE = 0.1
 
@@ -105,6 +107,7 @@ class Extrapolation(Mitigation):
     Attributes:
         factors: The noise factors that it runs. The first is the circuit itself.
         faults: The faults that a shot is expected to have, by which it splits the shots.
+        faded: The systematic error to expect from lost signal, as `Residuals.bias` has it.
     """
 
     name, code = "extrapolation", 6
@@ -115,15 +118,15 @@ class Extrapolation(Mitigation):
 
     factors: tuple[int, ...] = _FACTORS[1][1]
     faults: float = 0.2
+    faded: float = 0.0
 
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
         if (objection := self.objection_to_folding(state)) is not None:
             return objection
         if any(isinstance(method, Extrapolation) for method in earlier):
             return 'Pass either "extrapolation" or "local-extrapolation", as each removes all of the noise.'
-        return Extrapolation(
-            next(factors for most, factors in _FACTORS if state.faults <= most), state.faults
-        )
+        factors = next(factors for most, factors in _FACTORS if state.faults <= most)
+        return Extrapolation(factors, state.faults, _lost(state.faults) * state.extent / state.size)
 
     def objection_to_folding(self, state: CompiledState) -> str | None:
         """Why the circuit cannot be folded, with the way out, or None."""
@@ -148,6 +151,7 @@ class Extrapolation(Mitigation):
             ansatz=0.0,
             inflation=earlier.inflation * float(richardson(self.factors)[0] ** 2 * self.shares.sum()),
             stretch=earlier.stretch * float(np.average(self.factors, weights=self.shares)),
+            bias=float(np.hypot(_LIKELY_BIAS * self.faults**2, self.faded)),
         )
 
     def most_shots(self, state_shots: int) -> int:
@@ -206,6 +210,10 @@ def _tilted(weights: Array, tilt: Array) -> Array:
     return np.asarray(weights * tilt / total if total > tilt.min() / 2 else weights)
 
 
+def _lost(faults: float) -> float:
+    return float(np.interp(faults, (FADING_FAULTS, _FADED_FAULTS), (0, 0.5)))
+
+
 def _systematics(
     means: Array, fitted: Array, factors: Sequence[int], tilt: Array, faults: Faults
 ) -> Systematics:
@@ -217,5 +225,5 @@ def _systematics(
         _OF_CURVATURE * highest * (plain - line),
         _OF_CORRECTION * middle * highest * (means[0] - fitted),
     )
-    lost = np.full(len(fitted), np.interp(faults.most, (FADING_FAULTS, _FADED_FAULTS), (0, 0.5)))
+    lost = np.full(len(fitted), _lost(faults.most))
     return Systematics.of_shifts(lost, dict(enumerate(shifts)))

@@ -86,7 +86,7 @@ class LocalExtrapolation(Extrapolation):
         is_shallow = _HIGH_MARGIN * rate <= most_rate(_HIGH_FACTOR)
         is_high = is_shallow and expected_bias(_HIGH_FACTOR, rate) <= _HIGH_BIAS * state.tolerance
         factors = (1, _HIGH_FACTOR if is_high else _LOW_FACTOR)
-        return LocalExtrapolation(factors, state.faults, rate, float(np.median(rates)))
+        return LocalExtrapolation(factors, state.faults, rate=rate, typical_rate=float(np.median(rates)))
 
     @property
     def _weights(self) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ..._base.arrays import pack
 from ...algebra.encoding import Encoding
 from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.gates import FSWAP, SettingCircuits
+from ...circuits.variants.insertions import STRATA, FaultModel
+from ...circuits.variants.pulses import NAMES, FaultRates
 from ...data.record import Record
 from ...data.round import Round
 from ..archive import FileError
@@ -78,7 +81,39 @@ def _variant_fields(variant: Variant, table: ArrayTable) -> dict[str, object]:
         "mirror": variant.is_mirror,
         "values": None if variant.values is None else table.add(variant.values, np.float64),
         "angles": None if variant.angles is None else table.add(variant.angles, np.float64),
+        "table": None if variant.table is None else table.add(variant.table, np.int32),
+        "stratum": variant.stratum and variant.stratum.label,
+        "faults": variant.faults and _fault_fields(variant.faults, table),
     }
+
+
+def _fault_fields(model: FaultModel, table: ArrayTable) -> dict[str, object]:
+    pulses, rates = model.rates.arrays()
+    return {
+        "pulses": table.add(pulses, np.int64),
+        "rates": table.add(rates, np.float64),
+        "checked": table.add(model.checked, np.int64),
+        "seen_part": model.seen_part,
+    }
+
+
+def _read_insertions(fields: Fields, count: int) -> dict[str, Any]:
+    """The fields of a `Variant` that serve the cancellation of faults, for a set of ``count`` circuits."""
+    found: dict[str, Any] = {}
+    if fields.has("table"):
+        found["table"] = table = fields.array("table", np.int32, (None, 4))
+        fields.require(
+            np.all(table >= 0) and np.all(table[:, 0] < len(NAMES)), "table", "made of known steps"
+        )
+    if fields.has("faults"):
+        own = fields.child("faults")
+        pulses = own.array("pulses", np.int64, (None, 3))
+        rates = FaultRates.of(pulses, own.array("rates", np.float64, (len(pulses), 16)))
+        found["faults"] = FaultModel(
+            rates, own.array("checked", np.int64, (count,)), own.value("seen_part", float)
+        )
+        found["stratum"] = STRATA[fields.count("stratum", len(STRATA))]
+    return found
 
 
 def _read_noise_factor(fields: Fields) -> int:
@@ -87,7 +122,7 @@ def _read_noise_factor(fields: Fields) -> int:
     return factor
 
 
-def _read_variant(fields: Fields) -> Variant:
+def _read_variant(fields: Fields, count: int) -> Variant:
     values, angles = (
         fields.array(name, np.float64, (None,)) if fields.has(name) else None for name in ("values", "angles")
     )
@@ -98,6 +133,7 @@ def _read_variant(fields: Fields) -> Variant:
         is_mirror=fields.has("mirror") and fields.value("mirror", bool),
         values=values,
         angles=angles,
+        **_read_insertions(fields, count),
     )
 
 
@@ -176,5 +212,5 @@ def _read_circuits(fields: Fields, planned: Round, encoding: Encoding) -> Circui
         qubits=tuple(fields.array("qubits", np.int64, (width,)).tolist()) if fields.has("qubits") else None,
         noise_factor=_read_noise_factor(fields) if "noise_factor" in fields.names() else 1,
         notes={name: notes.any_array(name) for name in notes.names()},
-        variant=_read_variant(fields.child("variant")) if "variant" in fields.names() else None,
+        variant=_read_variant(fields.child("variant"), len(shots)) if "variant" in fields.names() else None,
     )

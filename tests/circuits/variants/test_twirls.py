@@ -11,7 +11,6 @@ from qiskit_fermionic_shadows.circuits.variants.twirls import (
     NUM_TWIRLS,
     Twirler,
     flip_words,
-    obstacle_to_insertions,
     pad_of,
     values_of,
 )
@@ -85,7 +84,6 @@ def test_inserted_operators_act_as_gates_would_and_change_few_angles(basis):
     circuit.delay(16, 1)
     (twirler, codes, flips), rng = twirls_of(circuit, GATES[basis], read), np.random.default_rng(1)
     steps, count = twirler.steps, 12
-    assert obstacle_to_insertions(steps, GATES[basis]) is None
     # The first row has none, and the last has one after every kind of last step.
     drawn = np.column_stack(
         [rng.integers(low, high, 30) for low, high in ((1, count), (0, len(steps)), (0, 4), (1, 4))]
@@ -110,6 +108,5 @@ def test_an_operator_that_no_angle_can_absorb_is_refused():
     circuit.sx(0)
     circuit.rzz(0.3, 0, 1)
     twirler, *_ = twirls_of(circuit, GATES["cz"], [0, 1])
-    assert obstacle_to_insertions(twirler.steps, GATES["cz"]) == "rzz"
     with pytest.raises(ValueError, match="cannot pass"):
         twirler.changes(np.array([[0, 0, 0, 1]]), 1)
