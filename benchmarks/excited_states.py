@@ -20,6 +20,7 @@ from qiskit_nature.second_q.algorithms import QEOM, GroundStateEigensolver
 from qiskit_nature.second_q.drivers import PySCFDriver
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.transformers import ActiveSpaceTransformer
+from scipy.sparse import SparseEfficiencyWarning
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowQEOM, ShadowVQE
 from tests.chemistry.eom_oracle import exact_eom, lowest_state, solver_of
@@ -142,7 +143,8 @@ def nature(names: Iterable[str], seeds: int) -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", DeprecationWarning)
+    for category in (DeprecationWarning, SparseEfficiencyWarning):
+        warnings.simplefilter("ignore", category)
     parts = {part.__name__: part for part in (errors, vqe, device, nature)}
     parser = argparse.ArgumentParser()
     parser.add_argument("--seeds", type=int, default=40)

@@ -14,9 +14,9 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import AccuracyWarning, FermionicShadowEstimator, ShadowQEOM
-from tests.chemistry.eom_oracle import exact_eom, lowest_state, solver_of
+from tests.chemistry.eom_oracle import exact_eom, lowest_state, matrix_of, solver_of
 from tests.chemistry.references import converged_vqe, stay, ucc_optimum, uccsd
-from tests.oracles import GEOMETRIES, assert_agrees, molecule, random_state
+from tests.oracles import GEOMETRIES, assert_agrees, in_sector, molecule, random_state
 
 H2, H3, PLAIN = molecule("H2"), molecule("H3"), JordanWignerMapper()
 
@@ -153,6 +153,20 @@ def test_a_state_that_is_no_minimum_is_reported():
         result = ShadowQEOM(solver_of(state), estimator(), "s", accuracy=5e-3).solve(problem)
     assert result.excitation_energy_stds[0] > 0.1 > 0.01 > result.excitation_energy_stds[1]
     assert np.isnan(result.oscillator_strengths).tolist() == [True, False]
+
+
+def test_a_degenerate_ground_state_costs_no_more_than_another():
+    """Its partner has the excitation energy 0, which noise turns complex, and where slopes diverge."""
+    problem = PySCFDriver(atom="H 0 0 0; H 0 0 1; H 0 0.8660254 0.5", spin=1).run()
+    hamiltonian, sector = matrix_of(problem.hamiltonian.second_q_op()), np.flatnonzero(in_sector(6, (2, 1)))
+    levels, vectors = np.linalg.eigh(hamiltonian[sector][:, sector].toarray().real)
+    state = np.zeros(64)
+    state[sector] = vectors[:, :2] @ vectors[0, :2] / np.linalg.norm(vectors[0, :2])
+    result = ShadowQEOM(solver_of(state), estimator(problem, real_state=True, seed=0), accuracy=3e-3).solve(
+        problem
+    )
+    assert_agrees((result.electronic_energies[:2], result.total_energy_stds[:2]), levels[:2])
+    assert result.total_shots < 300_000
 
 
 def test_only_the_lowest_states_are_paid_for():

@@ -22,6 +22,8 @@ from .measured_means import spectrum
 # As ω² passes through zero, so does the norm z† s z. No vector is scaled as if its norm were below this part
 # of z† |s| z, which keeps the slopes finite that a plan is made from. Errors do not rest on those slopes.
 _LEAST_NORM = 0.1
+# Below this part, the slopes are more than twice those of an ordinary state.
+_STEEP_NORM = 0.5
 # Complex solutions have the norm zero, to within rounding. This preference takes one of each conjugate pair.
 _PREFERENCE = 1e-6
 
@@ -67,10 +69,14 @@ class ResolvedBasis:
 
 @dataclass(frozen=True, eq=False)
 class Roots:
-    """Excitation energies by rising real part, and their vectors z in columns."""
+    """Excitation energies by rising real part, and their vectors z in columns.
+
+    An energy ``is_steep`` near the point where it turns complex. Its slopes then hold only for tiny changes.
+    """
 
     energies: Array
     vectors: Array
+    is_steep: Array
 
 
 class EquationOfMotion:
@@ -107,7 +113,7 @@ class EquationOfMotion:
         """The solutions of positive norm. Their phases are those of ``like``, as far as they resemble it."""
         basis, count = subspace.basis, subspace.num_states
         if not count:
-            return Roots(np.zeros(0, dtype=complex), basis[:, :0])
+            return Roots(np.zeros(0, dtype=complex), basis[:, :0], np.zeros(0, dtype=bool))
         h, s = (basis.conj().T @ matrix.at(means) @ basis for matrix in (self.h, self.s))
         energies, vectors = eig(h, s, check_finite=False)
         finite = np.argsort(np.nan_to_num(abs(energies), nan=np.inf))[: 2 * count]
@@ -121,7 +127,8 @@ class EquationOfMotion:
             leading = vectors[abs(vectors).argmax(axis=0), np.arange(count)]
         else:
             leading = np.sum(like.vectors.conj() * vectors, axis=0)
-        return Roots(energies[chosen], vectors * np.exp(-1j * np.angle(leading)))
+        is_steep = (norms < _STEEP_NORM * sizes)[chosen]
+        return Roots(energies[chosen], vectors * np.exp(-1j * np.angle(leading)), is_steep)
 
     def slopes(self, solution: Roots) -> Array:
         """The rows of the changes of the total energies, from the ground state up: δE + z† (δh − ω δs) z."""

@@ -108,7 +108,7 @@ def _warn_of_missing_states(size: int, imaginary: Array, is_unstable: Array) -> 
             "equal occupation. Those that were found are of the smaller basis, and states may be missing "
             "between them.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     if is_unstable.any():
         warnings.warn(
@@ -116,5 +116,5 @@ def _warn_of_missing_states(size: int, imaginary: Array, is_unstable: Array) -> 
             f"imaginary parts of up to {imaginary.max():.2g}, so the ground state is no minimum of the "
             "energy. Their errors hold those parts, and their properties are NaN. Use a better ansatz.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -98,21 +98,27 @@ class Spectrum:
             metric = space.terms(csr_array(vstack([self.equation.s.rows.real, self.equation.s.rows.imag])))
             variance = np.sum(self.shadow._estimation.contractions(metric).std ** 2)
             groups.append(Functionals(metric, variance * (_AIM * _FINEST_METRIC / self._resolution) ** 2))
-        is_far = stds.max() ** 2 > 2 * _LAST_GAIN * accuracy**2
-        wanted = np.full(len(stds), accuracy * np.sqrt(_LAST_GAIN if is_far else 1))
-        if not groups and stds.max() <= accuracy:
+        errors, is_steep = stds, np.append(False, self.solution.is_steep)[chosen]
+        if is_steep.any():
+            errors = np.where(is_steep, self.energies.totals.std[chosen], stds)
+        if not groups and errors.max() <= accuracy:
             # The slopes miss what noise does to close levels.
-            whole = self.energies.totals.std[chosen]
-            if whole.max() <= accuracy:
+            errors = self.energies.totals.std[chosen]
+            if errors.max() <= accuracy:
                 return []
-            wanted = np.where(
-                (whole > accuracy) & (stds > 0), stds * accuracy / np.maximum(whole, accuracy), wanted
-            )
+        errors = np.where(np.isfinite(errors), errors, stds)
+        is_far = errors.max() ** 2 > 2 * _LAST_GAIN * accuracy**2
+        goal = _AIM * accuracy * np.sqrt(_LAST_GAIN if is_far else 1)
         groups += [
-            Functionals(terms.of_observables(np.array([state])), (_AIM * std) ** 2)
-            for state, std in enumerate(wanted)
+            Functionals(terms.of_observables(np.array([state])), (goal * stds[state] / errors[state]) ** 2)
+            for state in np.flatnonzero(stds * errors).tolist()
         ]
-        is_rough = is_first or stds.max() > _ROUGH * accuracy or self._resolution > _FINEST_METRIC
+        is_rough = (
+            is_first
+            or is_steep.any()
+            or errors.max() > _ROUGH * accuracy
+            or self._resolution > _FINEST_METRIC
+        )
         return [replace(group, is_rough=bool(is_rough)) for group in groups]
 
     def transitions(
