@@ -108,6 +108,11 @@ def inlined(function: Callable[P, T]) -> Kernel[P, T]:
     return Kernel(function, inline="always")
 
 
+def fused_multiplying(function: Callable[P, T]) -> Kernel[P, T]:
+    """A step whose products and sums may be one instruction, which rounds once where Python rounds twice."""
+    return Kernel(function, fastmath={"contract"})
+
+
 def deferred(seconds: Callable[..., float]) -> Callable[[Callable[P, T]], Kernel[P, T]]:
     """A kernel that is compiled only once that pays. A line of its body takes about a microsecond."""
     return lambda function: Kernel(function, seconds)

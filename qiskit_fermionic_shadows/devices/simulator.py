@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -32,12 +32,14 @@ from ..circuits.vendor_instructions import purified
 from ..simulation.aer_circuits import Simulated, for_aer, gates_of_method, most_qubits
 from ..simulation.aer_waits import noisy_circuit, noisy_rotation
 from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
-from ..simulation.costs import density_cost, transfer_cost, whole_cost
+from ..simulation.costs import SECONDS_PER_UPDATE, density_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
 from ..simulation.inserted import AddedFaults, mean_distributions
 from ..simulation.noise_models import Excerpt, Noise
+from ..simulation.rehearsal_time import Effort, announce, effort_of, too_deep
 from ..simulation.stabilizer import sample_stabilizer
 from ..simulation.statevector import sample_statevector
+from ..simulation.trajectories import MOST_ALIVE, Trajectories
 from ..simulation.transfer import NoTransferMatrixError
 from .aer import next_seed, run_aer, sample_density, sample_whole
 from .cost_model import CostModel
@@ -82,6 +84,8 @@ class Simulator(Executor):
         self._is_stock = type(backend).run is AerSimulator.run
         is_plain = self._is_exact and self._method != "stabilizer" and self._is_stock
         self._distributions = Distributions(noise) if noise is not None and is_plain else None
+        self._trajectories = Trajectories(noise) if noise is not None and is_plain else None
+        self._has_announced = False
         self._checked: list[Simulated] = []
 
     @classmethod
@@ -112,7 +116,8 @@ class Simulator(Executor):
                 ansatz
             )
             self._checked = [program]
-            self._check_size(program, program.wires(program.qubits), None)
+            if not _can_follow(self._effort(program, None)):
+                self._check_size(program, program.wires(program.qubits), None)
 
     @cached_property
     def _widest(self) -> float:
@@ -121,11 +126,26 @@ class Simulator(Executor):
             return np.inf
         return 0 if self._method == "stabilizer" else most_qubits(self._method)
 
-    def _check_size(self, program: Simulated, wires: tuple[int, ...], values: Array | None) -> None:
-        if len(wires) <= self._widest or (
-            self._tries_clifford and program.clifford(wires, values) is not None
-        ):
+    def _effort(self, program: Simulated, task: Task | None) -> Effort | None:
+        """That of trajectories, if they can serve an ansatz that is too wide for a quick density matrix."""
+        if self._trajectories is None or program.is_dynamic:
+            return None
+        is_wide = len(program.wires(program.qubits)) > _WIDEST_DENSITY
+        return effort_of(program, task, self.compiler) if is_wide else None
+
+    def _check_size(
+        self, program: Simulated, wires: tuple[int, ...], values: Array | None, task: Task | None = None
+    ) -> None:
+        """Refuse what Aer cannot simulate."""
+        if len(wires) <= self._widest:
             return
+        effort = self._effort(program, task)
+        # Relaxation is no Clifford operation.
+        may_be_clifford = effort is None or self._noise is None or self._noise.may_be_clifford(wires)
+        if self._tries_clifford and may_be_clifford and program.clifford(wires, values) is not None:
+            return
+        if effort is not None and not _can_follow(effort):
+            raise too_deep(effort, has_settings=task is not None)
         cause = "is not Clifford" if self._method == "stabilizer" else f"needs {len(wires)} qubits"
         raise ValueError(
             f"The circuit {cause}, which Aer's method {self._method!r} cannot simulate here. For a wide "
@@ -178,7 +198,8 @@ class Simulator(Executor):
             except QiskitError:
                 return False
         # A rotation entangles far more than a matching does.
-        return self._method != "matrix_product_state"
+        is_by_trajectories = self._trajectories is not None and len(wires) > MOST_ALIVE
+        return self._method != "matrix_product_state" and not is_by_trajectories
 
     def takes_insertions(self, program: Program) -> bool:
         assert isinstance(program, Simulated)
@@ -189,6 +210,7 @@ class Simulator(Executor):
 
     def begin(self, call: Call) -> None:
         """Start a call, before it draws anything."""
+        self._has_announced = False
         if self.seed is not None:
             call.rng = np.random.default_rng([abs(self.seed), *call.rng.integers(2**63, size=2).tolist()])
 
@@ -200,19 +222,32 @@ class Simulator(Executor):
 
     def sample(self, tasks: Iterable[Task], call: Call) -> Iterator[Outcome]:
         """Give each task's outcome in order."""
-        for task in tasks if self._noise is None else map(merged, tasks):
+        for task in tasks if self._noise is None else self._foreseen(map(merged, tasks)):
             call.check()
-            program = task.program
-            assert isinstance(program, Simulated)
-            qubits, values = task.qubits or program.qubits, task.values
-            if values is None:
-                program = Simulated(program.ansatz, QuantumCircuit(max(qubits) + 1), qubits, 0.0)
-                values = np.zeros(0)
+            program, values = _ansatz_of(task)
+            qubits = task.qubits or program.qubits
             bits = self._sample_ideal(program, values, task, call) if self.is_noiseless else None
             if bits is None:
                 yield self._sample_circuits(program, values, task, call)
             else:
                 yield Outcome(bits, np.tile(qubits, (len(task.shots), 1)))
+
+    def _foreseen(self, tasks: Iterator[Task]) -> Iterator[Task]:
+        """The tasks. At the first wide one, all that are left are refused or announced if they have to be."""
+        for task in tasks:
+            if self._effort(_ansatz_of(task)[0], None) is None:
+                yield task
+                continue
+            left, efforts, shots = [task, *tasks], [], []
+            for each in left:
+                program, values = _ansatz_of(each)
+                if (effort := self._effort(program, each)) is not None and _can_follow(effort):
+                    efforts.append(effort)
+                    shots.append(int(each.shots.sum()))
+                else:
+                    self._check_size(program, program.wires(program.qubits), values, each)
+            self._has_announced = self._has_announced or announce(efforts, shots)
+            yield from left
 
     def _state(self, program: Simulated, values: Array, kind: Any, compute: Callable[[], Any]) -> Any:
         if not program.active:
@@ -309,6 +344,8 @@ class Simulator(Executor):
         wires, places = program.wires(region), np.array([rotation.qubits for rotation in rotations])
         if (bits := self._sample_paulis(program, values, region, rotations, task, call)) is not None:
             return Outcome(bits, places)
+        if (bits := self._sample_trajectories(program, values, wires, rotations, task, call)) is not None:
+            return Outcome(bits, places)
         twirled = program.twirled_labels if task.is_twirled else frozenset()
         twirled |= {"measure"} if rotations[0].is_padded else set()
         if self._noise is not None:
@@ -325,7 +362,7 @@ class Simulator(Executor):
                 return Outcome(
                     sample_density(self._backend, state, region, noise, rotations, task.shots, call), places
                 )
-        self._check_size(program, wires, values)
+        self._check_size(program, wires, values, task)
         circuit, noise = self._noisy_form(program, values, wires, self._method, twirled)
         bound = program.clifford(wires, values) if self._noise is None and len(wires) > self._widest else None
         start, index = circuit if bound is None else bound, {qubit: j for j, qubit in enumerate(wires)}
@@ -367,12 +404,43 @@ class Simulator(Executor):
             preparation = exact.preparation(program, values, region, is_twirled=task.is_twirled)
             if preparation.effort[1] > 4**self._widest_paulis:
                 return None
-            if transfer_cost(exact, preparation, wanted) > self._whole_cost(program, values, wires, task):
+            others = self._whole_cost(program, values, wires, task), self._trajectory_cost(program, task)
+            if transfer_cost(exact, preparation, wanted) > min(others):
                 return None
             found = [exact.distribution(preparation, rotation, call.check) for rotation in wanted]
         except NoTransferMatrixError:
             return None
         return draw(found, task.shots[task.shots > 0].tolist(), len(program.qubits), call.rng)
+
+    def _sample_trajectories(
+        self,
+        program: Simulated,
+        values: Array,
+        wires: tuple[int, ...],
+        rotations: Sequence[NativeCircuit],
+        task: Task,
+        call: Call,
+    ) -> Array | None:
+        """The bits from trajectories on the live qubits, unless Aer is needed or is faster."""
+        follower, cost = self._trajectories, self._trajectory_cost(program, task)
+        if follower is None or cost == np.inf or cost > self._whole_cost(program, values, wires, task):
+            return None
+        rows = [np.zeros((0, (len(program.qubits) + 7) // 8), dtype=np.uint8)]
+        try:
+            ansatz = follower.ansatz(program, values, wires, is_twirled=task.is_twirled)
+            sample = partial(
+                follower.sample, ansatz, rng=call.rng, check=call.check, is_twirled=task.is_twirled
+            )
+            rows += [sample(rotations[m], int(task.shots[m])) for m in np.flatnonzero(task.shots)]
+        except NoTransferMatrixError:
+            return None
+        return np.concatenate(rows)
+
+    def _trajectory_cost(self, program: Simulated, task: Task) -> float:
+        effort = self._effort(program, task)
+        if effort is None or not _can_follow(effort):
+            return np.inf
+        return float(effort.seconds * task.shots.sum() / SECONDS_PER_UPDATE)
 
     @cached_property
     def _widest_paulis(self) -> int:
@@ -388,8 +456,8 @@ class Simulator(Executor):
             and self._method == "automatic"
             and not np.any(task.measurements.gates[:, 0] == RZ)
             and self._noise is not None
-            and self._noise.excerpt(wires).is_clifford
             and program.clifford(wires, values) is not None
+            and self._noise.may_be_clifford(wires)
         )
         return whole_cost(program, len(wires), task, is_clifford=is_clifford)
 
@@ -404,6 +472,20 @@ class Simulator(Executor):
         ):
             return False
         return density_cost(program, len(wires), task) < whole_cost(program, len(wires), task)
+
+
+def _ansatz_of(task: Task) -> tuple[Simulated, Array]:
+    """What a task's measurements follow, and its parameter values. For a calibration, that is no gate."""
+    program = task.program
+    assert isinstance(program, Simulated)
+    if task.values is not None:
+        return program, task.values
+    qubits = task.qubits or program.qubits
+    return Simulated(program.ansatz, QuantumCircuit(max(qubits) + 1), qubits, 0.0), np.zeros(0)
+
+
+def _can_follow(effort: Effort | None) -> bool:
+    return effort is not None and effort.alive <= MOST_ALIVE
 
 
 def _outside_noisy_local_session(mode: Any) -> Any:

@@ -22,6 +22,8 @@ _NATIVE_GATES = 6
 _MULTIPLICATIONS_PER_ENTRY = 24
 # So many take as long as one update. In `benchmarks.aer`, the best way then changes at about 50 shots.
 _MULTIPLICATIONS_PER_UPDATE = 64
+#: About the seconds of one update, for ways whose cost is known as a time.
+SECONDS_PER_UPDATE = 6e-9
 
 
 def whole_cost(program: Simulated, width: int, task: Task, *, is_clifford: bool = False) -> float:

@@ -155,6 +155,10 @@ class Noise:
             self._excerpts[qubits, twirled] = Excerpt(_twirled(errors, twirled))
         return self._excerpts[qubits, twirled]
 
+    def may_be_clifford(self, qubits: tuple[int, ...]) -> bool:
+        """Whether Aer's stabilizer method may take it. Two qubits often tell, and far more quickly."""
+        return self.excerpt(qubits[:2]).is_clifford and self.excerpt(qubits).is_clifford
+
     def gate_error(self, qubits: tuple[int, ...], entangler: str) -> float:
         """The mean infidelity that the model gives a two-qubit gate between these qubits."""
         errors = [e for e in self.excerpt(qubits).to_dict()["errors"] if entangler in e["operations"]]

@@ -6,6 +6,7 @@ Tr(P Λ(Q)) / 2ⁿ. Each qubit is a digit that counts I, X, Y, Z. As in Qiskit, 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import product
@@ -54,6 +55,15 @@ def of_kraus(operators: Array) -> Array:
     paulis = _paulis(size.bit_length() - 1)
     images = (operators[:, None] @ paulis @ operators.conj().swapaxes(1, 2)[:, None]).sum(axis=0)
     return np.asarray((paulis.reshape(size**2, -1).conj() @ images.reshape(size**2, -1).T).real / size)
+
+
+def kraus_of(matrix: Array) -> Array:
+    """The operators of a channel along the first axis, the likeliest first: the inverse of `of_kraus`."""
+    size = math.isqrt(len(matrix))
+    paulis = _paulis(size.bit_length() - 1).reshape(size**2, -1)
+    choi = (paulis.T @ matrix @ paulis.conj()).reshape([size] * 4).swapaxes(1, 2).reshape(size**2, -1) / size
+    weights, vectors = np.linalg.eigh(choi)
+    return np.asarray((vectors * np.sqrt(weights.clip(min=0))).T[::-1].reshape(-1, size, size))
 
 
 def of_choi_state(density: Array) -> Array:

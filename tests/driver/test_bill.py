@@ -135,8 +135,9 @@ def test_control_flow_is_priced_with_its_longest_way(add_a_millisecond):
 
 def test_a_circuit_that_is_too_wide_to_simulate_is_priced_and_refused_only_when_it_is_run():
     circuit = QuantumCircuit(40)
-    circuit.ry(0.3, range(40))
-    circuit.cz(range(39), range(1, 40))
+    for first in [0, 1] * 20:
+        circuit.ry(0.3, range(40))
+        circuit.cz(range(first, 39, 2), range(first + 1, 40, 2))
     backend = GenericBackendV2(40, coupling_map=CouplingMap.from_line(40), seed=0)
     estimator, pubs = FermionicShadowEstimator(backend, mitigation=None), [(circuit, "Z" * 40)]
     assert estimator.predict_cost(pubs, precision=0.01).seconds > 2

@@ -39,6 +39,11 @@ def is_pulse(operation: Any) -> bool:
     return isinstance(operation, Gate) and operation.name not in VIRTUAL and operation.num_qubits > 0
 
 
+def joint_qubits(steps: Iterable[Step]) -> list[tuple[int, ...]]:
+    """The qubits of each step that acts on several."""
+    return [qubits for operation, qubits in steps if len(qubits) > 1 and operation.name != "barrier"]
+
+
 def decoupling_places(steps: Iterable[Step]) -> set[int]:
     """The places of the pairs of X pulses that have only a delay between them, and so do nothing."""
     places: set[int] = set()
