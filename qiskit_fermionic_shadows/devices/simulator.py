@@ -431,7 +431,7 @@ class Simulator(Executor):
             sample = partial(
                 follower.sample, ansatz, rng=call.rng, check=call.check, is_twirled=task.is_twirled
             )
-            rows += [sample(rotations[m], int(task.shots[m])) for m in np.flatnonzero(task.shots)]
+            rows += [sample(rotations[m], int(task.shots[m])) for m in np.flatnonzero(task.shots).tolist()]
         except NoTransferMatrixError:
             return None
         return np.concatenate(rows)

@@ -112,8 +112,7 @@ class Channels:
 
     def _error(self, label: str, qubits: tuple[int, ...]) -> Array | None:
         if (label, qubits) not in self._errors:
-            error = self._noise.error(label, qubits)
-            self._errors[label, qubits] = None if error is None else transfer.of_error(error, len(qubits))
+            self._errors[label, qubits] = self._noise.error(label, qubits)
         return self._errors[label, qubits]
 
     def _delay(self, delay: Instruction, qubits: tuple[int, ...], is_twirled: bool) -> Array:

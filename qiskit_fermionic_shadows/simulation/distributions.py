@@ -99,7 +99,7 @@ class Distributions:
     """Simulates circuits under one noise model. Its methods may raise `NoTransferMatrixError`."""
 
     def __init__(self, noise: Noise):
-        self._noise, self._channels = noise, Channels(noise)
+        self._channels = Channels(noise)
         self._preparations: Recent[Preparation] = Recent(_BLOCK_BYTES)
         self._states: Recent[TensorState] = Recent(_STATE_BYTES)
         self._distributions: Recent[Array] = Recent(_DISTRIBUTION_BYTES)
@@ -123,7 +123,6 @@ class Distributions:
         if (known := self._preparations.get(key)) is not None:
             return known
         wires = program.wires(region)
-        self._noise.cover(wires)
         bound = program.bind(program.circuit, values) if len(values) else program.circuit
         gates = list(self._channels.of_circuit(bound, wires, added, is_twirled=is_twirled))
         used = dict.fromkeys(qubit for _, qubits in gates for qubit in qubits)

@@ -23,7 +23,8 @@ from qiskit_aer.noise.device import basic_device_readout_errors
 from .._base.arrays import Array
 from ..circuits.device import Device
 from ..circuits.variants.twirls import CLIFFORD_PULSES
-from .transfer import NoTransferMatrixError, of_choi_state, twirled_error
+from .listed_noise import listed_confusions, listed_error, listed_relaxation
+from .transfer import NoTransferMatrixError, of_choi_state, of_error, twirled_error
 from .waits import Relaxation
 
 #: The gates that a twirled task runs in random Pauli frames.
@@ -112,28 +113,40 @@ class Noise:
     def __init__(self, source: NoiseModel | Target, properties: Any = None, device: Device | None = None):
         self._source, self._properties, self.device = source, properties, device
         self._relaxations: dict[tuple[int, bool], Relaxation] = {}
-        self._models: dict[frozenset[int], tuple[NoiseModel, list[dict[str, Any]]]] = {}
+        self._models: dict[frozenset[int], list[dict[str, Any]]] = {}
         self._excerpts: dict[tuple[tuple[int, ...], frozenset[str]], Excerpt] = {}
-        self._table: dict[tuple[str | None, tuple[int, ...] | None], dict[str, Any]] = {}
 
-    def cover(self, qubits: Sequence[int]) -> None:
-        """Build the noise of these qubits at once, which is quicker than gate by gate."""
-        self._covering(qubits)
-
-    def error(self, label: str | None, qubits: tuple[int, ...]) -> dict[str, Any] | None:
-        """The quantum error of the gate with this label on these qubits. The label None is the readout."""
-        self.cover(qubits)
-        return self._table.get((label, qubits), self._table.get((label, None)))
+    def error(self, label: str, qubits: tuple[int, ...]) -> Array | None:
+        """The transfer matrix of the quantum error of the gate with this label on these qubits."""
+        if not isinstance(self._source, NoiseModel):
+            return listed_error(self._source, label, qubits)
+        error = self._given.get((label, qubits), self._given.get((label, None)))
+        return None if error is None else of_error(error, len(qubits))
 
     def confusion(self, qubit: int) -> Array:
         """The probability of recording each column's bit, where the row's bit was measured."""
-        error = self.error(None, (qubit,))
+        if not isinstance(self._source, NoiseModel):
+            return self._confusions.get(qubit, np.eye(2))
+        error = self._given.get((None, (qubit,)), self._given.get((None, None)))
         return np.eye(2) if error is None else np.array(error["probabilities"])
+
+    @cached_property
+    def _confusions(self) -> dict[int, Array]:
+        return listed_confusions(self._source, self._properties)
+
+    @cached_property
+    def _given(self) -> dict[tuple[str | None, tuple[int, ...] | None], dict[str, Any]]:
+        """A given model's errors, by label and qubits. None stands for the readout, and for all qubits."""
+        return {
+            (None if error["type"] == "roerror" else error["operations"][0], place and tuple(place)): error
+            for error in self._covering(())
+            for place in error.get("gate_qubits", [None])
+        }
 
     def relaxation(self, qubit: int, unit: str) -> Relaxation:
         """That of a delay on a qubit, for each tick if the ``unit`` is ``"dt"`` and else for each second."""
         if (key := (qubit, unit == "dt")) not in self._relaxations:
-            find = _probed if isinstance(self._source, NoiseModel) else _listed_relaxation
+            find = _probed if isinstance(self._source, NoiseModel) else listed_relaxation
             self._relaxations[key] = find(self._source, *key)
         return self._relaxations[key]
 
@@ -146,7 +159,7 @@ class Noise:
             if len(self._excerpts) > _KEPT:
                 self._excerpts.clear()
             index, errors = {qubit: j for j, qubit in enumerate(qubits)}, []
-            for error in self._covering(qubits)[1]:
+            for error in self._covering(qubits):
                 places = [[index.get(q) for q in place] for place in error.get("gate_qubits", ())]
                 if not places:
                     errors.append(error)
@@ -164,7 +177,7 @@ class Noise:
         errors = [e for e in self.excerpt(qubits).to_dict()["errors"] if entangler in e["operations"]]
         return float(np.mean([_infidelity(error) for error in errors] or [0.0]))
 
-    def _covering(self, qubits: Sequence[int]) -> tuple[NoiseModel, list[dict[str, Any]]]:
+    def _covering(self, qubits: Sequence[int]) -> list[dict[str, Any]]:
         is_given = isinstance(self._source, NoiseModel)
         wanted = frozenset(() if is_given else qubits)
         key = next((known for known in self._models if known >= wanted), wanted)
@@ -173,19 +186,7 @@ class Noise:
             self._models[key] = (
                 _listed(source) if is_given else _derived(_Part(source, wanted, self._properties))
             )
-            for error in self._models[key][1]:
-                label = None if error["type"] == "roerror" else error["operations"][0]
-                for place in error.get("gate_qubits", [None]):
-                    self._table[label, place and tuple(place)] = error
         return self._models[key]
-
-
-def _listed_relaxation(target: Target, qubit: int, in_ticks: bool) -> Relaxation:
-    """As in Aer, which takes T2 to be at most twice T1."""
-    listed = target.qubit_properties[qubit] if target.qubit_properties else None
-    longitudinal, transverse = (1 / (getattr(listed, name, None) or np.inf) for name in ("t1", "t2"))
-    unit = (target.dt or 0.0) if in_ticks else 1.0
-    return Relaxation(unit * longitudinal, unit * max(transverse, longitudinal / 2))
 
 
 def _probed(model: NoiseModel, qubit: int, in_ticks: bool) -> Relaxation:
@@ -205,12 +206,12 @@ def _probed(model: NoiseModel, qubit: int, in_ticks: bool) -> Relaxation:
     return Relaxation(z / length, xy / length, float(matrix[3, 0] / -np.expm1(-z)) if z else 1.0)
 
 
-def _listed(model: NoiseModel) -> tuple[NoiseModel, list[dict[str, Any]]]:
-    return model, model.to_dict(serializable=True)["errors"]
+def _listed(model: NoiseModel) -> list[dict[str, Any]]:
+    return list(model.to_dict(serializable=True)["errors"])
 
 
 @lru_cache(maxsize=_KEPT_DERIVED)
-def _derived(part: _Part) -> tuple[NoiseModel, list[dict[str, Any]]]:
+def _derived(part: _Part) -> list[dict[str, Any]]:
     """Aer takes most of a second for 8 qubits, so estimators on equal devices share the result."""
     model = NoiseModel.from_backend(part, readout_error=part.readout_errors is None)
     for at, error in part.readout_errors or ():

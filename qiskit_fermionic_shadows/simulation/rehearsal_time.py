@@ -42,7 +42,7 @@ def effort_of(program: Simulated, task: Task | None, compiler: NativeCompiler) -
         evenly = (np.arange(_SETTINGS_JUDGED) + 0.5) / _SETTINGS_JUDGED * task.shots.sum()
         deepest = np.argmax((count_two_qubit_gates(task.measurements) + 1) * (task.shots > 0))
         rotations = [
-            compiler.rotation(gates_of(task.measurements, m), program.qubits, task.noise_factor)
+            compiler.rotation(gates_of(task.measurements, int(m)), program.qubits, task.noise_factor)
             for m in (*np.searchsorted(np.cumsum(task.shots), evenly), deepest)
         ]
     sweeps: list[Sweep] = []

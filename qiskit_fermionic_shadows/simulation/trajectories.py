@@ -63,7 +63,7 @@ class Trajectories:
     """Simulates circuits under one noise model. Its methods may raise `NoTransferMatrixError`."""
 
     def __init__(self, noise: Noise):
-        self._noise, self._channels = noise, Channels(noise)
+        self._channels = Channels(noise)
         self._ansatzes: Recent[list[Channel]] = Recent(_ANSATZ_BYTES)
         self._blocks: Recent[_Block] = Recent(_KRAUS_BYTES)
 
@@ -74,7 +74,6 @@ class Trajectories:
         key = (program.token, values.tobytes(), wires, is_twirled)
         if (known := self._ansatzes.get(key)) is not None:
             return known
-        self._noise.cover(wires)
         bound = program.bind(program.circuit, values) if len(values) else program.circuit
         channels = list(self._channels.of_circuit(bound, wires, is_twirled=is_twirled))
         return self._ansatzes.put(key, channels, _CHANNEL_BYTES * len(channels))

@@ -165,6 +165,30 @@ def test_delays_relax_each_qubit_as_in_aer():
     )
 
 
+@pytest.mark.parametrize("has_properties", [False, True])
+def test_the_noise_of_a_target_is_that_of_aers_model(has_properties):
+    backend = FakeManilaV2()
+    target, properties = backend.target, backend.properties() if has_properties else None
+    # An error that relaxation alone exceeds, one that no channel has, and lifetimes that are odd or unknown.
+    target.update_instruction_properties("cx", (0, 1), InstructionProperties(5e-6, 1e-4))
+    target.update_instruction_properties("cx", (1, 2), InstructionProperties(3e-7, 1.0))
+    target.qubit_properties = [*target.qubit_properties[:3], QubitProperties(1e-5, 9e-5), QubitProperties()]
+    model = noise.NoiseModel.from_backend(backend, readout_error=not has_properties)
+    for qubits, error in noise.device.basic_device_readout_errors(properties) if has_properties else ():
+        model.add_readout_error(error, qubits)
+    listed, aer = Noise(target, properties), Noise(model)
+    for name in ("cx", "sx", "x", "rz", "id", "reset", "measure"):
+        for qubits in target[name]:
+            found = [each.error(name, qubits) for each in (listed, aer)]
+            found = [np.eye(4 ** len(qubits)) if matrix is None else matrix for matrix in found]
+            np.testing.assert_allclose(*found, atol=1e-9)
+    for qubit in range(5):
+        np.testing.assert_allclose(listed.confusion(qubit), aer.confusion(qubit))
+        np.testing.assert_allclose(
+            *(each.relaxation(qubit, "dt").matrix(1e5) for each in (listed, aer)), atol=1e-9
+        )
+
+
 def test_an_error_on_measurement_comes_before_it_and_the_readout_error_after():
     model, circuit = noise.NoiseModel(), QuantumCircuit(2)
     model.add_all_qubit_quantum_error(noise.coherent_unitary_error(RXGate(0.5).to_matrix()), "measure")
