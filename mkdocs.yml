@@ -35,6 +35,7 @@ nav:
   - Explanation:
       - how-it-works.md
       - planning.md
+      - fitted-rotations.md
       - error-bars.md
       - mitigation-methods.md
       - vqe-method.md
@@ -42,6 +43,7 @@ nav:
       - architecture.md
   - Measured figures:
       - shots.md
+      - rdm-figures.md
       - mitigation-figures.md
       - bill-figures.md
       - vqe-figures.md

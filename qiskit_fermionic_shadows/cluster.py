@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ._base.arrays import Array
 from ._base.extras import require
@@ -18,6 +18,7 @@ from .data.plan import Samples
 from .data.record import Record
 from .estimation.reader import Totals
 from .estimation.rotated_orbitals import estimation_of
+from .estimation.rotated_rdms import Projections
 from .mitigation.correcting_reader import CorrectingReader
 from .rdms.linear_functions import rdm_tensor
 from .statistics.estimate import Estimate
@@ -72,12 +73,23 @@ class _FileReader(CorrectingReader):
     def totals(
         self, blocks: Sequence[Samples], wanted: Array | int, system: System, is_random: bool
     ) -> Totals:
+        totals: Totals = self._summed(_totals_of_file, wanted, system, is_random)
+        return totals
+
+    def projections(self, record: Record, system: System) -> Projections:
+        projections: Projections = self._summed(_projections_of_file, system)
+        return projections
+
+    def _summed(self, of_file: Callable[..., Any], *arguments: object) -> Any:
         delayed = require("dask", "dask").delayed
-        parts = [delayed(_totals_of_file)(file, wanted, system, is_random) for file in self._files]
+        parts = [delayed(of_file)(file, *arguments) for file in self._files]
         while len(parts) > 1:
             parts = [*map(delayed(operator.add), parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
-        totals: Totals = parts[0].compute(scheduler=self._client)
-        return totals
+        return parts[0].compute(scheduler=self._client)
+
+
+def _projections_of_file(file: str, system: System) -> Projections:
+    return CorrectingReader().projections(read_record(file), system)
 
 
 def _totals_of_file(file: str, wanted: Array | int, system: System, is_random: bool) -> Totals:

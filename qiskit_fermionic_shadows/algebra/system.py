@@ -91,6 +91,18 @@ class System:
             zero |= (flipped % 2 == 1) | (flipped > 2 * min(count, members.sum() - count))
         return zero
 
+    def shortest_forms(self, products: Array) -> tuple[Array, Array]:
+        """For products that do not vanish, the shortest that the species' parities make equal, with signs."""
+        shortest, signs = products, np.ones(len(products))
+        groups = [*self.species, (np.ones(self.num_modes, dtype=bool), sum(self.num_particles or ()))]
+        for members, count in groups if self.num_particles is not None else ():
+            parity = np.broadcast_to(pack(np.repeat(members, 2)), products.shape)
+            others, exponents = majorana.multiply(products, parity)
+            is_shorter = majorana.degrees(others) < majorana.degrees(shortest)
+            shortest = np.where(is_shorter[:, None], others, shortest)
+            signs = np.where(is_shorter, (-1) ** count * (1 - exponents.astype(int) % 4), signs)
+        return shortest, signs
+
     def vanishing_elements(self, order: int) -> Array:
         """Whether the particle numbers force each element of the RDM to zero."""
         tuples = majorana.subsets(self.num_modes, order)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from .._base.arrays import Array
+from .orbits import Orbits
 from .plan import Plan, Samples
 from .split import Split
 
@@ -51,6 +52,7 @@ class Round:
         part: The part of the observables that it serves; see `Series`.
         is_random: Whether the settings are independent draws from the record's ensemble.
         weighting: Its weights, or None if each product is simply averaged over the shots that read it.
+        orbits: How its one plan of rotations gives the RDMs, if it does.
         mitigation: The names of the methods whose circuits run with it.
     """
 
@@ -59,6 +61,7 @@ class Round:
     part: int = 0
     is_random: bool = False
     weighting: Weighting | None = None
+    orbits: Orbits | None = None
     mitigation: tuple[str, ...] = ()
 
     @property

@@ -114,5 +114,5 @@ class RunningRound:
             if len(bits)
         )
         if samples:
-            rest = replace(self.round, plans=samples, weighting=None, mitigation=())
+            rest = replace(self.round, plans=samples, weighting=None, orbits=None, mitigation=())
             self.experiment.broken.append(MeasuredRound(rest, samples))

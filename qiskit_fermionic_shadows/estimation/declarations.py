@@ -86,8 +86,11 @@ def contradiction(system: System, blocks: Sequence[Samples], is_noiseless: bool 
 
 
 def _other_numbers(system: System, blocks: Sequence[Samples], is_noiseless: bool) -> str | None:
-    """From the shots of the diagonal setting, which count the particles."""
-    occupations = unpack(occupations_of(blocks), system.num_modes)
+    """From the shots that count the particles. The gates of rotations blur them, so those come second."""
+    counted = [occupations_of(blocks)]
+    if is_noiseless or not len(counted[0]):
+        counted += [block.bits for block in blocks if _rotates_within_species(block, system)]
+    occupations = unpack(np.concatenate(counted), system.num_modes)
     numbers = np.column_stack([occupations[:, members].sum(axis=1) for members, _ in system.species])
     wrong = numbers[np.any(numbers != system.num_particles, axis=1)].astype(np.int64)
     if not len(wrong):
@@ -101,6 +104,11 @@ def _other_numbers(system: System, blocks: Sequence[Samples], is_noiseless: bool
     sector = tuple(map(int, np.unravel_index(counts.argmax(), shape)))
     found = f"{len(wrong) / shots:.1%} of the shots that count particles found others, most often {sector}"
     return found if is_false else None
+
+
+def _rotates_within_species(block: Samples, system: System) -> bool:
+    settings, (members, _) = block.settings, system.species[0]
+    return isinstance(settings, OrbitalRotations) and not settings.table[:, members[:, None] != members].any()
 
 
 def _other_means(system: System, blocks: Sequence[Samples], is_noiseless: bool) -> str | None:

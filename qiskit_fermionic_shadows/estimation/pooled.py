@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,8 +18,9 @@ from ..statistics.allowances import allowance_of_joint_flips, steadiness
 from ..statistics.estimate import Estimate, rearranged
 from ..statistics.propagation import Uncertain
 from ..statistics.systematics import Systematics
-from .products import ProductEstimates
+from .products import ProductEstimates, joined
 from .reader import Reader
+from .rotated_rdms import RotatedRdms, rotated_rdms
 
 # What the sum rules fix, such as the particle number, cancels to this part of the largest coefficient.
 _CANCELLED = 1e-11
@@ -31,7 +32,7 @@ class UnmeasuredError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """A record's Clifford samples, taken together whatever their rounds were planned for."""
+    """A record's samples that give single products, taken together whatever they were planned for."""
 
     record: Record
     reader: Reader
@@ -43,6 +44,26 @@ class Pool:
 
         They come from the random rounds if there are any, unless ``is_random`` says otherwise.
         """
+        if not self._rotated:
+            return self._of_clifford(wanted, is_random)
+        system = self.record.system
+        products = majorana.all_products(system.num_modes, wanted) if isinstance(wanted, int) else wanted
+        sources = [rotated.of(wanted, system) for rotated in self._rotated]
+        if self._has_clifford:
+            sources.append(self._of_clifford(wanted, is_random))
+        return joined(sources, products.any(axis=1) & ~system.vanishes(products))
+
+    @cached_property
+    def _rotated(self) -> list[RotatedRdms]:
+        system = self.record.system
+        return rotated_rdms(self.reader.projections(self.record, system), system.num_modes)
+
+    @cached_property
+    def _has_clifford(self) -> bool:
+        """A record with no series stands for samples that its reader has."""
+        return not self.record.series or any(self.record.poolable(is_random) for is_random in (False, True))
+
+    def _of_clifford(self, wanted: Array | int, is_random: bool | None) -> ProductEstimates:
         record = self.record
         is_random = record.ensemble is not None if is_random is None else is_random
         totals = self.reader.totals(record.poolable(is_random), wanted, record.system, is_random)
@@ -101,12 +122,30 @@ class Pool:
             if chosen.any():
                 part = terms if chosen.all() else terms.select(chosen)
                 products, estimates, coefficients = self._expanded(part, is_random)
-                value, std = estimates.combine(coefficients)
-                changes = self._joint_flips(products, estimates, coefficients, is_random)
+                value, variance = self._combined(products, estimates, coefficients, is_random)
                 values += value
-                variances += std**2 + allowance_of_joint_flips(std**2, changes)
+                variances += variance
                 systematics += estimates.systematics_of(coefficients)
         return values, variances, systematics
+
+    def _combined(
+        self, products: Array, estimates: ProductEstimates, coefficients: csr_array, is_random: bool
+    ) -> tuple[Array, Array]:
+        """The value of each row's sum, and its variance with the allowance for unseen outcomes."""
+        if len(self._rotated) == 1 and not self._has_clifford:
+            # In rotated orbitals no outcome flips single products, and it is known what one does instead.
+            seen = replace(estimates, ceilings=np.zeros_like(estimates.ceilings))
+            value, std = seen.combine(coefficients)
+            [rotated], is_free = self._rotated, np.isfinite(estimates.counts)
+            events = (
+                coefficients
+                @ (rotated.placed(products, self.record.system) * is_free[:, None])
+                @ rotated.events
+            )
+            return value, std**2 + allowance_of_joint_flips(std**2, 2 * np.linalg.norm(events, axis=1))
+        value, std = estimates.combine(coefficients)
+        changes = self._joint_flips(products, estimates, coefficients, is_random)
+        return value, std**2 + allowance_of_joint_flips(std**2, changes)
 
     def _joint_flips(
         self, products: Array, estimates: ProductEstimates, coefficients: csr_array, is_random: bool

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -163,6 +163,38 @@ class ProductEstimates:
         allowance = allowance_of_terms(seen, unseen, largest, unread, ceiling)
         bias = matrix(abs(sides).sum(axis=0)) @ self.biases
         return values, unit**2 * (seen + allowance + bias**2)
+
+
+def joined(sources: Sequence[ProductEstimates], needed: Array) -> ProductEstimates:
+    """One estimate from independent ones whose errors covary each in its own way.
+
+    Weights that differed between products would undo the cancellations in each source's sums. So those that
+    have all ``needed`` products count by their whole variance. If none has, the first to have each gives it.
+    """
+    if len(sources) == 1:
+        return sources[0]
+    has = np.array([source.counts > 0 for source in sources])
+    if (is_whole := has[:, needed].all(axis=1)).any():
+        each = [s.variances + allowance_of_each_term(s.variances, s.ceilings, s.counts) for s in sources]
+        inverses = is_whole / (np.array(each)[:, needed].sum(axis=1) + 1e-100)
+        shares = has * inverses[:, None]
+    else:
+        shares = has * (np.cumsum(has, axis=0) == 1)
+    return averaged(sources, shares / np.maximum(shares.sum(axis=0), 1e-300))
+
+
+def averaged(parts: Sequence[ProductEstimates], shares: Array) -> ProductEstimates:
+    """The mean of independent estimates, with a row of ``shares`` for each."""
+    weighted = list(zip(shares, parts, strict=True))
+    lefts = [(part.systematics or Systematics.unknown(len(share))).scaled(share) for share, part in weighted]
+    return ProductEstimates(
+        systematics=sum(lefts[1:], lefts[0]) if any(part.systematics for part in parts) else None,
+        means=(shares * [part.means for part in parts]).sum(axis=0),
+        deviations=np.concatenate([s[:, None] * p.deviations for s, p in weighted], axis=1, dtype=np.float32),
+        ceilings=(shares**2 * [part.ceilings for part in parts]).sum(axis=0),
+        counts=((shares > 0) * [part.counts for part in parts]).sum(axis=0),
+        biases=(shares * [part.biases for part in parts]).sum(axis=0),
+    )
 
 
 def _largest_in_rows(entries: Array, indptr: Array) -> Array:

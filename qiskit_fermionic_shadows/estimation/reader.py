@@ -7,19 +7,23 @@ from typing import Any, Protocol, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from .._base.arrays import Array
+from .._base.arrays import Array, as_words, parities, unique_rows
 from ..algebra import majorana
 from ..algebra.system import System
 from ..data.ensemble import Ensemble
 from ..data.plan import Samples
 from ..data.readings import fragment_moments
+from ..data.record import Record
 from ..data.split import Split
 from ..statistics.allowances import unseen_in_means, variance_floors
+from ..statistics.batches import batch_means
 from ..statistics.systematics import Systematics
 from .fragments import RoundEstimate
 from .products import ProductEstimates
-from .tally import Tally, tally
+from .rotated_rdms import Projections, projections_of
+from .tally import Tally, assign_batches, num_batches, tally
 
 
 class Totals(Protocol):
@@ -51,6 +55,27 @@ class Reader:
         assert isinstance(totals, Tally)
         products = majorana.all_products(system.num_modes, wanted) if isinstance(wanted, int) else wanted
         return ProductEstimates.of(totals, products, ensemble, system.encoding)
+
+    def projections(self, record: Record, system: System) -> Projections:
+        """The sums of the rounds whose rotations give whole RDMs."""
+        return projections_of(record, system, self.entry_means)
+
+    def entry_means(self, split: Split, blocks: Sequence[Samples], system: System) -> ProductEstimates:
+        """The mean of each entry of a split, from blocks that each ran all its settings."""
+        batches = num_batches(count := len(split.masks))
+        sums, hits = np.zeros((2, batches, count), dtype=np.int32)
+        for block in blocks:
+            firsts, pieces = assign_batches(block, batches, is_random=False)
+            for setting, words in enumerate(np.split(as_words(block.bits), block.offsets[1:-1])):
+                entries, shots = slice(*split.offsets[setting : setting + 2]), np.arange(len(words))
+                distinct, outcomes = unique_rows(words)
+                owners = (firsts[setting] + shots * pieces[setting] // len(shots)) % batches
+                counts = csr_array((np.ones_like(shots), (owners, outcomes)), (batches, len(distinct)))
+                signs = 1 - 2 * parities(words[distinct], split.masks[entries]).astype(np.int32)
+                sums[:, entries] += np.asarray(counts @ signs)
+                hits[:, entries] += np.bincount(owners, minlength=batches)[:, None]
+        means, totals, deviations = batch_means(sums, hits, np.zeros(batches), np.ones(count))
+        return ProductEstimates(means, deviations, 1 / totals, totals, np.zeros(count))
 
     def round_estimate(self, split: Split, samples: Sequence[Samples], system: System) -> RoundEstimate:
         """The observables of a split, from the samples of a round of its settings."""

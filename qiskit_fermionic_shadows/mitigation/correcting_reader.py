@@ -6,14 +6,17 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import cycle
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.arrays import Array, count_bits, offsets_of, unpack
+from .._base.arrays import Array, count_bits, offsets_of, pack, unpack
+from .._base.limits import MAX_ORDER
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
+from ..algebra.minors import minors, places_in, strings_of
 from ..algebra.system import System
 from ..circuits.circuit_sets import STATE
 from ..classical.known_states import KnownState
@@ -24,10 +27,9 @@ from ..data.settings import OrbitalRotations, Settings
 from ..data.split import Split
 from ..estimation.fragments import RoundEstimate
 from ..estimation.incidences import incidences_of
-from ..estimation.products import ProductEstimates
+from ..estimation.products import ProductEstimates, averaged
 from ..estimation.reader import Reader, Totals
 from ..estimation.tally import Tally, tally
-from ..statistics.systematics import Systematics
 from .calibration import Calibration, Learned, require
 from .corrections import post_selected
 from .method import Summed
@@ -182,13 +184,27 @@ class CorrectingReader(Reader):
         inflation = np.divide(corrected.allowed_variances, plain, out=np.ones(len(plain)), where=plain > 0)
         return replace(corrected, inflation=np.maximum(inflation, _LEAST_INFLATION))
 
+    def entry_means(self, split: Split, blocks: Sequence[Samples], system: System) -> ProductEstimates:
+        groups: dict[_GroupKey | None, list[Samples]] = defaultdict(list)
+        for block in blocks:
+            methods, calibration = restored(block)
+            groups[None if calibration is None else (methods.names, calibration.design)].append(block)
+        plain = super().entry_means
+        parts = [
+            (self._entry_estimates if key else plain)(split, same, system) for key, same in groups.items()
+        ]
+        return parts[0] if len(parts) == 1 else _pooled(parts)
+
     def _entry_estimates(self, split: Split, samples: Sequence[Samples], system: System) -> ProductEstimates:
-        """The corrected mean of each entry of a split, as if it were a separate product."""
+        """The corrected mean of each entry of a split, as if it were a separate product.
+
+        The samples run through the split's lineup, once or several times.
+        """
         count = len(split.masks)
         entries = Incidence(split.offsets, np.arange(count), split.masks, np.ones(count, dtype=np.int64))
         ends = offsets_of(np.array([len(block.shots) for block in samples]))
         sources = []
-        for index, block in enumerate(samples):
+        for index, block in zip(cycle(range(len(split.lineup))), samples):
             methods, calibration = restored(block)
             assert calibration is not None
             sources.append((block, calibration, [entries.select(np.arange(ends[index], ends[index + 1]))]))
@@ -200,7 +216,7 @@ class CorrectingReader(Reader):
             return np.concatenate(
                 [
                     _known_parities(state, block.settings, part, system.encoding)
-                    for state, (block, _, [part]) in zip(states, sources, strict=True)
+                    for state, (block, _, [part]) in zip(states, sources[: len(split.lineup)], strict=False)
                 ]
             )
 
@@ -233,21 +249,24 @@ def _known_rotated_parities(
     state: KnownState, settings: OrbitalRotations, owners: Array, chosen: Array, encoding: Encoding
 ) -> Array:
     n, sizes = encoding.num_modes, chosen.sum(axis=1)
-    require(sizes.max(initial=0) <= 2, "an entry of an orbital rotation has more than two bits")
-    means = state.means(majorana.all_products(n, min(n, 2)), encoding)
-
-    def tensor(order: int) -> Array:
-        elements = rdm.element_matrix(n, order)
-        return rdm.to_tensor(rdm.to_packed(elements @ means[: elements.shape[1]], n, order), n, order)
-
-    projectors = np.einsum("mpj,mqj->mjpq", settings.table, settings.table.conj()).reshape(-1, n, n * n)
-    singles = (projectors @ tensor(1).ravel()).real
-    two = tensor(2).transpose(0, 2, 1, 3).reshape(n * n, n * n) if n > 1 else np.zeros((1, 1))
-    pairs = (projectors @ two @ projectors.transpose(0, 2, 1)).real
-    first, last = chosen.argmax(axis=1), n - 1 - chosen[:, ::-1].argmax(axis=1)
-    return np.asarray(
-        1 - 2 * (singles[owners] * chosen).sum(axis=1) + 4 * (sizes == 2) * pairs[owners, first, last]
+    require(sizes.max(initial=0) <= MAX_ORDER, f"an entry of an orbital rotation has over {MAX_ORDER} bits")
+    means, result = (
+        state.means(majorana.all_products(n, int(sizes.max(initial=1))), encoding),
+        np.ones(len(sizes)),
     )
+    for order in np.unique(sizes[sizes > 0]).tolist():
+        # The parities are the diagonal of the part of the RDM that has the most Majoranas.
+        elements = rdm.element_matrix(n, order)
+        longest = means[: elements.shape[1]] * (
+            np.arange(elements.shape[1]) >= majorana.num_products(n, order - 1)
+        )
+        centred = (-2) ** order * rdm.to_packed(elements @ longest, n, order)
+        turns = (minors(rotation[None], order)[0] for rotation in settings.table)
+        diagonals = np.array([np.sum(turn * (centred @ turn.conj()), axis=0).real for turn in turns])
+        [entries] = np.nonzero(sizes == order)
+        places = places_in(strings_of(n, order), pack(chosen[entries])[:, 0])
+        result[entries] = diagonals[owners[entries], places]
+    return result
 
 
 def _summed(wanted: Array | int, methods: Methods, system: System) -> Array:
@@ -260,15 +279,4 @@ def _summed(wanted: Array | int, methods: Methods, system: System) -> Array:
 def _pooled(parts: Sequence[ProductEstimates]) -> ProductEstimates:
     """The mean of independent estimates, weighted by their numbers of readings."""
     counts = np.array([part.counts for part in parts])
-    shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
-    weighted = list(zip(shares, parts, strict=True))
-    lefts = [(part.systematics or Systematics.unknown(len(share))).scaled(share) for share, part in weighted]
-    return replace(
-        parts[0],
-        systematics=sum(lefts[1:], lefts[0]) if any(part.systematics for part in parts) else None,
-        means=(shares * [part.means for part in parts]).sum(axis=0),
-        deviations=np.concatenate([s[:, None] * p.deviations for s, p in weighted], axis=1, dtype=np.float32),
-        ceilings=(shares**2 * [part.ceilings for part in parts]).sum(axis=0),
-        counts=counts.sum(axis=0),
-        biases=(shares * [part.biases for part in parts]).sum(axis=0),
-    )
+    return averaged(parts, counts / np.maximum(counts.sum(axis=0), 1e-300))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, comb, log
+from math import ceil, comb, factorial, log
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _FEWEST_PRODUCTS = 2000
 _UNEVENNESS = 4
 # Mitigation is taken to raise that by at most this factor. tests/driver/test_refusals.py tries both.
 _MOST_INFLATION = 4
+# Rotated orbitals are taken to go at most this far below the counting bound.
+_MOST_GAIN = 3
 # Beside an RDM, observables get at least one part in this many of a limit on the shots.
 _PARTS = 8
 
@@ -79,20 +81,31 @@ class RdmBounds:
         return max(ceil(self.least_hits * counts[k - 1] / comb(n, k)) for k in self._orders)
 
     @property
-    def fewest_shots(self) -> float:
-        """The first round is sized for a random state.
+    def least_variance(self) -> float:
+        """That of the worst element for one shot of matchings, on a random state.
 
         An element on 2k modes is a sum of their products with coefficients of size 4^−k. The mean variance
         of such elements is least if all products are read equally often.
         """
-        n, precision = self.target.system.num_modes, self.target.precision
-        if precision is None:
-            return self.fewest_settings
-        variance = max(
-            (count / 4**k) ** 2 / comb(n, k) / max(comb(n, 2 * k), 1)
+        n = self.target.system.num_modes
+        return max(
+            (count / 4.0**k) ** 2 / comb(n, k) / max(comb(n, 2 * k), 1)
             for k, count in enumerate(self._spread, start=1)
         )
-        return max(variance / precision / precision, self.fewest_settings)
+
+    @property
+    def least_squared_error(self) -> float:
+        """The same, summed over the highest tensor. Such a product is in 2^k packed entries or more."""
+        n, k = self.target.system.num_modes, self.order
+        return factorial(k) ** 2 / 8.0**k * self._spread[-1] ** 2 / comb(n, k)
+
+    @property
+    def fewest_shots(self) -> float:
+        """The first round of matchings is sized for a random state. Rotations may take fewer."""
+        if (precision := self.target.precision) is None:
+            return self.fewest_settings
+        gain = 1 if self.target.system.num_particles is None else _MOST_GAIN
+        return max(self.least_variance / gain / precision / precision, self.fewest_settings)
 
     @property
     def _ample_settings(self) -> int:

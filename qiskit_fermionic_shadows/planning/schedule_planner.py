@@ -123,6 +123,7 @@ class SchedulePlanner(Planner):
             purpose=self.purpose,
             part=goal.part,
             is_random=schedule.ensemble is not None,
+            orbits=schedule.orbits,
             mitigation=conditions.methods.names,
         )
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from math import inf
 
 import numpy as np
@@ -26,6 +27,8 @@ from .fragment_planner import FragmentPlanner
 from .functional_planner import FunctionalPlanner
 from .margins import RoundCost, VarianceCalibration
 from .planner import Conditions, Goal, Planner
+from .rivals import Rival, fitter_for
+from .rotated_planner import RotatedPlanner
 from .schedule_planner import RdmPlanner, TermsPlanner
 
 # Where ``shots`` limits both an RDM and observables, the RDM first gets at most this part of them. At one
@@ -97,6 +100,10 @@ class PlanCache:
             (repr(scheme), system.key, order, methods.names), VarianceCalibration()
         )
 
+    def of_fits(self, scheme: Scheme, system: System, key: Hashable, methods: Methods) -> VarianceCalibration:
+        """What earlier states have taught about rotations that were fitted to the same target."""
+        return self._of_rdms.setdefault((repr(scheme), system.key, key, methods.names), VarianceCalibration())
+
     def has_rdm(self, scheme: Scheme, system: System, order: int) -> bool:
         """Whether an RDM of this kind has been planned before."""
         return any(key[:3] == (repr(scheme), system.key, order) for key in self._of_rdms)
@@ -111,21 +118,53 @@ def plan_state(
     scheme: Scheme, target: Target, gate_error: float, plans: PlanCache, conditions: Conditions
 ) -> StatePlan:
     """The target's planners. The parts of its observables are taken from ``plans``, or added to them."""
-    methods, cover, of_rdms, parts = conditions.methods, None, None, []
     if target.functionals is not None:
         return _plan_functionals(scheme, target, gate_error, conditions)
+    cover = cache(partial(plan_rdm, scheme, target, gate_error, conditions))
+    plain = cache(partial(_plan_without_fit, scheme, target, gate_error, plans, conditions, cover))
     if target.order:
-        cover = plan_rdm(scheme, target, gate_error, conditions)
+        _check_rdm_size(target.system.num_modes, target.order, conditions.methods)
+    if (fitter := fitter_for(scheme, target, conditions)) is None or not search_pays(target, conditions):
+        return plain()
+
+    def settings_of_terms() -> Schedule | Grouping:
+        return plans.parts(scheme, _request(target, gate_error, conditions), conditions)[0].settings
+
+    if not (rival := Rival(target, fitter, conditions, settings_of_terms, cover)).is_worth_beating:
+        return plain()
+    key = (target.order, target.observables.key if target.observables else None)
+    calibration = plans.of_fits(scheme, target.system, key, conditions.methods)
+    planner = RotatedPlanner(rival, lambda: plain().planners, calibration)
+    if not planner.may_win:
+        return plain()
+    return StatePlan([planner], Record(target.system, (_series(target, []),), None, target.order), conditions)
+
+
+def _plan_without_fit(
+    scheme: Scheme,
+    target: Target,
+    gate_error: float,
+    plans: PlanCache,
+    conditions: Conditions,
+    make_cover: Callable[[], Schedule],
+) -> StatePlan:
+    methods, cover, of_rdms, parts = conditions.methods, None, None, []
+    if target.order:
+        cover = make_cover()
         of_rdms = plans.of_rdm(scheme, target.system, target.order, methods)
     if target.observables:
-        request = ObservableRequest(
-            target.system, target.observables, methods.residuals.gate_weight * gate_error
-        )
+        request = _request(target, gate_error, conditions)
         if scheme == AutoScheme() and not search_pays(target, conditions):
             request = replace(request, may_search=False)
             conditions = replace(conditions, round_cost=RoundCost.in_classical_time())
         parts = plans.parts(scheme, request, conditions)
     return _plan_parts(target, parts, cover, conditions, of_rdms)
+
+
+def _request(target: Target, gate_error: float, conditions: Conditions) -> ObservableRequest:
+    assert target.observables is not None
+    weight = conditions.methods.residuals.gate_weight
+    return ObservableRequest(target.system, target.observables, weight * gate_error)
 
 
 def search_pays(target: Target, conditions: Conditions) -> bool:
@@ -167,7 +206,6 @@ def plan_rdm(scheme: Scheme, target: Target, gate_error: float, conditions: Cond
     """The schedule of the target's RDM."""
     assert target.order is not None
     n, order, methods = target.system.num_modes, target.order, conditions.methods
-    _check_rdm_size(n, order, methods)
     guess = inf if target.shots is None else float(max(methods.without_calibration(_rdm_shots(target)), 1))
     if (precision := target.precision) is not None:
         # An element of order k is a sum of 4^k products, each with a coefficient of size 4^−k.

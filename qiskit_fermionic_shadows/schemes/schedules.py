@@ -12,6 +12,7 @@ from .._base.arrays import Array
 from ..algebra.encoding import Encoding
 from ..data.ensemble import Ensemble
 from ..data.incidence import Incidence
+from ..data.orbits import Orbits
 from ..data.plan import Plan, apportion, plans_for
 from ..data.settings import Settings
 
@@ -21,6 +22,8 @@ class Schedule(ABC):
 
     #: The ensemble whose channel is inverted, or None to average over the shots that measured a product.
     ensemble: Ensemble | None = None
+    #: How its settings give the RDMs, if they are rotations.
+    orbits: Orbits | None = None
 
     @property
     @abstractmethod

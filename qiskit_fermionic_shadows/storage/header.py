@@ -15,16 +15,17 @@ from ..data.origins import ORIGIN_BYTES
 from .archive import Archive, FileError
 
 FORMAT = "qiskit-fermionic-shadows"
-#: The version in which files are written. All earlier ones are read.
-VERSION = 2
+#: The latest version. All earlier ones are read.
+VERSION = 3
 
 # A header takes some hundred bytes a round, so this is that of a sum of very many shadows.
 _MOST_HEADER_BYTES = 2**26
 
 
 def encode_header(fields: dict[str, Any]) -> Array:
-    """The bytes of the header with these fields."""
-    text = json.dumps({"format": FORMAT, "version": VERSION, **fields}, separators=(",", ":"))
+    """The bytes of the header with these fields, in version 2 wherever that can hold them."""
+    has_orbits = any("orbits" in entry for series in fields.get("series", ()) for entry in series["rounds"])
+    text = json.dumps({"format": FORMAT, "version": 3 if has_orbits else 2, **fields}, separators=(",", ":"))
     return np.frombuffer(text.encode(), dtype=np.uint8)
 
 
@@ -53,8 +54,10 @@ def read_header(archive: Archive) -> dict[str, Any]:
         raise newer(
             f"is in version {header['version']} of the format, and this package reads up to {VERSION}"
         )
-    if header["version"] == 2 and "series" not in header:
-        raise FileError("is damaged, or comes from a newer release: it says version 2, and has no 'series'.")
+    if (version := header["version"]) > 1 and "series" not in header:
+        raise FileError(
+            f"is damaged, or comes from a newer release: it says version {version}, and has no 'series'."
+        )
     check("num_modes", lambda count: _is_count(count, 1))
     if (n := header["num_modes"]) > MAX_MODES:
         raise FileError(f"claims an absurd size: {n:,} modes, where at most {MAX_MODES} are supported.")

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import comb
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array, pack
+from .._base.limits import MAX_ORDER
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
+from ..algebra.rdm_space import MOST_MODES
 from ..algebra.terms import Terms
+from ..data.orbits import Orbits, orbit_size, whole_orbits
 from ..data.plan import Plan
 from ..data.record import Series
 from ..data.round import MeasuredRound, Purpose, Round, Weighting
+from ..data.settings import OrbitalRotations
 from ..data.split import Split
 from ..mitigation.choices import METHODS
 from .archive import Archive
@@ -44,7 +49,13 @@ def round_fields(planned: Round, table: ArrayTable) -> dict[str, Any]:
         "blend": table.add(planned.weighting.blend, np.float64),
         "aim": table.add(planned.weighting.aim, np.float64),
     }
-    return {
+    orbits = planned.orbits and {
+        "order": planned.orbits.order,
+        "species": planned.orbits.num_species,
+        "charges": table.add(planned.orbits.charges, np.int64),
+        "covariances": table.add(planned.orbits.covariances, np.float64),
+    }
+    return ({"orbits": orbits} if orbits else {}) | {
         "purpose": planned.purpose.value,
         "part": planned.part,
         "random": planned.is_random,
@@ -79,8 +90,27 @@ def read_round(
         part=part,
         is_random=fields.value("random", bool),
         weighting=weighting,
+        orbits=_read_orbits(fields.child("orbits"), plans, num_modes) if "orbits" in fields.names() else None,
         mitigation=tuple(names),
     )
+
+
+def _read_orbits(fields: Fields, plans: Sequence[Plan], n: int) -> Orbits:
+    order, species, table = fields.count("order"), fields.count("species"), plans[0].settings.table
+    fields.require(1 <= order <= min(MAX_ORDER, n) and n <= MOST_MODES, "order", "an order of these modes")
+    fields.require(species in (1, 2) and n % species == 0, "species", "a number of species of these modes")
+    charges = fields.array("charges", np.int64, (n + 1,))
+    is_rotated = len(plans) == 1 and isinstance(plans[0].settings, OrbitalRotations)
+    is_whole = is_rotated and charges.min() >= 0 and len(table) % (size := orbit_size(charges)) == 0
+    is_whole = is_whole and np.array_equal(table, whole_orbits(table[::size], charges))
+    fields.require(is_whole, "charges", "made of those of the round's rotations")
+    owners = np.arange(n) * species // n
+    fields.require(not table[:, owners[:, None] != owners].any(), "species", "that of the round's rotations")
+    count = sum(comb(n, j) for j in range(1, order + 1))
+    covariances = fields.array("covariances", np.float64, (len(table) // size, count, count))
+    is_positive = abs(covariances).max() < _LARGEST_WEIGHT and np.linalg.eigvalsh(covariances).min() > 1e-12
+    fields.require(is_positive, "covariances", "positive definite")
+    return Orbits(order, species, charges, covariances)
 
 
 def _read_weighting(

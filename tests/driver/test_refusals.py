@@ -41,7 +41,7 @@ def no_compiler(monkeypatch):
         ({}, {"shots": 100, "order": 3}, "too few"),
         ({"num_particles": (1, 1)}, {"shots": 20, "precision": 0.1}, "too few"),
         ({}, {"precision": 1e-12}, "max_shots"),
-        ({"max_shots": 10**6}, {"precision": 1e-3}, "max_shots"),
+        ({"max_shots": 10**6}, {"precision": 5e-4}, "max_shots"),
         ({"max_seconds": 10, "real_state": True}, {"precision": 1e-3}, "max_seconds"),
     ],
 )

@@ -342,6 +342,9 @@ class _ChoosingSplitter(Splitter):
         if not preparation.gate_error:
             return rotated_time < time(clifford)
         terms, encoding = self._request.terms, self._request.system.encoding
+        # The rotations are searched for one observable, and may serve the others a hundred times worse.
+        if terms.num_observables > 1 and rotated_time >= time(clifford):
+            return False
         rotated_bias, clifford_bias = (bias(each, terms, encoding, preparation) for each in (split, clifford))
         return (
             precision**2 * rotated_time / time(clifford) + rotated_bias**2 < precision**2 + clifford_bias**2

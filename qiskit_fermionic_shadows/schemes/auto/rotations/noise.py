@@ -41,12 +41,12 @@ def bias(split: Split, terms: Terms, encoding: Encoding, preparation: Preparatio
     in_settings = setting_errors(split.lineup, encoding, preparation) @ np.sqrt(split.norms)
     in_ansatz = preparation.faults * np.sqrt(terms.coefficients.power(2).sum(axis=1))
     is_counted = any(isinstance(s, OrbitalRotations) for s in split.lineup)
-    return float(
-        (preparation.residuals.counted if is_counted else 1)
-        * _BIAS_PER_FAULT
-        / encoding.num_modes
-        * (in_settings + in_ansatz).max()
-    )
+    return bias_of(float((in_settings + in_ansatz).max()), is_counted, encoding.num_modes, preparation)
+
+
+def bias_of(exposure: float, is_counted: bool, num_modes: int, preparation: PreparationModel) -> float:
+    """The same from the faults in a shot times the norm of the weights, in settings that may count."""
+    return (preparation.residuals.counted if is_counted else 1) * _BIAS_PER_FAULT / num_modes * exposure
 
 
 def flip_covariances(space: Space, means: Array) -> Array:

@@ -1,0 +1,42 @@
+"""The linear algebra of generalised least squares, which plans and estimates share."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
+from scipy.sparse import csc_array
+
+from .._base.arrays import Array
+
+
+def whiteners(covariances: Array) -> Array:
+    """For each covariance C, the lower triangular B with Bᵀ B = C⁻¹."""
+    return np.array([dtrtri(factor, lower=True)[0] for factor in np.linalg.cholesky(covariances)])
+
+
+def information_of(whitened: Array) -> Array:
+    """The upper triangle of Σ X Xᵀ over a stack of matrices X."""
+    information = np.zeros((whitened.shape[1],) * 2, order="F")
+    for part in whitened:
+        information = dsyrk(1.0, part.T, 1.0, information, trans=1, overwrite_c=True)
+    return information
+
+
+def factor_of(information: Array) -> Array:
+    """The Cholesky factor of a matrix, from its upper triangle, which is overwritten."""
+    factor, failure = dpotrf(information, overwrite_a=True)
+    if failure:
+        raise np.linalg.LinAlgError("These rotations of the orbitals do not determine the RDMs.")
+    return np.asarray(factor)
+
+
+def solved(factor: Array, columns: Array | csc_array) -> Array:
+    """M⁻¹ times some columns, for the `factor_of` M."""
+    if isinstance(columns, np.ndarray):
+        return np.asarray(cho_solve((factor, False), columns, check_finite=False))
+    if 3 * columns.shape[1] < len(factor):
+        return solved(factor, columns.toarray())
+    upper = dpotri(factor)[0]
+    return np.asarray(columns.T @ (upper + np.triu(upper, 1).T)).T

@@ -1,0 +1,1 @@
+"""Rotated orbitals that give whole RDMs by least squares, fitted to a guess and to what is asked of them."""
