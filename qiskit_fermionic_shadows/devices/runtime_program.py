@@ -20,8 +20,8 @@ from .._base.arrays import Array
 from ..circuits.programs import REGISTER
 from .job_executor import Pub
 
-# A samplex has a size of its own, so rows that come no more often than this are written out.
-_MOST_WRITTEN_REPEATS = 4
+# A samplex takes 110 bytes for each parameter, so rows that come no more often than this are written out.
+_MOST_WRITTEN_REPEATS = 16
 
 
 def folded_table(values: Array | None) -> tuple[Array, int] | None:

@@ -112,6 +112,7 @@ def test_the_upload_of_twirled_circuits_is_independent_of_the_shots():
 def one_set(monkeypatch):
     """A setting's rows all repeat one set of twirls, as in many more shots they repeat each of several."""
     monkeypatch.setattr("qiskit_fermionic_shadows.driver.jobs.interleaving._LEAST_SHOTS", np.inf)
+    monkeypatch.setattr("qiskit_fermionic_shadows.devices.runtime_program._MOST_WRITTEN_REPEATS", 4)
 
 
 @pytest.mark.usefixtures("one_set")
