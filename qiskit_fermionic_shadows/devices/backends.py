@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from qiskit.primitives import BaseSamplerV2
@@ -10,6 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit_aer import AerSimulator
 
 from .executor import Connection, Executor
+from .job_executor import JobExecutor
 from .provider import ProviderExecutor
 from .runtime import RuntimeExecutor
 from .sampler import SamplerExecutor
@@ -42,7 +44,11 @@ def make_executor(
         sampler_options=sampler_options,
         needs_jobs=needs_jobs,
     )
-    return next(executor for kind in KINDS if (executor := kind.connect(given)) is not None)
+    executor = next(executor for kind in KINDS if (executor := kind.connect(given)) is not None)
+    if isinstance(executor, JobExecutor) and needs_jobs:
+        direct = Simulator.connect(replace(given, needs_jobs=False))
+        executor.stand_in = direct if direct is not None and direct.has_own_noise else None
+    return executor
 
 
 def _check_arguments(backend: Any, sampler: Any, pass_manager: Any, options: Any) -> None:

@@ -12,9 +12,10 @@ from qiskit import QuantumCircuit
 from .._base.arrays import Array
 from ..circuits.ansatz import Ansatz
 from ..circuits.device import Device
+from ..circuits.gates import SettingCircuits
 from ..circuits.native import NativeCompiler
 from ..circuits.placement import check_fits, is_compiled, place
-from ..circuits.programs import Compiled, with_gaussian_tail
+from ..circuits.programs import Compiled, Program, with_gaussian_tail
 from ..circuits.schedule import scheduled_circuit, wait_error
 from .cost_model import CostModel
 from .executor import Executor
@@ -35,6 +36,8 @@ class JobExecutor(Executor):
     reads_stated_limits: bool = False
     #: Whether a result of only zeros may stand for shots that could not be read.
     may_invent_zeros: bool = False
+    #: The direct simulation that runs its tasks, if only a checkpoint has made a noisy simulator take jobs.
+    stand_in: Executor | None = None
 
     def __init__(self, device: Device, limits: Limits, cost_model: CostModel, pass_manager: Any = None):
         self.device, self.limits, self.cost_model = device, limits, cost_model
@@ -70,6 +73,14 @@ class JobExecutor(Executor):
 
     def check(self, ansatz: Ansatz, *, will_run: bool = True) -> None:
         check_fits(ansatz, self.device)
+        if self.stand_in is not None:
+            self.stand_in.check(ansatz, will_run=will_run)
+
+    def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
+        return self.stand_in is None or self.stand_in.can_run(program, values, measurements)
+
+    def takes_insertions(self, program: Program) -> bool:
+        return self.stand_in is None or self.stand_in.takes_insertions(program)
 
     def prepare(self, ansatz: Ansatz) -> Compiled:
         program = self.compile(ansatz)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -20,6 +21,7 @@ from ..circuits.gates import RZ, SettingCircuits
 from ..circuits.native import NativeCircuit, NativeCompiler, gates_of
 from ..circuits.placement import check_fits, is_compiled, place, run_pass_manager
 from ..circuits.programs import (
+    Compiled,
     Outcome,
     Program,
     Task,
@@ -85,6 +87,9 @@ class Simulator(Executor):
         is_plain = self._is_exact and self._method != "stabilizer" and self._is_stock
         self._distributions = Distributions(noise) if noise is not None and is_plain else None
         self._trajectories = Trajectories(noise) if noise is not None and is_plain else None
+        #: Whether it has noise, which the package's own simulators follow.
+        self.has_own_noise = self._distributions is not None
+        self._adopted: WeakKeyDictionary[Program, Simulated] = WeakKeyDictionary()
         self._has_announced = False
         self._checked: list[Simulated] = []
 
@@ -182,8 +187,18 @@ class Simulator(Executor):
         circuit = scheduled_circuit(for_aer(placed.circuit, keep_gates=True), device)
         return Simulated(ansatz, circuit, placed.qubits, error, wait_error=wait_error(circuit, device))
 
+    def adopted(self, program: Program) -> Simulated:
+        """A program as it is, or one that was compiled for the same backend's jobs, without its ending."""
+        if isinstance(program, Simulated):
+            return program
+        assert isinstance(program, Compiled)
+        if program not in self._adopted:
+            circuit = for_aer(program.circuit, keep_gates=True)
+            self._adopted[program] = Simulated(program.ansatz, circuit, program.qubits, program.gate_error)
+        return self._adopted[program]
+
     def can_run(self, program: Program, values: Array, measurements: SettingCircuits) -> bool:
-        assert isinstance(program, Simulated)
+        program = self.adopted(program)
         wires = program.wires(program.qubits)
         if self._method in ("stabilizer", "extended_stabilizer"):
             return False
@@ -202,7 +217,7 @@ class Simulator(Executor):
         return self._method != "matrix_product_state" and not is_by_trajectories
 
     def takes_insertions(self, program: Program) -> bool:
-        assert isinstance(program, Simulated)
+        program = self.adopted(program)
         if self.is_noiseless:
             return True
         wires = program.wires(self._device.region(program.qubits) if self._device else program.qubits)
@@ -422,6 +437,7 @@ class Simulator(Executor):
         call: Call,
     ) -> Array | None:
         """The bits from trajectories on the live qubits, unless Aer is needed or is faster."""
+        assert task.insertions is None
         follower, cost = self._trajectories, self._trajectory_cost(program, task)
         if follower is None or cost == np.inf or cost > self._whole_cost(program, values, wires, task):
             return None

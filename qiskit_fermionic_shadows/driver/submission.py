@@ -12,7 +12,8 @@ from ..data.budget import Headroom
 from ..devices.executor import Call, Executor
 from ..devices.job_executor import JobExecutor
 from ..devices.simulator import Simulator
-from ..storage.checkpoint.journal import Journal
+from ..storage.checkpoint.journal import Journal, has_jobs
+from .jobs.rehearsal import Rehearsal
 from .jobs.runner import JobRunner
 from .progress import Progress
 from .running_round import RunningRound
@@ -25,9 +26,16 @@ class Submitter:
     def __init__(self, executor: Executor, call: Call, journal: Journal | None = None):
         self._executor, self._call = executor, call
         #: None for a simulator.
-        self.jobs = JobRunner(executor, call, journal) if isinstance(executor, JobExecutor) else None
+        self.jobs: JobRunner | None = None
+        self._rehearsal: Rehearsal | None = None
         if isinstance(executor, Simulator):
             executor.begin(call)
+        elif isinstance(executor, JobExecutor):
+            # A call that an earlier version began in jobs goes on in them.
+            if isinstance(executor.stand_in, Simulator) and journal and not has_jobs(journal.folder):
+                self._rehearsal = Rehearsal(executor.stand_in, call, journal)
+            else:
+                self.jobs = JobRunner(executor, call, journal)
 
     @property
     def extra_shots(self) -> int:
@@ -38,6 +46,8 @@ class Submitter:
         """Each task's outcome, in order."""
         if self.jobs is not None:
             return self.jobs.sample(list(tasks), headroom)
+        if self._rehearsal is not None:
+            return self._rehearsal.sample(tasks)
         assert isinstance(self._executor, Simulator)
         return self._executor.sample(tasks, self._call)
 
@@ -63,6 +73,8 @@ class Submitter:
         """End a call that has succeeded."""
         if isinstance(self._executor, Simulator):
             self._executor.finish(self._call)
+        elif self._rehearsal is not None:
+            self._rehearsal.simulator.finish(self._call)
 
 
 def all_circuits(rounds: Sequence[RunningRound], call: Call) -> Iterator[tuple[int, CircuitSet]]:

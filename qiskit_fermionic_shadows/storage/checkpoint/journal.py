@@ -29,6 +29,8 @@ FINISHED = "finished"
 PLAN = "plan"
 #: The file that says how those were packed into jobs.
 PACKING = "packing"
+#: The result that holds all outcomes of a submission that was simulated directly, and so has no jobs.
+SIMULATED = "simulated"
 #: What stands between a job's key and its id, in the name of a note that a full disk kept from being written.
 ID_IN_NAME = ".id-"
 # What the file FINISHED holds if a cap ended the call short of its precision.
@@ -126,7 +128,7 @@ class Journal:
     def has_results(self) -> bool:
         """Whether every job of the present submission has been read before, so that it costs no shot."""
         if not self.has(PACKING):
-            return False
+            return self.has(f"{SIMULATED}.npz")
         with self.opened(PACKING) as (fields, _):
             return all(self.has(f"{index}.npz") for index in range(len(fields.children("jobs"))))
 
