@@ -53,17 +53,17 @@ class TimedSampler(BaseSamplerV2):
 
 
 @cache
-def _module(path: str) -> dict[str, Any]:
+def stand_in(path: str) -> dict[str, Any]:
     spec = spec_from_file_location("stand_in", path)
     sys.modules[spec.name] = module = module_from_spec(spec)
-    spec.loader.exec_module(module)
+    spec.loader.execstand_in(module)
     return vars(module)
 
 
 def _device(path: str | None, quench: Quench, **noise: float) -> tuple[Any, TimedSampler | None]:
     if path is None:
         return FakeMiami(), None
-    device = _module(path)["Device"](quench.circuit.num_qubits // quench.rows, 1, rows=quench.rows, **noise)
+    device = stand_in(path)["Device"](quench.circuit.num_qubits // quench.rows, 1, rows=quench.rows, **noise)
     return device.backend, TimedSampler(device)
 
 

@@ -32,6 +32,7 @@ _MOLECULES = {
     "LiH, 3 orbitals": ("Li 0 0 0; H 0 0 1.548", "sto3g", [1, 2, 5]),
     "LiH, 5 orbitals": ("Li 0 0 0; H 0 0 1.548", "sto3g", range(1, 6)),
     "H6": (_chain(6, 1.0), "sto3g", range(6)),
+    "H8": (_chain(8, 1.0), "sto3g", range(8)),
 }
 
 

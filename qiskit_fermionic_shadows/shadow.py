@@ -369,7 +369,7 @@ class FermionicShadow:
     def extrapolation(
         self, operator: Operator, noise_factors: Sequence[float] | None = None
     ) -> dict[float, Estimate]:
-        """An operator's mean against the noise, from a shadow with ``"extrapolation"`` among its methods.
+        """An operator's mean against the noise, from a shadow with extrapolation or cancellation.
 
         Each key is a noise factor, where 1 is the device as it is. Each value is as from `expectation`.
 
@@ -378,8 +378,7 @@ class FermionicShadow:
             noise_factors: Where to read the fit. None is 0, which gives what `expectation` does, and the
                 factors that were run, which give the measured points after all other corrections.
         """
-        factors = measured_noise_factors(self._record)
-        if len(factors) < 2:
+        if not (factors := measured_noise_factors(self._record)):
             raise ValueError('This shadow ran at one noise level only. Collect it with mitigation="full".')
         return {
             factor: self._expectation(estimation_of(self._record, CorrectingReader(factor)), operator)

@@ -21,6 +21,7 @@ from .calibration import ArrayReader, Calibration, Checks, Measured, require
 from .choices import METHODS, Choice
 from .compiled_state import CompiledState
 from .method import ExecutedPlan, Lesson, Mitigation, PlanOutline
+from .methods.cancellation import Cancellation
 from .methods.extrapolation import noise_factors_of
 from .methods.readout import Readout
 from .residuals import Residuals
@@ -270,9 +271,11 @@ def check_numbers_are_known(choice: Choice, system: System) -> None:
 
 
 def measured_noise_factors(record: Record) -> list[int]:
-    """The noise factors at which any of a record's settings ran."""
-    calibrations = (restored(block)[1] for block in record.samples)
-    return sorted({k for calibration in calibrations if calibration for k in noise_factors_of(calibration)})
+    """The noise factors at which a record's settings ran, if its values can be read at any other."""
+    blocks = [restored(block) for block in record.samples]
+    factors = {k for _, calibration in blocks if calibration for k in noise_factors_of(calibration)}
+    is_cancelled = any(Cancellation.name in methods.names for methods, _ in blocks)
+    return sorted(factors) if is_cancelled or len(factors) > 1 else []
 
 
 def restored(block: Samples, num_qubits: int | None = None) -> tuple[Methods, Calibration | None]:

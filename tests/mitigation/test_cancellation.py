@@ -141,6 +141,10 @@ def test_a_whole_rdm_loses_its_bias_and_is_saved_with_what_was_learned(tmp_path)
         abs(estimate.value - exact) <= 5 * np.hypot(estimate.std, estimate.systematic_error) + 1e-12
     )
     assert abs(shadow.unmitigated().rdm(2).value - exact).max() > 0.1
+    curve = shadow.extrapolation(ENERGY, [0, 0.5, 1])
+    assert curve[0].value == pytest.approx(shadow.expectation(ENERGY).value)
+    assert curve[0.5].value == pytest.approx((curve[0].value + curve[1].value) / 2, abs=0.01)
+    assert abs(curve[1].value - curve[0].value) > 0.02
     for field in ("value", "std", "systematic_error"):
         assert np.array_equal(getattr(again, field), getattr(estimate, field))
 

@@ -61,10 +61,10 @@ _STATE_VARIANCE = 0.2
 _NUM_ECHOES = 8
 # They have at least this many shots.
 _LEAST_ECHO_SHOTS = 900
-# They count the unseen faults to a part of this over the root of their shots, in benchmarks.depth.
+# They count the unseen faults to a part of this over the root of their shots, in benchmarks.full.
 _ECHO_DEVIATION = 5.0
 # The learning has this part of their shots,
-_LESSON_SHARE = 0.8
+_LESSON_SHARE = 0.55
 # and at least this many.
 _LEAST_LESSON_SHOTS = 5000
 # The further wait for the learning is as bad as this many shots on a device of IBM's.
@@ -296,7 +296,10 @@ class Cancellation(Mitigation):
             """If there were more faults of each kind by these parts."""
             parts = [
                 (
-                    np.sign(each.weight(1.0, 1.0)) * (1 + each.order * of_unseen + each.seen * of_seen),
+                    np.sign(each.weight(1.0, 1.0))
+                    * (1 + each.order * of_unseen + each.seen * of_seen)
+                    * (1 - summed.read_at) ** each.order
+                    * (1 - summed.read_at**2) ** (each.seen // 2),
                     summed.sums[variant_key(self.name, each.label)],
                 )
                 for each in strata
@@ -306,6 +309,7 @@ class Cancellation(Mitigation):
 
         result = cancelled(0, 0)
         moved = [cancelled(-doubts.unseen / 2, 0), cancelled(0, -doubts.seen / 4)]
+        # Steps of less than a standard error keep every weight's sign.
         pulls = np.column_stack([2 * (moved[0].means - result.means), 4 * (moved[1].means - result.means)])
         shifts = {
             0: doubts.model * (estimates.means - result.means),

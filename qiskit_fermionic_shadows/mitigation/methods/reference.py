@@ -180,12 +180,20 @@ class Reference(Mitigation):
             return replace(estimates, systematics=of_state + Systematics.of_check(errors, seen.deviations))
         difference = weighted_sum([estimates, seen], [1, -1])
         # The identity is among the terms of an RDM, and never loses its signal.
-        signal = known * (summed.degrees > 0) * (seen.counts > 0)
-        loss = min(abs(errors @ signal) / (signal @ signal), 1) if signal.any() else 1
-        unlike = _OF_DIFFERENCE * loss * abs(estimates.means - known)
-        systematics = Systematics.of_shifts(unlike, {_COLUMN: _OF_CORRECTION * errors})
+        systematics = left_by_reference(
+            estimates.means, known, errors, (summed.degrees > 0) & (seen.counts > 0)
+        )
         systematics += of_state + Systematics(none.bounds, -of_reference.signed)
         return replace(difference, means=estimates.means - errors, systematics=systematics)
+
+
+def left_by_reference(means: Array, known: Array, errors: Array, has_signal: Array) -> Systematics:
+    """What subtracting a reference's ``errors`` on its ``known`` values may leave in the ``means``."""
+    signal = known * has_signal
+    loss = min(abs(errors @ signal) / (signal @ signal), 1) if signal.any() else 1
+    return Systematics.of_shifts(
+        _OF_DIFFERENCE * loss * abs(means - known), {_COLUMN: _OF_CORRECTION * errors}
+    )
 
 
 def _as_arrays(state: KnownState) -> dict[str, Array]:
