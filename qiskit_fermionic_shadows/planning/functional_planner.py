@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from ..algebra import majorana
 from ..data.budget import FORECAST_SAFETY
 from ..data.record import Record
-from ..data.round import Purpose, Round
+from ..data.round import MeasuredRound, Purpose, Round
 from ..data.target import Functionals, Target
 from ..estimation.pooled import Pool
 from ..schemes.paper.fgu import fgu_shadow_norm
@@ -68,8 +68,8 @@ class FunctionalPlanner(Planner):
         )
 
     def next_round(self, record: Record) -> Round | None:
-        target, own_rounds = self._target, list(record.rounds())
-        rounds = [*(target.earlier.rounds() if target.earlier else ()), *own_rounds]
+        target, own_rounds = self._target, _counted(record)
+        rounds = [*(_counted(target.earlier) if target.earlier else ()), *own_rounds]
         if not rounds:
             return self._round(self.cover, max(self._cover_shots, self.cover.least_shots), 0.0)
         is_one_step = target.shots is not None or any(group.is_rough for group in self._functionals)
@@ -136,3 +136,8 @@ class FunctionalPlanner(Planner):
             is_random=schedule.ensemble is not None,
             mitigation=methods.names,
         )
+
+
+def _counted(record: Record) -> list[MeasuredRound]:
+    """Without the probes and lessons of the mitigation, which enter no estimate."""
+    return [measured for measured in record.rounds() if measured.round.purpose != Purpose.PILOT]
