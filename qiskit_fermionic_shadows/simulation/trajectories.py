@@ -75,7 +75,7 @@ class Trajectories:
         if (known := self._ansatzes.get(key)) is not None:
             return known
         bound = program.bind(program.circuit, values) if len(values) else program.circuit
-        channels = list(self._channels.of_circuit(bound, wires, is_twirled=is_twirled))
+        channels = list(self._channels.of_circuit(bound, wires, None, is_twirled=is_twirled))
         return self._ansatzes.put(key, channels, _CHANNEL_BYTES * len(channels))
 
     def sample(
