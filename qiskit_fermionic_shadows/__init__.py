@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
     from .data.occupations import OrbitalSamples as OrbitalSamples
+    from .correction.corrected import corrected_energy as corrected_energy
     from .driver.sampling_error import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
     from .lattice import LatticeObservables as LatticeObservables
@@ -67,6 +68,7 @@ _HOMES = {
     "ShadowQEOM": "chemistry.nature.qeom.excited_states",
     "ShadowVQE": "vqe.solver",
     "ShadowWarning": "_base.warning_kinds",
+    "corrected_energy": "correction.corrected",
     "parametrize": "vqe.parametrization",
     "predict_cost": "analysis.cost",
     "read_checkpoint": "storage.checkpoint.saved_jobs",

@@ -23,6 +23,7 @@ LAYERS = [
         "driver",
         "rdms",
         "",
+        "correction",
         "vqe",
         "chemistry",
         "analysis",

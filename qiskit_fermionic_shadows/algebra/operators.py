@@ -6,8 +6,9 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
-from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
+from .._base.arrays import Array
 from .encoding import Encoding
 from .libraries import is_foreign, is_on_qubits, read_qubit_operator
 from .qubit_operators import is_rounding, sparse_observable
@@ -43,6 +44,13 @@ def terms_of(operator: Operator, encoding: Encoding) -> Terms:
             f"{encoding.num_qubits} logical qubits. Map it with the shadow's mapper, and apply no layout."
         )
     return qubit_terms([observable], range(encoding.num_qubits), encoding)
+
+
+def pauli_sum(products: Array, weights: Array, encoding: Encoding) -> SparsePauliOp:
+    """A sum of Majorana products on the logical qubits. None may break a symmetry of the encoding."""
+    x, z, signs = encoding.to_paulis(products)
+    paulis = PauliList.from_symplectic(z[:, : encoding.num_qubits], x[:, : encoding.num_qubits])
+    return SparsePauliOp(paulis, signs * weights)
 
 
 def is_hermitian(terms: Terms) -> bool:

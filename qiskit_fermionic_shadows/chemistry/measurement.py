@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator
-from qiskit.quantum_info import PauliList, SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_algorithms import AlgorithmResult, Eigensolver, MinimumEigensolver, VQEResult
 from qiskit_nature.second_q.mappers import QubitMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import EigenstateResult
 
-from .._base.arrays import Array
 from .._base.limits import checked_count, checked_precision
 from ..algebra.encoding import Encoding
 from ..algebra.mappers import check_mapper, encoding_of
+from ..algebra.operators import pauli_sum
 from ..algebra.system import System
 from ..algebra.terms import Terms
 from ..circuits.ansatz import final_qubits
+from ..correction.corrected import CorrectedEnergy, corrected_energy
 from ..data.budget import FORECAST_SAFETY, MOST_UNCAPPED_SECONDS, CapError
 from ..data.target import Functionals
 from ..estimator import FermionicShadowEstimator
@@ -135,6 +136,14 @@ class PreparedState:
         [result] = self.estimator.run([(self.circuit, observables)], precision=precision).result()
         self._charge(result.metadata["total_shots"], result.metadata["device_seconds"])
         return Estimate(result.data.evs, result.data.stds, result.data.systematic_errors)
+
+    def corrected(self, hamiltonian: SparsePauliOp, precision: float) -> CorrectedEnergy:
+        """The energy of an operator on the logical qubits, corrected to second order."""
+        self._check_budget()
+        estimator = self.estimator._for_fewest_shots()
+        result = corrected_energy(estimator, self.circuit, hamiltonian, precision=precision)
+        self._charge(result.total_shots, result.device_seconds)
+        return result
 
     def _charged(self, collect: Any, **options: Any) -> FermionicShadow:
         self._check_budget()
@@ -362,13 +371,6 @@ def keeping(vqe_result: AlgorithmResult) -> Iterator[None]:
         error.vqe_result = vqe_result  # type: ignore[attr-defined]
         error.add_note("The VQE had finished. Its result is this exception's `vqe_result`.")
         raise
-
-
-def pauli_sum(products: Array, weights: Array, encoding: Encoding) -> SparsePauliOp:
-    """A sum of Majorana products on the logical qubits. None may break a symmetry of the encoding."""
-    x, z, signs = encoding.to_paulis(products)
-    paulis = PauliList.from_symplectic(z[:, : encoding.num_qubits], x[:, : encoding.num_qubits])
-    return SparsePauliOp(paulis, signs * weights)
 
 
 def qubit_observable(terms: Terms, system: System) -> SparsePauliOp:

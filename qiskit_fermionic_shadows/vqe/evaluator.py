@@ -10,6 +10,7 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, PubResult
 
 from .._base.arrays import Array
+from ..correction.corrected import CorrectedEnergy, checked_hamiltonian, corrected_energy
 from ..data.bill import JOB_SECONDS, Cost
 from ..data.budget import CapError
 from ..estimator import FermionicShadowEstimator
@@ -40,6 +41,8 @@ _CHEAP = 0.5
 _DEARER = 2.5
 # It is then taken to cost this many times as much, as extrapolation typically does.
 _FULL_OVERHEAD = 20
+# A corrected energy is expected to cost this many plain ones (benchmarks.correction).
+_CORRECTION_OVERHEAD = 4
 
 #: A circuit, its observables, parameter values, and a precision.
 Pub: TypeAlias = tuple[Any, Any, Array, Any]
@@ -58,6 +61,7 @@ class Evaluator:
         seconds: Their device time.
         rounds: Their waits.
         evaluations: The energies that were measured.
+        is_corrected: Whether the last energy is to be corrected.
     """
 
     estimator: BaseEstimatorV2
@@ -68,6 +72,8 @@ class Evaluator:
     seconds: float = 0.0
     rounds: int = 0
     evaluations: int = 0
+    is_corrected: bool = False
+    _guess_amplitudes: bool = True
     # The squared standard error times the shots of the last stencil's center, and whether it had no bias.
     _variance: float = 0.0
     _is_noiseless: bool = False
@@ -104,6 +110,34 @@ class Evaluator:
         self.evaluations += 1
         return results
 
+    def end_with_correction(self, accuracy: float, *, guess_amplitudes: bool) -> None:
+        """Plan for a corrected last energy. An operator that allows none is refused now."""
+        checked_hamiltonian(self._view(is_rough=False), self.problem.ansatz, self.problem.operator, accuracy)
+        self.is_corrected, self._guess_amplitudes = True, guess_amplitudes
+
+    def measure_corrected(self, point: Array, accuracy: float) -> CorrectedEnergy:
+        """The corrected energy at a point, or a `CapError`."""
+        self._reserved_shots = self._reserved_seconds = 0.0
+        estimator = self._view(is_rough=False, **self._caps_of_call(self._view(is_rough=False)))
+        circuit, guess = self.problem.ansatz.assign_parameters(point), self._guess_amplitudes
+        try:
+            result = corrected_energy(
+                estimator, circuit, self.problem.operator, precision=accuracy, guess_amplitudes=guess
+            )
+        except CapError as error:
+            self._book(error.spent, error.seconds, error.rounds)
+            if (first := getattr(error, "amplitude_shadow", None)) is not None:
+                self._book(first.shots, first.device_seconds, first.rounds)
+            raise
+        self._book(result.total_shots, result.device_seconds, result.rounds)
+        self.evaluations += 1
+        return result
+
+    def measure_auxiliary(self, point: Array) -> list[PubResult]:
+        """The result for the auxiliary operators alone, if there are any."""
+        pubs = self._final_pubs(point, inf)[1:]
+        return self._run(pubs, inf, is_rough=False) if pubs else []
+
     def predict(self, batch: Batch) -> Cost:
         """What `measure` would cost without caps."""
         return self._view(is_rough=batch.is_rough).predict_cost(self._batch_pubs(batch))
@@ -112,13 +146,16 @@ class Evaluator:
         """What `measure_final` would cost without caps, after a search of this many shots."""
         step = self.predict(Batch(point[None], np.array([accuracy]), slack=1, is_rough=True))
         precision = self._final_precision(point, accuracy, search_shots, step.shots * accuracy**2)
-        pubs = self._final_pubs(point, precision)
-        return self._view(is_rough=False).predict_cost(pubs)
+        return self._final_cost(point, accuracy if self.is_corrected else precision)
+
+    def _final_cost(self, point: Array, precision: float) -> Cost:
+        precision /= sqrt(_CORRECTION_OVERHEAD) if self.is_corrected else 1
+        return self._view(is_rough=False).predict_cost(self._final_pubs(point, precision))
 
     def reserve_final(self, point: Array, accuracy: float) -> None:
         """Keep enough back under the caps for the last call. Whatever would refuse that call does so now."""
         if self._is_capped:
-            cost = self._view(is_rough=False).predict_cost(self._final_pubs(point, accuracy))
+            cost = self._final_cost(point, accuracy)
             most_seconds = max(_MOST_RESERVED * self.max_seconds, _RESERVED_JOBS * JOB_SECONDS)
             self._reserved_shots = min(_RESERVE_FACTOR * cost.shots, _MOST_RESERVED * self.max_shots)
             self._reserved_seconds = min(_RESERVE_FACTOR * cost.seconds, most_seconds)

@@ -8,6 +8,7 @@ from math import nan
 from qiskit_algorithms import VQEResult
 
 from .._base.arrays import Array
+from ..correction.corrected import CorrectedEnergy
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         eigenvalue_systematic_error: The bias that the device may have left in it; NaN if nothing measured it.
         converged: Whether the data showed that less than the accuracy is left to gain near ``optimal_point``,
             and the errors of ``eigenvalue`` are not far above the accuracy.
+        corrected: With ``corrected=True``, what `corrected_energy` gave for the last energy, and else None.
         message: Why the run ended.
         total_shots: All shots, those of the last energy and of auxiliary operators included.
         rounds: The waits for the device.
@@ -53,6 +55,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         self.converged, self.message = False, ""
         self.total_shots = self.rounds = 0
         self.device_seconds = 0.0
+        self.corrected: CorrectedEnergy | None = None
         self.history: list[HistoryEntry] = []
 
     def __str__(self) -> str:

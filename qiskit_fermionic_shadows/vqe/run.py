@@ -9,12 +9,13 @@ from math import nan
 from typing import Any, TypeAlias
 
 import numpy as np
-from qiskit.primitives import PubResult
 from qiskit_algorithms.optimizers import OptimizerResult
 
 from .._base.arrays import Array
+from ..correction.corrected import CorrectedEnergy
 from ..data.budget import CapError
 from ..driver.progress import StatusLine
+from ..statistics.estimate import Estimate
 from .evaluator import Evaluator, standard_errors
 from .result import HistoryEntry, ShadowVQEResult
 from .search import Iterate, Search
@@ -44,6 +45,7 @@ class Run:
         self._search, self._evaluator, self._accuracy, self._callback = search, evaluator, accuracy, callback
         self._began, self._status = time.monotonic(), StatusLine("ShadowVQE")
         self._systematic_error, self._is_converged, self._message = nan, False, ""
+        self._corrected: CorrectedEnergy | None = None
         self.history: list[HistoryEntry] = []
         self.aux_values: dict[Any, tuple[float, dict[str, Any]]] | None = None
 
@@ -81,30 +83,59 @@ class Run:
         )
 
     def _measure_final(self) -> None:
-        point, problem = self._search.point, self._evaluator.problem
+        point, evaluator, refusal = self._search.point, self._evaluator, None
         try:
-            energy, *others = self._evaluator.measure_final(point, self._accuracy)
+            if evaluator.is_corrected:
+                refusal = self._measure_corrected(point)
+            if self._corrected is None:
+                result, *others = evaluator.measure_final(point, self._accuracy)
+                std = float(standard_errors(result)) if evaluator.problem.norm else 0.0
+                bias = float(getattr(result.data, "systematic_errors", nan))
+                energy, aim = (
+                    Estimate(float(result.data.evs), std, bias),
+                    result.metadata.get("target_precision", 0),
+                )
+            else:
+                energy, aim, others = (
+                    self._corrected.energy,
+                    self._accuracy,
+                    evaluator.measure_auxiliary(point),
+                )
         except CapError as error:
             if not self.history:
                 raise
-            self._message = f"{_NOT_MEASURED} {error}"
-            return
-        value, std = float(energy.data.evs), float(standard_errors(energy)) if problem.norm else 0.0
-        self._systematic_error = float(getattr(energy.data, "systematic_errors", nan))
-        if self._search.is_converged:
-            objection = self._objection(energy, value, std)
+            if self._corrected is None:
+                self._message = f"{_NOT_MEASURED} {error}"
+                return
+            energy, aim, others = self._corrected.energy, self._accuracy, []
+            refusal = f"A cap left no room for the auxiliary operators. {error}"
+        self._systematic_error = energy.systematic_error
+        if refusal is not None:
+            self._message = f"{self._message} {refusal}"
+        elif self._search.is_converged:
+            objection = self._objection(energy.value, energy.std, aim)
             self._is_converged, self._message = objection is None, objection or self._message
-        self.aux_values = {
-            key: (float(mean), {**result.metadata, "std": float(error)})
-            for result in others
-            for key, mean, error in zip(problem.aux_operators, result.data.evs, result.data.stds, strict=True)
-        }
-        self._record(Iterate(point, value, std, nan))
+        if others or not evaluator.problem.aux_operators:
+            keys = evaluator.problem.aux_operators
+            self.aux_values = {
+                key: (float(mean), {**result.metadata, "std": float(error)})
+                for result in others
+                for key, mean, error in zip(keys, result.data.evs, result.data.stds, strict=True)
+            }
+        self._record(Iterate(point, energy.value, energy.std, nan))
 
-    def _objection(self, energy: PubResult, value: float, std: float) -> str | None:
+    def _measure_corrected(self, point: Array) -> str | None:
+        """If a cap prevents it, say so."""
+        try:
+            self._corrected = self._evaluator.measure_corrected(point, self._accuracy)
+        except CapError as error:
+            return f"A cap left no room for the correction, so its energy is the circuit's own. {error}"
+        return None
+
+    def _objection(self, value: float, std: float, target_precision: float) -> str | None:
         """Why the last energy cannot be called converged, although the search is."""
         accuracy = self._accuracy
-        if std > accuracy and energy.metadata.get("target_precision", 0) > accuracy:
+        if std > accuracy and target_precision > accuracy:
             return f"A cap left its last energy with a standard error of {std:.2g}. Raise that cap."
         if self._systematic_error > _MOST_SYSTEMATIC_ERROR * accuracy:
             return (
@@ -142,7 +173,7 @@ class Run:
         result.optimal_circuit, result.optimal_point = ansatz, point
         result.optimal_parameters = dict(zip(ansatz.parameters, point.tolist(), strict=True))
         result.converged, result.message = self._is_converged, self._message
-        result.history = list(self.history)
+        result.corrected, result.history = self._corrected, list(self.history)
         result.total_shots, result.rounds = evaluator.shots, evaluator.rounds
         result.device_seconds, result.optimizer_time = evaluator.seconds, time.monotonic() - self._began
         result.cost_function_evals = evaluator.evaluations

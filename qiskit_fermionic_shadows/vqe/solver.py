@@ -54,6 +54,7 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
             take over ten minutes is refused, unless it or its estimator has a cap.
         guess_curvature: Whether a classical simulation may supply the energy's curvature, and points to try
             where the slopes vanish. Slopes are always measured. False takes more shots and calls.
+        corrected: End with `corrected_energy`. ``eigenvalue`` and its errors are then the corrected ones.
 
     Attributes:
         last_result: The result of the latest run. After an error or an interrupt it has the best point so
@@ -71,10 +72,11 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         max_shots: int | None = None,
         max_seconds: float | None = None,
         guess_curvature: bool = True,
+        corrected: bool = False,
     ):
         self.estimator, self.ansatz, self.accuracy, self.callback = estimator, ansatz, accuracy, callback
         self.max_shots, self.max_seconds, self.guess_curvature = max_shots, max_seconds, guess_curvature
-        self._initial_point = initial_point
+        self._initial_point, self.corrected = initial_point, corrected
         self.last_result: ShadowVQEResult | None = None
         self._check_options()
 
@@ -110,7 +112,7 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         self._check_options()
         self.last_result = None
         problem = Problem.checked(self.ansatz, operator, self.initial_point, aux_operators, self.estimator)
-        evaluator = Evaluator(self.estimator, problem, self.max_shots or inf, self.max_seconds or inf)
+        evaluator = self._evaluator(problem)
         if self._lacks_cap:
             self._refuse_long_run(evaluator)
             evaluator.max_seconds = FORECAST_SAFETY * MOST_UNCAPPED_SECONDS
@@ -144,8 +146,15 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
     def _predicted_seconds(self, operator: Any) -> float:
         """The device time that a run on this operator is likely to take, for a caller that makes several."""
         problem = Problem.checked(self.ansatz, operator, self.initial_point, None, self.estimator)
-        evaluator = Evaluator(self.estimator, problem)
-        return predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)[0]
+        return predicted_seconds(self._evaluator(problem), self.accuracy, may_simulate=self.guess_curvature)[
+            0
+        ]
+
+    def _evaluator(self, problem: Problem) -> Evaluator:
+        evaluator = Evaluator(self.estimator, problem, self.max_shots or inf, self.max_seconds or inf)
+        if self.corrected:
+            evaluator.end_with_correction(self.accuracy, guess_amplitudes=self.guess_curvature)
+        return evaluator
 
     def _refuse_long_run(self, evaluator: Evaluator) -> None:
         seconds, cap = predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)
@@ -169,6 +178,9 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         self.max_shots = None if self.max_shots is None else checked_count(self.max_shots, "max_shots")
         self.max_seconds = checked_seconds(self.max_seconds, "max_seconds")
         self.guess_curvature = checked_flag(self.guess_curvature, "guess_curvature")
+        self.corrected = checked_flag(self.corrected, "corrected")
+        if self.corrected and not isinstance(self.estimator, FermionicShadowEstimator):
+            raise TypeError("corrected=True needs a FermionicShadowEstimator.")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, not {type(self.callback).__name__}.")
         if (self.max_shots or self.max_seconds) and not isinstance(self.estimator, FermionicShadowEstimator):

@@ -14,7 +14,9 @@ from qiskit_nature.second_q.operators import FermionicOp
 from qiskit_nature.second_q.problems import BaseProblem, EigenstateResult, ElectronicStructureProblem
 from qiskit_nature.second_q.properties import ElectronicDensity
 
+from ..._base.limits import checked_flag
 from ...algebra.operators import is_hermitian, terms_of
+from ...correction.two_body import TwoBodyHamiltonian
 from ...estimator import FermionicShadowEstimator
 from ..measurement import Measurement, RunBudget, Usage, keeping, property_precision
 from .aux_operators import estimate_operators, with_energy
@@ -34,6 +36,8 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             estimator's, and holds for the energy and every other operator too, with more shots where needed.
         accuracy: In place of ``shots`` and ``precision``: the standard error to reach on the energy, and on
             your own ``aux_operators``. The RDM and the problem's other properties reach √accuracy / 2.
+        corrected: Give the energy of `corrected_energy`. The RDMs and all properties stay the circuit's own.
+            A ``ShadowVQE`` that has this option has the same effect.
     """
 
     def __init__(
@@ -45,10 +49,12 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         shots: int | None = None,
         precision: float | None = None,
         accuracy: float | None = None,
+        corrected: bool = False,
     ):
         if not hasattr(vqe, "compute_minimum_eigenvalue"):
             raise TypeError(f"vqe must be a minimum eigensolver, such as VQE, not {type(vqe).__name__}.")
         self._measurement = Measurement(mapper, vqe, estimator, shots, precision, accuracy)
+        self._is_corrected = checked_flag(corrected, "corrected")
         super().__init__(mapper, vqe)
 
     def supports_aux_operators(self) -> bool:
@@ -68,7 +74,8 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             qiskit-nature's result for the problem. Its energy is measured afresh, as the lowest value that
             an optimiser saw is biased; the VQE's own result is ``raw_result``. It also has ``shadow``,
             ``energy_std``, ``aux_operator_stds`` (by name), ``total_shots`` (after the VQE) and, where the
-            modes have spins, ``electronic_density`` and ``electronic_density_std``.
+            modes have spins, ``electronic_density`` and ``electronic_density_std``. Its ``corrected``
+            is what `corrected_energy` gave, or None.
         """
         hamiltonian, operators = operators_of(problem, aux_operators)
         qubit_hamiltonian, measurement = self._measurement.mapped(hamiltonian), self._measurement
@@ -78,23 +85,31 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             qubit_hamiltonian.num_qubits, hamiltonian.register_length, interleaved
         )
         terms = [terms_of(operator, encoding) for operator in (hamiltonian, *operators.values())]
+        if self._is_corrected:
+            TwoBodyHamiltonian.checked(terms[0], encoding)
 
         budget = RunBudget()
         raw = measurement.solve(self.solver, qubit_hamiltonian, budget)
         with keeping(raw):
             found = EigenstateResult.from_result(raw)
             [state] = measurement.states(found, encoding.num_modes, Usage(), budget)
+            corrected = getattr(raw, "corrected", None)
             if (accuracy := measurement.accuracy) is None:
                 shadow = measurement.whole_rdms(state)
                 precisions = [measurement.precision or state.estimator.default_precision] * len(terms)
             else:
                 coarse = property_precision(accuracy)
-                shadow = with_energy(state, measurement.whole_rdms(state, coarse), terms[0], accuracy)
+                # A corrected energy has shots of its own.
+                plain = coarse if corrected or self._is_corrected else accuracy
+                shadow = with_energy(state, measurement.whole_rdms(state, coarse), terms[0], plain)
                 asked = aux_operators or {}
-                precisions = [accuracy, *(accuracy if name in asked else coarse for name in operators)]
+                precisions = [plain, *(accuracy if name in asked else coarse for name in operators)]
             energy, *others = estimate_operators(
                 state, shadow, terms, precisions, refine=measurement.shots is None
             )
+            if self._is_corrected and corrected is None:
+                corrected = state.corrected(qubit_hamiltonian, accuracy or precisions[0])
+            energy = energy if corrected is None else corrected.energy
             found.eigenvalues = np.array([energy.value.real])
             found.aux_operators_evaluated = [
                 {
@@ -104,7 +119,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
             ]
             result = problem.interpret(found)
             result.shadow, result.total_shots = shadow, state.usage.shots
-            result.energy_std = energy.std
+            result.energy_std, result.corrected = energy.std, corrected
             result.aux_operator_stds = {
                 name: other.std for name, other in zip(operators, others, strict=True)
             }

@@ -15,10 +15,10 @@ from scipy.sparse import csr_array, vstack
 from ..._base.arrays import Array
 from ...algebra import majorana
 from ...algebra.encoding import Encoding
+from ...algebra.operators import pauli_sum
 from ...rdms.integrals import equal, is_hermitian, numbers, unpacked_integrals
 from ...rdms.linear_functions import entry_matrix
 from ...rdms.spin_blocks import spin_block_rows
-from ..measurement import pauli_sum
 
 # The spin of each index of each block.
 _SPINS = ((0, 0), (1, 1), (0, 0, 0, 0), (0, 0, 1, 1), (1, 1, 1, 1))

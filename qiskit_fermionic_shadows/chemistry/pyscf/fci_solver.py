@@ -13,12 +13,14 @@ from weakref import ref
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_algorithms import Eigensolver, MinimumEigensolver
 from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 
 from ..._base.arrays import Array
-from ..._base.limits import checked_count, checked_flag
+from ..._base.limits import checked_count, checked_flag, checked_precision
 from ..._base.warning_kinds import InputWarning
+from ...correction.corrected import CorrectedEnergy
 from ...estimator import FermionicShadowEstimator
 from ...shadow import FermionicShadow
 from ...statistics.estimate import Estimate
@@ -119,6 +121,11 @@ class ShadowFCISolver:
         precision: float | None = None,
         accuracy: float | None = None,
     ):
+        if getattr(vqe, "corrected", False):
+            raise ValueError(
+                "PySCF needs the energy that belongs to the RDMs, so the VQE must not have corrected=True. "
+                "Call solver.corrected_energy(mc.ci) after the calculation."
+            )
         # PySCF wraps a solver by copying its attributes, so all that changes is kept one level down.
         self._search = StateSearch(Measurement(mapper, vqe, estimator, shots, precision, accuracy))
         self._history = History()
@@ -202,6 +209,32 @@ class ShadowFCISolver:
         vqe_error = None if vqe_error is None else checked_flag(vqe_error, "vqe_error")
         served = [calculation for part in self._parts() for calculation in part._history.calculations]
         return Bootstrap(function, served).estimate(resamples, vqe_error)
+
+    def corrected_energy(self, ci: FermionicShadow, *, precision: float | None = None) -> CorrectedEnergy:
+        """A state's total energy, with what the ansatz has missed of it within the active space.
+
+        It is `corrected_energy` for the last integrals, so a CASSCF's orbitals stay as they are.
+
+        Args:
+            ci: The ``mc.ci`` of a finished calculation on this solver, or one of its roots.
+            precision: The standard error to reach. None is the solver's accuracy, or else its precision.
+        """
+        state = ci.state if isinstance(ci, CIShadow) else None
+        if state is None or state.hamiltonian is None or (state.prepared is None and not state.is_exact):
+            raise TypeError(
+                "corrected_energy() measures the state again, so it takes the mc.ci that this solver has "
+                f"found, or one of its roots, and not a {type(ci).__name__} from elsewhere."
+            )
+        assert isinstance(ci, CIShadow)
+        hamiltonian, prepared, measurement = state.hamiltonian, state.prepared, self._search.measurement
+        if prepared is None:
+            energy, zero = Estimate(hamiltonian.energy(ci.rdms), 0.0, 0.0), Estimate(0.0, 0.0, 0.0)
+            return CorrectedEnergy(energy, energy, zero, zero, (), 0, 0, 0.0)
+        asked = measurement.accuracy or measurement.precision or prepared.estimator.default_precision
+        operator = hamiltonian.qubit_operator(self._search.encoding(hamiltonian.num_orbitals))
+        assert operator is not None
+        operator += SparsePauliOp("I" * operator.num_qubits, hamiltonian.core)
+        return prepared.corrected(operator, asked if precision is None else checked_precision(precision))
 
     def kernel(
         self,

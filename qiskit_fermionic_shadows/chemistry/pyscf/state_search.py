@@ -125,6 +125,11 @@ class StateSearch:
         _check_distinct(states)
         return states
 
+    def encoding(self, num_orbitals: int) -> Encoding:
+        """The mapper's, for an active space."""
+        width = self.measurement.mapped(FermionicOp({"": 1}, num_spin_orbitals=2 * num_orbitals)).num_qubits
+        return self.measurement.checked_encoding(width, 2 * num_orbitals, False)
+
     def _checked_operator(
         self, hamiltonian: ActiveHamiltonian, request: StateRequest
     ) -> tuple[SparsePauliOp, Encoding]:
@@ -135,9 +140,7 @@ class StateSearch:
                 f"{type(measurement.solver).__name__} finds the ground state only. Give the solver an "
                 "eigensolver such as VQD."
             )
-        num_modes = 2 * hamiltonian.num_orbitals
-        width = measurement.mapped(FermionicOp({"": 1}, num_spin_orbitals=num_modes)).num_qubits
-        encoding = measurement.checked_encoding(width, num_modes, False)
+        encoding = self.encoding(hamiltonian.num_orbitals)
         if (operator := hamiltonian.qubit_operator(encoding)) is None:
             raise ValueError(
                 "These integrals break a symmetry that the mapper tapers off. Build the molecule with "

@@ -1,0 +1,1 @@
+"""The second-order correction of an energy, from its slopes along all single and double excitations."""

@@ -1,0 +1,105 @@
+"""How an energy changes if its state is turned by exp(−i Σ t_k G_k), for Hermitian generators G.
+
+To second order it gains t·g + t·ht / 2. The *slopes* are g_k = ⟨i [G_k, H]⟩, and h holds the *curvatures*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from .._base.arrays import Array, pack
+from ..algebra import majorana
+from ..algebra.encoding import Encoding
+from ..algebra.terms import Terms
+from ..schemes.auto.rotations.ci_state import Action, CIState, positions
+
+# Products are multiplied this many pairs at a time.
+_PAIRS = 2**21
+
+
+def one_by_one(products: Array) -> Terms:
+    """Each product as an observable."""
+    return Terms(products, csr_array(eye_array(len(products))), np.zeros(len(products)))
+
+
+def slope_operators(hamiltonian: Terms, generators: Terms) -> Terms:
+    """i [G, H] for each generator. If both have two bodies, it has three."""
+    found = [(np.zeros(0, dtype=np.int64), hamiltonian.products[:0], np.zeros(0))]
+    for owners, products, values in _commutators(hamiltonian, generators):
+        part = Terms.gather(owners, products, values, generators.num_observables)
+        entries = part.coefficients.tocoo()
+        found.append((entries.row, part.products[entries.col], entries.data))
+    owners, products, values = map(np.concatenate, zip(*found, strict=True))
+    return Terms.gather(owners, products, values, generators.num_observables)
+
+
+def _commutators(hamiltonian: Terms, generators: Terms) -> Iterator[tuple[Array, Array, Array]]:
+    entries, weights = generators.coefficients.tocoo(), hamiltonian.coefficients.toarray()[0]
+    step = max(1, _PAIRS // max(len(hamiltonian), 1))
+    for start in range(0, entries.nnz, step):
+        left = generators.products[entries.col[start : start + step]]
+        shared = np.bitwise_count((left[:, None] & hamiltonian.products).view(np.uint64)).sum(axis=2)
+        # H is even, and an even product anticommutes with those that share an odd number of its factors.
+        ours, theirs = np.nonzero(shared & 1)
+        products, exponents = majorana.multiply(left[ours], hamiltonian.products[theirs])
+        values = 2.0 * (exponents - 2) * entries.data[start + ours] * weights[theirs]
+        yield entries.row[start + ours], products, values
+
+
+def overlaps(bra: CIState, products: Array, ket: CIState, num_modes: int) -> Array:
+    """⟨bra|Γ|ket⟩ for each product. The determinants of ``bra`` are in increasing order."""
+    x, z, signs = Encoding.jordan_wigner(num_modes).to_paulis(products)
+    x, z = pack(x)[:, 0], pack(z)[:, 0]
+    values, order = np.zeros(len(products), dtype=complex), np.argsort(x, kind="stable")
+    for family in np.split(order, np.flatnonzero(np.diff(x[order])) + 1) if len(x) else ():
+        places = positions(bra.determinants, ket.determinants ^ x[family[0]])
+        met = places >= 0
+        parities = 1.0 - 2 * (np.bitwise_count(z[family, None] & ket.determinants[met]) & 1)
+        values[family] = parities @ (bra.amplitudes[places[met]].conj() * ket.amplitudes[met])
+    return np.asarray(values * signs * 1j ** (np.bitwise_count(x & z) & 3))
+
+
+def simulated_slopes(hamiltonian: Terms, products: Array, state: CIState, num_modes: int) -> Array:
+    """The slope along each product, for a list of determinants."""
+    action = _action(hamiltonian, num_modes)
+    sources, moves, values = action.elements(state.determinants)
+    reached, places = np.unique(action.targets(state.determinants[sources], moves), return_inverse=True)
+    image = csr_array((values, (places, sources)), (len(reached), len(state.determinants))) @ state.amplitudes
+    if not len(reached):
+        return np.zeros(len(products))
+    return np.asarray(2 * overlaps(CIState(reached, image), products, state, num_modes).imag)
+
+
+def curvatures(hamiltonian: Terms, generators: Terms, determinant: int, num_modes: int) -> Array:
+    """h at one determinant, for generators that reach every determinant to which H takes it.
+
+    That is 2 Re⟨G_k H G_l⟩ − Re⟨H G_k G_l + H G_l G_k⟩.
+    """
+    turns, energy = _action(generators, num_modes), _action(hamiltonian, num_modes)
+    start = np.array([determinant])
+    space = np.union1d(start, turns.targets(start, turns.elements(start)[1]))
+    vector = (space == determinant).astype(float)
+
+    def elements(action: Action) -> tuple[Array, Array, Array, Array]:
+        sources, moves, values = action.elements(space)
+        targets = positions(space, action.targets(space[sources], moves))
+        kept = targets >= 0
+        return action.operators[moves[kept]], targets[kept], sources[kept], values[kept]
+
+    _, targets, sources, values = elements(energy)
+    matrix = csr_array((values, (targets, sources)), (len(space),) * 2)
+    owners, targets, sources, values = elements(turns)
+    turned, turned_image = (
+        csr_array((values * column[sources], (targets, owners)), (len(space), generators.num_observables))
+        for column in (vector, matrix @ vector)
+    )
+    turned.eliminate_zeros()
+    half = ((matrix @ turned - turned_image).conj().T @ turned).toarray().real
+    return np.asarray(half + half.T)
+
+
+def _action(terms: Terms, num_modes: int) -> Action:
+    return Action(terms.products, csr_array(terms.coefficients.T), num_modes)
