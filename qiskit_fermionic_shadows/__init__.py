@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from .statistics.estimate import Estimate as Estimate
     from .storage.checkpoint.saved_jobs import SavedJob as SavedJob
     from .storage.checkpoint.saved_jobs import read_checkpoint as read_checkpoint
+    from .vqe.adapt import ShadowAdaptVQE as ShadowAdaptVQE
     from .vqe.parametrization import parametrize as parametrize
     from .vqe.solver import ShadowVQE as ShadowVQE
 
@@ -63,6 +64,7 @@ _HOMES = {
     "PauliShadowScheme": "schemes.baselines.pauli_shadow",
     "SamplingError": "driver.sampling_error",
     "SavedJob": "storage.checkpoint.saved_jobs",
+    "ShadowAdaptVQE": "vqe.adapt",
     "ShadowFCISolver": "chemistry.pyscf.fci_solver",
     "ShadowGroundStateEigensolver": "chemistry.nature.eigensolver",
     "ShadowQEOM": "chemistry.nature.qeom.excited_states",

@@ -38,12 +38,12 @@ def slope_operators(hamiltonian: Terms, generators: Terms) -> Terms:
 
 def _commutators(hamiltonian: Terms, generators: Terms) -> Iterator[tuple[Array, Array, Array]]:
     entries, weights = generators.coefficients.tocoo(), hamiltonian.coefficients.toarray()[0]
-    step = max(1, _PAIRS // max(len(hamiltonian), 1))
+    step, is_odd = max(1, _PAIRS // max(len(hamiltonian), 1)), majorana.degrees(hamiltonian.products) & 1
     for start in range(0, entries.nnz, step):
         left = generators.products[entries.col[start : start + step]]
         shared = np.bitwise_count((left[:, None] & hamiltonian.products).view(np.uint64)).sum(axis=2)
-        # H is even, and an even product anticommutes with those that share an odd number of its factors.
-        ours, theirs = np.nonzero(shared & 1)
+        # Products commute if the factors that they share and the product of their degrees are alike in parity.
+        ours, theirs = np.nonzero((shared & 1) != np.outer(majorana.degrees(left) & 1, is_odd))
         products, exponents = majorana.multiply(left[ours], hamiltonian.products[theirs])
         values = 2.0 * (exponents - 2) * entries.data[start + ours] * weights[theirs]
         yield entries.row[start + ours], products, values

@@ -84,10 +84,10 @@ class Evaluator:
         """A batch's energies and their standard errors. If no cap leaves room for it, a `CapError`."""
         rows = _rows_by_precision(batch)
         results = self._run(self._batch_pubs(batch), batch.slack, is_rough=batch.is_rough)
-        order = np.argsort(np.concatenate(rows))
+        order = slice(None) if batch.slopes else np.argsort(np.concatenate(rows))
         energies = np.concatenate([np.ravel(result.data.evs) for result in results])[order]
         stds = np.concatenate([np.ravel(standard_errors(result)) for result in results])[order]
-        self.evaluations += len(energies)
+        self.evaluations += len(batch.points)
         if batch.is_rough:
             self._variance = float(stds[0] ** 2 * results[0].metadata.get("total_shots", 0) / len(rows[0]))
             self._is_noiseless = not np.any(getattr(results[0].data, "systematic_errors", np.nan))
@@ -162,6 +162,8 @@ class Evaluator:
 
     def _batch_pubs(self, batch: Batch) -> list[Pub]:
         ansatz, operator = self.problem.ansatz, self.problem.operator
+        if batch.slopes:
+            return [(ansatz, [operator, *batch.slopes], batch.points[0], batch.precisions[0])]
         return [
             (ansatz, operator, batch.points[rows], batch.precisions[rows[0]])
             for rows in _rows_by_precision(batch)

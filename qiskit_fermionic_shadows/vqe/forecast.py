@@ -5,12 +5,16 @@ The search is rehearsed on simulated energies, and the estimator prices each cal
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from .._base.arrays import Array
 from ..data.budget import FORECAST_SAFETY
 from .coordinates import Coordinates
 from .evaluator import Evaluator
+from .growth import Growth
 from .inputs import Problem
 from .search import ROUGH_CURVATURE, Batch, Search
 from .subspace import MOST_STATES, Subspace
@@ -28,30 +32,36 @@ _MOST_CALLS = 20
 _TYPICAL_DISTANCE = 0.3
 
 
-def predicted_seconds(evaluator: Evaluator, accuracy: float, *, may_simulate: bool) -> tuple[float, float]:
-    """The likely seconds of a run, and a cap that will do. The arguments are those of `Search`."""
-    rehearsals = [_rehearse(evaluator.problem, accuracy, may_simulate, seed) for seed in range(_REHEARSALS)]
-    efforts = [sum(np.sum(batch.precisions**-2) for batch in batches) for batches, _ in rehearsals]
+def predicted_seconds(
+    evaluator: Evaluator, accuracy: float, new_search: Callable[[], Search | Growth]
+) -> tuple[float, float]:
+    """The likely seconds of a run, and a cap that will do."""
+    searches = [new_search() for _ in range(_REHEARSALS)]
+    rehearsals = [_rehearse(search, seed) for seed, search in enumerate(searches)]
+    efforts = [sum(np.sum(batch.precisions**-2) for _, batch in calls) for calls in rehearsals]
     median = int(np.argsort(efforts)[_REHEARSALS // 2])
-    batches, point = rehearsals[median]
-    costs = [evaluator.predict(batch) for batch in batches]
-    search = sum(cost.seconds for cost in costs)
-    final = evaluator.predict_final(point, accuracy, sum(cost.shots for cost in costs)).seconds
+    costs = [replace(evaluator, problem=problem).predict(batch) for problem, batch in rehearsals[median]]
+    search, last = sum(cost.seconds for cost in costs), replace(evaluator, problem=searches[median].problem)
+    final = last.predict_final(searches[median].point, accuracy, sum(cost.shots for cost in costs)).seconds
     cap = FORECAST_SAFETY * search * max(efforts) / (efforts[median] or 1) + _FINAL_SAFETY * final
     return search + final, float(min(cap, _MOST_CAP * (search + final)))
 
 
-def _rehearse(problem: Problem, accuracy: float, may_simulate: bool, seed: int) -> tuple[list[Batch], Array]:
-    """The calls of one search on simulated shot noise, and the point at which it ends."""
-    search, rng = Search(problem, accuracy, may_simulate=may_simulate), np.random.default_rng(seed)
-    batches, can_simulate = [], True
+def _rehearse(search: Search | Growth, seed: int) -> list[tuple[Problem, Batch]]:
+    """Take a search to its end on simulated shot noise, and give its calls."""
+    rng, calls, can_simulate = np.random.default_rng(seed), [], True
     while not search.is_over and search.calls < _MOST_CALLS:
-        batches.append(batch := search.next_batch())
-        energies = _simulated_energies(problem, batch.points) if can_simulate else None
-        if energies is None:
-            can_simulate, energies = False, _typical_energies(problem, batch.points)
-        search.update(rng.normal(energies, batch.precisions), batch.precisions)
-    return batches, search.point
+        problem, batch = search.problem, search.next_batch()
+        calls.append((problem, batch))
+        if batch.slopes and isinstance(search, Growth):
+            values = np.append(0.0, search.simulated_slopes)
+        elif can_simulate and (energies := _simulated_energies(problem, batch.points)) is not None:
+            values = energies
+        else:
+            can_simulate, values = False, _typical_energies(problem, batch.points)
+        stds = np.broadcast_to(batch.precisions, values.shape)
+        search.update(rng.normal(values, stds), stds)
+    return calls
 
 
 def _simulated_energies(problem: Problem, points: Array) -> Array | None:

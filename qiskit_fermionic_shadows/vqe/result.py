@@ -41,6 +41,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         converged: Whether the data showed that less than the accuracy is left to gain near ``optimal_point``,
             and the errors of ``eigenvalue`` are not far above the accuracy.
         corrected: With ``corrected=True``, what `corrected_energy` gave for the last energy, and else None.
+        operators: For `ShadowAdaptVQE`, the place in the pool of each operator of ``optimal_circuit``.
         message: Why the run ended.
         total_shots: All shots, those of the last energy and of auxiliary operators included.
         rounds: The waits for the device.
@@ -56,6 +57,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         self.total_shots = self.rounds = 0
         self.device_seconds = 0.0
         self.corrected: CorrectedEnergy | None = None
+        self.operators: list[int] | None = None
         self.history: list[HistoryEntry] = []
 
     def __str__(self) -> str:

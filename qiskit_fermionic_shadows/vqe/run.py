@@ -17,6 +17,7 @@ from ..data.budget import CapError
 from ..driver.progress import StatusLine
 from ..statistics.estimate import Estimate
 from .evaluator import Evaluator, standard_errors
+from .growth import Growth
 from .result import HistoryEntry, ShadowVQEResult
 from .search import Iterate, Search
 
@@ -41,8 +42,11 @@ class Run:
         aux_values: Once they are measured, the value and the metadata of each auxiliary operator, by its key.
     """
 
-    def __init__(self, search: Search, evaluator: Evaluator, accuracy: float, callback: Callback | None):
+    def __init__(
+        self, search: Search | Growth, evaluator: Evaluator, accuracy: float, callback: Callback | None
+    ):
         self._search, self._evaluator, self._accuracy, self._callback = search, evaluator, accuracy, callback
+        evaluator.problem = search.problem
         self._began, self._status = time.monotonic(), StatusLine("ShadowVQE")
         self._systematic_error, self._is_converged, self._message = nan, False, ""
         self._corrected: CorrectedEnergy | None = None
@@ -72,9 +76,15 @@ class Run:
                 if not self.history:
                     raise
                 return f"It stopped at a cap, with the best point so far. {error}"
-            self._record(search.update(energies, stds))
+            iterate = search.update(energies, stds)
+            has_grown, self._evaluator.problem = search.problem is not self._evaluator.problem, search.problem
+            self._record(iterate)
+            if has_grown and not search.is_over:
+                self._evaluator.reserve_final(search.point, self._accuracy)
         if search.is_converged:
             return f"Less than {self._accuracy:g} is left to gain."
+        if isinstance(search, Growth) and search.obstacle:
+            return search.obstacle
         trend = "no longer falls" if search.is_stalled else "still falls"
         return (
             f"After {search.calls} calls the energy {trend}, and the data leave room for a gain of "
@@ -172,6 +182,7 @@ class Run:
         result.eigenvalue_systematic_error = self._systematic_error
         result.optimal_circuit, result.optimal_point = ansatz, point
         result.optimal_parameters = dict(zip(ansatz.parameters, point.tolist(), strict=True))
+        result.operators = list(self._search.chosen) if isinstance(self._search, Growth) else None
         result.converged, result.message = self._is_converged, self._message
         result.corrected, result.history = self._corrected, list(self.history)
         result.total_shots, result.rounds = evaluator.shots, evaluator.rounds

@@ -6,7 +6,9 @@ The search measures nothing itself. It says which energies it wants next, and is
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import chi2
@@ -75,12 +77,14 @@ class Batch:
         precisions: The standard error to reach at each.
         slack: The most by which a cap may multiply those, before the call is of no use.
         is_rough: Whether a bias that changes slowly with the parameters does no harm.
+        slopes: Operators to measure beside the energy of the only point. Their values follow that energy.
     """
 
     points: Array
     precisions: Array
     slack: float
     is_rough: bool
+    slopes: Sequence[Any] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +134,13 @@ class Search:
         may_simulate: Whether a classical simulation may supply curvatures, and minima to try.
 
     Attributes:
+        problem: As given.
         calls: The updates so far.
         is_converged: Whether the data have shown that less than the accuracy is left to gain.
     """
 
     def __init__(self, problem: Problem, accuracy: float, *, may_simulate: bool):
+        self.problem = problem
         self._form, self._norm, self._accuracy = problem.form, problem.norm, accuracy
         self._coordinates = Coordinates.of(problem.form, problem.bounds)
         self._center, self._may_simulate = self._coordinates.nearest(problem.start), may_simulate

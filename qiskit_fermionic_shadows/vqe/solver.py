@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from math import ceil, inf
-from typing import Any
+from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
@@ -18,10 +19,15 @@ from ..data.budget import FORECAST_SAFETY, MOST_UNCAPPED_SECONDS, CapError
 from ..estimator import FermionicShadowEstimator
 from .evaluator import Evaluator
 from .forecast import predicted_seconds
+from .growth import Growth
 from .inputs import Problem, keyed
 from .result import ShadowVQEResult
 from .run import Callback, Run
 from .search import Search
+
+
+class _AdaptError(TypeError, AttributeError):
+    """It is an ``AttributeError`` too, as tools that list an object's attributes expect."""
 
 
 class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
@@ -111,13 +117,12 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         """
         self._check_options()
         self.last_result = None
-        problem = Problem.checked(self.ansatz, operator, self.initial_point, aux_operators, self.estimator)
+        problem = self._problem(operator, aux_operators)
         evaluator = self._evaluator(problem)
         if self._lacks_cap:
             self._refuse_long_run(evaluator)
             evaluator.max_seconds = FORECAST_SAFETY * MOST_UNCAPPED_SECONDS
-        search = Search(problem, self.accuracy, may_simulate=self.guess_curvature)
-        run = Run(search, evaluator, self.accuracy, self.callback)
+        run = Run(self._search(problem), evaluator, self.accuracy, self.callback)
         try:
             run.complete()
         except BaseException as error:
@@ -134,8 +139,17 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
             is_named = isinstance(aux_operators, Mapping)
             result.aux_operators_evaluated = values if is_named else list(values.values())
         if not result.converged:
-            warnings.warn(f"ShadowVQE has not converged. {result.message}", AccuracyWarning, stacklevel=2)
+            message = f"{type(self).__name__} has not converged. {result.message}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         return result
+
+    @property
+    def _original_ansatz(self) -> NoReturn:
+        """Qiskit's ``AdaptVQE`` asks its solver for this before anything else, and then for more of ``VQE``."""
+        raise _AdaptError(
+            "Qiskit's AdaptVQE works only on its own VQE. Use ShadowAdaptVQE(estimator, ucc), which ranks the "
+            "whole pool from one shadow."
+        )
 
     @property
     def _lacks_cap(self) -> bool:
@@ -145,10 +159,17 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
 
     def _predicted_seconds(self, operator: Any) -> float:
         """The device time that a run on this operator is likely to take, for a caller that makes several."""
-        problem = Problem.checked(self.ansatz, operator, self.initial_point, None, self.estimator)
-        return predicted_seconds(self._evaluator(problem), self.accuracy, may_simulate=self.guess_curvature)[
-            0
-        ]
+        problem = self._problem(operator, None)
+        return self._forecast(self._evaluator(problem))[0]
+
+    def _forecast(self, evaluator: Evaluator) -> tuple[float, float]:
+        return predicted_seconds(evaluator, self.accuracy, partial(self._search, evaluator.problem))
+
+    def _problem(self, operator: Any, aux_operators: Any) -> Problem:
+        return Problem.checked(self.ansatz, operator, self.initial_point, aux_operators, self.estimator)
+
+    def _search(self, problem: Problem) -> Search | Growth:
+        return Search(problem, self.accuracy, may_simulate=self.guess_curvature)
 
     def _evaluator(self, problem: Problem) -> Evaluator:
         evaluator = Evaluator(self.estimator, problem, self.max_shots or inf, self.max_seconds or inf)
@@ -157,11 +178,11 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         return evaluator
 
     def _refuse_long_run(self, evaluator: Evaluator) -> None:
-        seconds, cap = predicted_seconds(evaluator, self.accuracy, may_simulate=self.guess_curvature)
+        seconds, cap = self._forecast(evaluator)
         if seconds > MOST_UNCAPPED_SECONDS:
             raise CapError(
                 f"This run is likely to take {ceil(seconds):,} seconds of device time, and no cap is set. To "
-                f"run it, give ShadowVQE max_seconds={ceil(cap)}: it stops as soon as "
+                f"run it, give {type(self).__name__} max_seconds={ceil(cap)}: it stops as soon as "
                 "it has converged. An accuracy twice as loose takes a quarter to a half of the time."
             )
 
