@@ -27,7 +27,6 @@ from scipy.optimize import minimize
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE
 from qiskit_fermionic_shadows.vqe.evaluator import Evaluator
-from qiskit_fermionic_shadows.vqe.forecast import predicted_seconds
 from qiskit_fermionic_shadows.vqe.inputs import Problem
 from qiskit_fermionic_shadows.vqe.pauli_form import pauli_form
 from qiskit_fermionic_shadows.vqe.subspace import MOST_STATES, Subspace
@@ -205,7 +204,7 @@ def device(seeds: int = 2) -> None:
             evaluator = Evaluator(
                 estimator, Problem.checked(case.circuit, case.hamiltonian, None, None, estimator)
             )
-            likely, cap = predicted_seconds(evaluator, ACCURACY, may_simulate=True)
+            likely, cap = ShadowVQE(estimator, case.circuit)._forecast(evaluator)
             vqe = ShadowVQE(estimator, case.circuit, max_seconds=cap)
             result = vqe.compute_minimum_eigenvalue(case.hamiltonian)
             above = 1e3 * (np.array([energy(name, result.optimal_point), result.eigenvalue]) - lowest)

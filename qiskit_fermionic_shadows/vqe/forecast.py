@@ -33,7 +33,7 @@ _TYPICAL_DISTANCE = 0.3
 
 
 def predicted_seconds(
-    evaluator: Evaluator, accuracy: float, new_search: Callable[[], Search | Growth]
+    evaluator: Evaluator, accuracy: float, new_search: Callable[[], Search | Growth], has_last_energy: bool
 ) -> tuple[float, float]:
     """The likely seconds of a run, and a cap that will do."""
     searches = [new_search() for _ in range(_REHEARSALS)]
@@ -42,7 +42,8 @@ def predicted_seconds(
     median = int(np.argsort(efforts)[_REHEARSALS // 2])
     costs = [replace(evaluator, problem=problem).predict(batch) for problem, batch in rehearsals[median]]
     search, last = sum(cost.seconds for cost in costs), replace(evaluator, problem=searches[median].problem)
-    final = last.predict_final(searches[median].point, accuracy, sum(cost.shots for cost in costs)).seconds
+    shots = sum(cost.shots for cost in costs)
+    final = last.predict_final(searches[median].point, accuracy, shots).seconds if has_last_energy else 0.0
     cap = FORECAST_SAFETY * search * max(efforts) / (efforts[median] or 1) + _FINAL_SAFETY * final
     return search + final, float(min(cap, _MOST_CAP * (search + final)))
 

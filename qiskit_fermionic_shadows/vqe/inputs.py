@@ -75,7 +75,7 @@ class Problem:
             ansatz.copy(),
             _on_circuit(operator, ansatz, estimator, "The operator"),
             np.array(values, dtype=float).ravel(),
-            _bounds(ansatz),
+            parameter_bounds(ansatz),
             {key: other for key, other in others.items() if other.coeffs.any()},
         )
 
@@ -159,7 +159,7 @@ def _on_circuit(
     return SparsePauliOp.from_sparse_observable(observable)
 
 
-def _bounds(ansatz: QuantumCircuit) -> Array:
+def parameter_bounds(ansatz: QuantumCircuit) -> Array:
     """Its ``parameter_bounds``, as Qiskit's ``VQE`` reads them, with infinity for None."""
     if (given := getattr(ansatz, "parameter_bounds", None)) is None:
         given = [None] * ansatz.num_parameters

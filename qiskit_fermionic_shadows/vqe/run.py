@@ -53,23 +53,27 @@ class Run:
         self.history: list[HistoryEntry] = []
         self.aux_values: dict[Any, tuple[float, dict[str, Any]]] | None = None
 
-    def complete(self) -> None:
+    def complete(self, measures_last_energy: bool) -> None:
         """Search, and measure the last energy. A cap ends either early, unless it allows no call at all."""
         try:
             self._status.show("call 1")
-            self._evaluator.reserve_final(self._search.point, self._accuracy)
-            self._message = self._descend()
-            self._measure_final()
+            self._message = self._descend(keeps_reserve=measures_last_energy)
+            if measures_last_energy or not self.history:
+                self._measure_final()
+            else:
+                self._is_converged = self._search.is_converged
         except BaseException as error:
             self._message = f"It was ended by {type(error).__name__}. {_NOT_MEASURED}"
             raise
         finally:
             self._status.close()
 
-    def _descend(self) -> str:
+    def _descend(self, *, keeps_reserve: bool) -> str:
         """Step until the search is over or a cap is reached, and say which."""
-        search = self._search
+        search, has_grown = self._search, True
         while not search.is_over:
+            if has_grown and keeps_reserve:
+                self._evaluator.reserve_final(search.point, self._accuracy)
             try:
                 energies, stds = self._evaluator.measure(search.next_batch())
             except CapError as error:
@@ -79,8 +83,6 @@ class Run:
             iterate = search.update(energies, stds)
             has_grown, self._evaluator.problem = search.problem is not self._evaluator.problem, search.problem
             self._record(iterate)
-            if has_grown and not search.is_over:
-                self._evaluator.reserve_final(search.point, self._accuracy)
         if search.is_converged:
             return f"Less than {self._accuracy:g} is left to gain."
         if isinstance(search, Growth) and search.obstacle:

@@ -83,6 +83,8 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         self.estimator, self.ansatz, self.accuracy, self.callback = estimator, ansatz, accuracy, callback
         self.max_shots, self.max_seconds, self.guess_curvature = max_shots, max_seconds, guess_curvature
         self._initial_point, self.corrected = initial_point, corrected
+        # False for a caller that measures the energy itself.
+        self._measures_last_energy = True
         self.last_result: ShadowVQEResult | None = None
         self._check_options()
 
@@ -124,7 +126,7 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
             evaluator.max_seconds = FORECAST_SAFETY * MOST_UNCAPPED_SECONDS
         run = Run(self._search(problem), evaluator, self.accuracy, self.callback)
         try:
-            run.complete()
+            run.complete(self._measures_last_energy)
         except BaseException as error:
             if run.history:
                 error.vqe_result = self.last_result = run.result()  # type: ignore[attr-defined]
@@ -163,7 +165,8 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         return self._forecast(self._evaluator(problem))[0]
 
     def _forecast(self, evaluator: Evaluator) -> tuple[float, float]:
-        return predicted_seconds(evaluator, self.accuracy, partial(self._search, evaluator.problem))
+        new_search = partial(self._search, evaluator.problem)
+        return predicted_seconds(evaluator, self.accuracy, new_search, self._measures_last_energy)
 
     def _problem(self, operator: Any, aux_operators: Any) -> Problem:
         return Problem.checked(self.ansatz, operator, self.initial_point, aux_operators, self.estimator)

@@ -53,6 +53,7 @@ class MeasuredState:
         tolerance: How well the user wants it measured.
         is_from_noisy_search: Whether the eigensolver that found it had noisy energies.
         parameters: Where that search ended.
+        operators: Those that an adaptive search had taken.
         request: What it was found for, but for the integrals.
         hamiltonian: The integrals that PySCF last asked with, in the measured orbitals.
         needs_attaching: Whether its errors depend on a calculation that the solver was not told of.
@@ -67,6 +68,7 @@ class MeasuredState:
     tolerance: Tolerance = field(default_factory=Tolerance)
     is_from_noisy_search: bool = False
     parameters: Array | None = None
+    operators: list[int] | None = None
     request: Hashable = None
     hamiltonian: ActiveHamiltonian | None = None
     needs_attaching: bool = False

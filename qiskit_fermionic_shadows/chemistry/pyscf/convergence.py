@@ -6,7 +6,8 @@ orbitals of nearly empty modes can turn far at almost no cost, and gain only onc
 So a shadow is kept in two cases only.
 
 - The integrals are so near to those that its state was found for, that another state would look the same.
-- Several new states in a row have brought no progress, so that only noise moves the orbitals.
+- Several new states in a row have brought no progress, so that only noise moves the orbitals. That is
+  known from the start if orbitals and angles were stepped together beforehand.
 
 The energy pulls on an orbital in proportion to its amplitude, the root of its distance from empty or full.
 Where the RDMs' noise is as large as that, the orbital drifts, and never finds the way off a plateau. So such
@@ -36,6 +37,9 @@ _NEGLIGIBLE_GAIN = 0.05
 _NEGLIGIBLE_MOVE = 0.3
 # At an accuracy, keeping a state buys the shots for its energy, which are lost if the orbitals move on.
 _NEGLIGIBLE_MOVE_AT_ACCURACY = 0.02
+# After joint steps, a state is kept while the orbitals gain less than this part of the accuracy on it. A new
+# one would gain about as much again, which is within the VQE's own error.
+_GAIN_AFTER_APPROACH = 0.4
 # Progress is judged over this many states. Each about halves the way that is left, and with three, what is
 # left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
 _WINDOW = 4
@@ -110,6 +114,7 @@ class Convergence:
         asked: The precision that the user asked for, or None if that was shots or an accuracy.
         precision: That of the next shadow, which is finer for a faint orbital. None is the user's.
         budget: What the run has spent without a cap.
+        is_approached: Whether orbitals and angles were stepped together to their minimum beforehand.
         steps: The last few.
         count: That of all steps.
         is_faint: Whether the last shadows are too coarse for one of the orbitals.
@@ -122,6 +127,7 @@ class Convergence:
     asked: float | None
     precision: float | None = None
     budget: RunBudget = field(default_factory=RunBudget)
+    is_approached: bool = False
     steps: list[MacroIteration] = field(default_factory=list)
     count: int = 0
     is_faint: bool = False
@@ -130,7 +136,9 @@ class Convergence:
 
     def check_cost(self) -> None:
         """Before new states are found: refuse a CASSCF that heads for too long a run without a cap."""
-        if self.optimises_orbitals and self.count:
+        if self.is_approached:
+            self.budget.check()
+        elif self.optimises_orbitals and self.count:
             self.budget.check(max(_FEWEST_STEPS - self.count, 1) * self.budget.seconds / self.count)
         elif self.optimises_orbitals:
             # The later searches start near their minima, and cost about half as much as the first.
@@ -156,6 +164,9 @@ class Convergence:
         if is_near and moved <= most and (self.is_settled or not self.is_faint):
             return True
         gain, most_fitted = self._gain(hamiltonian)
+        if self.is_approached:
+            accuracies = [root.state.tolerance.accuracy or 0.0 for root in last.shadows]
+            most_fitted = max(most_fitted, _GAIN_AFTER_APPROACH * min(accuracies, default=0.0))
         return self.is_settled and gain <= most_fitted
 
     def bias(self, hamiltonian: ActiveHamiltonian) -> float:
@@ -197,7 +208,7 @@ class Convergence:
             shares = [_least_share(past) for past in self.steps[-_WINDOW:] if past.is_fine]
             self.is_faint = bool(np.mean(shares) < _FAINT_SHARE)
         window = _PATIENT_WINDOW if self.is_faint else _WINDOW
-        self.is_settled = (
+        self.is_settled = (self.is_approached and not self.is_faint) or (
             len(self.steps) > window
             and all(past.is_fine for past in self.steps[-1 - window :])
             and not _has_progressed(self.steps[-1 - window], step)

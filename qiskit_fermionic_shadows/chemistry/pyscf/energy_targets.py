@@ -35,6 +35,8 @@ from .shot_allocation import (
 _OF_GAIN = 0.1
 # Near it, that noise may cost this part of the accuracy.
 _OF_ACCURACY = 0.05
+#: After joint steps it may cost this part, as there is no slow progress that has to show above it.
+JOINT_LOSS = 0.15
 # The RDMs give the energy to this many times the accuracy. Shots planned for it do the rest more cheaply.
 _COVER_SLACK = 3
 # An energy that the orbitals do not minimise feels their noise in first order, for this part of its variance.
@@ -80,6 +82,11 @@ def finished(
     return replace(step, roots=roots)
 
 
+def gradient_operators(model: OrbitalModel) -> list[ActiveHamiltonian]:
+    """Operators whose variances add up to what the noise of the orbital gradient costs."""
+    return [model.slope(row / np.sqrt(model.curvatures)) * 0.5 for row in sketch(len(model.gradient))]
+
+
 def _with_accuracy(step: MacroIteration) -> dict[int, CIShadow]:
     """The roots that have an accuracy, by their places."""
     return {
@@ -116,12 +123,12 @@ def _targets(
     if model is not None and len(model.gradient):
         loss = _OF_GAIN * float(np.sum(model.gradient**2 / model.curvatures))
         # A coarse shadow's noise can look like a gain, and then throw good orbitals away.
-        was_fine = any(past.is_fine for past in convergence.steps[-1:])
+        was_fine = convergence.is_approached or any(past.is_fine for past in convergence.steps[-1:])
         is_far = loss > _OF_ACCURACY * accuracy and not was_fine
-        slopes = [model.slope(row / np.sqrt(model.curvatures)) for row in sketch(len(model.gradient))]
+        slopes = gradient_operators(model)
         add(
-            {place: [slope * (step.weights[place] / 2) for slope in slopes] for place in roots},
-            loss if is_far else _OF_ACCURACY * accuracy,
+            {place: [slope * step.weights[place] for slope in slopes] for place in roots},
+            loss if is_far else (JOINT_LOSS if convergence.is_approached else _OF_ACCURACY) * accuracy,
             is_rough=True,
         )
         if is_far:

@@ -7,6 +7,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 from weakref import ref
@@ -29,8 +30,10 @@ from .active_space import ActiveHamiltonian
 from .bootstrap import Bootstrap
 from .ci_shadow import CIShadow, NeedsCIVectorError, as_roots, listed, with_possible_occupations
 from .convergence import Convergence
+from .joint_steps import approach
 from .mixins import add_mixin
 from .nevpt2 import Correction
+from .orbitals import active_hamiltonian
 from .replay import Replay
 from .replicate import KNOWN, REPLICATE, MeasuredFloat
 from .response import SummedRdms
@@ -288,7 +291,9 @@ class ShadowFCISolver:
         solvers = solvers if any(solver is self for solver in solvers) else [self]
         if self is next(solver for solver in solvers if isinstance(solver, ShadowFCISolver)):
             run = history.continued(guesses, verbose)
-            if run is None:
+            if history.approached is not None:
+                run, history.approached = replace(history.approached, log=verbose), None
+            elif run is None:
                 asked = self._search.measurement.free_precision()
                 run = Convergence(verbose, history.context.optimises_orbitals, asked)
                 self._start_from(guesses)
@@ -477,6 +482,26 @@ class ShadowFCISolver:
             raise NeedsCIVectorError.of("trans_rdm12")
         return bra.one / 2, bra.two / 2
 
+    def _approach(self, calculation: Any, orbitals: Array, ci0: object) -> Array:
+        """The orbitals for a CASSCF to start from. Where `approach` cannot serve, they are the given ones."""
+        search, history = self._search, self._history
+        if (
+            not search.can_step_jointly
+            or hasattr(self, "weights")
+            or hasattr(self, "state")
+            or self.nroots != 1
+        ):
+            return orbitals
+        hamiltonian = active_hamiltonian(calculation, orbitals)
+        request = self._request(hamiltonian, calculation.nelecas, None, None, None)
+        if num_determinants(calculation.ncas, request.electrons) == 1 or not hamiltonian.is_real:
+            return orbitals
+        self._start_from(listed(ci0))
+        run = Convergence(None, optimises_orbitals=True, asked=None)
+        orbitals, run.is_approached = approach(calculation, orbitals, search, request, run.budget)
+        history.approached = run
+        return orbitals
+
     def _parts(self) -> list[ShadowFCISolver]:
         """Itself, or those of ours that it mixes."""
         return [part for part in getattr(self, "fcisolvers", [self]) if isinstance(part, ShadowFCISolver)]
@@ -582,7 +607,10 @@ class ShadowFCISolver:
     def _start_from(self, guesses: Sequence[object]) -> None:
         for guess in guesses:
             if isinstance(guess, CIShadow):
-                self._search.parameters = guess.state.parameters
+                self._search.parameters, self._search.operators = (
+                    guess.state.parameters,
+                    guess.state.operators,
+                )
             elif guess is not None and not isinstance(guess, bool | np.bool_):
                 warnings.warn(
                     f"A VQE cannot start from ci0 (or mc.ci) of type {type(guess).__name__}, and starts from "

@@ -17,7 +17,7 @@ from ..._base.arrays import Array
 from .call_context import CallingCalculation
 from .ci_shadow import CIShadow, NeedsCIVectorError, has_shadows, listed, with_possible_occupations
 from .gradients import with_mixin
-from .orbitals import active_hamiltonian
+from .orbitals import active_hamiltonian, turns_orbitals
 from .perturbed import ENERGIES
 from .replicate import KNOWN, REPLICATE, MeasuredFloat
 from .state_average import History
@@ -197,6 +197,27 @@ class _ShadowCASCI(_ShadowCAS):
 
 class _ShadowCASSCF(_ShadowCAS):
     __name_mixin__ = "Shadow"
+
+    def kernel(self: Any, mo_coeff: Any = None, ci0: Any = None, *arguments: Any, **options: Any) -> Any:
+        """Orbitals and angles are first stepped together, where that can be done."""
+        orbitals = self.mo_coeff if mo_coeff is None else mo_coeff
+        is_plain = np.ndim(orbitals) == 2 and not hasattr(self, "with_solvent") and REPLICATE.get() is None
+        if (
+            is_plain
+            and hasattr(self.fcisolver, "_approach")
+            and self.max_cycle_macro
+            and turns_orbitals(self)
+        ):
+            self.mo_coeff = orbitals
+            if self.mol.symmetry and hasattr(self, "label_symmetry_"):
+                self.mo_coeff = self.label_symmetry_(orbitals)
+            with self._as_caller(self.mo_coeff):
+                mo_coeff = self.fcisolver._approach(self, self.mo_coeff, self.ci if ci0 is None else ci0)
+        try:
+            return super().kernel(mo_coeff, ci0, *arguments, **options)  # type: ignore[misc]
+        finally:
+            for history in self._histories():
+                history.approached = None
 
     def casci(self: Any, mo_coeff: Any, *arguments: Any, **options: Any) -> Any:
         with self._as_caller(mo_coeff):

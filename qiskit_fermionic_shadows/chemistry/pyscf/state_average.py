@@ -119,6 +119,7 @@ class History:
     Attributes:
         context: That of the calculation which is running, if the solver is attached to it.
         run: The run that this solver leads, if any.
+        approached: A run whose start has been found by `approach`, until its first call.
         roots: Its last states, with their ``energies`` and ``stds``.
         energy_std: The standard error of what its last call has reported.
         mean_std: That of the weighted mean of all states that shared the call.
@@ -130,6 +131,7 @@ class History:
     def __init__(self) -> None:
         self.context = CallingCalculation()
         self.run: Convergence | None = None
+        self.approached: Convergence | None = None
         self.roots: list[CIShadow | None] = []
         self.energies: Array = np.zeros(0)
         self.stds: Array = np.zeros(0)
@@ -160,10 +162,11 @@ class History:
         return {name: value for name, value in vars(self).items() if name not in _OF_A_RUN}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, context=CallingCalculation(), run=None, nevpt2=None, calculations=WeakSet())
+        vars(self).update(state, context=CallingCalculation(), calculations=WeakSet())
+        self.run = self.approached = self.nevpt2 = None
 
 
-_OF_A_RUN = ("context", "run", "nevpt2", "calculations")
+_OF_A_RUN = ("context", "run", "approached", "nevpt2", "calculations")
 
 
 def _measured_again(root: Any, precision: float) -> Any:

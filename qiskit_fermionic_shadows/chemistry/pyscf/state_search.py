@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations
 from math import comb
@@ -22,8 +22,10 @@ from ..._base.arrays import Array
 from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.encoding import Encoding
 from ...estimator import FermionicShadowEstimator
+from ...mitigation.choices import for_steps
 from ...rdms.linear_functions import SIGMAS
 from ...shadow import FermionicShadow
+from ...vqe.adapt import ShadowAdaptVQE
 from ...vqe.solver import ShadowVQE
 from ..measurement import Measurement, PreparedState, RunBudget, Usage, finds_several, keeping
 from .active_space import ActiveHamiltonian
@@ -67,6 +69,7 @@ class StateSearch:
     Attributes:
         measurement: The mapper, the VQE and the options of the shadows.
         parameters: For each state, where the next search starts, which is where the last one ended.
+        operators: Those that a `ShadowAdaptVQE` had taken there.
         usage: All shots so far, without those of the VQE.
         vqe_usage: Those of the VQE, as far as its results report them.
     """
@@ -74,6 +77,7 @@ class StateSearch:
     def __init__(self, measurement: Measurement):
         self.measurement = measurement
         self.parameters: Array | None = None
+        self.operators: list[int] | None = None
         self.usage, self.vqe_usage = Usage(), Usage()
 
     def check(self, hamiltonian: ActiveHamiltonian, request: StateRequest) -> None:
@@ -96,8 +100,7 @@ class StateSearch:
         for is_retry in (False, True):
             penalties = [sector.penalty for sector in sectors if is_retry or count > 1 or not sector.is_usual]
             penalised = SparsePauliOp.sum([operator, *penalties]).simplify() if penalties else operator
-            raw = measurement.solve(self._solver(count, is_retry), penalised, budget)
-            self.vqe_usage.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
+            raw = self._solved(penalised, count, is_retry, budget)
             parameters = _optimal_points(raw, count)
             with keeping(raw):
                 result = EigenstateResult.from_result(raw)
@@ -109,7 +112,7 @@ class StateSearch:
                     )
                 if not sectors:
                     # No second try will follow, so a run that fails while it measures can go on from here.
-                    self.parameters = parameters
+                    self.parameters, self.operators = parameters, getattr(raw, "operators", None)
                 states = [
                     self._measured(circuit, request.electrons, precision) if is_wanted else None
                     for circuit, is_wanted in zip(prepared, request.wanted, strict=True)
@@ -117,13 +120,44 @@ class StateSearch:
                 checks_spin = bool(penalties) and hamiltonian.is_restricted
                 if self._passes(states, request, checks_spin, is_retry):
                     break
-        self.parameters = parameters
+        self.parameters, self.operators = parameters, getattr(raw, "operators", None)
         for state in filter(None, states):
-            state.parameters, state.request = parameters, request.key
+            state.parameters, state.operators, state.request = parameters, self.operators, request.key
             state.is_from_noisy_search = measurement.is_noisy(raw)
             _check_electrons(state.low.shadow, request.electrons)
         _check_distinct(states)
         return states
+
+    @property
+    def can_step_jointly(self) -> bool:
+        """Whether there is an accuracy to aim at, and a search that may use a classical simulation."""
+        solver = self.measurement.solver
+        return (
+            self.measurement.accuracy is not None and isinstance(solver, ShadowVQE) and solver.guess_curvature
+        )
+
+    def operator(self, hamiltonian: ActiveHamiltonian, request: StateRequest) -> SparsePauliOp:
+        """What a first search for one state minimises."""
+        penalties = [sector.penalty for sector in request.sectors if not sector.is_usual]
+        return SparsePauliOp.sum([self._checked_operator(hamiltonian, request)[0], *penalties]).simplify()
+
+    def rough_state(
+        self, hamiltonian: ActiveHamiltonian, request: StateRequest, budget: RunBudget
+    ) -> tuple[Any, PreparedState]:
+        """The VQE's result, and its state, to be measured with the cheap mitigation of the VQE's steps."""
+        raw = self._solved(self.operator(hamiltonian, request), 1, False, budget)
+        self.parameters, self.operators = _optimal_points(raw, 1), getattr(raw, "operators", None)
+        found, modes = EigenstateResult.from_result(raw), 2 * hamiltonian.num_orbitals
+        [state] = self.measurement.states(found, modes, self.usage, budget)
+        rough = state.estimator.with_options(
+            mitigation=for_steps(state.estimator.options.mitigation), reference=None
+        )
+        return raw, replace(state, estimator=rough)
+
+    def _solved(self, operator: SparsePauliOp, count: int, kick: bool, budget: RunBudget) -> Any:
+        raw = self.measurement.solve(self._solver(count, kick), operator, budget)
+        self.vqe_usage.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
+        return raw
 
     def encoding(self, num_orbitals: int) -> Encoding:
         """The mapper's, for an active space."""
@@ -180,6 +214,15 @@ class StateSearch:
         if not isinstance(solver, VQE | ShadowVQE | VQD):
             return solver
         start: Any = self.parameters
+        if isinstance(solver, ShadowVQE):
+            solver = copy.copy(solver)
+            # The shadows give the energy.
+            solver._measures_last_energy = False
+        if isinstance(solver, ShadowAdaptVQE) and not kick:
+            solver._grown = None if self.operators is None else (self.operators, start[0])
+            return solver
+        if self.operators is not None:
+            start = None
         size = solver.ansatz.num_parameters
         # An ansatz that has no width yet has no parameters yet.
         if start is None or len(start) != count or size not in (0, start.shape[1]):
