@@ -42,7 +42,7 @@ def _commutators(hamiltonian: Terms, generators: Terms) -> Iterator[tuple[Array,
     for start in range(0, entries.nnz, step):
         left = generators.products[entries.col[start : start + step]]
         shared = np.bitwise_count((left[:, None] & hamiltonian.products).view(np.uint64)).sum(axis=2)
-        # Products commute if the factors that they share and the product of their degrees are alike in parity.
+        # Products commute if their shared factors and the product of their degrees are alike in parity.
         ours, theirs = np.nonzero((shared & 1) != np.outer(majorana.degrees(left) & 1, is_odd))
         products, exponents = majorana.multiply(left[ours], hamiltonian.products[theirs])
         values = 2.0 * (exponents - 2) * entries.data[start + ours] * weights[theirs]

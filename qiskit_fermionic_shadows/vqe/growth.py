@@ -1,4 +1,4 @@
-"""Growing an ansatz from a pool. Like `Search`, it says what it wants measured, and is then told the values."""
+"""Growing an ansatz from a pool. Like `Search`, it says what to measure, and is then told the values."""
 
 from __future__ import annotations
 

@@ -128,7 +128,7 @@ def _evolved(circuit: QuantumCircuit, places: Sequence[int], start: QuantumCircu
 
 def _refusal() -> TypeError:
     return TypeError(
-        "ShadowAdaptVQE takes its pool from an evolved-operator ansatz that is not transpiled: qiskit-nature's "
-        "UCC or UCCSD, or a circuit of fixed gates and then PauliEvolutionGates with parameters, as from "
+        "ShadowAdaptVQE takes its pool from an evolved-operator ansatz that is not transpiled: "
+        "qiskit-nature's UCC, or fixed gates and then PauliEvolutionGates with parameters, as from "
         "evolved_operator_ansatz(..., flatten=False). For any other ansatz, use ShadowVQE."
     )

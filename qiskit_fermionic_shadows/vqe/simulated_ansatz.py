@@ -26,7 +26,7 @@ _TOLERANCE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class SimulatedAnsatz:
-    """A ``circuit``, and a ``point`` at which the measured slopes vanish, though the simulated ``slopes`` do not.
+    """A ``circuit``, and a ``point`` where the measured slopes vanish, and the simulated ``slopes`` there.
 
     Its energies are the simulated ones, less those slopes.
     """

@@ -147,10 +147,10 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
 
     @property
     def _original_ansatz(self) -> NoReturn:
-        """Qiskit's ``AdaptVQE`` asks its solver for this before anything else, and then for more of ``VQE``."""
+        """Qiskit's ``AdaptVQE`` asks its solver for this first, and then for more of ``VQE``."""
         raise _AdaptError(
-            "Qiskit's AdaptVQE works only on its own VQE. Use ShadowAdaptVQE(estimator, ucc), which ranks the "
-            "whole pool from one shadow."
+            "Qiskit's AdaptVQE works only on its own VQE. Use ShadowAdaptVQE(estimator, ucc), which ranks "
+            "the whole pool from one shadow."
         )
 
     @property

@@ -38,8 +38,10 @@ _NEGLIGIBLE_MOVE = 0.3
 # At an accuracy, keeping a state buys the shots for its energy, which are lost if the orbitals move on.
 _NEGLIGIBLE_MOVE_AT_ACCURACY = 0.02
 # After joint steps, a state is kept while the orbitals gain less than this part of the accuracy on it. A new
-# one would gain about as much again, which is within the VQE's own error.
-_GAIN_AFTER_APPROACH = 0.4
+# one would gain a third of that again, which is within the VQE's own error.
+_GAIN_AFTER_APPROACH = 0.5
+# Once the shots for its energy have been paid, it is kept up to this part.
+_GAIN_AFTER_ENERGY = 1.0
 # Progress is judged over this many states. Each about halves the way that is left, and with three, what is
 # left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
 _WINDOW = 4
@@ -164,9 +166,9 @@ class Convergence:
         if is_near and moved <= most and (self.is_settled or not self.is_faint):
             return True
         gain, most_fitted = self._gain(hamiltonian)
-        if self.is_approached:
-            accuracies = [root.state.tolerance.accuracy or 0.0 for root in last.shadows]
-            most_fitted = max(most_fitted, _GAIN_AFTER_APPROACH * min(accuracies, default=0.0))
+        for root in last.shadows if self.is_approached else ():
+            part = _GAIN_AFTER_APPROACH if root.estimate.planned is None else _GAIN_AFTER_ENERGY
+            most_fitted = max(most_fitted, part * (root.state.tolerance.accuracy or 0.0))
         return self.is_settled and gain <= most_fitted
 
     def bias(self, hamiltonian: ActiveHamiltonian) -> float:

@@ -1,9 +1,9 @@
 """Steps of a CASSCF's orbitals and its ansatz's angles together, before PySCF's own iteration begins.
 
-PySCF turns the orbitals for a fixed state, and then asks for a new state, so each measurement only about halves
-the way that is left. Here the state follows the orbitals in a model. The model has the measured RDMs and the
-measured slopes, and takes from a classical simulation only how both change with the angles. PySCF's optimiser
-finds its minimum at no cost, and the next measurement is made there.
+PySCF turns the orbitals for a fixed state, and then asks for a new state, so each measurement only about
+halves the way that is left. Here the state follows the orbitals in a model. That has the measured RDMs and
+slopes, and takes from a classical simulation only how both change with the angles. PySCF's optimiser finds
+its minimum at no cost, and the next measurement is made there.
 
 These measurements are rough, and choose only the point at which PySCF starts. No result rests on them.
 """
@@ -37,6 +37,8 @@ _LAST_GAIN = 0.5
 _OF_GAIN = 0.03
 # PySCF's own iteration takes over after this many steps, whatever they gain. Two or three are usual.
 _MOST_STEPS = 6
+# All searches of a calculation together cost about this many of its first, which is a rough one.
+_SEARCHES = 8
 # The model's minimum is found to this part of the accuracy. It is small, as a plateau falls very slowly.
 _TOLERANCE = 1e-4
 
@@ -47,6 +49,7 @@ def approach(
     """Better orbitals, for which the search then has its start, and whether the steps have converged."""
     accuracy = search.measurement.accuracy
     assert accuracy is not None
+    budget.searches = _SEARCHES
     for _ in range(_MOST_STEPS):
         hamiltonian = active_hamiltonian(calculation, orbitals)
         found, prepared = search.rough_state(hamiltonian, request, budget)

@@ -48,6 +48,8 @@ _STUCK = 0.05
 _SURE = 3
 # Two states whose RDMs differ nowhere by more than this, and their noise, are taken to be the same.
 _ALIKE = 0.1
+# A state that only steers the orbitals is searched for with this many times the accuracy.
+_ROUGHER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,7 @@ class StateSearch:
         for is_retry in (False, True):
             penalties = [sector.penalty for sector in sectors if is_retry or count > 1 or not sector.is_usual]
             penalised = SparsePauliOp.sum([operator, *penalties]).simplify() if penalties else operator
-            raw = self._solved(penalised, count, is_retry, budget)
+            raw = self._solved(self._solver(count, is_retry), penalised, budget)
             parameters = _optimal_points(raw, count)
             with keeping(raw):
                 result = EigenstateResult.from_result(raw)
@@ -145,7 +147,9 @@ class StateSearch:
         self, hamiltonian: ActiveHamiltonian, request: StateRequest, budget: RunBudget
     ) -> tuple[Any, PreparedState]:
         """The VQE's result, and its state, to be measured with the cheap mitigation of the VQE's steps."""
-        raw = self._solved(self.operator(hamiltonian, request), 1, False, budget)
+        solver = self._solver(1, False)
+        solver.accuracy *= _ROUGHER
+        raw = self._solved(solver, self.operator(hamiltonian, request), budget)
         self.parameters, self.operators = _optimal_points(raw, 1), getattr(raw, "operators", None)
         found, modes = EigenstateResult.from_result(raw), 2 * hamiltonian.num_orbitals
         [state] = self.measurement.states(found, modes, self.usage, budget)
@@ -154,8 +158,8 @@ class StateSearch:
         )
         return raw, replace(state, estimator=rough)
 
-    def _solved(self, operator: SparsePauliOp, count: int, kick: bool, budget: RunBudget) -> Any:
-        raw = self.measurement.solve(self._solver(count, kick), operator, budget)
+    def _solved(self, solver: Any, operator: SparsePauliOp, budget: RunBudget) -> Any:
+        raw = self.measurement.solve(solver, operator, budget)
         self.vqe_usage.add(getattr(raw, "total_shots", 0), getattr(raw, "device_seconds", 0.0))
         return raw
 
