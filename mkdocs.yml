@@ -19,6 +19,7 @@ nav:
       - notebooks.md
   - How-to guides:
       - vqe.md
+      - correction.md
       - chemistry.md
       - excited-states.md
       - pyscf.md
@@ -47,6 +48,7 @@ nav:
       - mitigation-figures.md
       - bill-figures.md
       - vqe-figures.md
+      - correction-figures.md
       - chemistry-figures.md
       - speed.md
       - paper.md

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 from pyscf import mcscf, mrpt
-from qiskit_nature.second_q.mappers import ParityMapper
+from qiskit_ibm_runtime.fake_provider import FakeKingston
+from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowFCISolver, ShadowVQE
 
@@ -93,6 +94,40 @@ def vqe(seeds: int = 10) -> None:
     print(f"| {errors.mean():+.2f} | {np.sqrt(np.mean(errors**2)):.2f} | {stds.mean():.2f} | {cells} |")
 
 
+# Geometry, basis, and the two active orbitals, counted from 1. Those of F2 are σ and σ*.
+ON_DEVICE = {
+    "H2 6-31G": (H2, "6-31g", [1, 2]),
+    "F2 cc-pVDZ": ("F 0 0 0; F 0 0 1.42", "cc-pvdz", [7, 10]),
+    "LiH 6-31G, 2.6 Å": ("Li 0 0 0; H 0 0 2.6", "6-31g", [2, 3]),
+}
+
+
+def device(seeds: int = 4) -> None:
+    """CASSCF(2,2) to 1.6 mHa with UCCSD on four qubits of FakeKingston, with no other option."""
+    mapper = JordanWignerMapper()
+    print("| Molecule | Start | Orbitals | Errors | Reported | VQE's seconds | All seconds |")
+    for name, (atom, basis, active) in ON_DEVICE.items():
+        mean_field, rows = field(atom, basis), []
+        start = mcscf.CASSCF(mean_field, 2, 2).sort_mo(active)
+        exact = mcscf.CASSCF(mean_field, 2, 2).kernel(start)[0]
+
+        def height(orbitals: Any, mean_field: Any = mean_field, exact: float = exact) -> float:
+            return 1e3 * (mcscf.CASCI(mean_field, 2, 2).kernel(orbitals)[0] - exact)
+
+        for seed in range(seeds):
+            estimator = FermionicShadowEstimator(FakeKingston(), seed=seed)
+            solver = ShadowFCISolver(mapper, ShadowVQE(estimator, uccsd(2, (1, 1), mapper)), accuracy=1.6e-3)
+            mc = solver.attach(mcscf.CASSCF(mean_field, 2, 2)).run(start)
+            seconds = solver.vqe_seconds, solver.vqe_seconds + solver.device_seconds
+            rows.append((height(mc.mo_coeff), 1e3 * (mc.e_tot - exact), 1e3 * solver.energy_std, *seconds))
+        orbitals, errors, stds, of_vqe, seconds = np.transpose(rows)
+        print(
+            f"| {name} | {height(start):.1f} | {orbitals.max():.2f} | {', '.join(f'{e:+.1f}' for e in errors)} | "
+            f"{stds.mean():.1f} | {np.median(of_vqe):.0f} | {np.median(seconds):.0f} ({seconds.max():.0f}) |",
+            flush=True,
+        )
+
+
 def geometry(seeds: int = 6) -> None:
     """LiH from 1.5 Å, with each optimiser's default thresholds. It needs pyberny beside geomeTRIC."""
     from pyscf.geomopt import berny_solver, geometric_solver
@@ -133,7 +168,7 @@ def nevpt2() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DeprecationWarning)
-    parts = {part.__name__: part for part in (convergence, vqe, geometry, nevpt2)}
+    parts = {part.__name__: part for part in (convergence, vqe, device, geometry, nevpt2)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
         print()
