@@ -20,13 +20,17 @@ from .ansatzes import CASES
 def _row(name: str, seeds: int, backend: object = None, **options: bool) -> None:
     case, rows = CASES[name](), []
     size, indices = case.circuit.num_qubits // 2, np.arange(2**case.circuit.num_qubits)
-    indices = indices[(np.bitwise_count([indices % 2**size, indices >> size]).T == case.num_particles).all(axis=1)]
+    indices = indices[
+        (case.num_particles == np.bitwise_count([indices % 2**size, indices >> size]).T).all(axis=1)
+    ]
     matrix = case.hamiltonian.to_matrix(sparse=True)[indices][:, indices].toarray()
     exact = np.linalg.eigvalsh(matrix)[0]
     for seed in range(seeds):
         adapt = ShadowAdaptVQE(FermionicShadowEstimator(backend, seed=seed), case.circuit, **options)
         result = adapt.compute_minimum_eigenvalue(case.hamiltonian)
-        state = Statevector(result.optimal_circuit.assign_parameters(result.optimal_point).decompose()).data[indices]
+        state = Statevector(result.optimal_circuit.assign_parameters(result.optimal_point).decompose()).data[
+            indices
+        ]
         heights = np.array([(state.conj() @ matrix @ state).real, result.eigenvalue]) - exact
         errors = 1e3 * np.append(heights, [result.eigenvalue_std, result.eigenvalue_systematic_error])
         bill = result.total_shots, result.rounds, result.device_seconds
@@ -35,7 +39,9 @@ def _row(name: str, seeds: int, backend: object = None, **options: bool) -> None
     print(
         f"| {name} | {np.sum(state < 1.6)} of {seeds} | {converged.sum():.0f} | {np.median(state):.1f} "
         f"({state.max():.1f}) | {np.median(energy):.1f} ± {np.median(std):.1f} ± {np.median(bias):.1f} | "
-        + " | ".join(f"{np.median(each):,.0f} ({each.max():,.0f})" for each in (operators, shots, waits, seconds))
+        + " | ".join(
+            f"{np.median(each):,.0f} ({each.max():,.0f})" for each in (operators, shots, waits, seconds)
+        )
         + " |",
         flush=True,
     )

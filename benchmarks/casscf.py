@@ -122,8 +122,9 @@ def device(seeds: int = 4) -> None:
             rows.append((height(mc.mo_coeff), 1e3 * (mc.e_tot - exact), 1e3 * solver.energy_std, *seconds))
         orbitals, errors, stds, of_vqe, seconds = np.transpose(rows)
         print(
-            f"| {name} | {height(start):.1f} | {orbitals.max():.2f} | {', '.join(f'{e:+.1f}' for e in errors)} | "
-            f"{stds.mean():.1f} | {np.median(of_vqe):.0f} | {np.median(seconds):.0f} ({seconds.max():.0f}) |",
+            f"| {name} | {height(start):.1f} | {orbitals.max():.2f} | "
+            f"{', '.join(f'{e:+.1f}' for e in errors)} | {stds.mean():.1f} | "
+            f"{np.median(of_vqe):.0f} | {np.median(seconds):.0f} ({seconds.max():.0f}) |",
             flush=True,
         )
 

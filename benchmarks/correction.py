@@ -1,4 +1,4 @@
-"""What the second-order correction gains, and what it costs: ``python -m benchmarks.correction part [case ...]``.
+"""What the correction gains, and what it costs: ``python -m benchmarks.correction part [case ...]``.
 
 The parts are ``gaps``, ``cost`` and ``device``. A case is a molecule of `benchmarks.lucj`, with one optimised
 LUCJ layer. Or it is a JSON file with a circuit's ``gates`` (name, qubits, angles), a ``hamiltonian`` (label,
@@ -86,7 +86,11 @@ class Shallow:
             + terms.constants[0]
             for terms in (step.slope, leading.given(leading.departure))
         )
-        return self.own + slope + step.curvature / 2, departure, doubts_of(step, Estimate(departure, 0), False)
+        return (
+            self.own + slope + step.curvature / 2,
+            departure,
+            doubts_of(step, Estimate(departure, 0), False),
+        )
 
     def diagonalised(self, shots: int) -> tuple[float, float]:
         """The least energy among all pairs of the sampled strings of either spin, and their share of all."""
@@ -100,13 +104,17 @@ class Shallow:
 
 def gaps(names: list[str]) -> None:
     """Heights above full CI in mHa, from exact expectations."""
-    print("| Molecule | Circuit | Corrected | Gap removed | Departure | Trusted | CCSD | SQD, 10³ | SQD, 10⁵ |")
+    print(
+        "| Molecule | Circuit | Corrected | Gap removed | Departure | Trusted | CCSD | SQD, 10³ | SQD, 10⁵ |"
+    )
     removed = []
     for name in names or MOLECULES:
         case = Shallow.named(name)
         energy, departure, doubts = case.without_shots
         own, ours, ccsd = 1e3 * (np.array([case.own, energy, case.ccsd]) - case.exact)
-        sampled = [f"{1e3 * (e - case.exact):.1f} ({part:.0%})" for e, part in map(case.diagonalised, SAMPLES)]
+        sampled = [
+            f"{1e3 * (e - case.exact):.1f} ({part:.0%})" for e, part in map(case.diagonalised, SAMPLES)
+        ]
         removed.append(1 - abs(ours) / own)
         print(
             f"| {name} | {own:.1f} | {ours:.1f} | {removed[-1]:.0%} | {departure:.2f} | "
@@ -119,19 +127,21 @@ def gaps(names: list[str]) -> None:
 def _measure(name: str, backend: object, precision: float, guess: bool = True) -> None:
     case, began = Shallow.named(name), time.process_time()
     estimator = FermionicShadowEstimator(backend, seed=1)
-    result = corrected_energy(estimator, case.circuit, case.hamiltonian, precision=precision, guess_amplitudes=guess)
+    result = corrected_energy(
+        estimator, case.circuit, case.hamiltonian, precision=precision, guess_amplitudes=guess
+    )
     energy, cpu = result.energy, time.process_time() - began
     heights = np.array([case.own, case.without_shots[0], energy.value]) - case.exact
     own, ideal, value, std, bias = 1e3 * np.append(heights, [energy.std, energy.systematic_error])
     print(
-        f"| {name} | {'simulated' if guess else 'measured'} | {own:.1f} | {ideal:.1f} | {value:.1f} ± {std:.1f} ± "
-        f"{bias:.1f} | {result.total_shots * energy.std**2:.2f} | {result.device_seconds:,.0f} | {result.rounds} "
-        f"| {result.is_trusted} | {cpu:.0f} |",
+        f"| {name} | {'simulated' if guess else 'measured'} | {own:.1f} | {ideal:.1f} | "
+        f"{value:.1f} ± {std:.1f} ± {bias:.1f} | {result.total_shots * energy.std**2:.2f} | "
+        f"{result.device_seconds:,.0f} | {result.rounds} | {result.is_trusted} | {cpu:.0f} |",
         flush=True,
     )
 
 
-HEADER = "| Molecule | Amplitudes | Circuit | Ideal | Measured | Cost, Ha² | Seconds | Waits | Trusted | CPU seconds |"
+HEADER = "| Molecule | Amplitudes | Circuit | Ideal | Measured | Cost | Seconds | Waits | Trusted | CPU |"
 
 
 def cost(names: list[str]) -> None:

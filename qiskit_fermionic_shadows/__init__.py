@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from .chemistry.pyscf.fci_solver import ShadowFCISolver as ShadowFCISolver
     from .circuits.template import MatchgateTemplate as MatchgateTemplate
     from .cluster import reduce_rdm as reduce_rdm
-    from .data.occupations import OrbitalSamples as OrbitalSamples
     from .correction.corrected import corrected_energy as corrected_energy
+    from .data.occupations import OrbitalSamples as OrbitalSamples
     from .driver.sampling_error import SamplingError as SamplingError
     from .estimator import FermionicShadowEstimator as FermionicShadowEstimator
     from .lattice import LatticeObservables as LatticeObservables

@@ -200,7 +200,7 @@ def _measured(
         uncorrected=shadow.expectation(energy),
         correction=corrected(gradient),
         departure=departure,
-        doubts=tuple(_doubts(step, departure, missed > precision)),
+        doubts=tuple(doubts_of(step, departure, missed > precision)),
         total_shots=sum(each.shots for each in shadows),
         rounds=sum(each.rounds for each in shadows),
         device_seconds=sum(each.device_seconds for each in shadows),
@@ -218,7 +218,8 @@ def _missed_gain(gradient: Estimate, step: NewtonStep) -> float:
     return float(max((gradient.value - expected) ** 2 - (_SIGMAS * noise) ** 2, 0) / (2 * step.curvature))
 
 
-def _doubts(step: NewtonStep, departure: Estimate, is_refuted: bool) -> list[str]:
+def doubts_of(step: NewtonStep, departure: Estimate, is_refuted: bool) -> list[str]:
+    """The reasons not to trust a step. It ``is_refuted`` if the measured slope along it was another."""
     doubts = []
     if departure.value > _MOST_DEPARTURE:
         doubts.append(

@@ -27,6 +27,7 @@ def one_by_one(products: Array) -> Terms:
 
 def slope_operators(hamiltonian: Terms, generators: Terms) -> Terms:
     """i [G, H] for each generator. If both have two bodies, it has three."""
+    found: list[tuple[Array, Array, Array]]
     found = [(np.zeros(0, dtype=np.int64), hamiltonian.products[:0], np.zeros(0))]
     for owners, products, values in _commutators(hamiltonian, generators):
         part = Terms.gather(owners, products, values, generators.num_observables)

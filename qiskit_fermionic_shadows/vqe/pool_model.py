@@ -26,6 +26,8 @@ _STEP = 1e-4
 _LEAST_TURN = 0.1
 # No curvature counts as less than this part of the mean. Far from the minimum some are near zero, or below.
 _SOFTEST = 0.05
+# Without a simulation, curvatures count as this part of typical ones, so that no gain is taken too lightly.
+_OF_TYPICAL = 0.5
 # A step's angles are damped by this part of the mean curvature, for those that do nearly the same.
 _DAMPING = 0.003
 # The pool's slopes steer the circuit's angles if it spans this part of what each of them does to the state.
@@ -100,7 +102,7 @@ class PoolModel:
             is_free, at = np.concatenate([np.full(size, is_here), is_active]), values * is_here
             if (subspace := Subspace.of(form, at, is_free, MOST_STATES)) is not None:
                 return cls._simulated(subspace, at, is_free, pool.sizes[active], active, size, is_here)
-        root = sqrt(ROUGH_CURVATURE * pool.whole.norm / 2)
+        root = sqrt(_OF_TYPICAL * ROUGH_CURVATURE * pool.whole.norm / 2)
         moves = np.hstack([np.zeros((len(active), size)), root * np.diag(pool.sizes[active])])
         to_error = -np.eye(len(active)) / (2 * root or 1)
         dampings = 1.0 * (np.arange(moves.shape[1]) < size)

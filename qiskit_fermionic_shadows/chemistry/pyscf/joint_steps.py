@@ -39,6 +39,8 @@ _OF_GAIN = 0.03
 _MOST_STEPS = 6
 # All searches of a calculation together cost about this many of its first, which is a rough one.
 _SEARCHES = 8
+# What is still to come costs at least this many of the steps.
+_LAST_STATE = 2
 # The model's minimum is found to this part of the accuracy. It is small, as a plateau falls very slowly.
 _TOLERANCE = 1e-4
 
@@ -50,7 +52,7 @@ def approach(
     accuracy = search.measurement.accuracy
     assert accuracy is not None
     budget.searches = _SEARCHES
-    for _ in range(_MOST_STEPS):
+    for done in range(1, min(_MOST_STEPS, calculation.max_cycle_macro) + 1):
         hamiltonian = active_hamiltonian(calculation, orbitals)
         found, prepared = search.rough_state(hamiltonian, request, budget)
         model = _Model.of(search, request, hamiltonian, found.optimal_circuit, found.optimal_point)
@@ -69,6 +71,7 @@ def approach(
                 calculation, orbitals, replace(model, measured=root.measured_by(better).rdms), accuracy
             )
         orbitals, search.parameters = best.orbitals, best.point[None]
+        budget.check(_LAST_STATE * budget.seconds / done)
         if best.gain < _LAST_GAIN * accuracy:
             return orbitals, True
     return orbitals, False
