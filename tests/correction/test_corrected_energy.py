@@ -146,10 +146,11 @@ def test_noisy_amplitudes_leave_no_bias():
         corrected.checked_hamiltonian(estimator, circuit, hamiltonian, 1),
         exact_step(hamiltonian, vector)[1],
     )
-    steps = [measured_step(checked, estimator, circuit, 10)[0] for _ in range(8)]
+    steps = [measured_step(checked, estimator, circuit, 0.02)[0] for _ in range(8)]
     lost = np.array([(vector @ matrices(s.slope)[0] @ vector).real + s.curvature / 2 - gain for s in steps])
     scatter = np.linalg.norm([step.loss_std for step in steps])
-    assert abs(lost.sum() - sum(step.loss for step in steps)) < 4 * scatter < lost.sum()
+    taken_out = sum(step.loss for step in steps)
+    assert abs(lost.sum() - taken_out) < 3.5 * scatter < taken_out
 
 
 @pytest.mark.parametrize("kind", ["parity", "tapered", "transpiled", "amplitudes"])
