@@ -45,7 +45,7 @@ def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState 
 
 
 def listed_state(ansatz: Ansatz, encoding: Encoding) -> CIState | None:
-    """The state of a circuit that is one gate with a list of amplitudes. It serves only to refute a prior."""
+    """The state of a circuit that is one gate with a list of amplitudes. It serves only to check a prior."""
     steps, width = ansatz.circuit.data, len(ansatz.qubits)
     if len(steps) != 1 or not isinstance(operation := steps[0].operation, Initialize | StatePreparation):
         return None

@@ -35,6 +35,9 @@ _NOT_REFUTED = 0.9
 # That allows for an ansatz with half the correlation amplitudes, as
 # test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess checks.
 _UNCHECKED_DEPHASING = 0.1
+# Where the circuit lists its amplitudes, they check the prior. It then gets this many times its infidelity,
+# which is about 0.007 for such an ansatz.
+_DEPHASING_PER_MISMATCH = 15
 # Only this many of the latest shots are kept. They are some fifty for each determinant that a prior can hold.
 _MOST_PRIOR_SHOTS = 2**15
 # A prior stands in for a pilot of this many shots, which resolve probabilities down to about 1e-4.
@@ -102,7 +105,8 @@ class StateInformation:
         if not self._allows(state := ground_state_of(problem, system, likely)):
             return None
         self.source = VarianceSource.GROUND_STATE
-        return StatePrior(state, faults, True, _UNCHECKED_DEPHASING)
+        mismatch = 1.0 if self._listed is None else max(1 - state.fidelity(self._listed), 0.0)
+        return StatePrior(state, faults, True, min(_UNCHECKED_DEPHASING, _DEPHASING_PER_MISMATCH * mismatch))
 
     def simulated(
         self, problem: Callable[[], RotationProblem | None], earlier: StateInformation | None

@@ -270,6 +270,13 @@ def test_one_round_allows_for_an_ansatz_that_falls_short_of_the_guess():
     assert run.true_variance(state) < 1.6e-3**2
 
 
+def test_one_round_does_not_overshoot_on_the_state_that_it_guessed():
+    hamiltonian, _, state = ground_state("H4")
+    estimator = FermionicShadowEstimator(seed=0, one_round=True, num_particles=(2, 2))
+    run = Run(estimator, (preparation(state), hamiltonian), 1e-3)
+    assert 0.45 * 1e-3**2 < run.true_variance(state) < 1e-3**2
+
+
 def test_a_one_body_observable_beside_the_hamiltonian_costs_little_more_than_its_own_variance():
     hamiltonian, _, state = ground_state("H3")
     hops = {f"+_{p + spin} -_{q + spin}": p + q for p in range(3) for q in range(3) for spin in (0, 3)}
