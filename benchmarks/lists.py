@@ -28,8 +28,8 @@ from . import states
 from .molecules import molecule
 
 PRECISION = 3e-3
-# The random schemes and the covers of whole RDMs lose to one of these on every list.
-NAMED = ("sorted-insertion", "naive", "basis-rotation", "clique-cover", "lbcs")
+# The schemes that group given observables, and that learn their variances.
+NAMED = ("sorted-insertion", "naive", "basis-rotation")
 _MAPPER = JordanWignerMapper()
 
 Case = tuple[str, QuantumCircuit, list[SparsePauliOp]]

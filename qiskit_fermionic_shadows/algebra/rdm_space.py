@@ -90,6 +90,18 @@ class RdmSpace:
         return np.select([self.rows < self.columns, self.rows > self.columns], [2**0.5, -(2**0.5) * 1j], 1)
 
     @cached_property
+    def redundancies(self) -> Array:
+        """For each reading, how many times more settings its kind takes than counting says.
+
+        Of the C(m, r) readings of r out of m orbitals, C(m, r − 1) combinations are readings of fewer. So the
+        C(m, r)² − C(m, r − 1)² coordinates that are new take C(m, r) + C(m, r − 1) settings.
+        """
+        size = self.num_modes // self.num_species
+        total, first = np.divmod(self.kinds, self.order + 1)
+        ranks = np.minimum(counts := np.array([first, total - first]), size - counts)
+        return np.asarray(np.prod(1 + ranks / (size - ranks + 1), axis=0))
+
+    @cached_property
     def to_products(self) -> csr_array:
         """The means of the Majorana products, by rank, from the coordinates. The identity gets none."""
         n, parts = self.num_modes, []

@@ -89,20 +89,22 @@ class RotatedPlanner(Planner):
 
     def _choose(self, record: Record) -> list[Planner] | None:
         """None until the pilot has run. Rounds from a checkpoint are gone on with, whatever their kind."""
-        counted = [m.round for m in record.rounds() if m.round.purpose != Purpose.PILOT]
-        if not counted and not record.samples and self._pilot is not None:
-            return None
-        if counted and counted[0].orbits is not None:
-            fit: Fit | None = Fit(RotatedSchedule.of_round(counted[0], record.system), np.zeros(1))
-        elif counted:
-            fit = None
+        # Probes and lessons are pilots too, but of another part.
+        rounds, calibration = record.series[0].rounds_of(0), self._calibration
+        counted = [measured.round for measured in rounds if measured.round.purpose != Purpose.PILOT]
+        if counted:
+            # What was predicted for them is not known, so they teach later states nothing.
+            schedule = RotatedSchedule.of_round(counted[0], record.system) if counted[0].orbits else None
+            fit, calibration = None if schedule is None else Fit(schedule, np.zeros(1)), VarianceCalibration()
         elif self._pilot is None:
             fit = self._before_any_shot
+        elif rounds:
+            fit = self._fitted_to(self._fitter.from_shots(rounds[0].samples))
         else:
-            fit = self._fitted_to(self._fitter.from_shots(record.samples))
+            return None
         if fit is None:
             return list(self._otherwise())
-        return [_FitPlanner(fit, self._target, self._fitter, self._conditions, self._calibration)]
+        return [_FitPlanner(fit, self._target, self._fitter, self._conditions, calibration)]
 
     def next_round(self, record: Record) -> Round | None:
         if self._chosen is None:

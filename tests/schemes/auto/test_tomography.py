@@ -61,6 +61,19 @@ def test_the_moments_of_a_guess_are_those_of_dense_operators(numbers):
     np.testing.assert_allclose(moments.covariances[0], covariances, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("modes", "numbers", "order"),
+    [(4, (1, 1), 2), (4, (2,), 4), (6, (2, 1), 4), (7, (3,), 3), (8, (2, 2), 4)],
+)
+def test_the_fewest_rotations_determine_the_rdms(modes, numbers, order):
+    system, guess = guess_of(near_determinant(modes, numbers, 0), numbers)
+    fitter = Fitter(system, order, PreparationModel(), 500)
+    fit = fitter.fit(
+        of_target(Target(system=system, order=order, precision=1), fitter.space), guess.dephased(), 1
+    )
+    assert 0 < fit.variances.max() < 1e3
+
+
 def test_the_search_follows_the_true_slopes():
     system, guess = guess_of(random_state(6, 1, (2, 1)), (2, 1))
     demand = of_target(
@@ -151,13 +164,27 @@ def test_mitigation_corrects_the_rdm(mitigation):
     assert np.isfinite(estimate.systematic_error).all() == (mitigation == "full")
 
 
-def test_a_list_takes_far_fewer_shots_than_in_commuting_groups():
+def quench():
     circuit = QuantumCircuit(6)
     circuit.x([0, 3])
     for angle, first in ((0.5, 0), (0.4, 3), (0.3, 1), (0.6, 4)):
         circuit.rxx(angle, first, first + 1)
         circuit.ryy(angle, first, first + 1)
         circuit.cp(1.0, first % 3, first % 3 + 3)
+    return circuit
+
+
+def test_a_finished_call_is_read_again_from_its_checkpoint(tmp_path):
+    first, again = (
+        FermionicShadowEstimator(checkpoint=tmp_path, seed=seed).collect(quench(), precision=0.006)
+        for seed in (0, 1)
+    )
+    assert is_fitted(first)
+    np.testing.assert_allclose(again.rdm(2), first.rdm(2), atol=1e-9)
+
+
+def test_a_list_takes_far_fewer_shots_than_in_commuting_groups():
+    circuit = quench()
     labels = [f"+_{p} +_{q + 3} -_{s + 3} -_{r}" for p, q, r, s in np.ndindex(3, 3, 3, 3) if (p, q) < (r, s)]
     moves = [JordanWignerMapper().map(FermionicOp({label: 0.5}, 6)) for label in labels]
     observables = [*((move + move.adjoint()).simplify() for move in moves), SparsePauliOp("ZZZZZI", 0.1)]

@@ -40,11 +40,11 @@ def of_target(target: Target, space: RdmSpace) -> Demand:
     return _joined(space, [*parts, (rows, np.arange(rows.shape[0]))], are_apart=is_each or not parts)
 
 
-def of_functionals(groups: Sequence[Functionals], scales: Array, system: System, space: RdmSpace) -> Demand:
-    """A group for each, whose variance counts by its scale."""
+def of_functionals(groups: Sequence[Functionals], system: System, space: RdmSpace) -> Demand:
+    """A group for each, in units of the variance that it may have."""
     parts = []
-    for group, scale in zip(groups, scales, strict=True):
-        rows = _rows(group.terms, system, space) * np.sqrt(scale)
+    for group in groups:
+        rows = _rows(group.terms, system, space) / np.sqrt(group.variance)
         parts.append((rows, np.zeros(rows.shape[0], dtype=np.int64)))
     return _joined(space, parts, are_apart=True)
 

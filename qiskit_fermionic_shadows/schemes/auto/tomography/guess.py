@@ -15,6 +15,9 @@ from ....algebra.rdm_space import RdmSpace
 from ....algebra.system import System
 from ..rotations.ci_state import CIState
 
+# Rotations are worked on in runs with about this many minors of each species, which bounds the memory.
+_MOST_MINORS = 2**20
+
 
 @dataclass(frozen=True)
 class Sector:
@@ -160,6 +163,24 @@ class Moments:
     """The means and the covariances of a space's readings, on a guess, after each of some rotations."""
 
     def __init__(self, guess: Guess, space: RdmSpace, rotations: Array):
+        step = max(_MOST_MINORS // max(guess.sector.shape) ** 2, 1)
+        self._runs = runs = [slice(start, start + step) for start in range(0, len(rotations), step)]
+        # Only the last run's minors are kept.
+        self._of_run = lru_cache(1)(lambda index: _RunMoments(guess, space, rotations[runs[index]]))
+        parts = [(run.means, run.covariances) for run in map(self._of_run, range(len(self._runs)))]
+        self.means, self.covariances = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+    def turning_slopes(self, slopes: Array) -> Array:
+        """As `minors.turning_slopes`, for a function with these symmetric slopes in the covariances."""
+        return np.concatenate(
+            [self._of_run(i).turning_slopes(slopes[run]) for i, run in enumerate(self._runs)]
+        )
+
+
+class _RunMoments:
+    """Those of as many rotations as are worked on at once."""
+
+    def __init__(self, guess: Guess, space: RdmSpace, rotations: Array):
         self._guess, self._parities = guess, _parities(guess.sector, space)
         self._minors = guess.sector.minors(rotations)
         self._amplitudes = turned(guess.amplitudes, *self._minors) if guess.amplitudes.any() else None
@@ -178,7 +199,6 @@ class Moments:
         return [each.real**2 + each.imag**2 for each in self._minors]
 
     def turning_slopes(self, slopes: Array) -> Array:
-        """As `minors.turning_slopes`, for a function with these symmetric slopes in the covariances."""
         sector, odds, (alpha, beta) = self._guess.sector, self._guess.odds, self._parities.signs
         by_means = np.hstack([-2 * (self.means[:, None] @ slopes)[:, 0], slopes.reshape(len(slopes), -1)])
         cells = (self._parities.to_cells @ by_means.T).T.reshape(-1, alpha.shape[1], beta.shape[1])

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
+from scipy.linalg.lapack import dpotrf
 from scipy.optimize import minimize
 
 from ...._base.arrays import Array
 from ....algebra.rdm_space import RdmSpace
 from ....data.orbits import orbit_size, whole_orbits
+from ....estimation.least_squares import information_of
 from .guess import Guess, Sector
 from .variances import Block, Demand, Variances
 
@@ -24,6 +26,12 @@ from .variances import Block, Demand, Variances
 _LEAST_SURPLUS = 2.2
 # and at most this many, past which further ones save little.
 _MOST_SURPLUS = 5
+# Both allow for this redundancy of the readings, which is that of 8 modes at order 2.
+_USUAL_REDUNDANCY = 1.6
+# Up to this many coordinates, some blocks are so small that counting is not enough, and each is checked
+_MOST_CHECKED = 5000
+# to have this much information on every direction, which rounding does not reach.
+_LEAST_INFORMATION = 1e-8
 # Orbits are made so large that no block has more coordinates than this,
 _BLOCK = 200
 # unless fewer orbits than this would be left to search.
@@ -144,16 +152,36 @@ def _twirl(space: RdmSpace) -> Array:
 
 
 def _spanning(space: RdmSpace, charges: Array) -> float:
-    """The orbits that have as many readings of each kind as any block has coordinates of it."""
+    """The orbits that have as many readings of each kind as any block has coordinates of it.
+
+    Readings repeat what fewer modes show. Where that is more than usual, they count for less.
+    """
     kinds = space.kinds[space.rows]
     counts = np.bincount(cells := kinds * orbit_size(charges) + space.charges(charges))
-    return float(np.max(counts[cells] / np.bincount(space.kinds)[kinds]))
+    repeats = np.maximum(space.redundancies[space.rows] / _USUAL_REDUNDANCY, 1)
+    return float(np.max(repeats * counts[cells] / np.bincount(space.kinds)[kinds]))
+
+
+@lru_cache(maxsize=64)
+def _fewest_orbits(space: RdmSpace, charges: tuple[int, ...]) -> int:
+    """Those that determine every block, also the ones that a demand has no part in."""
+    count = ceil(_LEAST_SURPLUS * _spanning(space, np.array(charges)))
+    size, labels = space.num_modes // space.num_species, space.charges(np.array(charges))
+    sector = Sector((size, space.num_modes - size), (size // 2, (space.num_modes - size) // 2))
+    for label in np.unique(labels) if space.size <= _MOST_CHECKED else ():
+        while True:
+            turns = space.turns(random_rotations(sector, count))
+            information = information_of(space.readings(turns, np.flatnonzero(labels == label)))
+            if not dpotrf(information - _LEAST_INFORMATION * np.eye(len(information)))[1]:
+                break
+            count += 1 + count // 4
+    return count
 
 
 def _start(demand: Demand, guess: Guess, charges: Array, settings: float) -> Design:
     """Even shares, for about this many settings around the guess's natural orbitals."""
-    spanning = _spanning(demand.space, charges)
-    count = ceil(np.clip(settings / orbit_size(charges), _LEAST_SURPLUS * spanning, _MOST_SURPLUS * spanning))
+    wanted = min(settings / orbit_size(charges), _MOST_SURPLUS * _spanning(demand.space, charges))
+    count = max(ceil(wanted), _fewest_orbits(demand.space, tuple(charges.tolist())))
     leaders = guess.natural_orbitals() @ random_rotations(guess.sector, count)
     return Design(demand, guess, charges, leaders, np.full(count, 1 / count))
 
