@@ -180,6 +180,22 @@ def test_twirled_jobs_are_read_as_they_were_sent_whichever_had_arrived(has_flips
     assert finish(call()) == executions == backend.service.executions
 
 
+def test_cancellation_keeps_to_the_services_limits_and_its_rows_of_insertions_are_fetched_again(tmp_path):
+    def call():
+        estimator = FermionicShadowEstimator(backend, mitigation="cancellation", checkpoint=tmp_path, seed=1)
+        return estimator.run([(tangled(2), OBSERVABLE)], precision=0.04)
+
+    # The first job is the lesson.
+    backend, errors = ibm_backend(), iter([None, ConnectionError("offline")])
+    backend.service.on_submit = lambda sent: setattr(sent, "error", next(errors, None))
+    with pytest.raises(SamplingError, match="offline"):
+        call().result()
+    _, second = backend.service.jobs.values()
+    second.error = None
+    assert second.executions <= 16 * sum(len(values) for _, values in second.pubs)
+    assert finish(call()) == backend.service.executions
+
+
 @pytest.mark.parametrize("is_idle", [False, True])
 def test_a_call_that_outlives_a_batch_of_the_free_plan_is_finished_on_the_backend(is_idle):
     backend = ibm_backend()

@@ -310,7 +310,7 @@ def test_each_setting_gets_just_its_own_shots_within_any_limits(shots, least, sp
     for request in delivery.requests(limits):
         assert least <= request.shots <= least + span
         assert len(request.slots) <= circuits
-        marks = np.concatenate([10 * task + settings for task, settings in delivery.pubs(request)])
+        marks = np.concatenate([10 * task + settings for task, settings in delivery.pubs(request).values()])
         bits = np.repeat(marks.astype(np.uint8)[:, None, None], request.shots, axis=1)
         delivery.add(request, Reply([(0, bits)]), "id")
         sent += bits.size

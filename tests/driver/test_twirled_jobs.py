@@ -87,3 +87,20 @@ def test_every_task_meets_the_same_mean_drift_from_row_to_row_and_from_job_to_jo
     if kind == "insertions":
         assert {job.shots for job in jobs if any(task == 1 for task, _ in job.pubs)} <= set(range(1, 17))
         assert sum(len(rows) for job in jobs for task, rows in job.pubs if task != 1) < 30_000
+
+
+@pytest.mark.parametrize("shots", [[4000, 192], [1003] * 40 + [7001], [77_777, 31_234, 5001, 9]])
+def test_exact_shots_of_deep_twirled_circuits_take_few_rows(shots):
+    jobs = pack([TaskSize(np.array(shots), 1000, False, True, 16, is_compared=True)], Limits(), Headroom())
+    settings = np.concatenate([rows for job in jobs for _, rows in job.pubs])
+    sizes = [job.shots for job in jobs for _, rows in job.pubs for _ in rows]
+    assert np.bincount(settings, sizes).tolist() == shots
+    assert len(settings) < 50 * len(shots) + max(shots) / 30
+    assert len(jobs) <= 5
+
+
+def test_a_small_surplus_saves_twirled_circuits_the_job_of_their_smallest_rows():
+    loads = [TaskSize(np.array([77_777, 31_234, 5001]), 1000, False, True, 16, is_compared=True)]
+    exact, rounded = (pack(loads, Limits(), Headroom(spare=spare)) for spare in (0, np.inf))
+    assert len(rounded) < len(exact)
+    assert 1 < sum(job.executions for job in rounded) / loads[0].shots.sum() <= 1.015

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import count, pairwise
+from itertools import count
 from math import ceil
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ _LEAST_CUT = 1 / 8
 # Rows with insertions get a new set of twirls after this many.
 _DRAWS_OF_SET = 256
 # Rows are small enough for a twirled setting to have this many sets on average,
-_SETS_OF_SETTING = 3
+_SETS_OF_SETTING = 2
 # and for an untwirled submission to have this many rows,
 _ROWS = 128
 # but they are not made smaller than this for it.
@@ -92,12 +92,12 @@ def interleaved(jobs: Sequence[JobPlan], loads: Sequence[TaskSize]) -> list[Piec
             wanted = max(wanted, shots_of_setting * _SETS / of_task.sum())
             wanted = min(wanted, _MOST_SETS, max(shots_of_setting / _SHOTS_OF_SET, 2))
         wanted = max(wanted, load.has_insertions * len(rows) / _DRAWS_OF_SET)
-        for pieces in _cut(rows, 1 if wanted < _LEAST_CUT else 2 * ceil(wanted / 2), load):
-            phase = (number := next(numbers)) * _GOLDEN % 1
-            # Where pieces are unequal, the larger ones are now early and now late.
-            for place, part in enumerate(pieces[:: 1 if number % 2 else -1]):
-                time = (place + (1 - phase if place % 2 else phase)) / len(pieces)
-                timed[size].append((time, Piece(size, task, part)))
+        pieces = _cut(rows, 1 if wanted < _LEAST_CUT else 2 * ceil(wanted / 2), load)
+        phase = (number := next(numbers)) * _GOLDEN % 1
+        # Where pieces are unequal, the larger ones are now early and now late.
+        for place, part in enumerate(pieces[:: 1 if number % 2 else -1]):
+            time = (place + (1 - phase if place % 2 else phase)) / len(pieces)
+            timed[size].append((time, Piece(size, task, part)))
     # Each size is a job. The largest stands in the middle, between the halves of the others.
     order: list[Piece] = []
     for size in sorted(timed, key=lambda size: -shots[size].sum()):
@@ -108,13 +108,11 @@ def interleaved(jobs: Sequence[JobPlan], loads: Sequence[TaskSize]) -> list[Piec
     return order
 
 
-def _cut(rows: Array, wanted: int, load: TaskSize) -> list[list[Array]]:
-    """Up to so many pieces of whole sets of twirls, and apart from them the rows that fill no set."""
+def _cut(rows: Array, wanted: int, load: TaskSize) -> list[Array]:
+    """Up to so many pieces of whole sets of twirls. The rows that fill no set go with the first."""
     if load.is_template:
-        return [[rows[start::wanted] for start in range(min(wanted, len(rows)))]]
+        return [rows[start::wanted] for start in range(min(wanted, len(rows)))]
     unit = NUM_TWIRLS if load.has_insertions else load.twirls
     units, left = divmod(len(rows), unit)
-    ends = unit * (np.arange(min(wanted, units) + 1) * units // max(min(wanted, units), 1))
-    if load.has_insertions and units:
-        ends[-1], left = len(rows), 0
-    return [[rows[start:stop] for start, stop in pairwise(ends)], [rows[:left]] if left else []]
+    pieces = max(min(wanted, units), 1)
+    return np.split(rows, left + unit * (np.arange(1, pieces) * units // pieces))

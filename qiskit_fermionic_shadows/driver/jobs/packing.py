@@ -2,13 +2,13 @@
 
 A setting runs in several *rows* of that size. IBM charges for each job, so there every setting's shots are
 rounded up to rows of one size. Elsewhere they are written as a sum of a few sizes, with a job for each, and
-nothing is rounded up unless the provider has a least number of shots. Rows with insertions are small,
-and so may take a size of their own.
+nothing is rounded up unless the provider has a least number of shots, or a little of it saves twirled
+circuits a size. Rows with insertions are small, and so may take a size of their own.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import ceil
 
@@ -48,8 +48,18 @@ _MOST_DRAWS = 8192
 _MOST_DRAWN_GATES = 2**26
 # Nor are they to need more jobs than this, where a job's instructions are limited.
 _MOST_DRAWN_JOBS = 2
-# All other circuits run in rows of that size too, which saves two jobs, if those are no more than this.
-_MOST_JOINING_ROWS = 4096
+# All other circuits run in rows of that size too, which saves two jobs, if those are no more than this;
+_MOST_JOINING_ROWS = 512
+# or than this, where jobs have a price.
+_MOST_JOINING_BILLED_ROWS = 4096
+# A twirled row counts as one of `Limits.job_cost` for each so many of its gates,
+_GATES_OF_ROW = 200
+# and building its circuit as this many rows.
+_ROWS_OF_PUB = 8
+# Twirled shots are rounded up by this part at most, where each size is a job.
+_MOST_TWIRLED_SURPLUS = 0.015
+# The largest size of twirled rows is looked for among the shots of this many settings.
+_SIZING_SETTINGS = 8
 
 
 def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[JobPlan]:
@@ -59,10 +69,8 @@ def pack(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -> list[
     groups = [(loads, largest_row(loads))]
     if drawn := [load for load in loads if load.has_insertions and load.shots.any()]:
         size = _shots_of_draw(drawn, limits)
-        if (
-            sum(int(load.shots.sum()) for load in loads if not load.has_insertions)
-            <= size * _MOST_JOINING_ROWS
-        ):
+        joining = _MOST_JOINING_ROWS if limits.row_seconds is None else _MOST_JOINING_BILLED_ROWS
+        if sum(int(load.shots.sum()) for load in loads if not load.has_insertions) <= size * joining:
             groups = [(loads, size)]
         else:
             groups = [
@@ -96,7 +104,7 @@ def _pack_group(loads: Sequence[TaskSize], limits: Limits, headroom: Headroom) -
             return jobs
         exact, price = _pack_in_twirls(loads, limits), headroom.price
         return exact if _seconds(exact, price) <= _MOST_SURCHARGE * _seconds(jobs, price) else jobs
-    jobs, least = _pack_in_twirls(loads, limits), limits.least_shots
+    jobs, least = _pack_in_twirls(loads, limits, headroom.spare), limits.least_shots
     if all(job.shots >= least for job in jobs):
         return jobs
     in_units = [replace(load, shots=-(-load.shots // least)) for load in loads]
@@ -191,9 +199,7 @@ def pack_jobs(loads: Sequence[TaskSize], limits: Limits, sizes: Sequence[int] = 
     for size in sizes or _shot_sizes(np.concatenate([np.zeros(0, dtype=np.int64), *left]), limits):
         for index, load in enumerate(loads):
             repeats, left[index] = np.divmod(left[index], size)
-            if len(rows := np.repeat(np.arange(len(repeats)), repeats * load.twirls)):
-                parts = [rows] if load.is_template else np.split(rows, np.flatnonzero(np.diff(rows)) + 1)
-                pieces += [Piece(size, index, part) for part in parts]
+            pieces += _pieces(size, index, repeats * load.twirls, load)
     return _filled(pieces, loads, limits)
 
 
@@ -220,11 +226,63 @@ def _filled(pieces: Iterable[Piece], loads: Sequence[TaskSize], limits: Limits) 
     return jobs
 
 
-def _pack_in_twirls(loads: Sequence[TaskSize], limits: Limits) -> list[JobPlan]:
-    """Exact jobs. What does not fill a set of twirls runs as other circuits do, with a twirl for each row."""
+def _pack_in_twirls(loads: Sequence[TaskSize], limits: Limits, spare: float = 0) -> list[JobPlan]:
+    """Jobs whose large rows come in whole sets of twirls. Only those take any ``spare`` shots."""
     if all(load.twirls == 1 for load in loads):
         return pack_jobs(loads, limits)
-    return _pack_parts(loads, [np.divmod(load.shots, load.twirls) for load in loads], limits)
+    counts = [len(load.shots) for load in loads]
+    shots = np.concatenate([load.shots for load in loads]).astype(np.int64)
+    twirls = np.repeat([load.twirls for load in loads], counts)
+    weights = np.repeat([max(1, load.gates / _GATES_OF_ROW) for load in loads], counts)
+
+    def rows_in(sizes: Sequence[int]) -> Iterator[tuple[int, Array]]:
+        left = shots.copy()
+        for size in sizes:
+            # Small rows need no whole set: what they leave of coherent errors is below the shot noise.
+            unit = np.where((twirls * size**2 <= shots) | (shots < twirls) | (size == 1), 1, twirls)
+            rows = (-(-left // (unit * size)) if size == sizes[-1] else left // (unit * size)) * unit
+            left -= rows * size
+            yield size, rows
+
+    def cost(sizes: Sequence[int]) -> float:
+        total, surplus = 0.0, -shots.sum()
+        for size, rows in rows_in(sizes):
+            surplus += rows.sum() * size
+            jobs = max(ceil(rows.sum() * size / limits.most_executions), ceil(rows.sum() / limits.most_rows))
+            total += weights @ (rows + _ROWS_OF_PUB * (rows > 0)) + jobs * limits.job_cost
+        return total if surplus <= min(spare, _MOST_TWIRLED_SURPLUS * shots.sum()) else np.inf
+
+    pieces = []
+    for size, rows in rows_in(min(_ladders(shots // twirls, weights, limits), key=cost)):
+        for index, repeats in enumerate(np.split(rows, np.cumsum(counts)[:-1])):
+            pieces += _pieces(size, index, repeats, loads[index])
+    return _filled(pieces, loads, limits)
+
+
+def _ladders(shots: Array, weights: Array, limits: Limits) -> list[tuple[int, ...]]:
+    """Sizes that fall by a fixed factor, from those that suit the weightiest of these shots."""
+    distinct, inverse = np.unique(shots, return_inverse=True)
+    usual = distinct[np.argsort(-np.bincount(inverse, weights) * distinct)[:_SIZING_SETTINGS]].tolist()
+    tops = {2**power for power in range(limits.most_shots.bit_length())}
+    if not limits.is_twirled:
+        tops |= {each // max(parts, ceil(each / limits.most_shots)) for each in usual for parts in (1, 2)}
+        tops.add(limits.most_shots)
+    return sorted(
+        {
+            tuple(sorted({*last, *(max(top >> step * level, 1) for level in range(levels))}, reverse=True))
+            for top in tops
+            for step in range(1, 7)
+            for levels in range(1, _MOST_SIZES)
+            for last in ((), (1,))
+        }
+    )
+
+
+def _pieces(size: int, index: int, repeats: Array, load: TaskSize) -> list[Piece]:
+    """One task's rows of one size, of which each setting has its ``repeats``."""
+    rows = np.repeat(np.arange(len(repeats)), repeats)
+    parts = [rows] if load.is_template else np.split(rows, np.flatnonzero(np.diff(rows)) + 1)
+    return [Piece(size, index, part) for part in parts if len(part)]
 
 
 def _pack_parts(
