@@ -84,6 +84,7 @@ class StatePlanner:
             memory=self.context.memory,
             may_wait=not self.context.caps.one_round,
             takes_insertions=self._is_for_device or executor.takes_insertions(self.program),
+            shares_draws=executor.is_remote or executor.has_dear_rows,
             has_dear_rows=executor.has_dear_rows and not self._is_for_device,
         )
 

@@ -53,6 +53,7 @@ class CompiledState:
         memory: What each method, by its name, has kept from the estimator's earlier states and calls.
         may_wait: Whether the user allows a round before those that are planned.
         takes_insertions: Whether the executor can run it with Pauli operators inserted.
+        shares_draws: Whether several shots run with one draw of those.
         has_dear_rows: Whether it simulates each row of parameter values anew, which takes longer than shots.
     """
 
@@ -65,6 +66,7 @@ class CompiledState:
     memory: dict[str, Any] = field(default_factory=dict)
     may_wait: bool = True
     takes_insertions: bool = True
+    shares_draws: bool = False
     has_dear_rows: bool = False
 
     @cached_property

@@ -44,8 +44,8 @@ _SHOTS_OF_DRAW = 16
 _FEW_ROWS = 2048
 # and more where a setting would have more rows than this,
 _MOST_DRAWS = 8192
-# or all rows together more gates. Every other gate has an angle, so their tables take about 300 MB.
-_MOST_DRAWN_GATES = 2**26
+# or all rows together more gates. Every other gate has an angle, so their tables take about 600 MB.
+_MOST_DRAWN_GATES = 2**27
 # Nor are they to need more jobs than this, where a job's instructions are limited.
 _MOST_DRAWN_JOBS = 2
 # All other circuits run in rows of that size too, which saves two jobs, if those are no more than this;

@@ -56,6 +56,8 @@ _OF_SERIES = 0.15
 _FINEST = 2e-4
 # For the split of the shots: a plain shot's variance is this plus its unseen faults, times an inserted one's.
 _STATE_VARIANCE = 0.2
+# Where a row of shots shares its insertions, an inserted shot has this many times the variance.
+_VARIANCE_OF_ROWS = 2.5
 
 # A round has this many Clifford echoes, and one circuit that only measures.
 _NUM_ECHOES = 8
@@ -165,7 +167,8 @@ class Cancellation(Mitigation):
     @property
     def _shares(self) -> list[float]:
         """Each stratum's shots over the plain ones. The fewest in all go as weight times deviation."""
-        deviation = np.sqrt(min(_STATE_VARIANCE + self.unseen, 1))
+        of_inserted = _VARIANCE_OF_ROWS if self.state and self.state.shares_draws else 1
+        deviation = np.sqrt(min(_STATE_VARIANCE + self.unseen, 1) / of_inserted)
         return [float(abs(each.weight(self.unseen, self.seen)) / deviation) for each in self.strata]
 
     @property
