@@ -34,7 +34,7 @@ from ..circuits.vendor_instructions import purified
 from ..simulation.aer_circuits import Simulated, for_aer, gates_of_method, most_qubits
 from ..simulation.aer_waits import noisy_circuit, noisy_rotation
 from ..simulation.basis_states import basis_bits, can_sample, sample_basis_state
-from ..simulation.costs import SECONDS_PER_UPDATE, density_cost, transfer_cost, whole_cost
+from ..simulation.costs import SECONDS_PER_UPDATE, density_cost, fresh_cost, transfer_cost, whole_cost
 from ..simulation.distributions import Distributions, draw
 from ..simulation.inserted import AddedFaults, mean_distributions
 from ..simulation.noise_models import Excerpt, Noise
@@ -55,6 +55,8 @@ _WIDEST_VECTOR = 26
 _WIDEST_DENSITY = 12
 # The most qubits in use at once in a state of Pauli coefficients: 2 GB, of which three copies are needed.
 _WIDEST_PAULIS = 14
+# Up to this many qubits, such a state is quicker than compiling the kernel of trajectories.
+_WIDEST_UNFOLLOWED = 10
 # The most qubits that such a state meets in all. Each is an axis, of which NumPy allows 64.
 _MOST_WIRES = 32
 # Past this many qubits, it pays to find out whether a circuit is Clifford.
@@ -135,7 +137,7 @@ class Simulator(Executor):
         """That of trajectories, if they can serve an ansatz that is too wide for a quick density matrix."""
         if self._trajectories is None or program.is_dynamic:
             return None
-        is_wide = len(program.wires(program.qubits)) > _WIDEST_DENSITY
+        is_wide = len(program.wires(program.qubits)) > _WIDEST_UNFOLLOWED
         return effort_of(program, task, self.compiler) if is_wide else None
 
     def _check_size(
@@ -221,7 +223,10 @@ class Simulator(Executor):
         if self.is_noiseless:
             return True
         wires = program.wires(self._device.region(program.qubits) if self._device else program.qubits)
-        return self._distributions is not None and len(wires) <= self._widest_paulis
+        if self._distributions is not None and len(wires) <= self._widest_paulis:
+            return True
+        # With no more qubits than may be alive at once, no setting can be too deep for trajectories.
+        return len(wires) <= MOST_ALIVE and self._effort(program, None) is not None
 
     def begin(self, call: Call) -> None:
         """Start a call, before it draws anything."""
@@ -250,7 +255,8 @@ class Simulator(Executor):
     def _foreseen(self, tasks: Iterator[Task]) -> Iterator[Task]:
         """The tasks. At the first wide one, all that are left are refused or announced if they have to be."""
         for task in tasks:
-            if self._effort(_ansatz_of(task)[0], None) is None:
+            program = _ansatz_of(task)[0]
+            if len(program.wires(program.qubits)) <= _WIDEST_DENSITY or self._effort(program, None) is None:
                 yield task
                 continue
             left, efforts, shots = [task, *tasks], [], []
@@ -361,6 +367,7 @@ class Simulator(Executor):
             return Outcome(bits, places)
         if (bits := self._sample_trajectories(program, values, wires, rotations, task, call)) is not None:
             return Outcome(bits, places)
+        assert task.insertions is None
         twirled = program.twirled_labels if task.is_twirled else frozenset()
         twirled |= {"measure"} if rotations[0].is_padded else set()
         if self._noise is not None:
@@ -408,6 +415,11 @@ class Simulator(Executor):
             return None
         wanted = [rotation for rotation, shots in zip(rotations, task.shots, strict=True) if shots]
         if task.insertions is not None:
+            if (cost := self._trajectory_cost(program, task)) < np.inf:
+                plain = exact.preparation(program, values, region, is_twirled=True)
+                terms = len(list(task.insertions.stratum.exponentials()))
+                if plain.effort[1] > 4**self._widest_paulis or cost < terms * fresh_cost(plain, wanted):
+                    return None
 
             def with_faults(m: int, shared: AddedFaults | None, own: AddedFaults | None) -> Array:
                 preparation = exact.preparation(program, values, region, shared, is_twirled=True)
@@ -437,18 +449,21 @@ class Simulator(Executor):
         call: Call,
     ) -> Array | None:
         """The bits from trajectories on the live qubits, unless Aer is needed or is faster."""
-        assert task.insertions is None
         follower, cost = self._trajectories, self._trajectory_cost(program, task)
-        if follower is None or cost == np.inf or cost > self._whole_cost(program, values, wires, task):
+        if follower is None or cost == np.inf:
+            return None
+        if task.insertions is None and cost > self._whole_cost(program, values, wires, task):
             return None
         rows = [np.zeros((0, (len(program.qubits) + 7) // 8), dtype=np.uint8)]
         try:
-            ansatz = follower.ansatz(program, values, wires, is_twirled=task.is_twirled)
-            sample = partial(
-                follower.sample, ansatz, rng=call.rng, check=call.check, is_twirled=task.is_twirled
-            )
-            rows += [sample(rotations[m], int(task.shots[m])) for m in np.flatnonzero(task.shots).tolist()]
+            ansatz = follower.ansatz(program, values, is_twirled=task.is_twirled)
+            for m in np.flatnonzero(task.shots).tolist():
+                inserted = partial(task.insertions.draw, setting=m) if task.insertions else None
+                shots = int(task.shots[m])
+                rows.append(follower.sample(ansatz, rotations[m], shots, call.rng, call.check, inserted))
         except NoTransferMatrixError:
+            if task.insertions is not None:
+                raise
             return None
         return np.concatenate(rows)
 
@@ -456,7 +471,7 @@ class Simulator(Executor):
         effort = self._effort(program, task)
         if effort is None or not _can_follow(effort):
             return np.inf
-        return float(effort.seconds * task.shots.sum() / SECONDS_PER_UPDATE)
+        return float(effort.total(int(task.shots.sum())) / SECONDS_PER_UPDATE)
 
     @cached_property
     def _widest_paulis(self) -> int:

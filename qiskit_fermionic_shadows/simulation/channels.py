@@ -60,10 +60,16 @@ class Channels:
     def _of_steps(
         self, steps: Sequence[Step], dampings: Mapping[int, Array], is_twirled: bool
     ) -> Iterator[Channel]:
+        return (channel for _, channel in self.placed(steps, dampings, is_twirled=is_twirled))
+
+    def placed(
+        self, steps: Sequence[Step], dampings: Mapping[int, Array], *, is_twirled: bool
+    ) -> Iterator[tuple[int, Channel]]:
+        """The same, each with the place of its step. A step's own channel comes first."""
         if len(self._gates) > _MOST_GATES:
             self._gates.clear()
         turns = zz_turns(steps, self._noise.device) if self._noise.device else {}
-        yield from (_of_turn(turn, is_twirled) for turn in turns.get(-1, ()))
+        yield from ((-1, _of_turn(turn, is_twirled)) for turn in turns.get(-1, ()))
         for place, (step, qubits) in enumerate(steps):
             name = step.name
             if name in transfer.STANDARD_GATES:
@@ -72,16 +78,16 @@ class Channels:
                 if matrix is None:
                     ideal = transfer.of_standard(name, tuple(map(float, step.params)))
                     matrix = self._gates[key] = self._noisy(ideal, name, step.label, qubits, is_twirled)
-                yield matrix, qubits
+                yield place, (matrix, qubits)
             elif name == "delay":
-                yield self._delay(step, qubits, is_twirled), qubits
+                yield place, (self._delay(step, qubits, is_twirled), qubits)
             elif name != "barrier":
                 ideal = transfer.of_instruction(getattr(step, "operation", step))
-                yield self._noisy(ideal, name, step.label, qubits, is_twirled), qubits
+                yield place, (self._noisy(ideal, name, step.label, qubits, is_twirled), qubits)
             if place in dampings:
-                yield np.diag(dampings[place][: 4 ** len(qubits)]), qubits
+                yield place, (np.diag(dampings[place][: 4 ** len(qubits)]), qubits)
             if place in turns:
-                yield from (_of_turn(turn, is_twirled) for turn in turns[place])
+                yield from ((place, _of_turn(turn, is_twirled)) for turn in turns[place])
 
     def reading(self, qubit: int, *, is_twirled: bool = False) -> Array:
         """The two rows that give the probabilities of recording 0 and 1."""

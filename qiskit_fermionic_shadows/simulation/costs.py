@@ -47,10 +47,17 @@ def transfer_cost(
     if preparation.is_clifford and not any(len(at) > 1 for rotation in rotations for _, at in rotation.steps):
         return len(rotations) * len(preparation.blocks) * 2.0 ** len(preparation.region)
     new = [rotation for rotation in rotations if exact.remembered(preparation, rotation) is None]
+    return fresh_cost(preparation, new, has_state=not new or exact.has_state(preparation))
+
+
+def fresh_cost(
+    preparation: Preparation, rotations: Sequence[NativeCircuit], *, has_state: bool = False
+) -> float:
+    """Transfer matrices give all these distributions."""
     width, entries = len(preparation.region), 0.0
-    for rotation in new:
+    for rotation in rotations:
         # The state shrinks as qubits are finished, so only the first few blocks count.
         blocks = min(width, sum(len(at) > 1 for _, at in rotation.steps) / 2)
         entries += blocks * 4.0**width + 4.0 ** len(preparation.kept) + 2.0**width
-    ansatz = preparation.effort[0] if new and not exact.has_state(preparation) else 0
+    ansatz = 0 if has_state else preparation.effort[0]
     return (ansatz + entries * _MULTIPLICATIONS_PER_ENTRY) / _MULTIPLICATIONS_PER_UPDATE

@@ -20,6 +20,10 @@ from .trajectories import MOST_ALIVE, shot_seconds
 
 # A task's time is judged on this many of its settings.
 _SETTINGS_JUDGED = 4
+# About the seconds that it takes to find a setting's sweep and the Kraus operators of its blocks.
+_SECONDS_OF_SETTING = 0.015
+# The same for the blocks that one shot's insertions alter, of which some are known from other shots.
+_SECONDS_OF_INSERTIONS = 4e-4
 # A submission that takes more seconds than this is announced.
 _LONG_SECONDS = 60.0
 # A call of middling precision has about this many shots.
@@ -33,6 +37,12 @@ class Effort(NamedTuple):
 
     alive: int
     seconds: float
+    #: The seconds that the circuits take together, besides those of their shots.
+    setup: float = 0.0
+
+    def total(self, shots: int) -> float:
+        """The seconds of so many shots on one core."""
+        return self.setup + self.seconds * shots
 
 
 def effort_of(program: Simulated, task: Task | None, compiler: NativeCompiler) -> Effort | None:
@@ -52,7 +62,11 @@ def effort_of(program: Simulated, task: Task | None, compiler: NativeCompiler) -
             return None
         sweeps.append(sweep_of(blocks_on_pairs(qubits)[0], rotation.qubits))
     seconds = np.mean([shot_seconds(sweep) for sweep in sweeps[:_SETTINGS_JUDGED]])
-    return Effort(max(sweep.alive for sweep in sweeps), float(seconds))
+    alive = max(sweep.alive for sweep in sweeps)
+    if task is None:
+        return Effort(alive, float(seconds))
+    seconds += _SECONDS_OF_INSERTIONS * (task.insertions is not None)
+    return Effort(alive, float(seconds), _SECONDS_OF_SETTING * int(np.count_nonzero(task.shots)))
 
 
 def too_deep(effort: Effort, *, has_settings: bool) -> ValueError:
@@ -70,6 +84,7 @@ def announce(efforts: Sequence[Effort], shots: Sequence[int]) -> bool:
     """Warn, and say so, if tasks with these efforts and shots will take long."""
     total, seconds = sum(shots), float(np.dot([effort.seconds for effort in efforts], shots)) / num_workers()
     usual = seconds * _USUAL_SHOTS / max(total, 1)
+    seconds += sum(effort.setup for effort in efforts)
     if seconds <= _LONG_SECONDS and usual <= _LONG_USUAL_SECONDS:
         return False
     alive = max(effort.alive for effort in efforts)

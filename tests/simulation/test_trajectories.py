@@ -1,5 +1,7 @@
 """Trajectories of wide, shallow circuits, against exact density matrices."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -14,10 +16,19 @@ from qiskit_fermionic_shadows import CostWarning, FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.circuits.native import NativeCompiler
 from qiskit_fermionic_shadows.circuits.schedule import scheduled_circuit
+from qiskit_fermionic_shadows.circuits.variants.insertions import (
+    STRATA,
+    CircuitFaults,
+    FaultModel,
+    Insertions,
+)
+from qiskit_fermionic_shadows.circuits.variants.pulses import DELAY, FaultRates, noisy_steps
+from qiskit_fermionic_shadows.circuits.variants.steps import steps_of
 from qiskit_fermionic_shadows.devices.stock_backends import device_of
 from qiskit_fermionic_shadows.simulation import transfer
 from qiskit_fermionic_shadows.simulation.aer_circuits import Simulated
 from qiskit_fermionic_shadows.simulation.distributions import Distributions
+from qiskit_fermionic_shadows.simulation.inserted import mean_distributions
 from qiskit_fermionic_shadows.simulation.noise_models import Noise
 from qiskit_fermionic_shadows.simulation.sweeps import blocks_on_pairs, sweep_of
 from qiskit_fermionic_shadows.simulation.trajectories import Trajectories
@@ -32,9 +43,9 @@ def assert_as_exact(model, ansatz, rotation, region, is_twirled):
     exact, follower = Distributions(model), Trajectories(model)
     preparation = exact.preparation(program, values, region, is_twirled=is_twirled)
     expected = exact.distribution(preparation, rotation, lambda: None)
-    channels = follower.ansatz(program, values, program.wires(region), is_twirled=is_twirled)
+    channels = follower.ansatz(program, values, is_twirled=is_twirled)
     rng = np.random.default_rng(0)
-    bits = follower.sample(channels, rotation, SHOTS, rng, lambda: None, is_twirled=is_twirled)
+    bits = follower.sample(channels, rotation, SHOTS, rng, lambda: None)
     assert chisquare(np.bincount(bits[:, 0], minlength=len(expected)), SHOTS * expected).pvalue > 1e-6
     return expected
 
@@ -66,6 +77,36 @@ def test_a_fake_backends_waits_and_readout_are_sampled_exactly(is_twirled):
     rotation = NativeCompiler(device).padded(rotation) if is_twirled else rotation
     model = Noise(backend.target, backend.properties(), device)
     assert_as_exact(model, scheduled_circuit(random_circuit(0), device), rotation, qubits, is_twirled)
+
+
+@pytest.mark.parametrize("stratum", STRATA[1:3])
+def test_each_shots_own_insertions_have_the_exact_mean(stratum):
+    backend, rng = FakeManilaV2(), np.random.default_rng(0)
+    device, qubits, values = device_of(backend), tuple(range(5)), np.zeros(0)
+    ansatz = scheduled_circuit(random_circuit(2, 4), device)
+    rotation = native(scheduled_circuit(random_circuit(3, 2), device), qubits)
+    rotation, steps = NativeCompiler(device).padded(rotation), steps_of(ansatz)
+    # A few kinds of faults on each pulse, so that an exchange of X, Y and Z would show.
+    rates = {
+        pulse: 0.03 * np.isin(np.arange(16), rng.integers(1, 16 if pulse[1] != pulse[2] else 4, size=1))
+        for _, pulse, *_ in noisy_steps([*steps, *rotation.steps])
+    }
+    # Those of a delay count for each tick.
+    rates = {pulse: own / 1000 if pulse[0] == DELAY else own for pulse, own in rates.items()}
+    faults = CircuitFaults(FaultModel(FaultRates(rates), np.array([31])), steps, [(rotation.steps, qubits)])
+    insertions, model = Insertions(faults, stratum), Noise(backend.target, None, device)
+    program = Simulated(Ansatz.of(ansatz), ansatz, qubits, 0.0)
+    exact, follower = Distributions(model), Trajectories(model)
+
+    def with_faults(_, shared, own):
+        preparation = exact.preparation(program, values, qubits, shared, is_twirled=True)
+        return exact.distribution(preparation, rotation, lambda: None, own)
+
+    [mean], plain = mean_distributions(insertions, [0], with_faults), with_faults(0, None, None)
+    noisy, draw = follower.ansatz(program, values, is_twirled=True), partial(insertions.draw, setting=0)
+    counts = np.bincount(follower.sample(noisy, rotation, 8000, rng, lambda: None, draw)[:, 0], minlength=32)
+    assert chisquare(counts, 8000 * mean / mean.sum()).pvalue > 1e-6
+    assert chisquare(counts, 8000 * plain).pvalue < 1e-9
 
 
 def bricks(size, layers):
