@@ -30,6 +30,8 @@ _FAULTS_OF_PAIR = 5e-4
 _OFFSETS = (1 / 4, 1 / 2, 0, 1 / 8, 3 / 8)
 # After these, a qubit that was 0 still is.
 _KEEPING_ZERO = VIRTUAL | {"barrier", "delay", "reset"}
+# After these, a qubit that was 0 or 1 still is. It then has no phase for decoupling to protect.
+_KEEPING_BITS = _KEEPING_ZERO | {"x", "cz", "id"}
 
 
 @dataclass(eq=False)
@@ -109,17 +111,20 @@ def _scheduled(
     order = sorted(range(len(steps)), key=starts.__getitem__)
     free = dict.fromkeys(in_use, min(starts, default=0))
     found: list[int | Wait] = []
+    superposed, inner = set(in_use), list[Wait]()
     for place in order:
         (operation, qubits), start = steps[place], starts[place]
         for qubit in qubits:
             if qubit in free or operation.name not in _KEEPING_ZERO:
                 if free.get(qubit, start) < start:
-                    found.append(Wait(qubit, free[qubit], start))
+                    found.append(wait := Wait(qubit, free[qubit], start))
+                    inner += [wait] * (qubit in superposed)
                 free[qubit] = start + lengths[place]
+        if operation.name not in _KEEPING_BITS:
+            superposed.update(qubits)
         found.append(place)
     last = [Wait(qubit, start, 0) for qubit, start in free.items() if start < 0]
-    inner = [wait for wait in found if isinstance(wait, Wait)]
-    delays = _decoupled(inner if is_last else inner + last, device)
+    delays = _decoupled(inner + [wait for wait in last if wait.qubit in superposed and not is_last], device)
     places: list[int | Step] = []
     for each in (*found, *last):
         if isinstance(each, int):

@@ -188,6 +188,5 @@ def test_a_rehearsal_lets_waiting_qubits_decay():
     at_once, late = estimator.run([(short, "IIIIZ"), (circuit, "IIIIZ")], precision=0.005).result()
     seconds = 200 * BACKEND.target["cx"][3, 4].duration
     left = np.exp(-seconds / BACKEND.target.qubit_properties[0].t1)
-    # The decoupling has it relax towards 0 and towards 1 in turn.
-    assert late.data.evs == pytest.approx(-left + (1 - left**0.25) ** 3 * (1 + left**0.25), abs=0.03)
+    assert late.data.evs == pytest.approx(1 - 2 * left, abs=0.03)
     assert at_once.data.evs == pytest.approx(-1, abs=0.03)
