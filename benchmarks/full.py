@@ -122,14 +122,14 @@ def on(backend: Any) -> Callable[[int], dict[str, Any]]:
 
 
 def depth(given: argparse.Namespace) -> None:
-    heading("FakeKingston at chemical accuracy, in mHa", "State", COLUMNS)
+    heading("FakeKingston at chemical accuracy, in mHa", "State", *COLUMNS.split(" | "))
     for name in given.only or DEEP:
         state = deep(name, given.circuits)
         row(state.name, *runs(state, on(device("FakeKingston")), given.runs, CHEMICAL_ACCURACY).cells())
 
 
 def others(given: argparse.Namespace) -> None:
-    """None of these chose a constant."""
+    """These chose only the two constants of the forecast of the systematic error."""
     cases = [
         (lambda: lucj("H2O"), "FakeTorino", 2e-3),
         (lambda: lucj("H4 stretched"), "FakeMiami", 2e-3),
@@ -142,7 +142,7 @@ def others(given: argparse.Namespace) -> None:
         (hardware_efficient, "FakeFez", 1e-3),
         (lambda: lucj("H2O"), "FakeBoston", 1.5e-2),
     ]
-    heading("Other states and devices, in mHa", "State", "Device", COLUMNS)
+    heading("Other states and devices, in mHa", "State", "Device", *COLUMNS.split(" | "))
     tables = []
     for make, name, precision in cases:
         state, backend = make(), device(name) if name.startswith("Fake") else impostor(name)
@@ -155,13 +155,13 @@ def others(given: argparse.Namespace) -> None:
 
 def hidden(given: argparse.Namespace) -> None:
     """Every row of insertions is really sent, so the standard error has their draw."""
-    heading("A sampler whose noise is not reported, in mHa", "Noise", COLUMNS)
+    heading("A sampler whose noise is not reported, in mHa", "Noise", *COLUMNS.split(" | "))
     state = deep("h4-2-layers", given.circuits)
-    for changes in ({}, {"overrotation": 0.02, "drift": 0.02}):
+    for changes in ({}, {"overrotation": 0.02, "drift": 0.01}):
 
         def connect(seed: int, changes: dict[str, float] = changes) -> dict[str, Any]:
             sampler = stand_in(given.device)["Device"](8, seed, **changes)
-            return {"backend": sampler.backend, "sampler": sampler}
+            return {"backend": sampler.backend, "sampler": sampler, "max_seconds": 10_000}
 
         row(changes or "Pauli errors", *runs(state, connect, given.runs, 2 * CHEMICAL_ACCURACY).cells())
 

@@ -23,8 +23,8 @@ _OF_MISFIT = 1.0
 _OF_IMBALANCE = 0.25
 # The third is this part of the factor's distance from 1: a change of the noise that may not be uniform.
 _OF_SCALE = 0.08
-#: The fourth is what no echo shows, such as whether an error comes before its gate or after it.
-UNLEARNABLE = 0.005
+# The fourth is what no echo shows, such as whether an error comes before its gate or after it.
+_UNLEARNABLE = 0.005
 # Each counts only as far as it passes this many of its standard errors.
 _SIGNIFICANT = 1.5
 
@@ -87,6 +87,6 @@ def _model_error(scale: Scale, spread: float, *, has_seen: bool) -> float:
         * beyond(scale.unseen - scale.seen, scale.unseen_std, scale.seen_std, of_lesson)
         / size,
         _OF_SCALE * beyond(scale.unseen - 1, scale.unseen_std, of_lesson) / size,
-        UNLEARNABLE,
+        _UNLEARNABLE,
     )
     return float(np.linalg.norm(parts))

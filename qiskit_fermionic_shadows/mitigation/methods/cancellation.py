@@ -26,7 +26,7 @@ from ...estimation.products import ProductEstimates
 from ...statistics.systematics import Systematics
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
-from ..learning.doubts import UNLEARNABLE, Doubts
+from ..learning.doubts import Doubts
 from ..learning.noise_model import LearnedNoise
 from ..learning.scale import Scale, clifford_echo
 from ..learning.state_pulses import lesson_shots, likely_faults, pulses_run
@@ -76,6 +76,10 @@ _GAIN = 3
 
 # A fault changes an observable by about this much, in units of the norm of its coefficients.
 _HARM = 0.65
+# For a forecast: each cancelled fault leaves this systematic error, in the same units.
+_LIKELY_BIAS = 0.0026
+# That grows with a listed ZZ rate above this many Hz, as the model has no errors of waiting pairs.
+_HARMLESS_ZZ = 8000
 
 # Weights and rates are saved in steps of this size.
 _STEP = 2.0**-40
@@ -183,11 +187,12 @@ class Cancellation(Mitigation):
     def residuals(self, earlier: Residuals) -> Residuals:
         if self.state is None:
             return earlier
+        crosstalk = max(self.state.compiler.device.typical_zz / _HARMLESS_ZZ, 1)
         return replace(
             earlier.with_gates_corrected(),
             ansatz=0.0,
             inflation=earlier.inflation * self._inflation * (1 + (1 + _LESSON_SHARE) * self._echo_share),
-            bias=2 * UNLEARNABLE * _HARM * (self.unseen + self.seen**2 / 2),
+            bias=crosstalk * _LIKELY_BIAS * (self.unseen + self.seen**2 / 2),
         )
 
     def most_shots(self, state_shots: int) -> int:
