@@ -220,17 +220,11 @@ def exact_two_body(name: str) -> np.ndarray:
 def rdms() -> None:
     columns: dict[str, dict[str, str]] = {}
     for name, seeds in RDM_SEEDS.items():
-        exact, circuit, counts = (
-            exact_two_body(name),
-            preparation(molecule(name).state),
-            molecule(name).problem.num_particles,
-        )
+        exact, circuit = exact_two_body(name), preparation(molecule(name).state)
         columns[name] = {}
         for label, shots, options in (
             ('`"fgu"`, at 50,000 shots', 50_000, {"scheme": "fgu"}),
             ("Nothing declared", 10**6, {}),
-            ("`num_particles`", 10**6, {"num_particles": counts}),
-            ("`num_particles` and `real_state`", 10**6, {"num_particles": counts, "real_state": True}),
         ):
             runs = [
                 FermionicShadowEstimator(seed=s, **options).collect(circuit, shots=shots).rdm(2)

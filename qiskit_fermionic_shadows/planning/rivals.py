@@ -34,6 +34,8 @@ from .schedule_planner import MARGIN, blind_shots
 SHOTS_PER_SETTING = 40
 # For observables they are tried only if other settings would take this many shots, 5 s of a device's time.
 _LEAST_SHOTS = 15_000
+# And this many for each coordinate of the RDMs, so that a fit takes a small part of that time.
+_SHOTS_PER_COORDINATE = 10
 # With more terms than this, Clifford settings take minutes to find and thousands of circuits.
 _MOST_TERMS = 5000
 # Such observables are taken to need this part of the shots of a random state.
@@ -42,6 +44,8 @@ _PART_OF_BLIND = 0.2
 _CLEAR_GAIN = 0.6
 # A cover of matchings takes about this many times the shots that counting gives.
 _COVER_EXCESS = 3
+# A rotation that merges with the ansatz adds less than this part to the faults of a shot.
+_MOST_ADDED_FAULTS = 0.1
 # Undoing the faults of a setting's gates raises the logarithm of the variance by this much for each.
 _LOSS_PER_FAULT = 2.0
 
@@ -53,8 +57,11 @@ def fitter_for(scheme: Scheme, target: Target, conditions: Conditions) -> Fitter
     terms = _surviving(target)
     order = max(target.order or 0, order_of(terms, target.system) if terms else 0)
     fitter = Fitter(target.system, order, conditions.preparation, scheme.load_shots)
-    # Mirror circuits correct the gates of Clifford settings only.
-    return fitter if fitter.is_possible and conditions.methods.residuals.clifford_gates == 1 else None
+    if not fitter.is_possible:
+        return None
+    # Mirror circuits correct the gates of Clifford settings only, so rotations must then add next to none.
+    is_at_par = conditions.methods.residuals.clifford_gates == 1
+    return fitter if is_at_par or fitter.errors < _MOST_ADDED_FAULTS * conditions.preparation.faults else None
 
 
 def _surviving(target: Target) -> Terms | None:
@@ -111,15 +118,12 @@ class Rival:
                 return False
         if terms is not None and fitter.from_circuit is None:
             return False
-        least = max(
-            SHOTS_PER_SETTING * fitter.fewest_settings * self._least_shots_factor,
-            0 if self.target.order else _LEAST_SHOTS,
-        )
-        return (
-            self.shots * self.conditions.methods.residuals.inflation >= least
-            and self._room >= least
-            and fitter.can_run
-        )
+        least = SHOTS_PER_SETTING * fitter.fewest_settings * self._least_shots_factor
+        if not self.target.order:
+            has_rival = self._settings is not None
+            least = max(least, _LEAST_SHOTS, has_rival * _SHOTS_PER_COORDINATE * fitter.space.size)
+        shots = min(self.shots * self.conditions.methods.residuals.inflation, self._room)
+        return shots >= least and fitter.can_run
 
     @property
     def _least_shots_factor(self) -> float:
