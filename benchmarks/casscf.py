@@ -102,7 +102,7 @@ ON_DEVICE = {
 }
 
 
-def device(seeds: int = 4) -> None:
+def device(seeds: int = 2) -> None:
     """CASSCF(2,2) to 1.6 mHa with UCCSD on four qubits of FakeKingston, with no other option."""
     mapper = JordanWignerMapper()
     print("| Molecule | Start | Orbitals | Errors | Reported | VQE's seconds | All seconds |")

@@ -1,8 +1,8 @@
 """What the correction gains, and what it costs: ``python -m benchmarks.correction part [case ...]``.
 
-The parts are ``gaps``, ``cost`` and ``device``. A case is a molecule of `benchmarks.lucj`, with one optimised
-LUCJ layer. Or it is a JSON file with a circuit's ``gates`` (name, qubits, angles), a ``hamiltonian`` (label,
-coefficient) under Jordan-Wigner, and its ``num_particles``.
+The parts are ``gaps``, ``cost``, ``device`` and ``forecast``. A case is a molecule of `benchmarks.lucj`, with
+one optimised LUCJ layer. Or it is a JSON file with a circuit's ``gates`` (name, qubits, angles), a
+``hamiltonian`` (label, coefficient) under Jordan-Wigner, and its ``num_particles``.
 """
 
 from __future__ import annotations
@@ -156,12 +156,31 @@ def cost(names: list[str]) -> None:
 def device(names: list[str]) -> None:
     """On FakeKingston, with no option."""
     print(HEADER)
-    for name in names or ["H2 6-31G, 0.75 Å", "H6, 0.9 Å"]:
+    for name in names or ["H2 6-31G, 0.75 Å"]:
         _measure(name, FakeKingston(), 3e-3)
+
+
+class _PricedError(Exception):
+    """Carries the cost of a call in the place of its result."""
+
+
+class _Pricing(FermionicShadowEstimator):
+    def collect(self, circuit: QuantumCircuit, **wanted: object):
+        raise _PricedError(self.predict_cost(circuit, **wanted))
+
+
+def forecast(names: list[str]) -> None:
+    """What FakeKingston's device would bill. Nothing is run."""
+    for name in names or ["H6, 0.9 Å"]:
+        case = Shallow.named(name)
+        try:
+            corrected_energy(_Pricing(FakeKingston(), seed=1), case.circuit, case.hamiltonian, precision=3e-3)
+        except _PricedError as cost:
+            print(name, cost, flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DeprecationWarning)
-    parts = {part.__name__: part for part in (gaps, cost, device)}
+    parts = {part.__name__: part for part in (gaps, cost, device, forecast)}
     for chosen in sys.argv[1:2] or parts:
         parts[chosen](sys.argv[2:])

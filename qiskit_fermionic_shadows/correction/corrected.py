@@ -12,6 +12,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from .._base.limits import checked_flag, checked_precision
 from .._base.warning_kinds import AccuracyWarning
+from ..algebra.encoding import Encoding
 from ..algebra.operators import Operator, pauli_sum
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
@@ -19,6 +20,7 @@ from ..circuits.roles import check_modes_are_known
 from ..data.budget import CapError
 from ..estimator import FermionicShadowEstimator
 from ..observables import observable_terms, warn_of_other_mapper
+from ..schemes.auto import AutoScheme
 from ..schemes.auto.rotations.circuit_state import circuit_state
 from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
@@ -37,6 +39,10 @@ _MOST_AMPLITUDE = 0.3
 _SIGMAS = 3
 # The last shots reach at least this part of the precision, however noisy the amplitudes have come out.
 _FINEST = 0.5
+# Fitted rotations serve a three-body operator on up to this many modes.
+_MOST_ROTATED_MODES = 12
+# Where they cannot, the search for Clifford settings takes many minutes beyond this many.
+_MOST_CLIFFORD_MODES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,8 +124,10 @@ def corrected_energy(
     if circuit.num_parameters:
         raise ValueError("The circuit has parameters. Pass circuit.assign_parameters(values).")
     checked = checked_hamiltonian(estimator, circuit, hamiltonian, precision)
-    state = circuit_state(ansatz, np.zeros(0), checked.encoding) if guess_amplitudes else None
-    if state is not None:
+    state = circuit_state(ansatz, np.zeros(0), checked.encoding)
+    if state is None or np.ptp(np.bitwise_count(state.determinants)):
+        _check_size(estimator, checked.encoding, _MOST_CLIFFORD_MODES)
+    if state is not None and guess_amplitudes:
         result = _measured(estimator, circuit, checked, simulated_step(checked, state, precision), precision)
     else:
         step, first = measured_step(checked, estimator, circuit, precision)
@@ -143,7 +151,19 @@ def checked_hamiltonian(
     check_modes_are_known(circuit, workspace.executor.compiler.device, "Pass it before it is transpiled.")
     encoding = workspace.encoding(estimator.mapper, len(Ansatz.of(circuit).qubits))
     warn_of_other_mapper(circuit, encoding)
+    _check_size(estimator, encoding, _MOST_ROTATED_MODES)
     return TwoBodyHamiltonian.checked(observable_terms(circuit, hamiltonian, encoding, precision), encoding)
+
+
+def _check_size(estimator: FermionicShadowEstimator, encoding: Encoding, most_modes: int) -> None:
+    """Refuse a three-body operator for which ``"auto"`` would search for settings without end."""
+    if encoding.num_modes > most_modes and isinstance(estimator._options.scheme, AutoScheme):
+        raise ValueError(
+            f'The scheme "auto" plans the correction for up to {_MOST_ROTATED_MODES} modes, or '
+            f"{_MOST_CLIFFORD_MODES} if the circuit cannot be simulated or changes the particle number, and "
+            f"here are {encoding.num_modes}. Choose a smaller active space, or give the estimator "
+            'scheme="fgu", which takes far more shots.'
+        )
 
 
 def _after(estimator: FermionicShadowEstimator, spent: FermionicShadow) -> FermionicShadowEstimator:

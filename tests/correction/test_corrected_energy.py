@@ -229,8 +229,11 @@ def test_bad_input_is_refused_before_any_shot():
         corrected_energy(estimator, circuit, "ZIII")
     with pytest.raises(ValueError, match="particle number"):
         ShadowVQE(estimator, circuit, corrected=True).compute_minimum_eigenvalue(pairing)
-    with pytest.raises(ValueError, match="active space"):
-        corrected_energy(estimator, QuantumCircuit(60), "Z" + "I" * 59)
+    spread = QuantumCircuit(12)
+    spread.h(0)
+    for scheme, wide in (("auto", spread), ("auto", QuantumCircuit(14)), ("fgu", QuantumCircuit(60))):
+        with pytest.raises(ValueError, match="active space"):
+            corrected_energy(estimator.with_options(scheme=scheme), wide, "Z".ljust(wide.num_qubits, "I"))
     with pytest.raises(TypeError, match="FermionicShadowEstimator"):
         corrected_energy(None, circuit, "ZIII")
     assert estimator._device_seconds == 0
