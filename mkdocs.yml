@@ -26,6 +26,7 @@ nav:
       - hardware.md
       - bill.md
       - mitigation.md
+      - lattices.md
       - checkpoints.md
       - saving.md
       - bits.md
@@ -46,6 +47,7 @@ nav:
       - shots.md
       - rdm-figures.md
       - mitigation-figures.md
+      - lattice-figures.md
       - bill-figures.md
       - vqe-figures.md
       - correction-figures.md
