@@ -121,9 +121,9 @@ def models(path: str | None) -> Rows:
     yield lambda: row(path, interleaved(5), 0.01, LOCAL)
     yield lambda: row(path, square(3, 3), 0.01, LOCAL)
     yield lambda: _one_rdm(path, spinless(10, 2))
-    for turn in (0.03, 0.08) if path else ():
-        turned = replace(chain, name=f"{chain.name}, over-rotated by {turn}")
-        yield partial(row, path, turned, 0.01, overrotation=turn)
+    if path:
+        turned = replace(chain, name=f"{chain.name}, over-rotated by 0.08")
+        yield partial(row, path, turned, 0.01, overrotation=0.08)
 
 
 def _one_rdm(path: str | None, quench: Quench) -> list[object]:
@@ -142,15 +142,16 @@ def _one_rdm(path: str | None, quench: Quench) -> list[object]:
 def peer(path: str | None) -> Rows:
     print("| State | Shots | Ours | Runtime's default fit | Its linear fit |")
 
-    def compare(quench: Quench) -> list[object]:
-        result = measure(path, quench, 0.01, LOCAL)[0]
+    def compare(quench: Quench, precision: float) -> list[object]:
+        result = measure(path, quench, precision, LOCAL)[0]
         shots = result.metadata["total_shots"]
         values = [result.data.evs, *_runtime_values(quench, shots, *_device(path, quench))]
         return [quench.name, f"{shots:,}", *(f"{rms(each - quench.exact):.4f}" for each in values)]
 
     if path:
-        yield lambda: compare(hubbard(12, 2))
-        yield lambda: compare(spinless(14, 5, dt=0.15))
+        yield lambda: compare(hubbard(12, 2), 0.01)
+        yield lambda: compare(spinless(8, 5, dt=0.15), 0.01)
+        yield lambda: compare(hubbard(4, 2), 0.003)
 
 
 def _runtime_values(quench: Quench, shots: int, backend: Any, sampler: Any) -> np.ndarray:
