@@ -120,7 +120,7 @@ def models(path: str | None) -> Rows:
     yield lambda: row(path, chain.measuring(far, "Spin and charge at all distances, 12 sites"), 0.02)
     yield lambda: row(path, interleaved(5), 0.01, LOCAL)
     yield lambda: row(path, square(3, 3), 0.01, LOCAL)
-    yield lambda: _one_rdm(path, spinless(10, 2))
+    yield lambda: _one_rdm(path, spinless(8, 2))
     if path:
         turned = replace(chain, name=f"{chain.name}, over-rotated by 0.08")
         yield partial(row, path, turned, 0.01, overrotation=0.08)
@@ -133,7 +133,7 @@ def _one_rdm(path: str | None, quench: Quench) -> list[object]:
     imaginary, apart = np.zeros(len(real)), first != second
     imaginary[apart] = quench.measuring(list(lattice.current(first[apart], second[apart]))).exact / 2
     estimator = FermionicShadowEstimator(backend, sampler=sampler, mitigation=LOCAL, seed=1)
-    shadow = estimator.collect(quench.circuit, order=1, precision=0.01)
+    shadow = estimator.collect(quench.circuit, order=1, precision=0.02)
     rdm, raw = shadow.rdm(1), shadow.unmitigated().rdm(1).value
     parts = (part[first, second] for part in (raw, rdm.value, rdm.std, rdm.systematic_error))
     return [f"1-RDM: {quench.name}", f"{shadow.shots:,}", "", *_quality(real + 1j * imaginary, *parts)]
