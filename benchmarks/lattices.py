@@ -227,12 +227,12 @@ def width(path: str | None) -> Rows:
         found, peak = isolated(_width_cells, path, sites)
         return [*found, round(peak)]
 
-    return (partial(with_memory, sites) for sites in (6, 20, 60))
+    return (partial(with_memory, sites) for sites in (6, 24, 60))
 
 
 def depth(path: str | None) -> Rows:
     print(f"| State | {COLUMNS} |")
-    return (partial(row, path, spinless(8, steps), 0.02, LOCAL) for steps in (4, 8, 12, 16))
+    return (partial(row, path, spinless(8, steps), 0.02, LOCAL) for steps in (4, 8, 12))
 
 
 if __name__ == "__main__":

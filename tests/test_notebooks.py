@@ -12,6 +12,7 @@ from tests.notebooks import NOTEBOOKS, executed
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 # Fewer repeats run every line that many do.
 SHORTER = {
+    "7-lattice": [("12, 2, 0.005", "7, 1, 0.05")],
     "1-estimator": [("for _ in range(100)", "for _ in range(3)"), ("linspace(0, 3, 7)", "linspace(0, 3, 3)")],
     "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[0.5, 1.3, 2.6]")],
     "3-rdms": [("(2000, 8000, 32_000, 128_000, 512_000)", "(2000, 512_000)")],
