@@ -56,7 +56,7 @@ class TimedSampler(BaseSamplerV2):
 def stand_in(path: str) -> dict[str, Any]:
     spec = spec_from_file_location("stand_in", path)
     sys.modules[spec.name] = module = module_from_spec(spec)
-    spec.loader.execstand_in(module)
+    spec.loader.exec_module(module)
     return vars(module)
 
 
