@@ -12,21 +12,25 @@ from .._base.arrays import Array, offsets_of, runs
 
 # This many draws give a standard error to 18%, and are never cut.
 _AMPLE_DRAWS = 16
-# Nor are draws of no more shots than this. Sets of twirls are larger, or else count as independent shots.
+# Past this many qubits that does not hold. The largest of some hundred such errors is far too large, and a
+# call would take further rounds for it.
+_MOST_NARROW = 12
+# No draw of up to this many shots is cut. Sets of twirls are larger, or else count as independent shots.
 _SMALL_DRAW = 256
 # A setting's terms are taken for no more than this many independent ones.
 _MOST_INDEPENDENT_TERMS = 8
 
 
-def cut(shots: Array, draws: Array, pieces: Array) -> tuple[Array, Array, Array, int]:
-    """Up to so many pieces of each copy of a setting.
+def cut(shots: Array, draws: Array, pieces: Array, width: int) -> tuple[Array, Array, Array, int]:
+    """Up to so many pieces of each copy of a setting that reads ``width`` qubits.
 
     Returns:
         Each piece's copy, its place in that, the pieces' bounds among the shots of all copies, and
         how many of them make up a draw, or 1 if no draw is cut.
     """
     draws, parts = np.clip(draws, 1, shots), 1
-    if len(shots) == 1 and draws[0] < _AMPLE_DRAWS and shots[0] > _SMALL_DRAW * draws[0]:
+    are_few = draws[0] < _AMPLE_DRAWS or width > _MOST_NARROW
+    if len(shots) == 1 and are_few and shots[0] > _SMALL_DRAW * draws[0]:
         parts = max(1, int(pieces[0] // draws[0]))
     draws = draws * parts
     pieces = np.minimum(pieces, draws)

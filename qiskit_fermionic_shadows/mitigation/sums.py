@@ -162,7 +162,9 @@ def _add_readings(
     (first, pieces), offsets = layout, offsets_of(measured.shots)
     num_batches, draws = outputs.tables.shape[1], measured.shots if measured.draws is None else measured.draws
     for setting, copies in _distinct_settings(incidence, start, calibration, measured):
-        owners, piece, ends, parts = cut(measured.shots[copies], draws[copies], pieces[copies])
+        owners, piece, ends, parts = cut(
+            measured.shots[copies], draws[copies], pieces[copies], len(setting.qubits)
+        )
         bits, lengths = measured.bits[runs(offsets[copies], measured.shots[copies])], np.diff(ends)
         terms, readings, weights = _read_setting(setting, bits, ends, calibration.errors, outputs)
         if parts > 1 and draws_differ(readings, lengths, parts):
