@@ -1,4 +1,4 @@
-"""Whole RDMs in fitted rotations: ``python -m benchmarks.rdms [errors] [device] [nevpt2] [large]``.
+"""Whole RDMs in fitted rotations: ``python -m benchmarks.rdms [errors] [device] [large]``.
 
 ``errors`` gives shots × squared error of the tensor in spin orbitals, for a million shots. The states are
 lists of amplitudes, so the guess comes from a pilot, whose shots count. The true errors are exact.
@@ -13,15 +13,13 @@ import warnings
 from itertools import combinations
 
 import numpy as np
-from pyscf import fci, gto, mcscf, mrpt, scf
-from qiskit import QuantumCircuit, transpile
-from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_algorithms import VQDResult
+from pyscf import fci, gto, scf
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 from qiskit_ibm_runtime.fake_provider import FakeKingston
-from qiskit_nature.second_q.mappers import JordanWignerMapper
 from scipy.stats import unitary_group
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, ShadowFCISolver
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.rdm_space import rdm_space
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.data.orbits import Orbits, whole_orbits
@@ -32,8 +30,6 @@ from qiskit_fermionic_shadows.schemes.auto.tomography.demands import element_row
 from qiskit_fermionic_shadows.schemes.auto.tomography.guess import Guess, Moments, Sector
 
 from . import states
-from .calibration import H3, field, nitrogen
-from .exact_solvers import ExactEigensolver
 from .molecules import molecule, preparation
 from .symmetries import hubbard
 
@@ -155,49 +151,6 @@ def device(shots: int = 200_000) -> None:
             )
 
 
-class _GateEigensolver(ExactEigensolver):
-    """Its circuits are made of gates, as those of a VQE are."""
-
-    def compute_eigenvalues(self, operator: SparsePauliOp) -> VQDResult:
-        result = super().compute_eigenvalues(operator)
-        for index, listed in enumerate(result.optimal_circuits):
-            circuit = QuantumCircuit(listed.num_qubits)
-            circuit.prepare_state(listed.data[0].operation.params)
-            result.optimal_circuits[index] = transpile(circuit, basis_gates=["u", "cx"], optimization_level=0)
-        return result
-
-
-def nevpt2() -> None:
-    """The shots of NEVPT2, beyond those of the CASCI energy, for an accuracy of 1 mHa."""
-    print("| Molecule | Settings | Shots | Error, mHa | Reported, mHa | Variance × shots |")
-    print("| --- " * 6 + "|")
-    for name, make in (
-        ("H3", lambda: mcscf.CASCI(field(H3, spin=1), 3, 3)),
-        ("N2", lambda: nitrogen(mcscf.CASCI, 1.1)),
-    ):
-        exact = mrpt.NEVPT(make().run()).kernel()
-        for label, scheme in (("Rotations", "auto"), ("Matchings", MATCHINGS)):
-            mc = make()
-            estimator = FermionicShadowEstimator(scheme=scheme, num_particles=tuple(mc.nelecas), seed=0)
-            solver = ShadowFCISolver(
-                JordanWignerMapper(),
-                _GateEigensolver(mc.ncas, mc.nelecas),
-                estimator=estimator,
-                accuracy=1e-3,
-            )
-            solver.attach(mc).run()
-            before = solver.total_shots
-            value, std = solver.propagate(
-                lambda mc=mc: mrpt.NEVPT(mc).kernel(), resamples=32, vqe_error=False
-            )
-            shots = solver.total_shots - before
-            print(
-                f"| {name} | {label} | {shots:,} | {1e3 * (value - exact):.2f} | {1e3 * std:.2f} | "
-                f"{shots * std**2:.3f} |",
-                flush=True,
-            )
-
-
 def large() -> None:
     """The time and the memory of planning the 2-RDM of 24 modes, at half filling."""
     circuit = QuantumCircuit(24)
@@ -215,5 +168,5 @@ def large() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["large", "errors", "device", "nevpt2"]:
+    for part in sys.argv[1:] or ["large", "errors", "device"]:
         globals()[part]()

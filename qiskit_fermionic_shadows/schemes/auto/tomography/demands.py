@@ -13,7 +13,7 @@ from ....algebra import majorana, rdm
 from ....algebra.rdm_space import RdmSpace, placed_by_rank
 from ....algebra.system import System
 from ....algebra.terms import Terms
-from ....data.target import Functionals, Target
+from ....data.target import Target
 from .variances import Demand
 
 #: Where shots are shared between an RDM and observables, the observables count this much.
@@ -38,15 +38,6 @@ def of_target(target: Target, space: RdmSpace) -> Demand:
         squares = sum(part.power(2).sum() for part, _ in parts) / max(rows.power(2).sum(), 1e-300)
         rows = rows * np.sqrt(squares * OBSERVABLES_SHARE / (1 - OBSERVABLES_SHARE))
     return _joined(space, [*parts, (rows, np.arange(rows.shape[0]))], are_apart=is_each or not parts)
-
-
-def of_functionals(groups: Sequence[Functionals], system: System, space: RdmSpace) -> Demand:
-    """A group for each, in units of the variance that it may have."""
-    parts = []
-    for group in groups:
-        rows = _rows(group.terms, system, space) / np.sqrt(group.variance)
-        parts.append((rows, np.zeros(rows.shape[0], dtype=np.int64)))
-    return _joined(space, parts, are_apart=True)
 
 
 def _joined(space: RdmSpace, parts: Sequence[tuple[csr_array, Array]], *, are_apart: bool) -> Demand:
