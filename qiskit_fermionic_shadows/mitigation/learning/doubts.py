@@ -44,14 +44,13 @@ class Doubts:
     model: float
 
     @classmethod
-    def of(cls, scale: Scale, faults: CircuitFaults, variances: FaultRates, rounds: float) -> Doubts:
-        """``variances`` are the rates', whose lesson was sized for so many such ``rounds``."""
-        spread = _spread(faults, variances)
+    def of(cls, scale: Scale, spread: float, rounds: float, *, has_seen: bool) -> Doubts:
+        """``spread`` is the `spread_of` the model, whose lesson was sized for so many such ``rounds``."""
         of_lesson = _HARM_SPREAD * spread * np.sqrt(np.clip(rounds, 1, _MOST_ROUNDS_OF_LESSON))
         return cls(
             float(np.hypot(_part(scale.unseen_std, scale.unseen), of_lesson)),
             _part(scale.seen_std, scale.seen),
-            _model_error(scale, spread, has_seen=faults.totals(0)[1] > 0),
+            _model_error(scale, spread, has_seen=has_seen),
         )
 
 
@@ -59,18 +58,18 @@ def _part(error: float, scale: float) -> float:
     return error / max(scale, error, np.finfo(float).tiny)
 
 
-def _spread(faults: CircuitFaults, variances: FaultRates) -> float:
+def spread_of(faults: CircuitFaults, setting: int, variances: FaultRates) -> float:
     """The root of the summed variances of a shot's unseen faults, kind by kind, as a part of their number."""
-    shared, own, _ = faults.of(0)
+    shared, own, _ = faults.of(setting)
     loads: dict[Pulse, Array] = {}
-    for steps, part in ((faults.ansatz, shared), (faults.settings[0][0], own)):
+    for steps, part in ((faults.ansatz, shared), (faults.settings[setting][0], own)):
         for (_, pulse, _, is_exchanged), rates in zip(noisy_steps(steps), part.unseen, strict=True):
             loads[pulse] = loads.get(pulse, 0) + (rates[EXCHANGED] if is_exchanged else rates)
     rates = faults.model.rates
     variance = sum(
         (load / np.where(load > 0, rates[pulse], 1)) ** 2 @ variances[pulse] for pulse, load in loads.items()
     )
-    return _part(float(np.sqrt(variance)), faults.totals(0)[0])
+    return _part(float(np.sqrt(variance)), faults.totals(setting)[0])
 
 
 def _model_error(scale: Scale, spread: float, *, has_seen: bool) -> float:

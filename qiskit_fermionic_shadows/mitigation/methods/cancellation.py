@@ -16,17 +16,14 @@ import numpy as np
 from ..._base.arrays import Array, pack
 from ...circuits.circuit_sets import STATE, CircuitSet, Variant
 from ...circuits.variants.insertions import STRATA, CircuitFaults, FaultModel, Stratum, left_out
-from ...circuits.variants.pulses import (
-    CZ,
-    obstacle_to_learning,
-)
+from ...circuits.variants.pulses import CZ, obstacle_to_learning
 from ...circuits.variants.steps import steps_of
 from ...data.plan import apportion
 from ...estimation.products import ProductEstimates
 from ...statistics.systematics import Systematics
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
-from ..learning.doubts import Doubts
+from ..learning.doubts import Doubts, spread_of
 from ..learning.noise_model import LearnedNoise
 from ..learning.scale import Scale, clifford_echo
 from ..learning.state_pulses import lesson_shots, likely_faults, pulses_run
@@ -232,8 +229,13 @@ class Cancellation(Mitigation):
             checked = checked or [qubit for qubits, _ in faults.of(m)[2] or () for qubit in qubits]
         line = self.state.program.qubits
         measured = line if set(checked) <= set(line) else tuple(dict.fromkeys([*checked, *line]))[: len(line)]
-        notes = {"checked": pack(np.isin(measured, checked))}
         shots = apportion(np.ones(len(tables)), self._echo_shots(int(ends[-1])))
+        # A call that resumes may no longer have the lesson in its memory.
+        lesson = (
+            spread_of(faults, m, LearnedNoise.of(self.state.memory).variances),
+            lesson_shots(self.state) / (_LESSON_SHARE * shots.sum()),
+        )
+        notes = {"checked": pack(np.isin(measured, checked)), "lesson": np.array(lesson)}
         return [
             CircuitSet(
                 purpose=self.name,
@@ -269,8 +271,8 @@ class Cancellation(Mitigation):
             ratios = planned / shots if shots.all() else planned.sum() / max(shots.sum(), 1)
             weights.append(abs(STRATA[label].weight(unseen, seen)) * ratios)
         typical = [float(np.average(each, weights=planned)) for each in (unseen, seen)]
-        rounds = lesson_shots(plan.state) / (_LESSON_SHARE * sum(len(ran.bits) for ran in echoes))
-        doubts = Doubts.of(scale, faults[0], learned.variances, rounds)
+        spread, rounds = echoes[0].circuits.notes["lesson"]
+        doubts = Doubts.of(scale, spread, rounds, has_seen=bool(totals[:, 1].any()))
         parts = [*astuple(doubts), left_out([STRATA[label] for label in by_label], *typical)]
         pulses, table = rates.arrays()
         return kept_variants(plan, self.name) | {
