@@ -63,7 +63,7 @@ class RoundLoop:
                 stored = read_plan(journal, self._records)
                 self._measure(stored.rounds or (), stored.circuits)
             while waiting:
-                rounds = []
+                rounds: list[tuple[int, Round]] = []
                 for index in list(waiting) if self._executor.is_remote else [next(iter(waiting))]:
                     # One lesson serves all states on the same qubits.
                     may_learn = not any(waiting[other].lesson_shots for other, _ in rounds)

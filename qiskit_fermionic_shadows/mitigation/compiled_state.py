@@ -101,7 +101,7 @@ class CompiledState:
     def extent(self) -> float:
         """The largest sum of the absolute values of one observable's coefficients."""
         terms = self.target.observables
-        sums = abs(terms.coefficients).sum(axis=1) if terms else []
+        sums = abs(terms.coefficients).sum(axis=1) if terms else np.zeros(0)
         return float(max([*sums, float(bool(self.target.order))]))
 
     @property

@@ -17,6 +17,7 @@ from . import transfer
 from .aer_circuits import Simulated
 from .channels import Channels
 from .contraction import (
+    Channel,
     LinearMap,
     TensorState,
     condensed,
@@ -158,7 +159,9 @@ class Distributions:
         """
         if (known := self.remembered(preparation, rotation, added)) is not None:
             return known
-        gates = [(transfer.ZERO, (q,)) for q in preparation.region if q not in preparation.kept]
+        gates: list[Channel] = [
+            (transfer.ZERO, (q,)) for q in preparation.region if q not in preparation.kept
+        ]
         gates += self._channels.of_steps(rotation.steps, added, is_twirled=preparation.is_twirled)
         readings = {q: self._channels.reading(q, is_twirled=rotation.is_padded) for q in rotation.qubits}
         blocks = fused([*gates, *((readings.get(q, transfer.TRACE), (q,)) for q in preparation.region)])

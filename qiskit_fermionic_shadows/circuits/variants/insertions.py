@@ -175,4 +175,5 @@ class Insertions:
 def _systematic(chances: Array, count: int, rng: np.random.Generator) -> Array:
     """Draws in random order, in which each outcome comes up as nearly in proportion as it can."""
     ends = np.cumsum(chances)
-    return np.searchsorted(ends, (rng.permutation(count) + rng.random()) * (ends[-1] / count), "right")
+    marks = (rng.permutation(count) + rng.random()) * (ends[-1] / count)
+    return np.asarray(np.searchsorted(ends, marks, "right"))

@@ -78,7 +78,8 @@ class VariantTasks:
             return Task(
                 replace(program, qubits=circuits.qubits or program.qubits), np.zeros(0), measurements, shots
             )
-        inserted = variant.stratum and Insertions(self.faults(variant, measurements), variant.stratum)
+        stratum = variant.stratum
+        inserted = None if stratum is None else Insertions(self.faults(variant, measurements), stratum)
         program, gates = self.bound(variant.is_merged, variant.values), self._compiler.device.gates
         measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
         if variant.is_undone:

@@ -81,7 +81,11 @@ class Scale:
             )
             effect += weights @ (each.slopes[:, :2] @ fit.parameters[:2]) ** 2
         misfit = np.sqrt(max(excess - np.sqrt(noise), 0) / max(effect, 1))
-        return cls(*fit.parameters[:2], *np.sqrt(fit.variances[:2]), float(misfit))
+        unseen, seen, unseen_std, seen_std = (
+            *fit.parameters[:2].tolist(),
+            *np.sqrt(fit.variances[:2]).tolist(),
+        )
+        return cls(unseen, seen, unseen_std, seen_std, float(misfit))
 
 
 def _masks(width: int, checked: int) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...circuits.native import ENTANGLERS
-from ...circuits.variants.pulses import CZ, DELAY, NAMES, RZ, SX, Pulse
+from ...circuits.variants.pulses import CZ, DELAY, NAMES, RZ, SX, Pulse, X
 
 _I, _S = np.eye(2), np.diag([1, 1j])
 _H = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
@@ -59,10 +59,14 @@ class RepeatedPulses:
 
 
 def sequences(
-    lengths: Mapping[Pulse, int], qubits: Sequence[int], repeats: float
+    lengths: Mapping[Pulse, int], qubits: Sequence[int], repeats: float, *, is_decoupled: bool
 ) -> Iterator[RepeatedPulses]:
-    """Circuits for these pulses, with each wait at its length. Each reads as many as ``qubits``."""
-    for number, layer in enumerate(_layers(sorted(lengths), len(qubits))):
+    """Circuits for these pulses, with each wait at its length. Each reads as many as ``qubits``.
+
+    If the circuit ``is_decoupled``, its long waits are rid of detuning and of crosstalk. Then so are these.
+    """
+    apart = {pulse[1:] for pulse in lengths if pulse[0] >= CZ and is_decoupled}
+    for number, layer in enumerate(_layers(sorted(lengths), len(qubits), apart)):
         used = [qubit for pulse in layer for qubit in dict.fromkeys(pulse[1:])]
         measured, is_pair = tuple(dict.fromkeys([*used, *qubits]))[: len(qubits)], layer[0][0] >= CZ
         masks = np.array(
@@ -74,17 +78,26 @@ def sequences(
         counts = {_FEW_REPEATS: _SHORT_SHARE * share} | counts
         for bases in product("XZ" if layer[0][0] == SX else "XYZ", repeat=1 + is_pair):
             for count, part in counts.items():
-                rows = [row for pulse in layer for row in _sequence(pulse, lengths[pulse], bases, count)]
+                rows = [
+                    row
+                    for pulse in layer
+                    for row in _sequence(pulse, _repeat(pulse, lengths[pulse], is_decoupled), bases, count)
+                ]
                 yield RepeatedPulses(np.array(rows, dtype=np.int32), measured, masks, number, part)
 
 
-def _layers(pulses: Sequence[Pulse], width: int) -> list[list[Pulse]]:
-    """Groups of like pulses that share no qubit, and have at most ``width`` in all."""
+def _layers(pulses: Sequence[Pulse], width: int, apart: set[tuple[int, ...]]) -> list[list[Pulse]]:
+    """Groups of like pulses that share no qubit, and have at most ``width`` in all.
+
+    The pairs of qubits that are ``apart`` do not wait in the same group.
+    """
     layers: list[list[Pulse]] = []
     for pulse in pulses:
         for layer in layers:
             taken = [qubit for other in (*layer, pulse) for qubit in set(other[1:])]
-            if min(layer[0][0], CZ) == min(pulse[0], CZ) and len(set(taken)) == len(taken) <= width:
+            is_near = pulse[0] == DELAY and any(set(taken).issuperset(pair) for pair in apart)
+            is_alike = min(layer[0][0], CZ) == min(pulse[0], CZ)
+            if is_alike and not is_near and len(set(taken)) == len(taken) <= width:
                 layer.append(pulse)
                 break
         else:
@@ -92,10 +105,19 @@ def _layers(pulses: Sequence[Pulse], width: int) -> list[list[Pulse]]:
     return layers
 
 
-def _sequence(pulse: Pulse, length: int, bases: Sequence[str], count: int) -> list[tuple[int, ...]]:
-    """The pulse ``count`` times or more, a multiple of four, between turns into these bases and back."""
+def _repeat(pulse: Pulse, length: int, is_decoupled: bool) -> list[tuple[int, ...]]:
+    """The rows of a Clifford table that are one repeat of a pulse."""
+    if pulse[0] != DELAY:
+        return [(*pulse, 0)] * (1 if pulse[0] >= CZ else _GATES_OF_REPEAT)
+    return [(*pulse, length), (X, *pulse[1:], 0)] * 2 if is_decoupled else [(*pulse, length)]
+
+
+def _sequence(
+    pulse: Pulse, own: list[tuple[int, ...]], bases: Sequence[str], count: int
+) -> list[tuple[int, ...]]:
+    """A pulse's ``own`` rows ``count`` times, a multiple of four, between turns into these bases and back."""
     code, first, last = pulse
-    qubits, starts, own = (first, last)[: len(bases)], [_BASES[basis] for basis in bases], [(*pulse, 0)]
+    qubits, starts = (first, last)[: len(bases)], [_BASES[basis] for basis in bases]
     if code >= CZ:
         _, before, *afters = ENTANGLERS[NAMES[code]]
         # With S between the gates, XX, XY, YX and YY each decay apart, and XZ decays with YI.
@@ -103,7 +125,6 @@ def _sequence(pulse: Pulse, length: int, bases: Sequence[str], count: int) -> li
         befores, afters = (_I, before), [turn @ after for after in afters]
     else:
         befores, afters = (_I, _I), [_I]
-        own = [(*pulse, length)] if code == DELAY else own * _GATES_OF_REPEAT
 
     def turns(matrices: Sequence[Array]) -> list[tuple[int, ...]]:
         return [

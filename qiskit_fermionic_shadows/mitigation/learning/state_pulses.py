@@ -42,7 +42,7 @@ def pulses_run(state: CompiledState, circuits: Sequence[CircuitSet] = ()) -> dic
     for part in circuits:
         for m in range(len(part.shots)):
             steps += compiler.rotation(gates_of(part.measurements, m), line).steps
-    lengths, used = defaultdict(list), qubits_in_use(steps).union(line)
+    lengths, used = defaultdict[Pulse, list[int]](list), qubits_in_use(steps).union(line)
     for _, pulse, length, _ in noisy_steps(steps):
         lengths[pulse] += [length] * (length > 0 and pulse[1] in used)
     waits = [length for pulse, own in lengths.items() if pulse[0] == DELAY for length in own]

@@ -221,7 +221,11 @@ class Cancellation(Mitigation):
         assert self.state is not None
         places = [(part, m) for part in circuits for m in range(len(part.shots))]
         ends = np.cumsum(np.concatenate([part.shots for part in circuits]))
-        rng, tables, checked = np.random.default_rng(ends[-1]), [np.zeros((0, 4), dtype=np.int32)], []
+        rng, tables, checked = (
+            np.random.default_rng(ends[-1]),
+            [np.zeros((0, 4), dtype=np.int32)],
+            list[int](),
+        )
         for place in np.searchsorted(ends, (np.arange(_NUM_ECHOES) + 0.5) / _NUM_ECHOES * ends[-1]):
             part, m = places[place]
             faults = _faults_of(self.state, part)
@@ -306,7 +310,7 @@ class Cancellation(Mitigation):
             """If there were more faults of each kind by these parts."""
             parts = [
                 (
-                    np.sign(each.weight(1.0, 1.0))
+                    float(np.sign(each.weight(1.0, 1.0)))
                     * (1 + each.order * of_unseen + each.seen * of_seen)
                     * (1 - summed.read_at) ** each.order
                     * (1 - summed.read_at**2) ** (each.seen // 2),
@@ -321,14 +325,13 @@ class Cancellation(Mitigation):
         moved = [cancelled(-doubts.unseen / 2, 0), cancelled(0, -doubts.seen / 4)]
         # Steps of less than a standard error keep every weight's sign.
         pulls = np.column_stack([2 * (moved[0].means - result.means), 4 * (moved[1].means - result.means)])
-        shifts = {
-            0: doubts.model * (estimates.means - result.means),
-            1: -own.left_out * result.means * (summed.degrees > 0),
-        }
+        # The corrections of an observable's terms may cancel, where their errors do not.
+        bounds = doubts.model * abs(estimates.means - result.means)
+        shifts = {0: -own.left_out * result.means * (summed.degrees > 0)}
         return replace(
             result,
             deviations=np.concatenate([result.deviations, pulls], axis=1, dtype=np.float32),
-            systematics=Systematics.of_shifts(np.zeros(len(pulls)), shifts),
+            systematics=Systematics.of_shifts(bounds, shifts),
         )
 
 
@@ -366,4 +369,4 @@ def _faults_of(state: CompiledState, circuits: CircuitSet) -> CircuitFaults:
 
 
 def _in_steps(values: Array) -> Array:
-    return np.rint(np.asarray(values) / _STEP).astype(np.int64)
+    return np.asarray(np.rint(np.asarray(values) / _STEP), dtype=np.int64)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...circuits.circuit_sets import CircuitSet, Variant
+from ...circuits.variants.steps import decoupling_places, steps_of
 from ...data.plan import apportion
 from ..compiled_state import CompiledState
 from ..learning.noise_model import LearnedNoise
@@ -47,7 +48,9 @@ class NoiseLearning(Mitigation):
         assert self.state is not None
         total = self.most_shots(sum(int(part.shots.sum()) for part in circuits))
         repeats = min(_ERRORS_OF_SEQUENCE / self.state.gate_error, total / _SHOTS_PER_REPEAT, _MOST_REPEATS)
-        made = list(sequences(pulses_run(self.state, circuits), self.state.program.qubits, repeats))
+        program, pulses = self.state.program, pulses_run(self.state, circuits)
+        is_decoupled = bool(decoupling_places(steps_of(program.circuit)))
+        made = list(sequences(pulses, program.qubits, repeats, is_decoupled=is_decoupled))
         shots = apportion(np.array([each.share for each in made]), total, min(1, total // len(made)))
         return [
             CircuitSet(
