@@ -16,9 +16,9 @@ from .scale import Scale
 _MOST_ROUNDS_OF_LESSON = 3
 # The mean harm of one pulse's Pauli error differs from that of the others by about this part.
 _HARM_SPREAD = 0.3
-# The systematic error is the correction times the root of the sum of four squares. They were chosen on the
-# tuning cases of benchmarks.full. The first is this many times the echoes' misfit.
-_OF_MISFIT = 1.0
+# The systematic error is the correction times the root of the sum of four squares. They were chosen on small
+# molecules under ZZ crosstalk, which the model lacks. The first is this many times the echoes' misfit.
+_OF_MISFIT = 0.7
 # The second is this part of the difference between their two factors: noise that the model lacks.
 _OF_IMBALANCE = 0.25
 # The third is this part of the factor's distance from 1: a change of the noise that may not be uniform.

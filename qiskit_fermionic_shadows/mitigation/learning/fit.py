@@ -8,7 +8,7 @@ that the model itself gives them, which makes it unbiased however few faults of 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
-from ..._base.arrays import Array, parities
+from ..._base.arrays import Array, as_words, parities
 from ...circuits.circuit_sets import Executed, Variant
 
 # The weights are renewed this often. The last step then moves the rates by far less than their errors.
@@ -41,25 +41,37 @@ class Observation:
     """One circuit's outcomes, as the ``means`` of some parities over its ``shots``.
 
     ``odd[m, k]`` says whether pattern k flips parity m, and ``loads[k, i]`` is how much one unit of the
-    model's i-th parameter adds to the rate of that pattern.
+    model's i-th parameter adds to the rate of that pattern. ``scatter`` has the summed squares by which its
+    sets of twirls differ, in units of their shots' noise, and the sum that this noise alone would give.
     """
 
-    shots: int
+    shots: float
     means: Array
     odd: Array
     loads: csr_array
+    scatter: tuple[float, float]
 
     @classmethod
-    def of(cls, outcomes: Array, masks: Array, faults: tuple[Array, Array, Array], size: int) -> Observation:
-        """From a word for each shot and each parity, and the faults' patterns, parameters and loads."""
+    def of(cls, ran: Executed, masks: Array, faults: tuple[Array, Array, Array], size: int) -> Observation:
+        """From a word for each parity, and the faults' patterns, parameters and loads."""
         patterns, parameters, loads = faults
         distinct, which = np.unique(patterns, return_inverse=True)
-        seen, counts = np.unique(outcomes, return_counts=True)
+        shots = len(ran.bits)
+        sets = int(ran.draws[0]) if ran.draws is not None and ran.draws[0] < shots else 1
+        seen, outcomes = np.unique(as_words(ran.bits)[:, 0], return_inverse=True)
+        counts = csr_array((np.ones(shots), (np.arange(shots) * sets // shots, outcomes)))
+        sums, sizes = (
+            counts @ (1.0 - 2 * parities(seen[:, None], masks[:, None])),
+            counts.sum(axis=1)[:, None],
+        )
+        means = sums.sum(axis=0) / shots
+        squares = np.sum((sums - sizes * means) ** 2 / sizes / (1 - means**2 + 1 / shots))
         return cls(
-            len(outcomes),
-            1 - 2 * (counts @ parities(seen[:, None], masks[:, None])) / len(outcomes),
+            shots,
+            means,
             parities(masks[:, None], distinct[:, None]).astype(float),
             csr_array((loads, (which, parameters)), shape=(len(distinct), size)),
+            (float(squares), (sets - 1.0) * len(masks)),
         )
 
     @cached_property
@@ -72,6 +84,12 @@ class Observation:
         shared = np.minimum(4 * (self.odd * (self.loads @ parameters)) @ self.odd.T, _MOST_EXPONENT)
         covariance = np.expm1(shared) + np.diag(_UNFORESEEN * np.expm1(np.diag(shared)) + 4 / self.shots)
         return 1 - self.means * np.exp(np.diag(shared) / 2), covariance / self.shots
+
+
+def with_twirl_noise(observations: Sequence[Observation]) -> list[Observation]:
+    """Each with the independent shots that it is worth. A coherent error differs from set to set of twirls."""
+    squares, expected = np.sum([each.scatter for each in observations], axis=0)
+    return [replace(each, shots=each.shots / max(squares / max(expected, 1), 1)) for each in observations]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._base.arrays import Array, as_words
+from ..._base.arrays import Array
 from ...circuits.circuit_sets import Executed
 from ...circuits.variants.pulses import CZ, DELAY, FaultRates, Pulse, flipped_bits, pulse_of
-from .fit import Fit, Observation, fitted, table_of
+from .fit import Fit, Observation, fitted, table_of, with_twirl_noise
 
 # No error rate of a working pulse is expected to differ from its others by more than this. It is far above
 # any that is measured, so it only settles what no sequence can tell apart.
@@ -100,7 +100,9 @@ class LearnedNoise:
         size = sum(sizes) + sum(layers.values())
         spreads = [(np.eye(count) - 1 / count) / _SPREAD**2 for count in sizes]
         fit = fitted(
-            [_observation(ran, starts, readouts, size) for ran in executed if len(ran.bits)],
+            with_twirl_noise(
+                [_observation(ran, starts, readouts, size) for ran in executed if len(ran.bits)]
+            ),
             block_diag(*spreads, np.zeros((size - sum(sizes),) * 2)) + np.eye(size),
         )
         variances, fit = fit.variances, _smoothed(fit, starts)
@@ -148,4 +150,4 @@ def _observation(ran: Executed, starts: dict[Pulse, int], readouts: dict[int, in
         np.concatenate([first[step] + pauli, parameters]),
         np.ones(len(step) + len(masks)),
     )
-    return Observation.of(as_words(ran.bits)[:, 0], masks, faults, size)
+    return Observation.of(ran, masks, faults, size)

@@ -15,12 +15,12 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._base.arrays import Array, as_words, parities
+from ..._base.arrays import Array, parities
 from ...circuits.circuit_sets import Executed
 from ...circuits.variants.folding import echoed
 from ...circuits.variants.pulses import NAMES, FaultRates, as_table, flipped_bits, steps_of_table
 from ...circuits.variants.steps import Step
-from .fit import Observation, fitted, table_of
+from .fit import Observation, fitted, table_of, with_twirl_noise
 
 # An echo is repeated until it has about this many faults. With more, few parities would be left to read.
 _FAULTS_OF_ECHO = 0.7
@@ -66,7 +66,9 @@ class Scale:
         singles = 1 << np.arange(width)
         # The readout may flip any bit, or two neighbouring ones.
         flips, masks = np.concatenate([singles, 3 * singles[:-1]]), _masks(width, checked)
-        observations = [_observation(ran, rates, checked, flips, masks) for ran in echoes if len(ran.bits)]
+        observations = with_twirl_noise(
+            [_observation(ran, rates, checked, flips, masks) for ran in echoes if len(ran.bits)]
+        )
         # Where the echoes say nothing of one factor, it is taken to be like the other.
         prior = 1e-6 * np.eye(2 + len(flips))
         prior[:2, :2] += [[1, -1], [-1, 1]]
@@ -111,4 +113,4 @@ def _observation(ran: Executed, rates: FaultRates, checked: int, flips: Array, m
         np.concatenate([is_seen, 2 + np.arange(len(flips))]),
         np.concatenate([loads.ravel(), np.ones(len(flips))]),
     )
-    return Observation.of(as_words(ran.bits)[:, 0], masks, faults, 2 + len(flips))
+    return Observation.of(ran, masks, faults, 2 + len(flips))

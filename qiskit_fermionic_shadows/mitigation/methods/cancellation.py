@@ -78,6 +78,8 @@ _LIKELY_BIAS = 0.0026
 # That grows with a listed ZZ rate above this many Hz, as the model has no errors of waiting pairs.
 _HARMLESS_ZZ = 8000
 
+# The corrections of an observable's terms may cancel where their errors do not, so this part of them adds up.
+_UNCANCELLED = 0.1
 # Weights and rates are saved in steps of this size.
 _STEP = 2.0**-40
 # No model is scaled to more faults of one kind in a shot than this, which keeps the weights finite.
@@ -325,13 +327,12 @@ class Cancellation(Mitigation):
         moved = [cancelled(-doubts.unseen / 2, 0), cancelled(0, -doubts.seen / 4)]
         # Steps of less than a standard error keep every weight's sign.
         pulls = np.column_stack([2 * (moved[0].means - result.means), 4 * (moved[1].means - result.means)])
-        # The corrections of an observable's terms may cancel, where their errors do not.
-        bounds = doubts.model * abs(estimates.means - result.means)
-        shifts = {0: -own.left_out * result.means * (summed.degrees > 0)}
+        doubted = doubts.model * (estimates.means - result.means)
+        shifts = {0: doubted, 1: -own.left_out * result.means * (summed.degrees > 0)}
         return replace(
             result,
             deviations=np.concatenate([result.deviations, pulls], axis=1, dtype=np.float32),
-            systematics=Systematics.of_shifts(bounds, shifts),
+            systematics=Systematics.of_shifts(_UNCANCELLED * abs(doubted), shifts),
         )
 
 
