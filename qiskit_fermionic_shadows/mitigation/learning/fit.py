@@ -87,7 +87,7 @@ class Observation:
 
 
 def with_twirl_noise(observations: Sequence[Observation]) -> list[Observation]:
-    """Each with the independent shots that it is worth. A coherent error differs from set to set of twirls."""
+    """Each with the independent shots that it is worth. A coherent error differs between sets of twirls."""
     squares, expected = np.sum([each.scatter for each in observations], axis=0)
     return [replace(each, shots=each.shots / max(squares / max(expected, 1), 1)) for each in observations]
 
