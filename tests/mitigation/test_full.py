@@ -178,7 +178,10 @@ def test_a_circuit_that_cannot_be_undone_is_refused_by_name_and_warned_of_under_
 
 
 @pytest.mark.parametrize("gate", [0.04, 0.1, 0.6])
-@pytest.mark.parametrize(("mitigation", "numbers"), [("full", (1, 1)), ("extrapolation", None)])
+@pytest.mark.parametrize(
+    ("mitigation", "numbers"),
+    [(["parity", "particle-number", "extrapolation", "reference"], (1, 1)), ("extrapolation", None)],
+)
 def test_a_circuit_that_is_too_deep_has_a_large_systematic_error_and_a_warning(gate, mitigation, numbers):
     circuit = ucc(0.1)
     with pytest.warns(UserWarning, match="too deep"):

@@ -13,15 +13,15 @@ from ...circuits import gates
 from ...circuits.circuit_sets import CircuitSet
 from ...circuits.native import gates_of
 from ...circuits.variants.insertions import CircuitFaults, FaultModel
-from ...circuits.variants.pulses import CZ, DELAY, SX, FaultRates, Pulse, X, noisy_steps, qubits_in_use
+from ...circuits.variants.pulses import CZ, DELAY, NAMES, SX, FaultRates, Pulse, X, noisy_steps, qubits_in_use
 from ...circuits.variants.steps import steps_of
 from ..compiled_state import CompiledState
 from .noise_model import LearnedNoise
 
 # A parity sees this part of the errors of a pair.
 _SEEN_OF_PAIR = 8 / 15
-# A shot has this many times the faults that `CompiledState.faults` counts, since an echo misses some.
-_ALL_FAULTS = 1.25
+# A one-qubit pulse typically has this part of the error of a pair.
+_ERROR_OF_SINGLE = 0.08
 
 
 def pulses_run(state: CompiledState, circuits: Sequence[CircuitSet] = ()) -> dict[Pulse, int]:
@@ -65,8 +65,11 @@ def lesson_shots(state: CompiledState) -> int:
 def likely_faults(state: CompiledState, *, is_checked: bool) -> tuple[float, float]:
     """The unseen and the seen faults of a shot: as learned, or else as reported."""
     learned, pulses, line = LearnedNoise.of(state.memory), pulses_run(state), state.program.qubits
-    is_known = learned.shots(pulses) > 0
-    rates = learned.rates if is_known else FaultRates({pulse: _even_rates(pulse) for pulse in pulses})
+    rates = (
+        learned.rates
+        if learned.shots(pulses)
+        else FaultRates({pulse: _reported_rates(pulse, state) for pulse in pulses})
+    )
     encoding = state.target.system.encoding
     x, z, _ = encoding.to_paulis(pack(np.ones((1, 2 * encoding.num_modes), dtype=bool)))
     checked = pack((x | z)[:, : len(line)] * is_checked)[:, 0]
@@ -76,14 +79,16 @@ def likely_faults(state: CompiledState, *, is_checked: bool) -> tuple[float, flo
     of_pairs = [rates[pulse].sum() for pulse in pulses if pulse[0] >= CZ] or [0.0]
     seen_part = checked.any() * _SEEN_OF_PAIR
     totals += len(line) * np.mean(of_pairs) * np.array([1 - seen_part, seen_part])
-    unseen, seen = (
-        totals if is_known or not totals.any() else totals * _ALL_FAULTS * state.faults / totals.sum()
-    )
-    return float(unseen), float(seen)
+    return float(totals[0]), float(totals[1])
 
 
-def _even_rates(pulse: Pulse) -> Array:
-    """Rates in the usual proportions: a one-qubit pulse has a tenth of a pair's errors."""
-    if pulse[0] >= CZ:
-        return np.pad(np.full(15, 1 / 15), (1, 0))
-    return np.pad(np.full(3, (pulse[0] != DELAY) / 30), (1, 12))
+def _reported_rates(pulse: Pulse, state: CompiledState) -> Array:
+    """Those of a depolarising error that is as large as the device reports, or else as is typical."""
+    (code, first, last), device = pulse, state.compiler.device
+    size = 4 if code >= CZ else 2
+    if code == DELAY:
+        error = device.decay_rate(first) * (device.target.dt or 0.0)
+    else:
+        error = device.error(NAMES[code], *dict.fromkeys((first, last)))
+        error = error or state.gate_error * (1 if code >= CZ else _ERROR_OF_SINGLE)
+    return np.pad(np.full(size**2 - 1, error * (1 + 1 / size) / (size**2 - 1)), (1, 16 - size**2))
