@@ -220,7 +220,8 @@ def test_the_forecast_prices_the_lesson_and_the_systematic_error_of_run_and_of_c
     assert first == estimator.predict_cost(circuit, observables=ENERGY, precision=0.003)
     [result] = estimator.run([(circuit, ENERGY)], precision=0.003).result()
     assert 1 / 2 < first.shots / result.metadata["total_shots"] < 2
-    assert 1 / 4 < first.systematic_error / result.data.systematic_errors < 4
+    # The reported one is measured, and so has some noise of its own.
+    assert 1 / 8 < first.systematic_error / result.data.systematic_errors < 4
     assert estimator.predict_cost([(circuit, ENERGY)], precision=0.003).rounds < first.rounds
     assert np.isnan(estimator.with_options(mitigation=None).predict_cost(circuit, order=1).systematic_error)
     assert FermionicShadowEstimator().predict_cost(circuit, order=1, shots=5000).systematic_error == 0

@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::scipy.sparse.SparseEfficiencyWarning",
 )
 HAMILTONIAN = hydrogen()[1]
+FOLDED = ["parity", "particle-number", "extrapolation", "reference"]
 
 
 @cache
@@ -70,15 +71,16 @@ def assert_right(data, truth, most_systematic):
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.03])
-def test_full_removes_the_bias_that_auto_leaves(angle):
+@pytest.mark.parametrize(("level", "last"), [("full", ["cancellation"]), (FOLDED, FOLDED[2:])])
+def test_full_removes_the_bias_that_auto_leaves(angle, level, last):
     circuit = lucj()
-    auto, full = (run(circuit, choice, backend=device(angle=angle)) for choice in ("auto", "full"))
+    auto, full = (run(circuit, choice, backend=device(angle=angle)) for choice in ("auto", level))
     assert abs(auto.data.evs - exact(circuit)) > 8 * auto.data.stds
     assert np.isnan(auto.data.systematic_errors)
     assert_right(full.data, exact(circuit), 2e-3)
     assert full.data.stds <= 1e-3
     assert set(full.data) == {"evs", "stds", "raw_evs", "raw_stds", "systematic_errors"}
-    expected = ["readout", "parity", "particle-number", "twirling", "extrapolation", "reference"]
+    expected = ["readout", "parity", "particle-number", "twirling", *last]
     assert full.metadata["mitigation"] == expected
 
 
@@ -107,7 +109,7 @@ def test_a_reference_alone_corrects_a_state_near_it():
 
 
 def test_a_state_with_no_particle_number_has_a_clifford_reference():
-    result = run(hardware_efficient(), precision=2e-3, num_particles=None)
+    result = run(hardware_efficient(), FOLDED[2:], 2e-3, num_particles=None)
     assert "reference" in result.metadata["mitigation"]
     assert_right(result.data, exact(hardware_efficient()), 5e-3)
 
@@ -180,7 +182,7 @@ def test_a_circuit_that_cannot_be_undone_is_refused_by_name_and_warned_of_under_
 @pytest.mark.parametrize("gate", [0.04, 0.1, 0.6])
 @pytest.mark.parametrize(
     ("mitigation", "numbers"),
-    [(["parity", "particle-number", "extrapolation", "reference"], (1, 1)), ("extrapolation", None)],
+    [(FOLDED, (1, 1)), ("extrapolation", None)],
 )
 def test_a_circuit_that_is_too_deep_has_a_large_systematic_error_and_a_warning(gate, mitigation, numbers):
     circuit = ucc(0.1)
@@ -213,7 +215,7 @@ def test_the_check_on_the_reference_sees_an_error_that_folding_does_not_amplify(
 
 def test_standard_errors_hold_over_runs():
     circuit = lucj()
-    estimator = FermionicShadowEstimator(device(), num_particles=(1, 1), mitigation="full", seed=1)
+    estimator = FermionicShadowEstimator(device(), num_particles=(1, 1), mitigation=FOLDED, seed=1)
     data = [estimator.run([(circuit, HAMILTONIAN)], precision=0.01).result()[0].data for _ in range(20)]
     scores = np.array([(own.evs - exact(circuit)) / own.stds for own in data])
     assert abs(scores.mean()) < 4 / np.sqrt(20)

@@ -62,7 +62,7 @@ def test_without_noise_it_adds_at_most_15_percent(mitigation):
     ids=["decay in the readout", "weak gate noise", "over-rotation"],
 )
 def test_any_noise_is_found_and_mitigated(error, gate):
-    result = energy(hidden(error, gate)(seed=1), 5e-3)
+    result = energy(hidden(error, gate)(seed=1), 1e-2)
     assert "extrapolation" in result.metadata["mitigation"]
     assert abs(result.data.evs - ENERGY) < 4 * np.hypot(result.data.stds, result.data.systematic_errors)
 

@@ -69,7 +69,7 @@ def test_steps_take_cheap_mitigation_and_the_last_energy_all():
             return job
 
     result = solve(Watched(FakeManilaV2(), seed=0))
-    assert ["extrapolation" in names for names in used] == [False] * (len(used) - 1) + [True]
+    assert ["twirling" in names for names in used] == [False] * (len(used) - 1) + [True]
     assert all("readout" in names for names in used)
     assert result.converged
     assert ENERGY(result.optimal_point) - LOWEST < 2 * 3e-3
