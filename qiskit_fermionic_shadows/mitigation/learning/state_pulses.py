@@ -75,8 +75,10 @@ def likely_faults(state: CompiledState, *, is_checked: bool) -> tuple[float, flo
     checked = pack((x | z)[:, : len(line)] * is_checked)[:, 0]
     ansatz = steps_of(state.variants.bound(False).circuit)
     totals = np.array(CircuitFaults(FaultModel(rates, checked), ansatz, [((), line)]).totals(0))
-    # The setting adds about one gate a qubit, whose faults are like those of an average pair.
-    of_pairs = [rates[pulse].sum() for pulse in pulses if pulse[0] >= CZ] or [0.0]
+    # A setting that is not diagonal adds about one gate a qubit, with the faults of an average pair.
+    terms = state.target.observables
+    is_diagonal = not state.target.order and terms and not encoding.to_paulis(terms.products)[0].any()
+    of_pairs = [rates[pulse].sum() for pulse in pulses if pulse[0] >= CZ and not is_diagonal] or [0.0]
     seen_part = checked.any() * _SEEN_OF_PAIR
     totals += len(line) * np.mean(of_pairs) * np.array([1 - seen_part, seen_part])
     return float(totals[0]), float(totals[1])
