@@ -60,10 +60,8 @@ class Observation:
         sets = int(ran.draws[0]) if ran.draws is not None and ran.draws[0] < shots else 1
         seen, outcomes = np.unique(as_words(ran.bits)[:, 0], return_inverse=True)
         counts = csr_array((np.ones(shots), (np.arange(shots) * sets // shots, outcomes)))
-        sums, sizes = (
-            counts @ (1.0 - 2 * parities(seen[:, None], masks[:, None])),
-            counts.sum(axis=1)[:, None],
-        )
+        sums = counts @ (1.0 - 2 * parities(seen[:, None], masks[:, None]))
+        sizes: Array = counts.sum(axis=1)[:, None]
         means = sums.sum(axis=0) / shots
         squares = np.sum((sums - sizes * means) ** 2 / sizes / (1 - means**2 + 1 / shots))
         return cls(

@@ -83,11 +83,8 @@ class Scale:
             )
             effect += weights @ (each.slopes[:, :2] @ fit.parameters[:2]) ** 2
         misfit = np.sqrt(max(excess - np.sqrt(noise), 0) / max(effect, 1))
-        unseen, seen, unseen_std, seen_std = (
-            *fit.parameters[:2].tolist(),
-            *np.sqrt(fit.variances[:2]).tolist(),
-        )
-        return cls(unseen, seen, unseen_std, seen_std, float(misfit))
+        factors, stds = fit.parameters.tolist(), np.sqrt(fit.variances[:2]).tolist()
+        return cls(factors[0], factors[1], stds[0], stds[1], float(misfit))
 
 
 def _masks(width: int, checked: int) -> Array:

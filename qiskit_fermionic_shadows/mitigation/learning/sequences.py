@@ -86,7 +86,7 @@ def sequences(
                 yield RepeatedPulses(np.array(rows, dtype=np.int32), measured, masks, number, part)
 
 
-def _layers(pulses: Sequence[Pulse], width: int, apart: set[tuple[int, ...]]) -> list[list[Pulse]]:
+def _layers(pulses: Sequence[Pulse], width: int, apart: set[tuple[int, int]]) -> list[list[Pulse]]:
     """Groups of like pulses that share no qubit, and have at most ``width`` in all.
 
     The pairs of qubits that are ``apart`` do not wait in the same group.
