@@ -64,7 +64,8 @@ class RoundLoop:
                 self._measure(stored.rounds or (), stored.circuits)
             while waiting:
                 rounds: list[tuple[int, Round]] = []
-                for index in list(waiting) if self._executor.is_remote else [next(iter(waiting))]:
+                in_step = list(waiting) if self._executor.is_remote else [next(iter(waiting))]
+                for index in in_step:
                     # One lesson serves all states on the same qubits.
                     may_learn = not any(waiting[other].lesson_shots for other, _ in rounds)
                     if (next_rounds := self._next_rounds(waiting[index], may_learn=may_learn)) is None:
@@ -74,7 +75,7 @@ class RoundLoop:
                         del waiting[index]
                         yield index
                 if rounds:
-                    self._check_forecast([*waiting.values()][: None if self._executor.is_remote else 1])
+                    self._check_forecast([waiting[index] for index in in_step if index in waiting])
                     self._measure(rounds, None)
             if journal is not None:
                 journal.is_cut_short = self._budget.has_cut_short

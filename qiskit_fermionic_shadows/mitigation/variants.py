@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import ceil
 from typing import Any
@@ -75,6 +75,25 @@ def repeated(
         )
         for circuits, part in zip(state, parts, strict=True)
     ]
+
+
+def clifford_circuit(
+    state: CircuitSet,
+    owner: str,
+    table: Array,
+    qubits: tuple[int, ...],
+    shots: int,
+    notes: Mapping[str, Array],
+) -> CircuitSet:
+    """A Clifford table that ends in 0…0 on these qubits, which are as many as the ``state`` has."""
+    return CircuitSet(
+        purpose=owner,
+        measurements=state.measurements.single(0).without_gates(),
+        shots=np.array([shots]),
+        qubits=qubits,
+        notes=notes,
+        variant=Variant(is_echo=True, table=table),
+    )
 
 
 def sets_by_label(plan: ExecutedPlan, owner: str) -> dict[int, list[Executed]]:

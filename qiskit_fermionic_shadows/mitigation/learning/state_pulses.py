@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,9 +23,18 @@ from .noise_model import LearnedNoise
 _SEEN_OF_PAIR = 8 / 15
 # A one-qubit pulse typically has this part of the error of a pair.
 _ERROR_OF_SINGLE = 0.08
+# Sizing, lessons and every round ask for a state's pulses, and finding them walks its whole circuit.
+_PULSES: WeakKeyDictionary[CompiledState, Mapping[Pulse, int]] = WeakKeyDictionary()
 
 
-def pulses_run(state: CompiledState, circuits: Sequence[CircuitSet] = ()) -> dict[Pulse, int]:
+def pulses_run(state: CompiledState) -> Mapping[Pulse, int]:
+    """The `pulses_with` no setting."""
+    if state not in _PULSES:
+        _PULSES[state] = pulses_with(state, ())
+    return _PULSES[state]
+
+
+def pulses_with(state: CompiledState, circuits: Sequence[CircuitSet]) -> dict[Pulse, int]:
     """The pulses of the ansatz and of these settings, with a typical length of each.
 
     Any gate between neighbouring modes counts, as another setting or state may have it. So does each kind

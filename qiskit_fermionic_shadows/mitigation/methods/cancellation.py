@@ -30,7 +30,15 @@ from ..learning.state_pulses import lesson_shots, likely_faults, pulses_run
 from ..method import ExecutedPlan, Lesson, Mitigation, Summed
 from ..residuals import Residuals
 from ..signed_sums import with_strata
-from ..variants import kept_variants, repeated, restored_variants, sets_by_label, variant_key, variant_shots
+from ..variants import (
+    clifford_circuit,
+    kept_variants,
+    repeated,
+    restored_variants,
+    sets_by_label,
+    variant_key,
+    variant_shots,
+)
 from .extrapolation import FADING_FAULTS, Extrapolation
 from .local_extrapolation import LocalExtrapolation, is_accurate
 from .noise_learning import NoiseLearning
@@ -243,14 +251,7 @@ class Cancellation(Mitigation):
         )
         notes = {"checked": pack(np.isin(measured, checked)), "lesson": np.array(lesson)}
         return [
-            CircuitSet(
-                purpose=self.name,
-                measurements=circuits[0].measurements.single(0).without_gates(),
-                shots=count[None],
-                qubits=measured,
-                notes=notes,
-                variant=Variant(is_echo=True, table=table),
-            )
+            clifford_circuit(circuits[0], self.name, table, measured, count, notes)
             for table, count in zip(tables, shots, strict=True)
         ]
 

@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._base.arrays import Array
-from ...circuits.circuit_sets import CircuitSet, Variant
+from ...circuits.circuit_sets import CircuitSet
 from ...circuits.variants.steps import decoupling_places, steps_of
 from ...data.plan import apportion
 from ..compiled_state import CompiledState
 from ..learning.noise_model import LearnedNoise
 from ..learning.sequences import sequences
-from ..learning.state_pulses import pulses_run
+from ..learning.state_pulses import pulses_with
 from ..method import ExecutedPlan, Mitigation
+from ..variants import clifford_circuit
 from .twirling import Twirling
 
 # For each shot of the state that its round has, the sequences get this many.
@@ -48,18 +49,18 @@ class NoiseLearning(Mitigation):
         assert self.state is not None
         total = self.most_shots(sum(int(part.shots.sum()) for part in circuits))
         repeats = min(_ERRORS_OF_SEQUENCE / self.state.gate_error, total / _SHOTS_PER_REPEAT, _MOST_REPEATS)
-        program, pulses = self.state.program, pulses_run(self.state, circuits)
+        program, pulses = self.state.program, pulses_with(self.state, circuits)
         is_decoupled = bool(decoupling_places(steps_of(program.circuit)))
         made = list(sequences(pulses, program.qubits, repeats, is_decoupled=is_decoupled))
         shots = apportion(np.array([each.share for each in made]), total, min(1, total // len(made)))
         return [
-            CircuitSet(
-                purpose=self.name,
-                measurements=circuits[0].measurements.single(0).without_gates(),
-                shots=count[None],
-                qubits=each.measured,
-                notes={"masks": each.masks, "layer": np.array(each.layer)},
-                variant=Variant(is_echo=True, table=each.table),
+            clifford_circuit(
+                circuits[0],
+                self.name,
+                each.table,
+                each.measured,
+                count,
+                {"masks": each.masks, "layer": np.array(each.layer)},
             )
             for each, count in zip(made, shots, strict=True)
         ]
