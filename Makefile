@@ -16,7 +16,7 @@ INSTALL := -m pip install --quiet --disable-pip-version-check
 .PHONY: help demo test lint docs notebooks oldest packaging
 
 help:
-	@echo "make demo       VQE for H4, then the energy and 2-RDM of LiH"
+	@echo "make demo       the energy of N2 on a simulated noisy device"
 	@echo "make test       the tests, with every example and notebook"
 	@echo "make lint       ruff and mypy"
 	@echo "make docs       the manual, in site/"
@@ -53,7 +53,7 @@ $(BIN)/pip:
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV); this takes a minute or two."
-	$(BIN)/python $(INSTALL) --editable ".[pyscf]"
+	$(BIN)/python $(INSTALL) --editable . ffsim
 	@touch $@
 
 # Compiling every module takes longer than the rest of the installation, and few of them are ever imported.

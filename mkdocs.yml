@@ -14,59 +14,40 @@ theme:
 
 nav:
   - Overview: index.md
-  - Tutorials:
-      - first-steps.md
-      - notebooks.md
-  - How-to guides:
+  - Begin:
+      - start-ffsim.md
+      - start-nature.md
+      - how-it-works.md
+      - error-bars.md
+  - Calculate:
       - vqe.md
       - correction.md
-      - chemistry.md
-      - excited-states.md
+      - rdms.md
       - pyscf.md
-      - hardware.md
-      - bill.md
-      - mitigation.md
+      - excited-states.md
       - lattices.md
-      - checkpoints.md
-      - saving.md
       - bits.md
-      - plots.md
-      - schemes.md
-      - processes.md
-      - contributing.md
-  - Explanation:
-      - how-it-works.md
-      - planning.md
-      - fitted-rotations.md
-      - error-bars.md
-      - mitigation-methods.md
-      - vqe-method.md
-      - pyscf-method.md
-      - architecture.md
+  - Use a device:
+      - hardware.md
+      - mitigation.md
+      - checkpoints.md
   - Measured figures:
-      - shots.md
+      - figures.md
       - rdm-figures.md
-      - mitigation-figures.md
+      - fitted-rotations.md
       - lattice-figures.md
-      - bill-figures.md
       - vqe-figures.md
       - correction-figures.md
       - chemistry-figures.md
       - speed.md
-      - paper.md
   - Reference:
-      - glossary.md
-      - conventions.md
-      - symmetries.md
       - inputs.md
-      - scheme-reference.md
-      - mitigation-reference.md
       - backends.md
-      - circuits.md
-      - limits.md
+      - schemes.md
       - file-format.md
       - checkpoint-format.md
       - api.md
+      - architecture.md
 
 validation:
   omitted_files: warn

@@ -1,7 +1,7 @@
 """Try an installation.
 
 ``python try_install.py`` checks one that has no extra. ``python try_install.py README.md`` runs the README's
-examples, which need the ``pyscf`` extra.
+examples, which need PySCF and ffsim.
 """
 
 import re

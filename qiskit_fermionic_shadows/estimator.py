@@ -78,8 +78,9 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         real_state: Declares in the same way that every state has real amplitudes, up to a global phase.
         mitigation: ``"full"``, which aims at no bias and measures what is left; ``"auto"``, which is cheap
             and leaves the bias of the ansatz's gates; None, for the raw value; or one or several of
-            ``"readout"``, ``"robust"``, ``"twirling"``, ``"extrapolation"``, ``"reference"``, ``"parity"``,
-            ``"particle-number"`` and ``"symmetry-adjusted"``. Standard errors include the noise of all that.
+            ``"readout"``, ``"parity"``, ``"particle-number"``, ``"robust"``, ``"symmetry-adjusted"``,
+            ``"twirling"``, ``"cancellation"``, ``"local-extrapolation"``, ``"extrapolation"`` and
+            ``"reference"``. Standard errors include the noise of all that.
             Where there is no noise, ``"full"`` and ``"auto"`` do nothing.
         reference: A Gaussian or stabilizer state that the ansatz's gates prepare, as parameter values or as a
             circuit that differs only in its angles. None looks for one, where the mitigation needs it.

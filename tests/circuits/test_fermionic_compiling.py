@@ -179,8 +179,9 @@ def lucj(orbitals, electrons, layers=1, is_local=True):
     same = list(pairwise(range(orbitals))) if is_local else list(combinations(range(orbitals), 2))
     pairs = same, [(p, p) for p in range(orbitals)], same
     operator = ffsim.random.random_ucj_op_spin_unbalanced(
-        orbitals, n_reps=layers, interaction_pairs=pairs, diag_coulomb_scale=1, seed=0
+        orbitals, n_reps=layers, interaction_pairs=pairs, seed=0
     )
+    operator.diag_coulomb_mats[:] /= 2 * np.pi
     circuit = QuantumCircuit(2 * orbitals)
     circuit.append(ffsim.qiskit.PrepareHartreeFockJW(orbitals, electrons), circuit.qubits)
     circuit.append(ffsim.qiskit.UCJOpSpinUnbalancedJW(operator), circuit.qubits)
