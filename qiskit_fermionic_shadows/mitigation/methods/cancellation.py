@@ -74,6 +74,11 @@ _ECHO_DEVIATION = 5.0
 _LESSON_SHARE = 0.55
 # and at least this many.
 _LEAST_LESSON_SHOTS = 5000
+# A lesson this small has short sequences, whose errors fall as 1 / shots. They are a third of the tolerance
+# after this many shots, times the unseen faults over that tolerance,
+_SHORT_LESSON_SHOTS = 2000
+# and from this many shots on the sequences have their full length.
+_FULL_LESSON_SHOTS = 20_000
 # The further wait for the learning is as bad as this many shots on a device of IBM's.
 _WAIT_SHOTS = 12_000
 # Extrapolation takes at least this many times the shots.
@@ -158,7 +163,9 @@ class Cancellation(Mitigation):
     def lesson(self, shots: float) -> Lesson | None:
         assert self.state is not None
         part, known = self._echo_share / (1 + self._echo_share), lesson_shots(self.state)
-        wanted = _LESSON_SHARE * part * shots
+        short = _SHORT_LESSON_SHOTS * self.unseen / max(self.state.tolerance, _FINEST)
+        short = min(short, _FULL_LESSON_SHOTS, (self.state.target.shots or np.inf) / 8)
+        wanted = max(_LESSON_SHARE * part * shots, short)
         if not self.state.may_wait or (known and wanted < 2 * known + _LEAST_LESSON_SHOTS):
             return None
         return Lesson(NoiseLearning.name, max(int(wanted - known), _LEAST_LESSON_SHOTS))
