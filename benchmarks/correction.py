@@ -23,7 +23,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 
 from qiskit_fermionic_shadows import Estimate, FermionicShadowEstimator, corrected_energy
-from qiskit_fermionic_shadows.correction.corrected import checked_hamiltonian, doubts_of
+from qiskit_fermionic_shadows.correction.corrected import checked_problem, doubts_of
 from qiskit_fermionic_shadows.correction.newton_step import simulated_step
 from qiskit_fermionic_shadows.correction.slopes import overlaps
 from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
@@ -78,8 +78,8 @@ class Shallow:
     @cached_property
     def without_shots(self) -> tuple[float, float, list[str]]:
         """The corrected energy, the departure and the doubts that infinitely many shots would give."""
-        checked = checked_hamiltonian(FermionicShadowEstimator(), self.circuit, self.hamiltonian, 1e-4)
-        step = simulated_step(checked, self.state, 1e-4)
+        problem = checked_problem(FermionicShadowEstimator(), self.circuit, self.hamiltonian, 1e-4, True)
+        step = simulated_step(*problem, 1e-4)
         leading = step.model.determinant
         slope, departure = (
             (terms.coefficients @ overlaps(self.state, terms.products, self.state, leading.num_modes).real)[0]

@@ -8,11 +8,10 @@ from math import sqrt
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp
+from scipy.sparse import csr_array
 
 from .._base.limits import checked_flag, checked_precision
 from .._base.warning_kinds import AccuracyWarning
-from ..algebra.encoding import Encoding
 from ..algebra.operators import Operator, pauli_sum
 from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
@@ -21,16 +20,19 @@ from ..data.budget import CapError
 from ..estimator import FermionicShadowEstimator
 from ..observables import observable_terms, warn_of_other_mapper
 from ..schemes.auto import AutoScheme
+from ..schemes.auto.rotations.ci_state import CIState
 from ..schemes.auto.rotations.circuit_state import circuit_state
 from ..shadow import FermionicShadow
 from ..statistics.estimate import Estimate
-from .newton_step import NewtonStep, measured_step, simulated_step
+from .newton_step import MOST_CLIFFORD_MODES, NewtonStep, measured_step, simulated_step
 from .two_body import TwoBodyHamiltonian
 
-# The uncorrected energy is measured this many times as coarsely, at which it takes no shots of its own.
+# Chemical accuracy, in hartree. The estimator's usual precision is larger than most corrections.
+_COARSEST_DEFAULT = 1.6e-3
+# The uncorrected energy is measured this many times as coarsely, at which it takes few further shots.
 _COARSER = 2
 # The departure from the determinant is measured to this precision, for the same reason.
-_DEPARTURE_PRECISION = 0.02
+_DEPARTURE_PRECISION = 0.008
 # No determinant leads beyond this departure. Spatial orbitals then hold 0.2 and 1.8 electrons.
 _MOST_DEPARTURE = 0.1
 # An excitation by t radians gains the part t² less than a parabola says: a tenth at this amplitude.
@@ -39,17 +41,24 @@ _MOST_AMPLITUDE = 0.3
 _SIGMAS = 3
 # The last shots reach at least this part of the precision, however noisy the amplitudes have come out.
 _FINEST = 0.5
-# Fitted rotations serve a three-body operator on up to this many modes.
+# Fitted rotations serve a three-body operator on up to this many modes, if they can guess the state.
 _MOST_ROTATED_MODES = 12
-# Where they cannot, the search for Clifford settings takes many minutes beyond this many.
-_MOST_CLIFFORD_MODES = 10
+# The circuit's simulation may take this many times the effort of one for a plan: 65,536 amplitudes.
+_EFFORT = 8
+# It has to cancel a term of the slope, so it may lose no more weight than this on the way,
+_MOST_LOST = 1e-4
+# and of its amplitudes, only the smallest with this weight are left out afterwards.
+_NEGLIGIBLE_WEIGHT = 1e-7
+# As in Davidson's correction, the higher orders grow with the correction times the weight outside the leading
+# determinant. This factor was chosen to cover the molecules of up to 12 modes in benchmarks.correction.
+_HIGHER_ORDERS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedEnergy:
     """What `corrected_energy` returns.
 
-    The errors are those of the measurement. They leave out the orders beyond the second.
+    The errors are those of the measurement. What the method itself leaves is ``truncation_error``.
 
     Attributes:
         energy: The sum of the next two.
@@ -57,6 +66,7 @@ class CorrectedEnergy:
         correction: What a Newton step along all single and double excitations gains.
         departure: The mean of the largest hole in the leading determinant's filled spin orbitals, and the
             largest occupation of an empty one. It is 0 for a determinant, and ½ where none leads.
+        truncation_error: About how far the higher orders may put full CI from ``energy``, if it is trusted.
         doubts: In words, each reason that the data give not to trust the correction.
         total_shots: All shots.
         rounds: The waits for the device.
@@ -67,6 +77,7 @@ class CorrectedEnergy:
     uncorrected: Estimate
     correction: Estimate
     departure: Estimate
+    truncation_error: float
     doubts: tuple[str, ...]
     total_shots: int
     rounds: int
@@ -80,8 +91,8 @@ class CorrectedEnergy:
     def __str__(self) -> str:
         return (
             f"{self.energy.value:.6f} ± {self.energy.std:.6f}, with a correction of "
-            f"{self.correction.value:.6f}, from {self.total_shots:,} shots in {self.rounds} rounds. "
-            + " ".join(self.doubts)
+            f"{self.correction.value:.6f} whose higher orders may be {self.truncation_error:.2g}, "
+            f"from {self.total_shots:,} shots in {self.rounds} rounds. " + " ".join(self.doubts)
         ).rstrip()
 
 
@@ -111,23 +122,19 @@ def corrected_energy(
         circuit: The state preparation, bound, and transpiled or not.
         hamiltonian: One-body and two-body terms that keep the particle number, in any form that
             `FermionicShadowEstimator.collect` takes.
-        precision: The standard error to reach on the corrected energy. None is the estimator's default.
+        precision: The standard error to reach on the corrected energy. None is 0.0016, or the
+            estimator's default if that is finer.
         guess_amplitudes: Whether a classical simulation of the circuit may supply the direction of the step.
             The slope along it is always measured. False, or a circuit that cannot be simulated, takes a
-            shadow of the 3-RDM first, and several times the shots.
+            shadow of the 3-RDM first, and many times the shots, and serves only about 10 modes.
     """
     if not isinstance(estimator, FermionicShadowEstimator):
         raise TypeError(f"estimator must be a FermionicShadowEstimator, not {type(estimator).__name__}.")
-    precision = estimator.default_precision if precision is None else checked_precision(precision)
+    default = min(estimator.default_precision, _COARSEST_DEFAULT)
+    precision = default if precision is None else checked_precision(precision)
     guess_amplitudes = checked_flag(guess_amplitudes, "guess_amplitudes")
-    ansatz = Ansatz.of(circuit)
-    if circuit.num_parameters:
-        raise ValueError("The circuit has parameters. Pass circuit.assign_parameters(values).")
-    checked = checked_hamiltonian(estimator, circuit, hamiltonian, precision)
-    state = circuit_state(ansatz, np.zeros(0), checked.encoding)
-    if state is None or np.ptp(np.bitwise_count(state.determinants)):
-        _check_size(estimator, checked.encoding, _MOST_CLIFFORD_MODES)
-    if state is not None and guess_amplitudes:
+    checked, state = checked_problem(estimator, circuit, hamiltonian, precision, guess_amplitudes)
+    if state is not None:
         result = _measured(estimator, circuit, checked, simulated_step(checked, state, precision), precision)
     else:
         step, first = measured_step(checked, estimator, circuit, precision)
@@ -143,27 +150,40 @@ def corrected_energy(
     return result
 
 
-def checked_hamiltonian(
-    estimator: FermionicShadowEstimator, circuit: QuantumCircuit, hamiltonian: Operator, precision: float
-) -> TwoBodyHamiltonian:
-    """The Hamiltonian on the circuit's modes, or an error if its energy cannot be corrected."""
-    workspace = estimator._workspace
+def checked_problem(
+    estimator: FermionicShadowEstimator,
+    circuit: QuantumCircuit,
+    hamiltonian: Operator,
+    precision: float,
+    guess_amplitudes: bool,
+) -> tuple[TwoBodyHamiltonian, CIState | None]:
+    """The Hamiltonian on a bound circuit's modes, and its simulated state if that is to give the amplitudes.
+
+    It is an error if the energy cannot be corrected.
+    """
+    workspace, ansatz = estimator._workspace, Ansatz.of(circuit)
+    if circuit.num_parameters:
+        raise ValueError("The circuit has parameters. Pass circuit.assign_parameters(values).")
     check_modes_are_known(circuit, workspace.executor.compiler.device, "Pass it before it is transpiled.")
-    encoding = workspace.encoding(estimator.mapper, len(Ansatz.of(circuit).qubits))
+    encoding = workspace.encoding(estimator.mapper, len(ansatz.qubits))
     warn_of_other_mapper(circuit, encoding)
-    _check_size(estimator, encoding, _MOST_ROTATED_MODES)
-    return TwoBodyHamiltonian.checked(observable_terms(circuit, hamiltonian, encoding, precision), encoding)
-
-
-def _check_size(estimator: FermionicShadowEstimator, encoding: Encoding, most_modes: int) -> None:
-    """Refuse a three-body operator for which ``"auto"`` would search for settings without end."""
-    if encoding.num_modes > most_modes and isinstance(estimator._options.scheme, AutoScheme):
+    checked = TwoBodyHamiltonian.checked(
+        observable_terms(circuit, hamiltonian, encoding, precision), encoding
+    )
+    state = circuit_state(ansatz, np.zeros(0), encoding, effort=_EFFORT, most_lost=_MOST_LOST)
+    if state is not None and guess_amplitudes:
+        weights = np.cumsum(np.sort(abs(state.amplitudes) ** 2))
+        return checked, state.largest(np.count_nonzero(weights > _NEGLIGIBLE_WEIGHT))
+    has_guess = state is not None and not np.ptp(np.bitwise_count(state.determinants))
+    most = _MOST_ROTATED_MODES if has_guess else MOST_CLIFFORD_MODES
+    if encoding.num_modes > most and isinstance(estimator._options.scheme, AutoScheme):
+        cause = "This circuit cannot be simulated" if state is None else "guess_amplitudes is False"
         raise ValueError(
-            f'The scheme "auto" plans the correction for up to {_MOST_ROTATED_MODES} modes, or '
-            f"{_MOST_CLIFFORD_MODES} if the circuit cannot be simulated or changes the particle number, and "
-            f"here are {encoding.num_modes}. Choose a smaller active space, or give the estimator "
+            f'{cause}, so the amplitudes need the 3-RDM. The scheme "auto" plans that for up to {most} '
+            f"modes, and here are {encoding.num_modes}. Choose a smaller active space, or give the estimator "
             'scheme="fgu", which takes far more shots.'
         )
+    return checked, None
 
 
 def _after(estimator: FermionicShadowEstimator, spent: FermionicShadow) -> FermionicShadowEstimator:
@@ -189,25 +209,27 @@ def _measured(
 ) -> CorrectedEnergy:
     """Measure the energy and the slope along a step, in one shadow that is planned for their sum."""
 
-    def on_qubits(terms: Terms) -> SparsePauliOp:
-        products = np.concatenate([terms.products, np.zeros((1, terms.products.shape[1]), dtype=np.int64)])
-        weights = np.append(terms.coefficients.toarray()[0], terms.constants)
-        return pauli_sum(products, weights, hamiltonian.encoding).simplify(atol=0, rtol=0)
+    leading, encoding = step.model.determinant, hamiltonian.encoding
+    aim = sqrt(max(precision**2 - step.loss_std**2, (_FINEST * precision) ** 2))
+    parts = Terms.stacked([hamiltonian.terms, step.slope, leading.departure])
 
-    leading, aim = (
-        step.model.determinant,
-        sqrt(max(precision**2 - step.loss_std**2, (_FINEST * precision) ** 2)),
+    def mixed(rows: list[list[float]]) -> Terms:
+        return Terms(parts.products, csr_array(rows) @ parts.coefficients, np.array(rows) @ parts.constants)
+
+    planned = mixed([[1, 1, 0], [1 / _COARSER, 0, 0], [0, 0, aim / _DEPARTURE_PRECISION]])
+    each = map(
+        planned.of_observables, np.flatnonzero([True, step.amplitudes.any(), len(step.amplitudes)])[:, None]
     )
-    energy, slope = on_qubits(hamiltonian.terms), on_qubits(step.slope)
-    both = (energy + slope).simplify(atol=0, rtol=0)
-    holes = on_qubits(leading.given(leading.departure)) if len(step.amplitudes) else None
-    observables = [both, *([energy / _COARSER] if step.amplitudes.any() else [])]
-    observables += [] if holes is None else [holes * (aim / _DEPARTURE_PRECISION)]
+    observables = [
+        pauli_sum(t.products, t.coefficients.toarray()[0], encoding) if t else "I" * encoding.num_qubits
+        for t in each
+    ]
     shadow = estimator.collect(circuit, observables=observables, precision=aim)
-
-    nothing = Estimate(0.0, 0.0, 0.0)
-    gradient = shadow.expectation(slope) if step.amplitudes.any() else nothing
-    departure = nothing if holes is None else shadow.expectation(holes)
+    found = shadow._estimation.expectations(mixed([[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]))
+    both, energy, gradient, departure = (
+        Estimate(*map(float, numbers))
+        for numbers in zip(found.value.real, found.std, found.systematic_error, strict=True)
+    )
     missed = _missed_gain(gradient, step)
 
     def corrected(estimate: Estimate) -> Estimate:
@@ -216,10 +238,11 @@ def _measured(
 
     shadows = [*earlier, shadow]
     return CorrectedEnergy(
-        energy=corrected(shadow.expectation(both)),
-        uncorrected=shadow.expectation(energy),
+        energy=corrected(both),
+        uncorrected=energy,
         correction=corrected(gradient),
         departure=departure,
+        truncation_error=truncation_error(step, departure.value),
         doubts=tuple(doubts_of(step, departure, missed > precision)),
         total_shots=sum(each.shots for each in shadows),
         rounds=sum(each.rounds for each in shadows),
@@ -236,6 +259,12 @@ def _missed_gain(gradient: Estimate, step: NewtonStep) -> float:
     scatter = 4 * step.loss_std**2 + sqrt(2) * step.loss_std * step.curvature
     noise = sqrt(gradient.std**2 + np.nan_to_num(gradient.systematic_error) ** 2 + scatter)
     return float(max((gradient.value - expected) ** 2 - (_SIGMAS * noise) ** 2, 0) / (2 * step.curvature))
+
+
+def truncation_error(step: NewtonStep, departure: float) -> float:
+    """About the size of the orders beyond the second, and of the part of the slope that is left out."""
+    weight = max(departure, 0) + np.abs(step.amplitudes).max(initial=0) ** 2
+    return float(np.hypot(_HIGHER_ORDERS * weight * step.curvature / 2, step.left_out or 0.0))
 
 
 def doubts_of(step: NewtonStep, departure: Estimate, is_refuted: bool) -> list[str]:

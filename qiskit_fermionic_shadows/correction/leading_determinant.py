@@ -104,13 +104,18 @@ class LeadingDeterminant:
 
     @property
     def departure(self) -> Terms:
-        """The mean of the largest hole in a filled orbital and the largest occupation of an empty one."""
+        """The mean of the largest hole in a filled orbital and the largest occupation of an empty one.
+
+        It is written on the given modes, and is zero if all orbitals are filled or all are empty.
+        """
+        products = majorana.occupation_products(self.num_modes)
+        if self.is_filled.all() or not self.is_filled.any():
+            return Terms(products[:0], csr_array((1, 0)), np.zeros(1))
         holes = np.where(self.is_filled, 1 - self.occupations, self.occupations)
         worst = [
             modes[holes[modes].argmax()] for modes in map(np.flatnonzero, (self.is_filled, ~self.is_filled))
         ]
-        weights = csr_array([[0.25, -0.25]])
-        return Terms(majorana.occupation_products(self.num_modes)[worst], weights, np.array([0.5]))
+        return self.given(Terms(products[worst], csr_array([[0.25, -0.25]]), np.array([0.5])))
 
     def own(self, operator: Terms) -> Terms:
         """One two-body operator on the given modes, in its orbitals."""
@@ -119,6 +124,13 @@ class LeadingDeterminant:
     def given(self, operator: Terms) -> Terms:
         """The other way."""
         return operator if self.orbitals is None else self._rotated_operator(operator, self._rotation)
+
+    def own_means(self, means: Array) -> Array:
+        """Those of the products up to two bodies in its orbitals, by rank, from those on the given modes."""
+        if self.orbitals is None:
+            return means
+        products = majorana.all_products(self.num_modes, 2)[1:]
+        return np.append(1.0, _rotated(means[1:], products, products, self._rotation.T))
 
     @cached_property
     def needed_products(self) -> Array:
@@ -145,6 +157,8 @@ class LeadingDeterminant:
         return np.kron(self.orbitals.real, np.eye(2)) + np.kron(self.orbitals.imag, [[0, -1], [1, 0]])
 
     def _rotated_operator(self, operator: Terms, rotation: Array) -> Terms:
+        if not len(operator):
+            return operator
         products = majorana.all_products(self.num_modes, 2)[1:]
         values = _rotated(operator.coefficients.toarray()[0], operator.products, products, rotation)
         kept = np.abs(values) > _ROUNDING * np.abs(values).max()

@@ -37,6 +37,44 @@ def slope_operators(hamiltonian: Terms, generators: Terms) -> Terms:
     return Terms.gather(owners, products, values, generators.num_observables)
 
 
+def two_body_slope(hamiltonian: Terms, generator: Terms, is_filled: Array) -> Terms:
+    """i [G, H], without the three-body part that it has in normal order with respect to a determinant."""
+    whole = slope_operators(hamiltonian, generator)
+    entries = whole.coefficients.tocoo()
+    return Terms.gather(*_two_body(entries.row, whole.products[entries.col], entries.data, is_filled), 1)
+
+
+def two_body_slopes(hamiltonian: Terms, generators: Terms, is_filled: Array, means: Array) -> Array:
+    """The mean of `two_body_slope` for each generator, from those of the products by rank."""
+    total = np.zeros(generators.num_observables)
+    for summands in _commutators(hamiltonian, generators):
+        owners, products, values = _two_body(*summands, is_filled)
+        total += np.bincount(owners, values * means[majorana.ranks(products, len(is_filled))], len(total))
+    return total
+
+
+def _two_body(owners: Array, products: Array, values: Array, is_filled: Array) -> tuple[Array, Array, Array]:
+    """Each product Γ of six Majoranas becomes Γ − :Γ:, where :Γ: has Z − ⟨Z⟩ for each factor Z = 1 − 2n."""
+    words, is_long = products[:, 0], majorana.degrees(products) > 4
+    factors = words & words >> 1 & majorana.EVEN_BITS
+    [rows] = np.nonzero(is_long & (factors != 0))
+    words, factors, weights, count = words[rows], factors[rows], -values[rows], len(rows)
+    while len(having := np.flatnonzero(factors)):
+        lowest = factors[having] & -factors[having]
+        factors[having] ^= lowest
+        signs = np.where(is_filled[np.bitwise_count(lowest - 1) // 2], 1.0, -1.0)
+        rows, factors = np.append(rows, rows[having]), np.append(factors, factors[having])
+        words, weights = (
+            np.append(words, words[having] ^ 3 * lowest),
+            np.append(weights, signs * weights[having]),
+        )
+    return (
+        np.append(owners[~is_long], owners[rows[count:]]),
+        np.vstack([products[~is_long], words[count:, None]]),
+        np.append(values[~is_long], weights[count:]),
+    )
+
+
 def _commutators(hamiltonian: Terms, generators: Terms) -> Iterator[tuple[Array, Array, Array]]:
     entries, weights = generators.coefficients.tocoo(), hamiltonian.coefficients.toarray()[0]
     step, is_odd = max(1, _PAIRS // max(len(hamiltonian), 1)), majorana.degrees(hamiltonian.products) & 1

@@ -36,6 +36,8 @@ SHOTS_PER_SETTING = 40
 _LEAST_SHOTS = 15_000
 # And this many for each coordinate of the RDMs, so that a fit takes a small part of that time.
 _SHOTS_PER_COORDINATE = 10
+# Observables are small beside the largest if their squared coefficients add up to this part of its own.
+_BESIDE_MAIN = 0.5
 # With more terms than this, Clifford settings take minutes to find and thousands of circuits.
 _MOST_TERMS = 5000
 # Such observables are taken to need this part of the shots of a random state.
@@ -108,8 +110,9 @@ class Rival:
         """Whether there are enough shots to save, by ever dearer checks."""
         terms, fitter = self._terms, self.fitter
         if terms is not None and not self.target.order:
-            # One observable of two bodies has a search of its own, which need not span the RDM.
-            if (terms.num_observables == 1 and fitter.order < 3) or not majorana.flips(terms.products).any():
+            # One observable of two bodies has a search of its own, which serves small others beside it too.
+            has_main = terms.weights.sum() < (1 + _BESIDE_MAIN) * terms.largest_square
+            if (has_main and fitter.order < 3) or not majorana.flips(terms.products).any():
                 return False
             if (
                 not self.target.shots

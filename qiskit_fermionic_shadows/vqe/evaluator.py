@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.primitives import BaseEstimatorV2, PubResult
 
 from .._base.arrays import Array
-from ..correction.corrected import CorrectedEnergy, checked_hamiltonian, corrected_energy
+from ..correction.corrected import CorrectedEnergy, checked_problem, corrected_energy
 from ..data.bill import JOB_SECONDS, Cost
 from ..data.budget import CapError
 from ..estimator import FermionicShadowEstimator
@@ -43,6 +43,8 @@ _DEARER = 2.5
 _FULL_OVERHEAD = 20
 # A corrected energy is expected to cost this many plain ones (benchmarks.correction).
 _CORRECTION_OVERHEAD = 4
+# Whether its circuit can be simulated is tried with each parameter this far from the start.
+_TYPICAL_ANGLE = 0.02
 
 #: A circuit, its observables, parameter values, and a precision.
 Pub: TypeAlias = tuple[Any, Any, Array, Any]
@@ -112,7 +114,10 @@ class Evaluator:
 
     def end_with_correction(self, accuracy: float, *, guess_amplitudes: bool) -> None:
         """Plan for a corrected last energy. An operator that allows none is refused now."""
-        checked_hamiltonian(self._view(is_rough=False), self.problem.ansatz, self.problem.operator, accuracy)
+        circuit = self.problem.ansatz.assign_parameters(self.problem.start + _TYPICAL_ANGLE)
+        checked_problem(
+            self._view(is_rough=False), circuit, self.problem.operator, accuracy, guess_amplitudes
+        )
         self.is_corrected, self._guess_amplitudes = True, guess_amplitudes
 
     def measure_corrected(self, point: Array, accuracy: float) -> CorrectedEnergy:

@@ -1,5 +1,6 @@
 """The second-order correction, against dense matrices and PySCF's full CI."""
 
+from dataclasses import replace
 from functools import cache
 
 import ffsim
@@ -25,6 +26,7 @@ from qiskit_fermionic_shadows import (
 )
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
 from qiskit_fermionic_shadows.algebra.operators import pauli_sum, terms_of
+from qiskit_fermionic_shadows.algebra.terms import Terms
 from qiskit_fermionic_shadows.correction import corrected, slopes
 from qiskit_fermionic_shadows.correction.leading_determinant import LeadingDeterminant
 from qiskit_fermionic_shadows.correction.newton_step import measured_step, simulated_step
@@ -36,7 +38,8 @@ H3 = "H 0 0 0; H 0 0 0.8; H 0 0.3 1.7"
 
 
 def matrices(terms, encoding=SIX):
-    return [pauli_sum(terms.products, row, encoding).to_matrix() for row in terms.coefficients.toarray()]
+    rows, one = zip(terms.coefficients.toarray(), terms.constants, strict=True), np.eye(2**encoding.num_modes)
+    return [pauli_sum(terms.products, row, encoding).to_matrix() + constant * one for row, constant in rows]
 
 
 def mapped(hamiltonian):
@@ -72,6 +75,60 @@ def test_slopes_and_curvatures_are_those_of_dense_commutators():
     at = leading.index
     second = np.array([[1j * (turn @ each - each @ turn)[at, at] for each in wanted] for turn in turns])
     assert np.allclose(slopes.curvatures(hamiltonian, leading.generators, at, 6), (second + second.T) / 2)
+
+
+def test_the_two_body_slope_lacks_only_what_needs_three_particles_or_holes():
+    hamiltonian = terms_of(mapped(ffsim.random.random_molecular_hamiltonian(3, seed=1)), SIX)
+    hamiltonian.coefficients.data = hamiltonian.coefficients.data.real
+    leading = LeadingDeterminant.of(np.diag([1.0, 0, 1, 0, 1, 0]), np.arange(6) // 3, SIX)
+    generator = leading.generators.of_observables(np.array([11]))
+    part = slopes.two_body_slope(hamiltonian, generator, leading.is_filled)
+    [rest] = np.subtract(matrices(slopes.slope_operators(hamiltonian, generator)), matrices(part))
+    # A normal-ordered product of six operators creates or removes six of them.
+    quasiparticles = np.bitwise_count(np.arange(64) ^ leading.index)
+    assert np.allclose(rest[quasiparticles[:, None] + quasiparticles < 6], 0)
+    assert abs(rest).max() > 0.1
+    assert np.bitwise_count(part.products).max() == 4
+
+
+@pytest.mark.parametrize("length", [1.0, 1.5])
+def test_near_a_correlated_state_the_amplitudes_cancel_what_is_not_measured(length):
+    found, exact = problem("; ".join(f"H 0 0 {length * i}" for i in range(4)))
+    hamiltonian, eight = JW.map(found.hamiltonian.second_q_op()), Encoding.jordan_wigner(8)
+    matrix, rng = hamiltonian.to_matrix().real, np.random.default_rng(0)
+    values, vectors = np.linalg.eigh(matrix)
+    near = np.bitwise_count(np.arange(256) ^ 0b00110011) <= 4
+    near &= (np.bitwise_count(np.arange(256) % 16) == 2) & (np.bitwise_count(np.arange(256) // 16) == 2)
+    vector = (
+        vectors[:, abs(values - exact).argmin()] + 0.01 * near * rng.normal(size=(256, 2)).view(complex)[:, 0]
+    )
+    vector /= np.linalg.norm(vector)
+    checked = TwoBodyHamiltonian.checked(terms_of(hamiltonian, eight), eight)
+    step = simulated_step(checked, CIState(np.arange(256), vector), 1e-6)
+    gap, part, whole = (
+        (vector.conj() @ each @ vector).real
+        for each in (
+            matrix - exact * np.eye(256),
+            *matrices(Terms.stacked([step.slope, replace(step, left_out=None).slope]), eight),
+        )
+    )
+    assert np.bitwise_count(step.slope.products).max() == 4
+    assert abs(part - whole) < 0.01 * gap
+    assert abs(gap + part + step.curvature / 2) < 0.2 * gap
+
+
+def test_water_on_fourteen_qubits_is_corrected():
+    field = scf.RHF(gto.M(atom="O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", symmetry=True, verbose=0)).run()
+    circuit, exact = QuantumCircuit(14), mcscf.CASCI(field, 7, 10).run().e_tot
+    circuit.x([*range(5), *range(7, 12)])
+    hamiltonian = mapped(ffsim.MolecularData.from_scf(field).hamiltonian)
+    result = corrected_energy(FermionicShadowEstimator(seed=1), circuit, hamiltonian, precision=4e-3)
+    assert result.is_trusted
+    assert (
+        abs(result.energy.value - exact)
+        < 4 * result.energy.std + result.truncation_error
+        < (field.e_tot - exact) / 2
+    )
 
 
 def exact_step(hamiltonian, vector):
@@ -143,7 +200,7 @@ def test_noisy_amplitudes_leave_no_bias():
     circuit, hamiltonian = determinant(found), JW.map(found.hamiltonian.second_q_op())
     vector, estimator = Statevector(circuit).data, FermionicShadowEstimator(seed=2)
     checked, gain = (
-        corrected.checked_hamiltonian(estimator, circuit, hamiltonian, 1),
+        corrected.checked_problem(estimator, circuit, hamiltonian, 1, False)[0],
         exact_step(hamiltonian, vector)[1],
     )
     steps = [measured_step(checked, estimator, circuit, 0.02)[0] for _ in range(8)]
@@ -194,7 +251,7 @@ def test_it_says_when_it_cannot_be_trusted(length, angle, doubt):
 
 def test_a_wrong_simulation_is_refuted_by_the_measured_slope(monkeypatch):
     found, exact = problem("H 0 0 0; H 0 0 0.7")
-    monkeypatch.setattr(corrected, "circuit_state", lambda *_: CIState(np.array([0b0101]), np.ones(1)))
+    monkeypatch.setattr(corrected, "circuit_state", lambda *_, **__: CIState(np.array([0b0101]), np.ones(1)))
     with pytest.warns(AccuracyWarning, match="does not fit"):
         result = corrected_energy(
             FermionicShadowEstimator(seed=1), two_orbitals(0.12), found.hamiltonian, precision=1e-3
@@ -229,11 +286,11 @@ def test_bad_input_is_refused_before_any_shot():
         corrected_energy(estimator, circuit, "ZIII")
     with pytest.raises(ValueError, match="particle number"):
         ShadowVQE(estimator, circuit, corrected=True).compute_minimum_eigenvalue(pairing)
-    spread = QuantumCircuit(12)
-    spread.h(0)
-    for scheme, wide in (("auto", spread), ("auto", QuantumCircuit(14)), ("fgu", QuantumCircuit(60))):
+    spread = QuantumCircuit(18)
+    spread.h(range(18))
+    for wide, guess in ((spread, True), (QuantumCircuit(14), False), (QuantumCircuit(60), True)):
         with pytest.raises(ValueError, match="active space"):
-            corrected_energy(estimator.with_options(scheme=scheme), wide, "Z".ljust(wide.num_qubits, "I"))
+            corrected_energy(estimator, wide, "Z".ljust(wide.num_qubits, "I"), guess_amplitudes=guess)
     with pytest.raises(TypeError, match="FermionicShadowEstimator"):
         corrected_energy(None, circuit, "ZIII")
     assert estimator._device_seconds == 0

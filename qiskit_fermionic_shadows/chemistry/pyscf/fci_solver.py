@@ -232,7 +232,7 @@ class ShadowFCISolver:
         hamiltonian, prepared, measurement = state.hamiltonian, state.prepared, self._search.measurement
         if prepared is None:
             energy, zero = Estimate(hamiltonian.energy(ci.rdms), 0.0, 0.0), Estimate(0.0, 0.0, 0.0)
-            return CorrectedEnergy(energy, energy, zero, zero, (), 0, 0, 0.0)
+            return CorrectedEnergy(energy, energy, zero, zero, 0.0, (), 0, 0, 0.0)
         asked = measurement.accuracy or measurement.precision or prepared.estimator.default_precision
         operator = hamiltonian.qubit_operator(self._search.encoding(hamiltonian.num_orbitals))
         assert operator is not None

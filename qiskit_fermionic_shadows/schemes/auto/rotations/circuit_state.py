@@ -23,17 +23,23 @@ _MOST_EFFORT = 2e7
 _NEGLIGIBLE = 1e-7
 
 
-def circuit_state(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState | None:
+def circuit_state(
+    ansatz: Ansatz, values: Array, encoding: Encoding, *, effort: int = 1, most_lost: float = _MOST_LOST
+) -> CIState | None:
     """None for a circuit that spreads over too many amplitudes, leaves a mixed state, or has an opaque gate.
 
     A gate that lists a whole state vector is opaque: plans are not to gain from what only a simulation has.
+    ``effort`` multiplies the amplitudes and the time that it may take.
     """
     if encoding.num_modes > WIDEST_SPARSE:
         return None
     try:
         gates = GateList.of(ansatz.circuit, ansatz.qubits).bound(values)
         state = SparseState.of(
-            gates, most_amplitudes=_MOST_AMPLITUDES, most_effort=_MOST_EFFORT, most_lost=_MOST_LOST
+            gates,
+            most_amplitudes=effort * _MOST_AMPLITUDES,
+            most_effort=effort * _MOST_EFFORT,
+            most_lost=most_lost,
         )
     except OutOfReachError:
         return None
