@@ -16,14 +16,16 @@ from qiskit.circuit import ParameterExpression
 from qiskit.quantum_info import Pauli
 
 from .._base.arrays import Array, offsets_of
-from .gates import CX, FSWAP, RXX, RZ, SDG, S, SettingCircuits, X
-from .native import gates_of
-from .routing import Gate
+from .gates import FSWAP, RXX, RZ, SDG, S, SettingCircuits, X
 
 _MAJORANAS = np.array([Pauli(label).to_matrix() for label in ("IX", "IY", "XZ", "YZ")])
 _PARITY = np.array([1, -1, -1, 1])
 # An entry of a rotation below this is zero but for the rounding of some hundred gates.
 _TOLERANCE = 1e-9
+# R of an RXX.
+_EXCHANGE = np.array([[1.0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
+# The gates of a general matchgate on the qubits 0 and 1. A swap takes only the first half.
+_CLEARING = np.array([(RZ, 0, 0), (RZ, 1, 1), (RXX, 0, 1)] * 2)
 
 
 def split_gaussian_tail(circuit: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit] | None:
@@ -70,10 +72,8 @@ def _rotation(matrix: Array, qubits: list[int]) -> Array | None:
     size = len(matrix)
     majoranas, parity = _MAJORANAS[:size, :size, :size], _PARITY[:size]
     rotation: Array = np.einsum("nij,mji->nm", majoranas, matrix @ majoranas @ matrix.conj().T).real / size
-    is_even = np.allclose(parity[:, None] * matrix * parity, matrix, rtol=0, atol=1e-12)
-    return (
-        rotation if is_even and np.allclose(rotation @ rotation.T, np.eye(size), rtol=0, atol=1e-13) else None
-    )
+    is_even = abs(parity[:, None] * matrix * parity - matrix).max() <= 1e-12
+    return rotation if is_even and abs(rotation @ rotation.T - np.eye(size)).max() <= 1e-13 else None
 
 
 def rotation_of(tail: QuantumCircuit) -> Array | None:
@@ -94,77 +94,78 @@ def is_gaussian(measurements: SettingCircuits) -> bool:
     return bool(np.all(np.isin(codes, (S, SDG, RZ, RXX, FSWAP)) & (abs(first - second) <= 1)))
 
 
-def two_qubit_gates(gates: list[Gate]) -> int:
-    """How many native two-qubit gates these take on a line."""
-    return sum((code >= CX) + (code == FSWAP) for code, *_ in gates)
-
-
-def merged_gates(rotation: Array, gates: list[Gate]) -> list[Gate]:
-    """Gates whose outcomes are those of ``rotation`` followed by ``gates``."""
-    total = rotation.copy()
-    for gate in gates:
-        _apply(total, gate)
-    # Gates that make the transpose block diagonal equal the whole, up to each qubit's phase and a flip.
-    rest, merged = total.T.copy(), []
-    n = len(total) // 2
-    for column in range(n - 1):
-        for q in range(n - 2, column - 1, -1):
-            for gate in _clearing(rest[2 * q : 2 * q + 4, 2 * column : 2 * column + 2], q):
-                merged.append(gate)
-                _apply(rest, gate)
-    flipped = [q for q in range(n) if np.linalg.det(rest[2 * q : 2 * q + 2, 2 * q : 2 * q + 2]) < 0]
-    return merged + [(X, q, q, 0.0) for q in flipped]
-
-
 def merged_circuits(rotation: Array, measurements: SettingCircuits) -> SettingCircuits:
-    """SettingCircuits that begin with ``rotation``, and whose bits mean what they did."""
-    merged = [merged_gates(rotation, gates_of(measurements, m)) for m in range(len(measurements))]
-    table = np.array([gate for gates in merged for gate in gates]).reshape(-1, 4)
-    offsets = offsets_of(np.array([len(gates) for gates in merged]))
+    """Circuits whose outcomes are those of ``rotation`` followed by the measurements."""
+    # Gates that make the transpose block diagonal equal the whole, up to each qubit's phase and a flip.
+    rest, n = _after(rotation, measurements).mT.copy(), len(rotation) // 2
+    steps = [(column, q) for column in range(n - 1) for q in range(n - 2, column - 1, -1)]
+    angles = np.zeros((len(rest), len(steps), len(_CLEARING)))
+    is_used = np.zeros(angles.shape, dtype=bool)
+    for step, (column, q) in enumerate(steps):
+        rows = rest[:, 2 * q : 2 * q + 4]
+        blocks = rows[:, :, 2 * column : 2 * column + 2]
+        if len(chosen := np.flatnonzero(abs(blocks[:, 2:]).max(axis=(1, 2)) >= _TOLERANCE)):
+            matrices, angles[chosen, step], is_used[chosen, step] = _clearing(blocks[chosen])
+            rows[chosen] = matrices @ rows[chosen]
+    is_flipped = np.linalg.det(np.einsum("mqaqb->mqab", rest.reshape(-1, n, 2, n, 2))) < 0
+    gates = np.concatenate(
+        [*(_CLEARING + np.array([0, q, q]) for _, q in steps), [(X, q, q) for q in range(n)]]
+    )
+    owners, places = np.nonzero(np.hstack([is_used.reshape(len(rest), -1), is_flipped]))
     return replace(
-        measurements, gates=table[:, :3].astype(np.int16), angles=table[:, 3].copy(), offsets=offsets
+        measurements,
+        gates=gates[places].astype(np.int16),
+        angles=np.pad(angles.reshape(len(rest), -1), ((0, 0), (0, n)))[owners, places],
+        offsets=offsets_of(np.bincount(owners, minlength=len(rest))),
     )
 
 
-def _apply(matrix: Array, gate: Gate) -> None:
-    code, first, second, angle = gate
-    low = 2 * min(first, second)
-    if code == FSWAP:
-        matrix[low : low + 4] = matrix[[low + 2, low + 3, low, low + 1]]
-        return
-    angle = angle if code == RZ else -np.pi / 2 if code == SDG else np.pi / 2
-    rows = slice(low + (code == RXX), low + (code == RXX) + 2)
-    matrix[rows] = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) @ matrix[rows]
+def _after(rotation: Array, measurements: SettingCircuits) -> Array:
+    """For each circuit, R of ``rotation`` followed by its gates."""
+    codes, low = measurements.gates[:, 0], 2 * measurements.gates[:, 1:].min(axis=1).astype(np.intp)
+    angles = np.select([codes == RZ, codes == SDG], [measurements.angles, -np.pi / 2], np.pi / 2)
+    # Each gate mixes four rows. Those of the last qubit reach two more, which stay zero.
+    matrices = np.where((codes == RXX)[:, None, None], _EXCHANGE, _turns(angles, 0 * angles))
+    matrices[codes == FSWAP] = np.eye(4)[[2, 3, 0, 1]]
+    totals = np.tile(np.pad(rotation, ((0, 2), (0, 0))), (len(measurements), 1, 1))
+    rows, lengths = low[:, None] + np.arange(4), np.diff(measurements.offsets)
+    for step in range(lengths.max(initial=0)):
+        [chosen] = np.nonzero(lengths > step)
+        gates = measurements.offsets[chosen] + step
+        at = chosen[:, None], rows[gates]
+        totals[at] = matrices[gates] @ totals[at]
+    return totals[:, :-2]
 
 
-def _clearing(block: Array, q: int) -> list[Gate]:
-    """A matchgate on q and q + 1 that makes the lower half of this 4×2 block zero."""
-    if abs(block[2:]).max() < _TOLERANCE:
-        return []
-    span, sizes, _ = np.linalg.svd(block, full_matrices=False)
-    if sizes[1] < _TOLERANCE:
+def _turns(first: Array, second: Array) -> Array:
+    """R of an RZ on each of two qubits."""
+    angles, matrices = np.array([first, second]).T, np.zeros((len(first), 16))
+    matrices[:, ::10] = matrices[:, 5::10] = np.cos(angles)
+    matrices[:, 4::10], matrices[:, 1::10] = np.sin(angles), -np.sin(angles)
+    return matrices.reshape(-1, 4, 4)
+
+
+def _clearing(blocks: Array) -> tuple[Array, Array, Array]:
+    """Matchgates that make the lower half of each 4×2 block zero.
+
+    Returns their R, the angles of the gates of `_CLEARING`, and which of those they have.
+    """
+    spans, sizes, _ = np.linalg.svd(blocks, full_matrices=False)
+    for m in np.flatnonzero(sizes[:, 1] < _TOLERANCE):
         # One direction is free to be one that stays where it is.
-        span[:, 1] = [-span[1, 0], span[0, 0], 0, 0] if np.hypot(*span[:2, 0]) > _TOLERANCE else [1, 0, 0, 0]
-        span[:, 1] /= np.linalg.norm(span[:, 1])
+        x, y = spans[m, :2, 0]
+        spans[m, :, 1] = (
+            np.array([-y, x, 0, 0]) / size if (size := np.hypot(x, y)) > _TOLERANCE else [1, 0, 0, 0]
+        )
     # The cosine-sine decomposition: these two vectors are orthogonal on each qubit, and the second is lower.
-    vectors = span @ np.linalg.svd(span[2:])[2][::-1].T
-    gates: list[Gate] = []
-
-    def add(code: int, side: int, angle: float = 0.0) -> None:
-        gates.append((code, q + side, q + side + (code == RXX), float(angle)))
-        _apply(vectors, (code, side, side + (code == RXX), angle))
-
-    def aim(side: int, vector: int, place: int) -> None:
-        """Turn a vector's part on one qubit to that qubit's first or second place."""
-        x, y = vectors[2 * side : 2 * side + 2, vector]
-        add(RZ, side, place * np.pi / 2 - np.arctan2(y, x))
-
-    is_swap = np.hypot(*vectors[2:, 0]) < _TOLERANCE and np.hypot(*vectors[:2, 1]) < _TOLERANCE
-    aim(0, 0, 0)
-    aim(1, 1, 0 if is_swap else 1)
-    add(RXX, 0)
-    if not is_swap:
-        aim(0, 0, 0)
-        aim(1, 1, 0)
-        add(RXX, 0)
-    return gates
+    vectors = spans @ np.linalg.svd(spans[:, 2:])[2][:, ::-1].mT
+    is_swap = np.maximum(np.hypot(*vectors[:, 2:, 0].T), np.hypot(*vectors[:, :2, 1].T)) < _TOLERANCE
+    angles, matrices = np.zeros((len(blocks), 2, 3)), []
+    for half, aim in enumerate((np.pi / 2 * ~is_swap, 0)):
+        # Each vector's part on its own qubit is turned to that qubit's first or second place.
+        angles[:, half, 0] = -np.arctan2(vectors[:, 1, 0], vectors[:, 0, 0])
+        angles[:, half, 1] = aim - np.arctan2(vectors[:, 3, 1], vectors[:, 2, 1])
+        matrices.append(_EXCHANGE @ _turns(*angles[:, half, :2].T))
+        vectors = matrices[-1] @ vectors
+    whole = np.where(is_swap[:, None, None], matrices[0], matrices[1] @ matrices[0])
+    return whole, angles.reshape(len(blocks), -1), ~is_swap[:, None] | (np.arange(len(_CLEARING)) < 3)

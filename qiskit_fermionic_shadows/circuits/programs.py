@@ -5,36 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from .._base.arrays import Array
 from .ansatz import Ansatz
+from .circuit_sets import count_two_qubit_gates
 from .classical_bits import REGISTER as REGISTER
 from .device import Device
 from .fermionic.hops import fermionic_swap
 from .fermionic.swap_networks import sorting_swaps
 from .flatten import flatten
 from .gates import SettingCircuits
-from .gaussian_tail import (
-    is_gaussian,
-    merged_circuits,
-    merged_gates,
-    rotation_of,
-    split_gaussian_tail,
-    two_qubit_gates,
-)
+from .gaussian_tail import is_gaussian, merged_circuits, rotation_of, split_gaussian_tail
 from .layout.faults import two_qubit_cost
-from .native import NativeCircuit, gates_of
+from .native import NativeCircuit
 from .variants.insertions import Insertions
-from .variants.steps import circuit_of, steps_of
+from .variants.steps import Step, circuit_of, steps_of
 
 C = TypeVar("C", bound="Compiled")
-
-# Whether merging pays is judged on this many of a task's settings.
-_SETTINGS_JUDGED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +94,19 @@ class Compiled(Program):
         return {parameter.name: i for i, parameter in enumerate(self.ansatz.circuit.parameters)}
 
     @cached_property
+    def steps(self) -> list[Step]:
+        """Those of the circuit."""
+        return steps_of(self.circuit)
+
+    def with_steps(self, steps: list[Step]) -> Self:
+        """The same with another circuit."""
+        width = max([self.circuit.num_qubits, *(max(at) + 1 for at in {at for _, at in steps} if at)])
+        circuit = QuantumCircuit(width)
+        circuit.compose(circuit_of(steps, circuit.qubits), inplace=True, copy=False)
+        vars(program := replace(self, circuit=circuit))["steps"] = steps
+        return program
+
+    @cached_property
     def cost(self) -> int:
         """About how many two-qubit gates the circuit has."""
         return two_qubit_cost(self.circuit)
@@ -160,8 +164,7 @@ def merging_gates(program: Compiled, values: Array, measurements: SettingCircuit
     )
     if ending is None or rotation is None:
         return np.full(len(measurements), np.inf)
-    wholes = (merged_gates(rotation, gates_of(measurements, m)) for m in range(len(measurements)))
-    return np.array([two_qubit_gates(gates) - ending.cost for gates in wholes])
+    return count_two_qubit_gates(merged_circuits(rotation, measurements)) - ending.cost
 
 
 def merged(task: Task) -> Task:
@@ -176,13 +179,12 @@ def merged(task: Task) -> Task:
     rotation = rotation_of(program.bind(program.ending.tail, task.values))
     if rotation is None:
         return task
-    evenly = (np.arange(_SETTINGS_JUDGED) + 0.5) / _SETTINGS_JUDGED * task.shots.sum()
-    judged = [gates_of(measurements, m) for m in np.searchsorted(np.cumsum(task.shots), evenly)]
-    added = [two_qubit_gates(merged_gates(rotation, gates)) - two_qubit_gates(gates) for gates in judged]
-    if np.mean(added) >= program.ending.cost:
+    joined = merged_circuits(rotation, measurements)
+    added = count_two_qubit_gates(joined) - count_two_qubit_gates(measurements)
+    if np.average(added, weights=task.shots) >= program.ending.cost:
         return task
     values = program.values_for(head.ansatz.circuit, task.values)
-    return replace(task, program=head, values=values, measurements=merged_circuits(rotation, measurements))
+    return replace(task, program=head, values=values, measurements=joined)
 
 
 def measured(

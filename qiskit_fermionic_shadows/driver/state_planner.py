@@ -159,6 +159,7 @@ class StatePlanner:
             if compiled and compiled.ending
             else None,
             residuals=methods.residuals,
+            is_forecast=self.context.is_forecast,
             can_run=lambda circuits: (
                 allows_rotations
                 and (self._is_for_device or executor.can_run(program, request.values, circuits))

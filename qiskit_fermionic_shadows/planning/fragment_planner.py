@@ -143,7 +143,11 @@ class FragmentPlanner(Planner):
         return Round(plans=tuple(plans), purpose=Purpose.PILOT, part=self._goal.part) if plans else None
 
     def _forecast_without_pilot(self, record: Record) -> Forecast | None:
-        conditions = replace(self._conditions, round_cost=replace(self._cost, most_pilots=0))
+        conditions = replace(
+            self._conditions,
+            round_cost=replace(self._cost, most_pilots=0),
+            preparation=replace(self._conditions.preparation, is_forecast=True),
+        )
         twin = FragmentPlanner(
             self._grouping.copy(), self._request, self._goal, conditions, cover=self._cover
         )

@@ -41,6 +41,7 @@ class PreparationModel:
             gates that end the ansatz. None if no gates can be merged.
         residuals: What the mitigation is expected to leave of each kind of error.
         can_run: Whether the backend, and the mitigation that the user named, can take these rotations.
+        is_forecast: Whether the plan is only priced, and never run.
     """
 
     ansatz: Ansatz | None = None
@@ -52,3 +53,4 @@ class PreparationModel:
     merged_gates: Callable[[SettingCircuits], Array] | None = None
     residuals: Residuals = field(default_factory=Residuals)
     can_run: Callable[[SettingCircuits], bool] = field(default=lambda _: True)
+    is_forecast: bool = False

@@ -19,7 +19,8 @@ from ..circuits.ansatz import active_qubits
 from ..circuits.device import Device
 from ..circuits.flatten import IDLE, flatten, restrict, step_names
 from ..circuits.programs import Compiled
-from ..circuits.variants.steps import joint_qubits, steps_of
+from ..circuits.variants.pulses import qubits_in_use
+from ..circuits.variants.steps import joint_qubits
 from ..classical.amplitudes import WIDEST_DENSE, SparseState, dense_state
 from ..classical.gate_list import Evolution, GateList, OutOfReachError
 from .control_flow import with_plain_control_flow
@@ -86,11 +87,11 @@ class Simulated(Compiled):
 
     @cached_property
     def active(self) -> list[int]:
-        return sorted(active_qubits(self.circuit))
+        return sorted(active_qubits(self.circuit) if "steps" not in vars(self) else qubits_in_use(self.steps))
 
     @cached_property
     def joint_qubits(self) -> list[tuple[int, ...]]:
-        return joint_qubits(steps_of(self.circuit))
+        return joint_qubits(self.steps)
 
     @cached_property
     def names(self) -> set[str]:

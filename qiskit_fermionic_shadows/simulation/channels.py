@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
 from .._base.arrays import Array
@@ -32,24 +31,13 @@ class Channels:
         self._gates: dict[tuple[Any, ...], Array] = {}
 
     def of_circuit(
-        self, circuit: QuantumCircuit, wires: Sequence[int], added: AddedFaults | None, *, is_twirled: bool
+        self, steps: Sequence[Step], wires: Sequence[int], added: AddedFaults | None, *, is_twirled: bool
     ) -> Iterator[Channel]:
         """The channels of a bound circuit that has no classical bits, and only idles outside the wires."""
-        index = {qubit: j for j, qubit in enumerate(circuit.qubits)}
-        steps = [(step, tuple([index[q] for q in step.qubits])) for step in circuit.data]
-        kept = [
-            place
-            for place, (step, at) in enumerate(steps)
-            if step.name == "barrier" or (at and at[0] in wires)
-        ]
-        steps = [
-            (step.operation if step.name == "delay" else step, at)
-            for step, at in map(steps.__getitem__, kept)
-        ]
+        kept = [j for j, (step, at) in enumerate(steps) if (at and at[0] in wires) or step.name == "barrier"]
         dampings = added.dampings if added else {}
-        return self._of_steps(
-            steps, {j: dampings[k] for j, k in enumerate(kept) if k in dampings}, is_twirled
-        )
+        dampings = {j: dampings[k] for j, k in enumerate(kept) if k in dampings}
+        return self._of_steps([steps[k] for k in kept], dampings, is_twirled)
 
     def of_steps(
         self, steps: Sequence[Step], added: AddedFaults | None = None, *, is_twirled: bool
@@ -82,7 +70,7 @@ class Channels:
             elif name == "delay":
                 yield place, (self._delay(step, qubits, is_twirled), qubits)
             elif name != "barrier":
-                ideal = transfer.of_instruction(getattr(step, "operation", step))
+                ideal = transfer.of_instruction(step)
                 yield place, (self._noisy(ideal, name, step.label, qubits, is_twirled), qubits)
             if place in dampings:
                 yield place, (np.diag(dampings[place][: 4 ** len(qubits)]), qubits)

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._base.arrays import Array
 from ..circuits.native import NativeCircuit
+from ..circuits.variants.steps import steps_of
 from . import transfer
 from .aer_circuits import Simulated
 from .channels import Channels
@@ -124,8 +125,8 @@ class Distributions:
         if (known := self._preparations.get(key)) is not None:
             return known
         wires = program.wires(region)
-        bound = program.bind(program.circuit, values) if len(values) else program.circuit
-        gates = list(self._channels.of_circuit(bound, wires, added, is_twirled=is_twirled))
+        steps = steps_of(program.bind(program.circuit, values)) if len(values) else program.steps
+        gates = list(self._channels.of_circuit(steps, wires, added, is_twirled=is_twirled))
         used = dict.fromkeys(qubit for _, qubits in gates for qubit in qubits)
         starts = [(transfer.ZERO, (qubit,)) for qubit in used]
         ends = [(transfer.TRACE, (qubit,)) for qubit in used if qubit not in region]

@@ -89,7 +89,7 @@ class Trajectories:
         """An ansatz at these parameter values."""
         if (known := self._ansatzes.get(key := (program.token, values.tobytes(), is_twirled))) is not None:
             return known
-        steps = steps_of(program.bind(program.circuit, values) if len(values) else program.circuit)
+        steps = steps_of(program.bind(program.circuit, values)) if len(values) else program.steps
         return self._ansatzes.put(key, self._noisy(steps, is_twirled), _CHANNEL_BYTES * len(steps))
 
     def _noisy(self, steps: Sequence[Step], is_twirled: bool) -> NoisySteps:

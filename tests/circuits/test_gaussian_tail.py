@@ -9,14 +9,14 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.circuits.circuit_sets import count_two_qubit_gates
 from qiskit_fermionic_shadows.circuits.compile import compile_settings
 from qiskit_fermionic_shadows.circuits.flatten import flatten
-from qiskit_fermionic_shadows.circuits.gates import FSWAP, RXX, RZ, SDG, S, append_gate
+from qiskit_fermionic_shadows.circuits.gates import FSWAP, RXX, RZ, SDG, S, SettingCircuits, append_gate
 from qiskit_fermionic_shadows.circuits.gaussian_tail import (
-    merged_gates,
+    merged_circuits,
     rotation_of,
     split_gaussian_tail,
-    two_qubit_gates,
 )
 from qiskit_fermionic_shadows.circuits.native import gates_of
 from qiskit_fermionic_shadows.data.settings import OrbitalRotations
@@ -30,6 +30,13 @@ def circuit_of(gates, n):
     for gate in gates:
         append_gate(circuit, *gate)
     return circuit
+
+
+def among_others(gates, n):
+    """Three circuits: one without gates, these gates, and their first half."""
+    table, count = np.array(gates + gates[: len(gates) // 2]), len(gates)
+    offsets = np.array([0, 0, count, len(table)])
+    return SettingCircuits(n, table[:, :3].astype(np.int16), table[:, 3], offsets, None, None)
 
 
 def random_tail(n, count, rng, angle):
@@ -59,7 +66,7 @@ def test_merged_gates_measure_what_the_tail_and_the_setting_do(n, count, kind):
         setting = [
             (c, q, q + (c >= RXX), angle()) for c, q in zip(codes.tolist(), places.tolist(), strict=True)
         ]
-        merged = circuit_of(merged_gates(rotation_of(tail), setting), n)
+        merged = circuit_of(gates_of(merged_circuits(rotation_of(tail), among_others(setting, n)), 1), n)
         difference = Operator(merged).data @ Operator(tail.compose(circuit_of(setting, n))).data.conj().T
         np.testing.assert_allclose(abs(difference), np.eye(2**n), atol=1e-6)
         assert merged.num_nonlocal_gates() <= n * (n - 1)
@@ -133,11 +140,13 @@ def test_an_orbital_rotation_adds_no_gate_to_a_last_layer_of_plain_gates():
     circuit, orbitals = lucj(4, (2, 1), 0), np.kron(np.eye(2), ffsim.random.random_orthogonal(4, seed=1))
     assert set(circuit.count_ops()) == {"x", "p", "cp", "xx_plus_yy"}
     head, tail = split_gaussian_tail(circuit)
-    setting = gates_of(compile_settings(OrbitalRotations(orbitals[None] + 0j), Encoding.jordan_wigner(8)), 0)
-    merged = merged_gates(rotation_of(tail), setting)
-    assert two_qubit_gates(merged) == two_qubit_gates(setting) == 2 * tail.num_nonlocal_gates() == 24
+    setting = compile_settings(OrbitalRotations(orbitals[None] + 0j), Encoding.jordan_wigner(8))
+    merged = merged_circuits(rotation_of(tail), setting)
+    assert (
+        count_two_qubit_gates(merged) == count_two_qubit_gates(setting) == 2 * tail.num_nonlocal_gates() == 24
+    )
     for gates, start in ((setting, circuit), (merged, head)):
-        for gate in gates:
+        for gate in gates_of(gates, 0):
             append_gate(start, *gate)
     np.testing.assert_allclose(
         Statevector(head).probabilities(), Statevector(circuit).probabilities(), atol=1e-12

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, reduce
+from operator import xor
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -122,10 +123,12 @@ def as_table(steps: Iterable[Step], rng: np.random.Generator) -> Array:
 
 def steps_of_table(table: Array) -> list[Step]:
     """The circuit of a Clifford table."""
-    return [
-        (_operation(code, amount), (first,) if first == last else (first, last))
-        for code, first, last, amount in table.tolist()
-    ]
+    return list(map(_step, *table.T.tolist()))
+
+
+@cache
+def _step(code: int, first: int, last: int, amount: int) -> Step:
+    return _operation(code, amount), (first,) if first == last else (first, last)
 
 
 @cache
@@ -157,18 +160,24 @@ def flipped_bits(table: Array, measured: Iterable[int]) -> tuple[Array, Array]:
     # Word 2q has the bits whose Z, taken back to here, has an X part on qubit q; and word 2q + 1 a Z part.
     words = dict.fromkeys(range(2 * int(table[:, 1:3].max(initial=0)) + 2), 0)
     words.update({2 * qubit + 1: 1 << bit for bit, qubit in enumerate(measured)})
-    flips = []
-    for code, first, last, amount in table[::-1].tolist():
-        places = (2 * first, 2 * first + 1, 2 * last, 2 * last + 1)[: 4 if code >= CZ else 2]
-        after = [words[place] for place in places]
-        if code != RZ:
-            flips.append([after[1], after[0], *(after[:1:-1] or (0, 0))])
-        if code != DELAY:
+    flips: list[int] = []
+    for code, first, last, amount in zip(*table[::-1].T.tolist(), strict=True):
+        low = 2 * first
+        if code >= CZ:
+            places = low, low + 1, 2 * last, 2 * last + 1
+            after = [words[place] for place in places]
+            flips += after[1], after[0], after[3], after[2]
             for place, sources in zip(places, _preimages(code, amount), strict=True):
-                words[place] = 0
-                for source in sources:
-                    words[place] ^= after[source]
-    by_bit = np.array(flips[::-1], dtype=np.int64).reshape(-1, 1, 4) * (
+                words[place] = reduce(xor, [after[source] for source in sources])
+            continue
+        x, z = words[low], words[low + 1]
+        # Of the one-qubit gates, only sx and an odd number of right angles move a Pauli operator.
+        if code == RZ:
+            words[low + 1] = z ^ x if amount & 1 else z
+        else:
+            flips += z, x, 0, 0
+            words[low] = x ^ z if code == SX else x
+    by_bit = np.array(flips, dtype=np.int64).reshape(-1, 1, 4)[::-1] * (
         np.arange(16)[:, None] >> np.arange(4) & 1
     )
     return np.flatnonzero(table[:, 0] != RZ), np.bitwise_xor.reduce(by_bit, axis=2)

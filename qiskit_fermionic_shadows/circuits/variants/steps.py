@@ -23,15 +23,19 @@ _STANDARD = frozenset(get_standard_gate_name_mapping())
 def steps_of(circuit: QuantumCircuit) -> list[Step]:
     """The steps of a circuit that has no classical bits."""
     index = {qubit: q for q, qubit in enumerate(circuit.qubits)}
-    return [(step.operation, tuple(index[qubit] for qubit in step.qubits)) for step in circuit.data]
+    return [(step.operation, tuple(map(index.__getitem__, step.qubits))) for step in circuit.data]
 
 
 def circuit_of(steps: Iterable[Step], wires: Sequence[Any]) -> QuantumCircuit:
     """The inverse of `steps_of`, on these qubits."""
-    # A long circuit repeats few steps.
-    keys = [((id(step[0]), step[1]), step) for step in steps]
-    made = {key: CircuitInstruction(gate, [wires[q] for q in at]) for key, (gate, at) in dict(keys).items()}
-    return QuantumCircuit.from_instructions([made[key] for key, _ in keys], qubits=wires)
+    # A long circuit repeats few steps. Each key holds on to its gate, so no other can take its identity.
+    made: dict[tuple[int, tuple[int, ...]], tuple[Any, CircuitInstruction]] = {}
+    instructions = []
+    for gate, at in steps:
+        if (known := made.get(key := (id(gate), at))) is None:
+            known = made[key] = gate, CircuitInstruction(gate, [wires[q] for q in at])
+        instructions.append(known[1])
+    return QuantumCircuit.from_instructions(instructions, qubits=wires)
 
 
 def is_pulse(operation: Any) -> bool:

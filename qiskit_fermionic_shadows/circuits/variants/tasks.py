@@ -7,7 +7,6 @@ from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ..._base.arrays import Array
 from ..circuit_sets import CircuitSet, Variant
@@ -19,7 +18,7 @@ from ..schedule import scheduled
 from .folding import echoed, folded, obstacle_to_folding, undone
 from .insertions import CircuitFaults, FaultModel, Insertions
 from .pulses import steps_of_table
-from .steps import Step, circuit_of, retuned, steps_of
+from .steps import retuned
 
 
 class VariantTasks:
@@ -66,7 +65,7 @@ class VariantTasks:
             settings = [self._compiler.rotation(gates_of(run, m), program.qubits) for m in range(len(run))]
             known.clear()
             known[variant.faults] = CircuitFaults(
-                variant.faults, steps_of(program.circuit), [(each.steps, each.qubits) for each in settings]
+                variant.faults, program.steps, [(each.steps, each.qubits) for each in settings]
             )
         return known[variant.faults]
 
@@ -74,39 +73,30 @@ class VariantTasks:
         """The task that runs some circuits' measurements after their variant."""
         variant, measurements, shots = circuits.variant or Variant(), circuits.measurements, circuits.shots
         if variant.table is not None:
-            program = _with_steps(self.bound(False), steps_of_table(variant.table))
-            return Task(
-                replace(program, qubits=circuits.qubits or program.qubits), np.zeros(0), measurements, shots
-            )
+            program = replace(self.bound(False), qubits=circuits.qubits or self._program.qubits)
+            return Task(program.with_steps(steps_of_table(variant.table)), np.zeros(0), measurements, shots)
         stratum = variant.stratum
         inserted = None if stratum is None else Insertions(self.faults(variant, measurements), stratum)
         program, gates = self.bound(variant.is_merged, variant.values), self._compiler.device.gates
         measurements = self.merged(measurements, variant.values) if variant.is_merged else measurements
         if variant.is_undone:
             rotation = self._compiler.rotation(gates_of(measurements, 0), program.qubits)
-            ansatz = [] if self.obstacle(variant.is_merged) else steps_of(program.circuit)
+            ansatz = [] if self.obstacle(variant.is_merged) else program.steps
             if variant.is_mirror:
                 steps = scheduled(
                     [*undone(rotation.steps, gates), *folded(ansatz, 2, gates)], self._compiler.device
                 )
-                return Task(_with_steps(program, steps), np.zeros(0), measurements, shots)
+                return Task(program.with_steps(steps), np.zeros(0), measurements, shots)
             steps = folded([*ansatz, *rotation.steps], variant.noise_factor, gates)
-            echo = _with_steps(program, scheduled(echoed(steps, gates), self._compiler.device, is_last=True))
+            echo = program.with_steps(scheduled(echoed(steps, gates), self._compiler.device, is_last=True))
             return Task(echo, np.zeros(0), measurements.without_gates(), shots)
         angles, factor = variant.angles, variant.noise_factor
         if angles is not None or factor > 1:
             key = (program, factor, None if angles is None else angles.tobytes())
             if key not in self._programs:
-                steps = steps_of(program.circuit)
+                steps = program.steps
                 steps = steps if angles is None else retuned(steps, angles)
                 steps = scheduled(folded(steps, factor, gates), self._compiler.device)
-                self._programs[key] = _with_steps(program, steps)
+                self._programs[key] = program.with_steps(steps)
             program = self._programs[key]
         return Task(program, np.zeros(0), measurements, shots, noise_factor=factor, insertions=inserted)
-
-
-def _with_steps(program: Compiled, steps: list[Step]) -> Compiled:
-    width = max([program.circuit.num_qubits, *(max(qubits) + 1 for _, qubits in steps if qubits)])
-    circuit = QuantumCircuit(width)
-    circuit.compose(circuit_of(steps, circuit.qubits), inplace=True, copy=False)
-    return replace(program, circuit=circuit)

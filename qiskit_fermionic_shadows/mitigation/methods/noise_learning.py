@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ...circuits.circuit_sets import CircuitSet
-from ...circuits.variants.steps import decoupling_places, steps_of
+from ...circuits.variants.steps import decoupling_places
 from ...data.plan import apportion
 from ..compiled_state import CompiledState
 from ..learning.noise_model import LearnedNoise
@@ -50,7 +50,7 @@ class NoiseLearning(Mitigation):
         total = self.most_shots(sum(int(part.shots.sum()) for part in circuits))
         repeats = min(_ERRORS_OF_SEQUENCE / self.state.gate_error, total / _SHOTS_PER_REPEAT, _MOST_REPEATS)
         program, pulses = self.state.program, pulses_with(self.state, circuits)
-        is_decoupled = bool(decoupling_places(steps_of(program.circuit)))
+        is_decoupled = bool(decoupling_places(program.steps))
         made = list(sequences(pulses, program.qubits, repeats, is_decoupled=is_decoupled))
         shots = apportion(np.array([each.share for each in made]), total, min(1, total // len(made)))
         return [

@@ -30,6 +30,9 @@ _GATES_PER_STEP = 0.6
 _POOL_FACTOR = 4
 # It has at most this many more than the cover, which bounds the planning time (benchmarks.speed).
 _MOST_FURTHER = 600
+# Where matchings cover all terms, only the largest get Pauli bases too, up to this many. A molecule of 32
+# modes would need some ten thousand, each of which takes longer to load than its small terms to measure.
+_MOST_BASES = 1000
 # Past this many modes, a matching of distant modes can be deeper than the ansatz, and its shots count less.
 _MOST_NARROW = 12
 # Their worth falls by this exponent, times the gate error and the steps between its farthest pair. A product
@@ -165,7 +168,8 @@ def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: flo
     lineup: list[Settings] = [distinct(cover).matchings]
     if gate_error or not _is_two_body(products):
         x, z, _ = encoding.to_paulis(products[np.argsort(-sizes, kind="stable")])
-        axes = _qubitwise_groups((2 * x + z)[:, : encoding.num_qubits].astype(np.int16))
+        most = _MOST_BASES if _is_two_body(products) else len(products)
+        axes = _qubitwise_groups((2 * x + z)[:, : encoding.num_qubits].astype(np.int16), most)
         lineup.append(PauliBases.from_axes(axes[axes.max(axis=1) > 1], encoding.num_modes))
     return [settings for settings in lineup if len(settings)]
 
@@ -231,14 +235,19 @@ def _sizes(families: Families) -> Array:
     return np.asarray(sizes[families.is_term])
 
 
-def _qubitwise_groups(strings: Array) -> Array:
-    """Put each Pauli string into the first group whose axes it shares. Free qubits are read along Z."""
+def _qubitwise_groups(strings: Array, most: int) -> Array:
+    """Put each Pauli string into the first group whose axes it shares, until one needs over ``most`` groups.
+
+    Free qubits are read along Z.
+    """
     groups = np.zeros_like(strings)
     count = 0
     for string in strings:
         [qubits] = np.nonzero(string)
         axes = groups[: count + 1, qubits]
         first = int(((axes == 0) | (axes == string[qubits])).all(axis=1).argmax())
+        if first == most:
+            break
         groups[first] |= string
         count = max(count, first + 1)
     return np.maximum(groups[:count], 1)

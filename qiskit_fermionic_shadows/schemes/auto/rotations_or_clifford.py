@@ -40,8 +40,8 @@ _LEAST_SHOTS = 5000
 _LEAST_SHOTS_IN_LOOP = 25_000
 # Clifford settings also have to take this many for each rotation, which must be loaded and given some shots.
 _SHOTS_PER_SETTING = 200
-# And they have to take this many times the squared number of coordinates. On a device, those shots last about
-# as long as the search for rotations does.
+# For an observable of few terms, they have to take this many times the squared number of coordinates. On a
+# device, those shots last about as long as the search for rotations does.
 _SHOTS_PER_ENTRY = 0.002
 # A design serves for precisions within this factor of the one that it was made for.
 _NEAR_PRECISION = 1.4
@@ -242,7 +242,8 @@ class _ChoosingSplitter(Splitter):
         if self._grouping.pause or not self._cover_exceeds(least, precision) or not self._has_problem:
             return False
         space = self._problem.space
-        least = max(_SHOTS_PER_SETTING * num_spanning(space), _SHOTS_PER_ENTRY * space.size**2)
+        least = _SHOTS_PER_SETTING * num_spanning(space)
+        least = max(least, _SHOTS_PER_ENTRY * space.size**2) if self._problem.is_sparse else least
         return self._cover_exceeds(least, precision) and self._can_run
 
     def _cover_exceeds(self, shots: float, precision: float) -> bool:
@@ -272,7 +273,9 @@ class _ChoosingSplitter(Splitter):
             if (design := designer.best(grouping.memory.design if grouping.memory else None)) is not None:
                 rotated = self._use(AdaptiveDesign(designer, design, prior.is_confirmed))
                 margin = 1.0 if prior.state.is_coherent else _CLEAR_GAIN
-                if self._is_still_good(design) or self._wins(rotated.split(precision), precision, margin):
+                # Where a forecast has to sketch, Clifford settings take minutes to find, and seldom win.
+                is_chosen = designer.is_sketchy or self._is_still_good(design)
+                if is_chosen or self._wins(rotated.split(precision), precision, margin):
                     grouping.losses = 0
                     return
             self._fall_back()
@@ -335,17 +338,20 @@ class _ChoosingSplitter(Splitter):
             return shots + self._grouping.load_shots * len(split.variances)
 
         preparation, rotated_time = self._information.preparation, margin * time(split)
-        # A search for Clifford settings takes long, and at best halves the shots of a plain cover.
-        if not preparation.gate_error and self._cover_exceeds(2 * rotated_time, precision):
+        terms, encoding = self._request.terms, self._request.system.encoding
+        rotated_bias = bias(split, terms, encoding, preparation) if preparation.gate_error else 0.0
+        # A search for Clifford settings takes long. At best it halves the shots of a plain cover, and leaves
+        # only the bias of the ansatz.
+        is_as_clean = rotated_bias <= bias(None, terms, encoding, preparation)
+        if is_as_clean and self._cover_exceeds(2 * rotated_time, precision):
             return True
         clifford = self._clifford.split(precision)
         if not preparation.gate_error:
             return rotated_time < time(clifford)
-        terms, encoding = self._request.terms, self._request.system.encoding
         # The rotations are searched for one observable, and may serve the others a hundred times worse.
         if terms.num_observables > 1 and rotated_time >= time(clifford):
             return False
-        rotated_bias, clifford_bias = (bias(each, terms, encoding, preparation) for each in (split, clifford))
+        clifford_bias = bias(clifford, terms, encoding, preparation)
         return (
             precision**2 * rotated_time / time(clifford) + rotated_bias**2 < precision**2 + clifford_bias**2
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -75,6 +76,11 @@ class Covariance:
             return cls([], (rest + diagonal.T @ diagonal).astype(np.float32), means)
         return cls(_blocks(images.astype(np.float32)), rest.astype(np.float32), means)
 
+    @cached_property
+    def _used_rest(self) -> tuple[Array, csr_array]:
+        used = np.flatnonzero(np.diff(self.rest.indptr))
+        return used, self.rest[used]
+
     def times(self, operators: Array) -> Array:
         """The covariance matrix times columns of coordinates."""
         operators = operators.astype(np.float32, copy=False)
@@ -86,13 +92,15 @@ class Covariance:
             result[block.coordinates] += part
         return result
 
+    def variances(self, operators: Array) -> Array:
+        """Those of the operators in these columns."""
+        return np.asarray(np.maximum(np.einsum("cs,cs->s", operators, self.times(operators), dtype=float), 0))
+
     def among(self, operators: Array) -> Array:
         """The covariances of the operators in these columns."""
         operators = operators.astype(np.float32, copy=False)
-        result = np.zeros((operators.shape[1],) * 2)
-        if self.rest.nnz:
-            used = np.flatnonzero(np.diff(self.rest.indptr))
-            result += operators[used].T @ (self.rest @ operators)[used]
+        used, rest = self._used_rest
+        result = (operators[used].T @ (rest @ operators)).astype(float)
         for block in self.blocks:
             part = operators[block.coordinates]
             images = block.factors[0] @ part

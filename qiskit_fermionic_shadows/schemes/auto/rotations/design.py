@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -57,6 +58,12 @@ _LEAST_SHARE = 0.02
 _SMALL_SWEEPS = 30
 # In a large space it takes at most this many.
 _SWEEPS = 16
+# Past this many coordinates, which is 22 modes of a molecule, a forecast only begins the search,
+_MOST_FORESEEN = 3000
+# with this many sweeps. The whole search then saves about as many shots as exact weights add.
+_FORESEEN_SWEEPS = 4
+# It takes the state to have this many determinants.
+_FORESEEN_DETERMINANTS = 200
 # The last state's rotations are nearly right already, so a search from them takes only this many.
 _WARM_SWEEPS = 3
 # They are searched further only if they now cost this many times what they did.
@@ -155,12 +162,14 @@ class Designer:
     load_shots: float
     errors: Callable[[Frames], Array]
     preparation: PreparationModel = field(default_factory=PreparationModel)
+    _known: WeakKeyDictionary[Frames, Array] = field(default_factory=WeakKeyDictionary, init=False)
 
     @cached_property
     def _covariance(self) -> Covariance:
         return self._covariance_of(self.prior.state)
 
     def _covariance_of(self, state: CIState) -> Covariance:
+        state = state.largest(_FORESEEN_DETERMINANTS) if self.is_sketchy else state
         return Covariance.of(state, self.problem.action, self.problem.space.size, MOST_DETERMINANTS)
 
     @cached_property
@@ -180,12 +189,18 @@ class Designer:
 
     def covariances(self, frames: Frames) -> Array:
         """Those of each setting's readings."""
-        return self._with_noise(self._covariance, frames)
+        return self._noiseless(frames) + self._of_noise(self._covariance, frames)
 
-    def _with_noise(self, covariance: Covariance, frames: Frames) -> Array:
+    def _noiseless(self, frames: Frames) -> Array:
+        if frames not in self._known:
+            self._known[frames] = _among(self._covariance, frames)
+        return self._known[frames]
+
+    def _of_noise(self, covariance: Covariance, frames: Frames) -> Array:
+        """What noise adds to the covariances of a state's readings."""
         preparation, space = self.preparation, frames.space
         if not preparation.faults:
-            return _among(covariance, frames, self._noise(frames))
+            return _isotropic(self._noise(frames), frames)
         # Shots may have shown fewer faults than were expected. Any further infidelity is in the prior.
         seen = min(self.prior.infidelity / preparation.faults, 1)
         failed = seen * (preparation.faults - preparation.misread) + self.errors(frames)
@@ -197,7 +212,7 @@ class Designer:
         )
         means = frames.overlaps(covariance.means[None])[0]
         return np.asarray(
-            _among(covariance, frames, np.full(len(frames), unknown))
+            unknown * np.eye(space.num_readings)
             + flips[:, None, None] * flip_covariances(space, means)
             + scrambled[:, None, None] * scramble_covariances(space, means)
         )
@@ -205,16 +220,13 @@ class Designer:
     def _to_fit(self, frames: Frames) -> Array:
         """The covariances to fit the weights to. Shots that will be dropped are not to shape them."""
         if self.preparation.residuals.counted < 1:
-            return _among(self._covariance, frames, self._noise(frames))
+            return self._noiseless(frames) + _isotropic(self._noise(frames), frames)
         return self.covariances(frames)
 
     def noise_part(self, design: RotationDesign) -> float:
         """The part of a design's shots that would not be needed without noise."""
-        covariances = _among(self._covariance, design.frames, np.zeros(len(design.frames)))
-        clean, noisy = (
-            allocate(candidate.variances, 1.0).sum()
-            for candidate in (replace(design, covariances=covariances), design)
-        )
+        noiseless = _variances(self._covariance, design.frames, design.weights)
+        clean, noisy = (allocate(variances, 1.0).sum() for variances in (noiseless, design.variances))
         return float(1 - clean / noisy) if noisy > clean else 0.0
 
     def weighted(
@@ -252,15 +264,46 @@ class Designer:
 
     def best(self, last: RotationDesign | None) -> RotationDesign | None:
         """The design that takes the least time, of those found. ``last`` was made for another state."""
-        design, dephasing = self._best(last), self.prior.dephasing
+        if self.is_sketchy:
+            return self._sketch()
+        design = self._best(last)
         if design is not None and self.preparation.residuals.counted < 1 and self.preparation.faults:
             design = replace(design, covariances=self.covariances(design.frames))
-        if design is None or not dephasing:
+        if design is None or not (dephasing := self.prior.dephasing):
             return design
         # Weights fitted to the dephased state would leave the coherent one too little variance to measure.
-        mixture = self._covariance_of(replace(self.prior.state, is_coherent=False))
-        dephased = self._with_noise(mixture, design.frames)
+        dephased = _among(self._mixture, design.frames) + self._of_noise(self._mixture, design.frames)
         return replace(design, covariances=(1 - dephasing) * design.covariances + dephasing * dephased)
+
+    @cached_property
+    def _mixture(self) -> Covariance:
+        return self._covariance_of(replace(self.prior.state, is_coherent=False))
+
+    @property
+    def is_sketchy(self) -> bool:
+        """Whether its design is good only for a forecast."""
+        is_alone = np.count_nonzero(self.problem.observables.any(axis=1)) == 1
+        is_large = self.problem.space.size > _MOST_FORESEEN and not self.problem.is_sparse
+        return self.preparation.is_forecast and is_alone and is_large
+
+    def _sketch(self) -> RotationDesign:
+        """For a forecast: the start of a search, whose weights miss a little and can never be run.
+
+        Its covariances are right only for those weights.
+        """
+        space, main = self.problem.space, self.problem.observables[self.problem.main]
+        frames = Frames(space, spanning_rotations(space, factor_rotations(space, main[None])))
+        search = RotationSearch(frames, rough_weights(frames, main), main, self._covariance)
+        noise = self._noise(frames)
+        for _ in range(_FORESEEN_SWEEPS):
+            search.sweep(noise + self._ridge((search.variances + noise * search.norms)[:, None]), 1)
+        frames, weights = Frames(space, search.rotations()), search.weights[None]
+        variances = search.variances
+        if dephasing := self.prior.dephasing:
+            variances += dephasing * (_variances(self._mixture, frames, weights)[:, 0] - variances)
+        covariances = _isotropic(variances / search.norms, frames) + self._of_noise(self._covariance, frames)
+        is_main = self.problem.observables.any(axis=1)[:, None, None]
+        return RotationDesign(frames, is_main * weights, covariances, self.precision)
 
     def _best(self, last: RotationDesign | None) -> RotationDesign | None:
         space, observables = self.problem.space, self.problem.observables
@@ -339,9 +382,17 @@ class Designer:
         return best
 
 
-def _among(covariance: Covariance, frames: Frames, ridges: Array) -> Array:
-    noiseless = np.array([covariance.among(frames.rough.readings(setting)) for setting in range(len(frames))])
-    return np.asarray(noiseless + ridges[:, None, None] * np.eye(noiseless.shape[1]))
+def _among(covariance: Covariance, frames: Frames) -> Array:
+    return np.array([covariance.among(frames.rough.readings(setting)) for setting in range(len(frames))])
+
+
+def _isotropic(variances: Array, frames: Frames) -> Array:
+    return np.asarray(variances[:, None, None] * np.eye(frames.space.num_readings))
+
+
+def _variances(covariance: Covariance, frames: Frames, weights: Array) -> Array:
+    """Those of the fragments, with shape (settings, observables)."""
+    return np.column_stack([covariance.variances(frames.fragments(own)) for own in weights])
 
 
 def _shots(variances: Array, jumps: Array, precision: float) -> tuple[float, float]:

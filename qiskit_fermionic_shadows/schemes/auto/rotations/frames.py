@@ -12,6 +12,8 @@ from .space import Space
 
 # The coordinates of the readings are kept if they have no more entries than this, as at 16 modes.
 _MOST_KEPT = 2**22
+# Settings are worked on together for as long as their squares have this many entries, and stay in the cache.
+_CACHED = 2**20
 
 
 class Frames:
@@ -52,10 +54,13 @@ class Frames:
     def fragments(self, weights: Array) -> Array:
         """The coordinates of each setting's fragment, with shape (coordinates, settings)."""
         halves = self.space.matrices(weights) @ self._transposed[:, None]
-        squares = (self._projectors[:, None] @ halves).reshape(len(self), -1)
-        return np.concatenate(
-            [self._singles(weights).T, self._maps.from_symmetric @ np.ascontiguousarray(squares.T)]
-        )
+        result = np.empty((self.space.size, len(self)), dtype=halves.dtype)
+        result[: self._count] = self._singles(weights).T
+        step = max(_CACHED // (self.space.num_channels * self._count**2), 16)
+        for run in (slice(start, start + step) for start in range(0, len(self), step)):
+            squares = self._projectors[run, None] @ halves[run]
+            result[self._count :, run] = self._maps.from_symmetric @ squares.reshape(len(squares), -1).T
+        return result
 
     def total(self, weights: Array) -> Array:
         """The coordinates of sums of fragments, for weights with shape (sums, settings, readings)."""

@@ -36,12 +36,16 @@ def setting_errors(lineup: Sequence[Settings], encoding: Encoding, preparation: 
     return np.asarray(preparation.gate_error * np.concatenate(counts))
 
 
-def bias(split: Split, terms: Terms, encoding: Encoding, preparation: PreparationModel) -> float:
-    """About how far noise shifts the largest observable, in the ansatz and in the gates of the settings."""
-    in_settings = setting_errors(split.lineup, encoding, preparation) @ np.sqrt(split.norms)
-    in_ansatz = preparation.faults * np.sqrt(terms.coefficients.power(2).sum(axis=1))
-    is_counted = any(isinstance(s, OrbitalRotations) for s in split.lineup)
-    return bias_of(float((in_settings + in_ansatz).max()), is_counted, encoding.num_modes, preparation)
+def bias(split: Split | None, terms: Terms, encoding: Encoding, preparation: PreparationModel) -> float:
+    """About how far noise shifts the largest observable, in the ansatz and in the gates of the settings.
+
+    A ``split`` of None stands for Clifford settings that have no gates.
+    """
+    exposure, is_counted = preparation.faults * np.sqrt(terms.coefficients.power(2).sum(axis=1)), False
+    if split is not None:
+        exposure = exposure + setting_errors(split.lineup, encoding, preparation) @ np.sqrt(split.norms)
+        is_counted = any(isinstance(s, OrbitalRotations) for s in split.lineup)
+    return bias_of(float(exposure.max()), is_counted, encoding.num_modes, preparation)
 
 
 def bias_of(exposure: float, is_counted: bool, num_modes: int, preparation: PreparationModel) -> float:

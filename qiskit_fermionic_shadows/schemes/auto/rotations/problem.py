@@ -23,6 +23,8 @@ from .weights import MOST_FACTORISED
 # A space that is too large to factorise is searched only where Clifford settings are slow too: if it has at
 # most this many coordinates for each term of the observable.
 _COORDINATES_PER_TERM = 3
+# A molecule's point group leaves one coordinate in this many, or more.
+_SYMMETRIES = 10
 # No space is larger than this, which is 40 modes of a restricted molecule.
 _MOST_COORDINATES = 36_000
 # Qiskit drops coefficients below 1e-8 from every observable, so its symmetries hold only that well. What
@@ -84,6 +86,11 @@ class RotationProblem:
         flips = majorana.flips(terms.products)
         is_one_excitation = len(unique_rows(flips[flips.any(axis=1)])[0]) == 1
         return cls(space, observables, main, rest, is_one_excitation) if observables[main].any() else None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the main observable has few of the space's coordinates, as a lattice's has."""
+        return bool(_SYMMETRIES * np.count_nonzero(self.observables[self.main]) < self.space.size)
 
     @cached_property
     def action(self) -> Action:

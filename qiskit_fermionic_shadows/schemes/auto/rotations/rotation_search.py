@@ -129,6 +129,11 @@ class RotationSearch:
         """Each fragment's variance on a random state."""
         return np.asarray(self._unit**2 * self._point.norms.astype(float))
 
+    @property
+    def weights(self) -> Array:
+        """Those of each setting's readings."""
+        return np.asarray(self._unit * self._point.weights.astype(float))
+
     def rotations(self) -> Array:
         """The rotations, made unitary to double precision by Newton's iteration, which keeps their zeros."""
         rotations: Array = self._point.frames.rotations.astype(self._point.frames.space.dtype)

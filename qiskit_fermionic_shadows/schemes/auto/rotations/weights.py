@@ -22,6 +22,10 @@ from .frames import Frames
 
 #: Weights are exact if they miss no more than this part of an observable's norm, which is rounding.
 EXACT = 1e-12
+# Past this many coordinates, each further digit takes seconds,
+_MOST_EXACT = 10_000
+# and they may miss this part. Qiskit drops more than that from an observable with so many terms.
+_NEARLY_EXACT = 2e-8
 # What a solution misses is solved for again, at most this many times. Two to five reach rounding.
 _REFINEMENTS = 40
 # From this many coordinates, M is factorised in single precision, which is twice as fast.
@@ -41,6 +45,8 @@ _ROUGH_STEPS = 30
 # In that start, the diagonal setting counts for this many times all the others, since it has the largest
 # terms and the least noise.
 _DIAGONAL_SHARE = 20
+# A preconditioner is estimated from this many random fragments of each setting. More save no steps.
+_SKETCHES = 12
 
 # For operators in rows, weights whose fragments add up to nearly those.
 _Solver = Callable[[Array], Array]
@@ -71,7 +77,8 @@ def _solvers(frames: Frames, roots: Array, count: int) -> Iterator[Callable[[], 
 
 def _refined(frames: Frames, solver: _Solver, observables: Array) -> Array | None:
     weights = np.zeros((len(observables), len(frames), frames.space.num_readings))
-    residuals, allowed = observables.copy(), EXACT * np.linalg.norm(observables, axis=1)
+    part = EXACT if frames.space.size <= _MOST_EXACT else _NEARLY_EXACT
+    residuals, allowed = observables.copy(), part * np.linalg.norm(observables, axis=1)
     before = np.full(len(observables), np.inf)
     for _ in range(_REFINEMENTS):
         sizes = np.linalg.norm(residuals, axis=1)
@@ -111,8 +118,7 @@ def _iterating(frames: Frames, roots: Array) -> _Solver:
     families = frames.space.families
     order, blocks = np.argsort(families, kind="stable"), Blocks(offsets_of(np.bincount(families)))
     data, back = np.zeros(blocks.starts[-1]), np.argsort(order)
-    for setting, root in enumerate(roots):
-        columns = frames.readings(setting) @ root.T
+    for columns in _sketches(frames, roots):
         for rows, starts in blocks.stacks:
             part = columns[order[rows]].astype(float)
             data[starts[:, None] + np.arange(rows.shape[1] ** 2)] += (part @ part.mT).reshape(len(rows), -1)
@@ -130,15 +136,30 @@ def _iterating(frames: Frames, roots: Array) -> _Solver:
     return lambda operators: np.array([solve(operator) for operator in operators])
 
 
+def _sketches(frames: Frames, roots: Array) -> Iterator[Array]:
+    """Matrices K whose K Kᵀ add up to about M. The diagonal setting's part, the largest, is exact."""
+    yield frames.readings(0) @ roots[0].T
+    shape = (_SKETCHES, len(frames), 1, roots.shape[1])
+    for signs in np.random.default_rng(0).choice(np.array([-1, 1], roots.dtype), shape):
+        signs[0] = 0
+        yield frames.fragments((signs @ roots)[:, 0] / _SKETCHES**0.5)
+
+
 def rough_weights(frames: Frames, observable: Array) -> Array:
     """Small weights that come near one observable, as a start for a search."""
     frames, unit = frames.rough, np.linalg.norm(observable)
     shares = np.ones((len(frames), 1), dtype=np.float32)
     shares[0] = _DIAGONAL_SHARE * len(frames)
-    diagonal = EXACT + sum(
-        share * np.einsum("cr,cr->c", readings := frames.readings(setting), readings)
-        for setting, share in enumerate(shares)
-    )
+    if frames.space.size > _LEAST_FOR_ITERATING:
+        parts = _sketches(
+            frames, np.sqrt(shares)[:, None] * np.eye(frames.space.num_readings, dtype=np.float32)
+        )
+        diagonal = EXACT + sum(np.einsum("cr,cr->c", part, part) for part in parts)
+    else:
+        diagonal = EXACT + sum(
+            share * np.einsum("cr,cr->c", readings := frames.readings(setting), readings)
+            for setting, share in enumerate(shares)
+        )
     weights = _conjugate_gradients(
         frames,
         lambda overlaps: shares * overlaps,
