@@ -1,14 +1,14 @@
 """Device seconds for lists of observables: the default scheme against the best of the named ones.
 
-Run ``python -m benchmarks.lists [billed] [predicted] [noiseless]``, and add parts of names to choose lists.
-Every observable is asked for to 0.003. ``billed`` simulates ``FakeKingston`` under ``mitigation="full"``.
+Run ``python -m benchmarks.lists``, and add parts of names to choose lists. Every observable is asked for to
+0.003, on a simulated ``FakeKingston`` under the default mitigation.
 """
 
 from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import combinations, combinations_with_replacement
@@ -16,20 +16,23 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeKingston
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from qiskit_nature.second_q.operators import FermionicOp
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
+from qiskit_fermionic_shadows.schemes.table import SCHEMES
 
 from . import states
 from .molecules import molecule
 
 PRECISION = 3e-3
-# The schemes that group given observables, and that learn their variances.
-NAMED = ("sorted-insertion", "naive", "basis-rotation")
+# Every named scheme first runs without noise, at this precision.
+_SCREENING = 1e-2
+# Those with at most this many times the shots of the best are then billed.
+_CONTENDER = 1.5
 _MAPPER = JordanWignerMapper()
 
 Case = tuple[str, QuantumCircuit, list[SparsePauliOp]]
@@ -113,14 +116,12 @@ def cases() -> Iterator[Case]:
     for angle in (-0.11, -0.23, -0.246):
         circuit = _uccsd(2, (1, 1)).assign_parameters([0, 0, angle])
         yield f"H2, QEOM, {angle}", circuit, qeom_matrices()
-    for step in (0.15, 0.3):
-        for name, observables in _correlators(4).items():
+    for name, observables in _correlators(4).items():
+        for step in (0.3,) if name == "spin correlations" else (0.15, 0.3):
             yield f"Hubbard, {name}, {step}", _quench(4, 3, step), observables
-    for name in ("H4", "H2O"):
-        state = states.lucj(name)
-        yield f"{name}, 1-RDM", state.circuit, _one_body(4)
-        yield f"{name}, energy and 1-RDM", state.circuit, [state.hamiltonian, *_one_body(4)]
-        yield f"{name}, slopes", state.circuit, _slopes(state)
+    yield "H4, 1-RDM", states.lucj("H4").circuit, _one_body(4)
+    water = states.lucj("H2O")
+    yield "H2O, energy and 1-RDM", water.circuit, [water.hamiltonian, *_one_body(4)]
     small = states.lucj("LiH, 3 orbitals")
     yield "LiH, slopes", small.circuit, _slopes(small)
     bonds = [states.lucj(name).hamiltonian for name in ("H4", "H4 stretched")]
@@ -145,48 +146,44 @@ def _device() -> FakeKingston:
     return FakeKingston()
 
 
-def _estimator(backend: FakeKingston | None, scheme: str) -> FermionicShadowEstimator:
-    return FermionicShadowEstimator(
-        backend, scheme=scheme, mitigation="full", seed=0, default_precision=PRECISION, max_seconds=1e6
-    )
+def contenders(circuit: QuantumCircuit, observables: list[SparsePauliOp]) -> list[str]:
+    """The named schemes that come near the fewest shots without noise. Some refuse some lists."""
+    shots: dict[str, int] = {}
+    for scheme in sorted(SCHEMES.keys() - {"auto"}, key=lambda name: (name != "sorted-insertion", name)):
+        most = int(3 * min(shots.values(), default=10**8))
+        estimator = FermionicShadowEstimator(scheme=scheme, seed=0, max_shots=most)
+        with suppress(ValueError):
+            result = estimator.run([(circuit, observables)], precision=_SCREENING).result()
+            shots[scheme] = result[0].metadata["total_shots"] * (result[0].data.stds.max() / _SCREENING) ** 2
+    return [scheme for scheme, count in shots.items() if count <= _CONTENDER * min(shots.values())]
 
 
-def billed(pub: tuple, scheme: str) -> float:
-    return _estimator(_device(), scheme).run([pub]).result().metadata["device_seconds"]
+def billed(circuit: QuantumCircuit, observables: list[SparsePauliOp], scheme: str) -> tuple[float, float]:
+    """The seconds, and the root mean square of the true errors over the reported ones."""
+    estimator = FermionicShadowEstimator(_device(), scheme=scheme, seed=0, max_seconds=1e6)
+    result = estimator.run([(circuit, observables)], precision=PRECISION).result()
+    data, state = result[0].data, Statevector(circuit)
+    misses = data.evs - [state.expectation_value(observable).real for observable in observables]
+    ratio = np.linalg.norm(misses) / np.linalg.norm([data.stds, data.systematic_errors])
+    return result.metadata["device_seconds"], float(ratio)
 
 
-def predicted(pub: tuple, scheme: str) -> float:
-    return _estimator(_device(), scheme).predict_cost([pub]).seconds
-
-
-def noiseless(pub: tuple, scheme: str) -> float:
-    return _estimator(None, scheme).run([pub]).result().metadata["device_seconds"]
-
-
-def compare(seconds: Callable[[tuple, str], float], chosen: list[str]) -> None:
+def compare(chosen: list[str]) -> None:
     """One row for each list whose name holds one of the ``chosen`` words, or for all."""
-    print("| List | Observables | Default, s | Sorted insertion, s | Best named scheme, s | Ratio |")
+    print("| List | Observables | Default, s | Best named scheme, s | Ratio | True / reported error |")
     print("| --- " * 6 + "|")
     ratios = []
-    for name, circuit, observables in cases():
+    for name, *pub in cases():
         if chosen and not any(word in name for word in chosen):
             continue
-        named = {}
-        for scheme in NAMED:
-            with suppress(ValueError):
-                named[scheme] = seconds((circuit, observables), scheme)
-        ours, best = seconds((circuit, observables), "auto"), min(named, key=named.__getitem__)
-        ratios.append(ours / named[best])
-        print(
-            f"| {name} | {len(observables)} | {ours:.0f} | {named[NAMED[0]]:.0f} | "
-            f"{named[best]:.0f}, {best} | {ratios[-1]:.2f} |",
-            flush=True,
-        )
+        theirs, best = min((billed(*pub, scheme)[0], scheme) for scheme in contenders(*pub))
+        ours, honesty = billed(*pub, "auto")
+        ratios.append(ours / theirs)
+        row = f"{name} | {len(pub[1])} | {ours:.0f} | {theirs:.0f}, {best} | {ratios[-1]:.2f} | {honesty:.1f}"
+        print(f"| {row} |", flush=True)
     print(f"The median ratio is {np.median(ratios):.2f}, and the largest {max(ratios):.2f}.")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (billed, predicted, noiseless)}
-    for part in [parts[word] for word in sys.argv[1:] if word in parts] or parts.values():
-        compare(part, [word for word in sys.argv[1:] if word not in parts])
+    compare(sys.argv[1:])

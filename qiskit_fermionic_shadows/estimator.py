@@ -386,7 +386,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             call.cancel()
             raise
         self._workspace.device_seconds += bill.seconds
-        return FermionicShadow(finished[0].estimation.record)
+        return FermionicShadow(finished[0].estimation.record, finished[0].estimation.pool.reader)
 
     def predict_cost(
         self,

@@ -22,6 +22,7 @@ from .data.occupations import OrbitalSamples, orbital_samples, record_of_counts
 from .data.origins import merged, stamped, with_contents_marked
 from .data.record import Record
 from .estimation.estimation import Estimation
+from .estimation.reader import Reader
 from .estimation.rotated_orbitals import estimation_of
 from .mitigation.correcting_reader import CorrectingReader
 from .mitigation.pipeline import measured_noise_factors
@@ -47,12 +48,13 @@ class FermionicShadow:
     qiskit-nature's spin orbital p, whatever the mapper.
     """
 
-    def __init__(self, _record: Record):
-        self._record = _record
+    def __init__(self, _record: Record, _reader: Reader | None = None):
+        # The reader of the call that measured it has done much of the work already.
+        self._record, self._reader = _record, _reader or CorrectingReader()
 
     @cached_property
     def _estimation(self) -> Estimation:
-        return estimation_of(self._record, CorrectingReader())
+        return estimation_of(self._record, self._reader)
 
     @cached_property
     def _marked(self) -> Record:
@@ -63,7 +65,7 @@ class FermionicShadow:
         return storage.record_to_bytes(self._marked)
 
     def __setstate__(self, state: bytes) -> None:
-        self._record = storage.record_from_bytes(state)
+        self._record, self._reader = storage.record_from_bytes(state), CorrectingReader()
 
     @classmethod
     def from_samples(cls, permutations: ArrayLike, outcomes: ArrayLike) -> FermionicShadow:

@@ -17,6 +17,7 @@ from ..mitigation.choices import Choice
 from ..mitigation.compiled_state import CompiledState
 from ..mitigation.method import PlanOutline
 from ..mitigation.pipeline import Methods
+from ..planning.likely_moments import likely_moments
 from ..planning.margins import RoundCost
 from ..planning.planner import Conditions
 from ..planning.state_plan import PlanCache, StatePlan, plan_state
@@ -81,6 +82,9 @@ class StatePlanner:
             compiler=executor.compiler,
             gate_error=executor.gate_error(self.program) or _TYPICAL_GATE_ERROR,
             reference=request.reference,
+            moments=None
+            if executor.is_noiseless or not self.context.mitigation
+            else likely_moments(self.context.scheme, request.target, request.ansatz, request.values),
             memory=self.context.memory,
             may_wait=not self.context.caps.one_round,
             takes_insertions=self._is_for_device or executor.takes_insertions(self.program),

@@ -22,7 +22,7 @@ from ..statistics.batches import batch_means
 from ..statistics.systematics import Systematics
 from .fragments import RoundEstimate
 from .products import ProductEstimates
-from .rotated_rdms import Projections, projections_of
+from .rotated_rdms import ProjectionCache, Projections
 from .tally import Tally, assign_batches, num_batches, tally
 
 
@@ -38,6 +38,7 @@ class Reader:
     def __init__(self) -> None:
         # A planner asks for a round's estimate after every later round.
         self._rounds: WeakKeyDictionary[Split, tuple[Samples, RoundEstimate]] = WeakKeyDictionary()
+        self._projections = ProjectionCache()
 
     def __reduce__(self) -> tuple[type[Self], tuple[()]]:
         return type(self), ()
@@ -58,7 +59,7 @@ class Reader:
 
     def projections(self, record: Record, system: System) -> Projections:
         """The sums of the rounds whose rotations give whole RDMs."""
-        return projections_of(record, system, self.entry_means)
+        return self._projections.of(record, system, self.entry_means)
 
     def entry_means(self, split: Split, blocks: Sequence[Samples], system: System) -> ProductEstimates:
         """The mean of each entry of a split, from blocks that each ran all its settings."""

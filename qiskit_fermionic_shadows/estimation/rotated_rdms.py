@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -42,6 +42,8 @@ _MOST_PULLS = 1024
 _PROBES = 24
 # A rare outcome comes up in one setting. That is taken to matter as much as this many average ones.
 _UNEVENNESS = 4
+# A call has no more designs than this, while a sum of shadows may have too many to keep.
+_KEPT_DESIGNS = 4
 _SIGNS = np.array([-1, 1], dtype=np.float32)
 
 
@@ -136,22 +138,40 @@ class RotatedRdms:
         return replace(self.estimates.mapped(matrix), counts=counts)
 
 
-def projections_of(record: Record, system: System, read: EntryReader) -> Projections:
-    """Those of a record's rounds. What they leave unmeasured is zero only under the particle numbers."""
-    total = Projections({})
-    for series in record.series:
-        alike: dict[tuple[bytes, ...], list[tuple[Orbits, Samples]]] = defaultdict(list)
-        for measured in series.rounds:
-            if (orbits := measured.round.orbits) and orbits.num_species <= len(system.num_particles or ()):
-                [block] = measured.samples
-                arrays = block.settings.table, orbits.charges, orbits.covariances
-                alike[tuple(array.tobytes() for array in arrays)].append((orbits, block))
-        for rounds in alike.values():
-            orbits, blocks = rounds[0][0], [block for _, block in rounds]
-            total += Projections(
+class ProjectionCache:
+    """Projects the rounds of records. A planner asks after every round, and the finished call again."""
+
+    def __init__(self) -> None:
+        # By the first block of some rounds of one design: all their blocks, their system, and the result.
+        self._known: dict[Samples, tuple[list[Samples], Hashable, Projections]] = {}
+
+    def of(self, record: Record, system: System, read: EntryReader) -> Projections:
+        """Those of a record's rounds. What they leave unmeasured is zero only under the particle numbers."""
+        total = Projections({})
+        for series in record.series:
+            alike: dict[tuple[bytes, ...], list[tuple[Orbits, Samples]]] = defaultdict(list)
+            for measured in series.rounds:
+                orbits = measured.round.orbits
+                if orbits and orbits.num_species <= len(system.num_particles or ()):
+                    [block] = measured.samples
+                    arrays = block.settings.table, orbits.charges, orbits.covariances
+                    alike[tuple(array.tobytes() for array in arrays)].append((orbits, block))
+            for rounds in alike.values():
+                total += self._of_design(rounds[0][0], [block for _, block in rounds], system, read)
+        return total
+
+    def _of_design(
+        self, orbits: Orbits, blocks: list[Samples], system: System, read: EntryReader
+    ) -> Projections:
+        known = self._known.get(blocks[0])
+        if known is None or known[:2] != (blocks, system.key):
+            found = Projections(
                 {(orbits.order, orbits.num_species): _projection(orbits, blocks, system, read)}
             )
-    return total
+            known = self._known[blocks[0]] = blocks, system.key, found
+            if len(self._known) > _KEPT_DESIGNS:
+                del self._known[next(iter(self._known))]
+        return known[2]
 
 
 def _projection(orbits: Orbits, blocks: Sequence[Samples], system: System, read: EntryReader) -> _Projection:

@@ -27,6 +27,12 @@ _MOST_NARROW = 12
 _LOST_PER_ERROR = 3
 # About the variance of one shot of an energy, over the square of its size.
 _VARIANCE = 0.3
+# A fault changes an energy by about this much of its size.
+_HARM = 0.65
+# Where the mean is known, it wipes out the part of this many modes in that,
+_MODES_OF_FAULT = 4
+# and changes even an observable whose mean is zero by this much of its size.
+_LEAST_HARM = 0.25
 # About how many shots a result takes for each one that a single reading would.
 _SHOTS_PER_READING = 10
 
@@ -37,6 +43,14 @@ class GivenReference:
 
     values: Array
     state: KnownState
+
+
+@dataclass(frozen=True)
+class LikelyMoments:
+    """The largest ``mean``, without its constant, and the largest ``variance`` among some observables."""
+
+    mean: float
+    variance: float
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,6 +64,7 @@ class CompiledState:
         compiler: Turns a measurement into the device's gates.
         gate_error: The device's error for each two-qubit gate, as reported or as is typical.
         reference: The reference state, if the user has named one.
+        moments: Those of the observables on a guess at the state, if there is one.
         memory: What each method, by its name, has kept from the estimator's earlier states and calls.
         may_wait: Whether the user allows a round before those that are planned.
         takes_insertions: Whether the executor can run it with Pauli operators inserted.
@@ -63,6 +78,7 @@ class CompiledState:
     compiler: NativeCompiler
     gate_error: float
     reference: GivenReference | None = None
+    moments: LikelyMoments | None = None
     memory: dict[str, Any] = field(default_factory=dict)
     may_wait: bool = True
     takes_insertions: bool = True
@@ -122,8 +138,18 @@ class CompiledState:
     def variance(self) -> float:
         """That of one shot without mitigation, over the square of the `size`, to an order of magnitude."""
         order, modes = self.target.order, self.target.system.num_modes
+        if self.moments is not None:
+            return max(_VARIANCE, self.moments.variance / self.size**2)
         # The paper's number of shots for each one that reads a given product of 2k Majoranas.
         return _VARIANCE * (comb(2 * modes, 2 * order) / comb(modes, order) if order else 1)
+
+    @property
+    def harm(self) -> float:
+        """About how far one fault moves an observable, over the `size`."""
+        if self.moments is None:
+            return _HARM
+        reached = min(_MODES_OF_FAULT / self.target.system.num_modes, 1)
+        return max(reached * self.moments.mean / self.size, _LEAST_HARM)
 
 
 def expected_faults(program: Compiled, gate_error: float) -> float:

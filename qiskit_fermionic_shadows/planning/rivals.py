@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..schemes.auto.rotations.noise import bias_of, setting_errors
 from ..schemes.auto.tomography.demands import OBSERVABLES_SHARE, element_rows, order_of
 from ..schemes.auto.tomography.fitting import Fit, Fitter
 from ..schemes.auto.tomography.guess import Guess
+from ..schemes.auto.tomography.search import MOST_COHERENT
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import Scheme
 from ..schemes.splits import Grouping, Splitter
@@ -38,6 +39,8 @@ _LEAST_SHOTS = 15_000
 _SHOTS_PER_COORDINATE = 10
 # Observables are small beside the largest if their squared coefficients add up to this part of its own.
 _BESIDE_MAIN = 0.5
+# One-body terms are fitted with the 2-RDM from this many for each of its coordinates on.
+_SHOTS_FOR_PAIRS = 100
 # With more terms than this, Clifford settings take minutes to find and thousands of circuits.
 _MOST_TERMS = 5000
 # Such observables are taken to need this part of the shots of a random state.
@@ -61,9 +64,20 @@ def fitter_for(scheme: Scheme, target: Target, conditions: Conditions) -> Fitter
     fitter = Fitter(target.system, order, conditions.preparation, scheme.load_shots)
     if not fitter.is_possible:
         return None
+    if terms and order == 1 and not target.order:
+        fitter = _with_pairs(fitter, terms, target, conditions)
     # Mirror circuits correct the gates of Clifford settings only, so rotations must then add next to none.
     is_at_par = conditions.methods.residuals.clifford_gates == 1
     return fitter if is_at_par or fitter.errors < _MOST_ADDED_FAULTS * conditions.preparation.faults else None
+
+
+def _with_pairs(fitter: Fitter, terms: Terms, target: Target, conditions: Conditions) -> Fitter:
+    """That of the 2-RDM, if it pays for one-body terms: the pairs' parities cancel some of their noise."""
+    wider, inflation = replace(fitter, order=2), conditions.methods.residuals.inflation
+    shots = inflation * terms.largest_square / target.precision**2 if target.precision else np.inf
+    if not wider.is_possible or wider.space.size > MOST_COHERENT:
+        return fitter
+    return wider if min(shots, target.shots or np.inf) > _SHOTS_FOR_PAIRS * wider.space.size else fitter
 
 
 def _surviving(target: Target) -> Terms | None:

@@ -68,7 +68,10 @@ class RotatedPlanner(Planner):
     def _fitted_to(self, guess: Guess | None) -> Fit | None:
         if guess is None:
             return None
-        fit = self._fitter.fit(of_target(self._target, self._fitter.space), guess, self._rival.shots)
+        shots = self._rival.shots * (
+            self._conditions.methods.residuals.inflation if self._target.precision else 1
+        )
+        fit = self._fitter.fit(of_target(self._target, self._fitter.space), guess, shots)
         return fit if self._rival.is_beaten_by(fit, guess) else None
 
     @cached_property
@@ -158,6 +161,7 @@ class _FitPlanner(SchedulePlanner):
         residuals, self._faults = conditions.methods.residuals, conditions.preparation.faults + fitter.errors
         self._scatter = np.sqrt(2 / num_batches(fitter.space.num_readings * self._settings))
         gain = residuals.outcome_gain(self._faults) / residuals.inflation
+        self.margin = 1 + self._scatter
         self._variance = gain * _likely_largest(fit.variances, self._scatter)
 
     def _blind_shots(self, precision: float) -> float:

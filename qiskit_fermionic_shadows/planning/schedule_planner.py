@@ -60,6 +60,8 @@ class SchedulePlanner(Planner):
     """Adds rounds of a schedule, each sized from the errors so far, until those are within the precision."""
 
     purpose: Purpose
+    #: That of every round but the first.
+    margin = MARGIN
 
     def __init__(
         self, schedule: Schedule, goal: Goal, conditions: Conditions, calibration: VarianceCalibration | None
@@ -183,7 +185,7 @@ class SchedulePlanner(Planner):
             )
             return 0
         self._history.append((done, excess))
-        further = max(done * min(MARGIN * excess**2, _MOST_GROWTH) - done, least)
+        further = max(done * min(self.margin * excess**2, _MOST_GROWTH) - done, least)
         if is_capped:
             return further
         if excess < _NEARLY and not budget.allows(self._conditions.methods.with_calibration(ceil(further))):

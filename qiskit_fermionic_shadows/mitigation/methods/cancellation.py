@@ -29,7 +29,7 @@ from ..learning.scale import Scale, clifford_echo
 from ..learning.state_pulses import lesson_shots, likely_faults, pulses_run
 from ..method import ExecutedPlan, Lesson, Mitigation, Summed
 from ..residuals import Residuals
-from ..signed_sums import with_strata
+from ..signed_sums import dealt_to, with_strata
 from ..variants import (
     clifford_circuit,
     kept_variants,
@@ -84,9 +84,7 @@ _WAIT_SHOTS = 12_000
 # Extrapolation takes at least this many times the shots.
 _GAIN = 3
 
-# A fault changes an observable by about this much, in units of the norm of its coefficients.
-_HARM = 0.65
-# For a forecast: each cancelled fault leaves this systematic error, in the same units.
+# For a forecast: each cancelled fault leaves this systematic error, over the norm of the coefficients.
 _LIKELY_BIAS = 0.0026
 # That grows with a listed ZZ rate above this many Hz, as the model has no errors of waiting pairs.
 _HARMLESS_ZZ = 8000
@@ -180,7 +178,7 @@ class Cancellation(Mitigation):
         """The echoes' shots over those of the state and its strata: the ratio of their deviations."""
         assert self.state is not None
         variance = self.state.variance * self._inflation * (1 + sum(self._shares)) * np.exp(self.seen)
-        return float(_ECHO_DEVIATION * _HARM * self.unseen / np.sqrt(variance))
+        return float(_ECHO_DEVIATION * self.state.harm * self.unseen / np.sqrt(variance))
 
     @property
     def _shares(self) -> list[float]:
@@ -315,20 +313,19 @@ class Cancellation(Mitigation):
     def correct(self, estimates: ProductEstimates, summed: Summed) -> ProductEstimates:
         own: _Round = summed.learned[self.name][0]
         strata, doubts = [STRATA[label] for label in own.labels], own.doubts
+        plain = summed.sums[STATE]
+        dealt = [dealt_to(plain, summed.sums[variant_key(self.name, each.label)]) for each in strata]
 
         def cancelled(of_unseen: float, of_seen: float) -> ProductEstimates:
             """If there were more faults of each kind by these parts."""
-            parts = [
-                (
-                    float(np.sign(each.weight(1.0, 1.0)))
-                    * (1 + each.order * of_unseen + each.seen * of_seen)
-                    * (1 - summed.read_at) ** each.order
-                    * (1 - summed.read_at**2) ** (each.seen // 2),
-                    summed.sums[variant_key(self.name, each.label)],
-                )
+            factors = [
+                float(np.sign(each.weight(1.0, 1.0)))
+                * (1 + each.order * of_unseen + each.seen * of_seen)
+                * (1 - summed.read_at) ** each.order
+                * (1 - summed.read_at**2) ** (each.seen // 2)
                 for each in strata
             ]
-            sums = {**summed.sums, STATE: with_strata(summed.sums[STATE], parts)}
+            sums = {**summed.sums, STATE: with_strata(plain, factors, dealt)}
             return summed.earlier(replace(summed, sums=sums))
 
         result = cancelled(0, 0)

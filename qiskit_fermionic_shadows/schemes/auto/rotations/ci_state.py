@@ -56,7 +56,7 @@ class Action:
         entries, count = coefficients.tocoo(), coefficients.shape[1]
         self.flips, family = np.unique(x[entries.row], return_inverse=True)
         keys, move = np.unique(family * count + entries.col, return_inverse=True)
-        self.families, self.operators = np.divmod(keys, count)
+        (self.families, self.operators), self._num_operators = np.divmod(keys, count), count
         values = entries.data * phases[entries.row]
         values = values if values.imag.any() else values.real
         self._moves = csr_array((values, (move, entries.row)), shape=(len(keys), len(products)))
@@ -79,6 +79,16 @@ class Action:
         entries = self._moves[np.flatnonzero(self.flips[self.families] == 0)].tocoo()
         odd = np.bitwise_count(determinants[:, None] & self._z[entries.col]) & 1
         return np.asarray((1.0 - 2 * odd) @ entries.data.real)
+
+    def moments(self, state: CIState) -> tuple[Array, Array]:
+        """The mean and the variance of each Hermitian operator. The state's determinants must increase."""
+        sources, moves, values = self.elements(state.determinants)
+        reached, places = np.unique(self.targets(state.determinants[sources], moves), return_inverse=True)
+        cells, shape = (self.operators[moves], places), (self._num_operators, len(reached))
+        images = csr_array((values * state.amplitudes[sources], cells), shape=shape)
+        found = positions(state.determinants, reached)
+        means = (images @ np.where(found >= 0, state.amplitudes[found].conj(), 0)).real
+        return means, abs(images).power(2).sum(axis=1) - means**2
 
     def targets(self, determinants: Array, moves: Array) -> Array:
         """Where each move takes its determinant."""

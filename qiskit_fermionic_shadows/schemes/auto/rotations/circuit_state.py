@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from qiskit.circuit.library import Initialize, StatePreparation
 
@@ -21,6 +24,8 @@ _MOST_LOST = 0.05
 _MOST_EFFORT = 2e7
 # No affordable number of shots shows an amplitude of this size.
 _NEGLIGIBLE = 1e-7
+# The mitigation and each kind of setting ask for the same state, so a circuit's latest one is kept.
+_LATEST: WeakKeyDictionary[Ansatz, tuple[Hashable, CIState | None]] = WeakKeyDictionary()
 
 
 def circuit_state(
@@ -31,6 +36,13 @@ def circuit_state(
     A gate that lists a whole state vector is opaque: plans are not to gain from what only a simulation has.
     ``effort`` multiplies the amplitudes and the time that it may take.
     """
+    key, latest = (np.asarray(values).tobytes(), encoding.key), _LATEST.get(ansatz)
+    if latest is None or latest[0] != key:
+        latest = _LATEST[ansatz] = key, _simulated(ansatz, values, encoding)
+    return latest[1]
+
+
+def _simulated(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState | None:
     if encoding.num_modes > WIDEST_SPARSE:
         return None
     try:

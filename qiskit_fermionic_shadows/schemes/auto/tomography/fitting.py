@@ -175,12 +175,14 @@ class Fitter:
 
     def fit(self, demand: Demand, guess: Guess, shots: float) -> Fit:
         """For about this many shots."""
-        preparation = self.preparation
-        left = self._part_left
-        failed = left * (1 - np.exp(preparation.misread - preparation.faults - self.errors))
-        flips = left * preparation.misread + GATE_FLIPS * failed
-        noisy = guess.blurred(GATE_SCRAMBLES * failed, min(FLIP_VARIANCE * flips / self.system.num_modes, 1))
-        fitted = noisy.blurred(_LEAST_BLUR, noisy.ridge + _LEAST_RIDGE)
+        preparation, left = self.preparation, self._part_left
+        failed = 1 - np.exp(preparation.misread - preparation.faults - self.errors)
+        flips = left * (preparation.misread + GATE_FLIPS * failed)
+        ridge = min(FLIP_VARIANCE * flips / self.system.num_modes, 1)
+        noisy = guess.blurred(GATE_SCRAMBLES * left * failed, ridge)
+        # The faults that pass the checks, and those that a mitigation inserts, are in the variance at a far
+        # greater weight than in the raw shots. Observables that hardly vary without them then need shots too.
+        fitted = guess.blurred(1 - (1 - failed) * (1 - _LEAST_BLUR), ridge + _LEAST_RIDGE)
         rows, sizes = demand.rows, np.array([self.order, shots, self.load_shots, noisy.ridge])
         arrays = rows.data, rows.indices, rows.indptr, demand.groups, noisy.amplitudes, noisy.odds, sizes
         key = self.system.key, hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()

@@ -36,8 +36,8 @@ _LEAST_INFORMATION = 1e-8
 _BLOCK = 200
 # unless fewer orbits than this would be left to search.
 _FEWEST_ORBITS = 6
-# A pure guess has its own covariances in every setting, if no block then has more coordinates than this.
-_MOST_COHERENT = 2000
+#: A pure guess has its own covariances in every setting, if no block then has more coordinates than this.
+MOST_COHERENT = 2000
 # The rotations are searched for the pure guess itself if that leaves time for this many steps.
 _STEPS_IF_COHERENT = 20
 # No search takes more steps than this, after which ten gain about 3%.
@@ -113,7 +113,7 @@ def best_design(demand: Demand, guess: Guess, shots: float, load_shots: float, i
     # With a rotation's conjugate beside it, no imaginary part can enter a real one.
     is_mirrored, is_pure = is_real or guess.is_real, bool(guess.amplitudes.any())
     plain, settings = _charges(space, 0, is_mirrored), shots / load_shots
-    is_small = is_pure and np.bincount(space.charges(plain)).max() <= _MOST_COHERENT
+    is_small = is_pure and np.bincount(space.charges(plain)).max() <= MOST_COHERENT
     if is_small:
         start = _start(demand, guess, plain, settings)
         if effort > _STEPS_IF_COHERENT * start.step_effort or not _twirl(space)[:-1].any():
