@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,12 +16,13 @@ from .algebra import rdm
 from .algebra.system import System
 from .data.origins import joined
 from .data.plan import Samples
-from .data.record import Record
+from .data.record import Record, Sources
 from .estimation.reader import Totals
 from .estimation.rotated_orbitals import estimation_of
 from .estimation.rotated_rdms import Projections
 from .mitigation.correcting_reader import CorrectingReader
 from .rdms.linear_functions import rdm_tensor
+from .shadow import FermionicShadow
 from .statistics.estimate import Estimate
 from .storage import read_provenance, read_record
 
@@ -34,7 +36,8 @@ def reduce_rdm(
     """The RDM of the sum of many saved shadows, with the samples read and summed by Dask's workers.
 
     The result is that of ``sum(map(FermionicShadow.load, paths)).rdm(order, packed=packed)``, and the same
-    files are refused. No machine holds more samples than those of the files that it is working on.
+    files are refused. No machine holds more samples than those of the files that it is working on,
+    unless some are counts from elsewhere.
 
     Args:
         paths: Files from `FermionicShadow.save`. Every worker must see them under the same absolute paths.
@@ -49,6 +52,9 @@ def reduce_rdm(
     if not files:
         raise ValueError("paths lists no file. Pass at least one saved shadow.")
     whole = joined(dask.compute(*map(dask.delayed(read_provenance), files), scheduler=client), files)
+    if Sources.COUNTS in whole.sources:
+        # Counts from elsewhere are judged and fitted as a whole.
+        return reduce(operator.add, map(FermionicShadow.load, files)).rdm(order, packed=packed)
     record = Record(
         whole.system,
         (),

@@ -6,7 +6,7 @@ import copyreg
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from math import ceil
+from math import ceil, isnan
 from multiprocessing.reduction import ForkingPickler
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -352,7 +352,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
     ) -> FermionicShadow:
         """Measure the RDMs up to an order, for the sake of some sums of their elements: see `Target`.
 
-        The result, and the ``shadow`` of an error, include the ``earlier`` shots.
+        The result, and the ``shadow`` of an error, include the ``earlier`` shots, and so do the caps.
         """
         maker, values = RequestMaker(self._options, self._workspace), parameter_rows(circuit, None)
         ansatz, values = Ansatz.of(circuit).for_values(values)
@@ -374,13 +374,17 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         return shadow if earlier is None else earlier + shadow if shadow.shots else earlier
 
     def _collect(self, ansatz: Ansatz, values: Array, target: Target, maker: RequestMaker) -> FermionicShadow:
-        options, engine = self._options, maker.engine
+        caps, engine = self._options.caps, maker.engine
+        if (earlier := target.earlier) is not None:
+            caps = replace(
+                caps, earlier=(earlier.shots, 0.0 if isnan(earlier.bill.seconds) else earlier.bill.seconds)
+            )
         requests = [maker.of_state(ansatz, values, replace(target, saves_shots=self._saves_shots))]
-        engine.planner.check_affordable(requests, options.caps)
+        engine.planner.check_affordable(requests, caps)
         call, finished = self._workspace.new_call(), list[Finished]()
         try:
             bill = self._workspace.queue.call(
-                engine.measure, requests, options.caps, call, finished.append, _attach_shadow
+                engine.measure, requests, caps, call, finished.append, _attach_shadow
             )
         except KeyboardInterrupt:
             call.cancel()

@@ -15,7 +15,7 @@ from qiskit_nature.second_q.operators.symmetric_two_body import unfold
 from scipy.linalg import block_diag
 from scipy.stats import unitary_group
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, reduce_rdm
 from tests.chemistry.references import uccsd
 from tests.oracles import assert_agrees, exact_rdm, ground_state, molecule, preparation, random_state
 
@@ -245,3 +245,19 @@ def test_sample_based_diagonalisation_runs_on_the_samples():
         assert np.allclose(
             means, np.concatenate(result.orbital_occupancies), atol=3 / np.sqrt(bits.num_shots)
         )
+
+
+def test_counts_that_would_enter_no_estimate_of_a_collected_shadow_are_refused(tmp_path):
+    state = random_state(4, 1, (1, 1))
+    estimator = FermionicShadowEstimator(seed=1, scheme="cover", num_particles=(1, 1))
+    collected = estimator.collect(preparation(state), shots=2000)
+    plain, rotated = (from_counts({"0101": 500, "1010": 9}, u, (1, 1)) for u in (None, [[0, 1], [1, 0]]))
+    for shadows in ([collected, rotated], [plain, rotated, collected], [plain, collected, rotated]):
+        with pytest.raises(ValueError, match="would enter no estimate"):
+            sum(shadows)
+    for name, shadow in (("collected", collected), ("rotated", rotated)):
+        shadow.save(tmp_path / name)
+    with pytest.raises(ValueError, match="would enter no estimate"):
+        reduce_rdm(tmp_path.glob("*.npz"), 1)
+    (broken := from_counts({"0101": 500, "0111": 50}, None, (1, 1))).save(tmp_path / "rotated")
+    np.testing.assert_allclose(reduce_rdm(tmp_path.glob("*.npz"), 1), (collected + broken).rdm(1), atol=1e-6)

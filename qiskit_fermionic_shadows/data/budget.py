@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf
 
 from .._base.limits import DEFAULT_MAX_SHOTS
@@ -42,20 +42,24 @@ class Caps:
     """What the user allows one call: its most ``shots``, its most ``seconds``, and perhaps only one round.
 
     If it ``is_rough``, that round aims at its precision with no margin, and a miss is no matter.
+    A call that goes on from ``earlier`` ones has only what their shots and seconds have left of the caps.
     """
 
     shots: int | None
     seconds: float | None
     one_round: bool
     is_rough: bool = False
+    earlier: tuple[int, float] = (0, 0.0)
 
     def budget(self, price: Price, *, is_paid: bool) -> Budget:
         """That of a call which has not begun."""
+        shots, seconds = self.earlier
         return Budget(
-            self.shots or DEFAULT_MAX_SHOTS,
-            inf if self.seconds is None else self.seconds,
+            (self.shots or DEFAULT_MAX_SHOTS) - shots,
+            inf if self.seconds is None else self.seconds - seconds,
             price,
             lacks_cap=is_paid and self.shots is None and self.seconds is None,
+            earlier=self.earlier,
         )
 
 
@@ -91,6 +95,7 @@ class Budget:
         rounds: The waits so far.
         has_cut_short: Whether a state was left short of its precision, so that a higher cap would go on.
         lacks_cap: Whether the device is paid for, and the user has set neither cap.
+        earlier: The shots and the seconds that earlier calls have taken off the user's caps.
     """
 
     max_shots: float
@@ -101,6 +106,7 @@ class Budget:
     rounds: int = 0
     has_cut_short: bool = False
     lacks_cap: bool = False
+    earlier: tuple[int, float] = (0, 0.0)
 
     @property
     def room(self) -> float:
@@ -141,7 +147,10 @@ class Budget:
 
         ``likely`` are the further seconds that it is expected to take, if that is known.
         """
-        error = CapError(self._advice(shots, seconds, likely))
+        count, time = self.earlier
+        whole = replace(self, max_shots=self.max_shots + count, max_seconds=self.max_seconds + time)
+        whole.spent, whole.seconds = self.spent + count, self.seconds + time
+        error = CapError(whole._advice(shots, seconds, likely))
         error.spent, error.seconds, error.rounds = self.spent, self.seconds, self.rounds
         return error
 

@@ -21,7 +21,7 @@ from ..algebra.system import System, checked_num_particles
 from .incidence import Incidence
 from .origins import STREAM_BYTES, stamped
 from .plan import Samples
-from .record import Record, Series
+from .record import Record, Series, Sources
 from .round import MeasuredRound, Purpose, Round
 from .settings import Matchings, OrbitalRotations, Settings
 
@@ -111,7 +111,7 @@ def record_of_counts(counts: Any, orbitals: Any, num_particles: Any) -> Record:
 
 def without_wrong_numbers(record: Record) -> Record:
     """The record without the counts from elsewhere that break its particle numbers."""
-    if record.system.num_particles is None or not any(map(_is_counts, record.rounds())):
+    if record.system.num_particles is None or Sources.COUNTS not in record.sources:
         return record
 
     numbers = {
@@ -131,13 +131,6 @@ def without_wrong_numbers(record: Record) -> Record:
         return replace(measured, samples=tuple(blocks))
 
     return replace(record, series=[replace(s, rounds=tuple(map(selected, s.rounds))) for s in record.series])
-
-
-def is_rotated_counts(record: Record) -> bool:
-    """Whether all shots are counts from elsewhere, and some are in other orbitals than the modes."""
-    return all(map(_is_counts, record.rounds())) and any(
-        isinstance(block.settings, OrbitalRotations) for block in record.samples
-    )
 
 
 def mixes_spins(orbitals: Array) -> bool:

@@ -21,7 +21,7 @@ from ..algebra.system import System
 from .chain import chained
 from .ensemble import Ensemble
 from .plan import Samples
-from .record import Record
+from .record import Record, Sources
 from .settings import Matchings, Settings
 
 #: The length of a mark, at which two never agree by chance. It is part of the file format.
@@ -84,7 +84,8 @@ class Provenance:
     origins: Collection[bytes]
     is_mitigated: bool
     is_noiseless: bool
-    orbitals: Array | None = None
+    orbitals: Array | None
+    sources: Sources
 
     @classmethod
     def of(cls, record: Record) -> Provenance:
@@ -96,13 +97,14 @@ class Provenance:
             record.is_mitigated,
             record.is_noiseless,
             record.orbitals,
+            record.sources,
         )
 
 
 def merged(a: Record, b: Record) -> Record:
     """The samples of both. No array is copied or read."""
     both = joined([Provenance.of(a), Provenance.of(b)], ["the first shadow", "the second"])
-    return replace(
+    record = replace(
         a,
         system=both.system,
         series=chained(a.series, b.series),
@@ -111,13 +113,16 @@ def merged(a: Record, b: Record) -> Record:
         is_noiseless=both.is_noiseless,
         bill=a.bill + b.bill,
     )
+    # Finding these again would make a long sum quadratic.
+    vars(record).update(sources=both.sources)
+    return record
 
 
 def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
     """The provenance of all these records together, or an error that names two that do not go together."""
-    origins, system, strongest = parts[0].origins, parts[0].system, names[0]
+    origins, system, sources, strongest = parts[0].origins, parts[0].system, parts[0].sources, names[0]
     for part, name in zip(parts[1:], names[1:], strict=True):
-        if conflict := _conflict(replace(parts[0], system=system), part):
+        if conflict := _conflict(replace(parts[0], system=system, sources=sources), part):
             raise ValueError(f"Cannot merge {strongest} and {name}: {conflict}")
         if (stronger := _with_symmetries_of_both(system, part.system)).key != system.key:
             system, strongest = stronger, name
@@ -131,12 +136,14 @@ def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
                 "same seed, so the error bars would come out too small. Add each shadow once, and collect "
                 "each with a seed of its own, or with none."
             )
-        origins = chained(origins, part.origins)
+        origins, sources = chained(origins, part.origins), sources | part.sources
     orders = [part.order for part in parts if part.order is not None]
     # Draws with no order serve any, and fixed settings with no order were chosen for observables.
     is_open = parts[0].ensemble is not None and len(orders) < len(parts)
     order, is_noiseless = None if is_open else max(orders, default=None), all(p.is_noiseless for p in parts)
-    return replace(parts[0], system=system, order=order, origins=origins, is_noiseless=is_noiseless)
+    return replace(
+        parts[0], system=system, order=order, origins=origins, is_noiseless=is_noiseless, sources=sources
+    )
 
 
 def _with_symmetries_of_both(a: System, b: System) -> System:
@@ -171,6 +178,15 @@ def _conflict(a: Provenance, b: Provenance) -> str | None:
         )
     if not np.array_equal(np.asarray(a.orbitals), np.asarray(b.orbitals)):
         return "they are in different orbitals, as after natorb=True. Merge shadows before they are rotated."
+    sources = a.sources | b.sources
+    if (Sources.ROTATED_COUNTS | Sources.COLLECTED) in sources or (
+        Sources.COUNTS | Sources.ORBITS
+    ) in sources:
+        return (
+            "one has counts from elsewhere, which would enter no estimate beside the other's settings. Make "
+            "counts of the collected shadow too, as sum(FermionicShadow.from_counts(bits, orbitals, "
+            "num_particles) for bits, orbitals in shadow.samples()), or average their estimates."
+        )
     if a.is_mitigated != b.is_mitigated:
         return (
             "one is mitigated and the other is not, so the sum would be neither. Call unmitigated() on the "

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from enum import Flag, auto
+from functools import cached_property, reduce
+from operator import or_
 
 import numpy as np
 
@@ -16,6 +18,24 @@ from .ensemble import Ensemble
 from .plan import Samples, count_distinct
 from .round import MeasuredRound, Purpose, Round
 from .settings import OrbitalRotations
+
+
+class Sources(Flag):
+    """Where the shots of a record are from, as far as that decides which can be estimated from together."""
+
+    COLLECTED = auto()
+    #: Collected in rotations that give whole RDMs.
+    ORBITS = auto()
+    COUNTS = auto()
+    #: Counts in other orbitals than the modes.
+    ROTATED_COUNTS = auto()
+
+    @classmethod
+    def of_round(cls, purpose: str, kind: str, *, has_orbits: bool) -> Sources:
+        """Those of a round whose first settings are of this ``kind``."""
+        if purpose == Purpose.COUNTS.value:
+            return cls.COUNTS | cls.ROTATED_COUNTS if kind == OrbitalRotations.kind else cls.COUNTS
+        return cls.COLLECTED | cls.ORBITS if has_orbits else cls.COLLECTED
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +128,15 @@ class Record:
     @cached_property
     def num_settings(self) -> int:
         return count_distinct(samples.settings for samples in self.samples)
+
+    @cached_property
+    def sources(self) -> Sources:
+        each = (
+            Sources.of_round(m.round.purpose.value, plan.settings.kind, has_orbits=bool(m.round.orbits))
+            for m in self.rounds()
+            for plan in m.round.plans[:1]
+        )
+        return reduce(or_, each, Sources(0))
 
     @property
     def is_mitigated(self) -> bool:

@@ -11,7 +11,7 @@ from .._base.arrays import Array, as_words, offsets_of
 from ..circuits.circuit_sets import STATE, CircuitSet, Executed, PlanOrder, state_circuits
 from ..circuits.gates import decode
 from ..circuits.programs import Outcome, Task
-from ..data.plan import Samples
+from ..data.plan import Plan, Samples
 from ..data.round import MeasuredRound, Round
 from ..mitigation.compiled_state import CompiledState
 from ..mitigation.pipeline import Methods
@@ -108,11 +108,27 @@ class RunningRound:
 
     def rescue(self) -> None:
         """Give the experiment whatever has arrived. The round's weights and calibration do not fit that."""
-        samples = tuple(
-            Samples(self.round.plans[index].settings[settings[shots > 0]], shots[shots > 0], bits)
-            for index, settings, shots, bits in self._by_plan()
-            if len(bits)
-        )
+        raw, samples = replace(self.round, weighting=None, mitigation=()), []
+        for index, settings, shots, bits in self._by_plan():
+            plan = self.round.plans[index]
+            if raw.orbits is not None:
+                self.experiment.broken += _by_orbits(raw, plan, np.repeat(settings, shots), bits)
+            elif len(bits):
+                samples.append(Samples(plan.settings[settings[shots > 0]], shots[shots > 0], bits))
         if samples:
-            rest = replace(self.round, plans=samples, weighting=None, orbits=None, mitigation=())
-            self.experiment.broken.append(MeasuredRound(rest, samples))
+            self.experiment.broken.append(MeasuredRound(replace(raw, plans=tuple(samples)), tuple(samples)))
+
+
+def _by_orbits(planned: Round, plan: Plan, owners: Array, bits: Array) -> Iterator[MeasuredRound]:
+    """The shots of the orbits that arrived whole, which count, and then the others. Each has its setting."""
+    assert planned.orbits is not None
+    counts, order = np.bincount(owners, minlength=len(plan.shots)), np.argsort(owners, kind="stable")
+    is_whole = (counts.reshape(-1, planned.orbits.size) > 1).all(axis=1)
+    whole, members = (
+        replace(planned.orbits, covariances=planned.orbits.covariances[is_whole]),
+        np.repeat(is_whole, planned.orbits.size),
+    )
+    for chosen, orbits in ((members, whole), (~members & (counts > 0), None)):
+        if chosen.any():
+            block = Samples(plan.settings[chosen], counts[chosen], bits[order[chosen[owners[order]]]])
+            yield MeasuredRound(replace(planned, plans=(block,), orbits=orbits), (block,))

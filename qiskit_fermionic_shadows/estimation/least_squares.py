@@ -10,6 +10,9 @@ from scipy.sparse import csc_array
 
 from .._base.arrays import Array
 
+# A pivot below this part of its diagonal element is a rounding error of a singular matrix.
+_LEAST_PIVOT = 1e-11
+
 
 def whiteners(covariances: Array) -> Array:
     """For each covariance C, the lower triangular B with Bᵀ B = C⁻¹."""
@@ -26,8 +29,9 @@ def information_of(whitened: Array) -> Array:
 
 def factor_of(information: Array) -> Array:
     """The Cholesky factor of a matrix, from its upper triangle, which is overwritten."""
+    diagonal = information.diagonal().copy()
     factor, failure = dpotrf(information, overwrite_a=True)
-    if failure:
+    if failure or np.any(factor.diagonal() ** 2 < _LEAST_PIVOT * diagonal):
         raise np.linalg.LinAlgError("These rotations of the orbitals do not determine the RDMs.")
     return np.asarray(factor)
 

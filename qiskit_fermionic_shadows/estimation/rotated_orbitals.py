@@ -14,9 +14,9 @@ from ..algebra import majorana
 from ..algebra.mappers import encoding_of
 from ..algebra.system import System
 from ..data.ensemble import Ensemble
-from ..data.occupations import is_rotated_counts, without_wrong_numbers
+from ..data.occupations import without_wrong_numbers
 from ..data.plan import Samples
-from ..data.record import Record
+from ..data.record import Record, Sources
 from .estimation import Estimation
 from .given_orbitals import GivenOrbitalsEstimation
 from .pooled import UnmeasuredError
@@ -29,8 +29,8 @@ Table = Callable[[int], ProductEstimates]
 
 def estimation_of(record: Record, reader: Reader) -> Estimation:
     """All that follows from a record, in the record's orbitals."""
-    record = without_wrong_numbers(record)
-    measured = (GivenOrbitalsEstimation if is_rotated_counts(record) else Estimation)(record, reader)
+    kind = GivenOrbitalsEstimation if Sources.ROTATED_COUNTS in record.sources else Estimation
+    measured = kind(record := without_wrong_numbers(record), reader)
     if record.orbitals is None:
         return measured
     return tabulated(record, lambda order: measured.pool.constrained(max(order, min(record.order or 0, 2))))

@@ -11,6 +11,7 @@ from __future__ import annotations
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -223,11 +224,15 @@ def _columns(entries: ProductEstimates, rarity: Array, rng: np.random.Generator)
 
 
 def rotated_rdms(projections: Projections, num_modes: int) -> list[RotatedRdms]:
-    """The estimates of each space, with the highest order first."""
-    return [
-        _solved(projection, rdm_space(num_modes, species, order))
-        for (order, species), projection in sorted(projections.by_space.items(), key=lambda item: item[0])
-    ][::-1]
+    """The estimates of each space, with the highest order first.
+
+    What arrived of a failed round may not determine its space, which is then left out.
+    """
+    found = []
+    for order, species in sorted(projections.by_space, reverse=True):
+        with suppress(np.linalg.LinAlgError):
+            found.append(_solved(projections.by_space[order, species], rdm_space(num_modes, species, order)))
+    return found
 
 
 def _solved(projection: _Projection, space: RdmSpace) -> RotatedRdms:

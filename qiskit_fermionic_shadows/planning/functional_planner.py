@@ -8,6 +8,7 @@ from math import ceil
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.limits import DEFAULT_MAX_SHOTS
 from ..algebra import majorana
 from ..data.budget import FORECAST_SAFETY
 from ..data.record import Record
@@ -84,7 +85,11 @@ class FunctionalPlanner(Planner):
             shots, sure = self._further_shots(done, excesses, is_after_cover=len(rounds) == 1)
         else:
             shots = sure = self._conditions.methods.without_calibration(target.shots)
-        schedule = self._schedule(shots, self._weights(pool, excesses))
+        parts = self._parts(pool)
+        schedule = self._schedule(shots, _weights(parts, excesses))
+        if target.shots is None and shots > done:
+            shots = min(shots, self._enough(schedule, pool, parts, excesses))
+            sure = min(sure, shots)
         if target.shots is not None and shots < schedule.least_shots:
             return None
         return self._round(schedule, max(shots, schedule.least_shots), sure)
@@ -102,24 +107,32 @@ class FunctionalPlanner(Planner):
         terms = group.terms.select(~self._target.system.vanishes(group.terms.products))
         return float(pool.sums(terms)[1].sum()) if len(terms) else 0.0
 
-    def _weights(self, pool: Pool, excesses: Array) -> Array:
-        """By rank: each product's variance, times its squared coefficients once the sum rules are applied."""
+    def _parts(self, pool: Pool) -> Array:
+        """For each group and product, what one reading adds to the group's excess, under the sum rules."""
         system, projector = self._target.system, pool.projector(self._order)
         products = majorana.all_products(system.num_modes, self._order)
-        weights = np.zeros(len(products))
-        for group, excess in zip(self._functionals, excesses, strict=True):
+        parts = np.zeros((len(self._functionals), len(products)))
+        for part, group in zip(parts, self._functionals, strict=True):
             rows = np.zeros((group.terms.num_observables, len(products)))
             rows[:, majorana.ranks(group.terms.products, system.num_modes)] = (
                 group.terms.coefficients.toarray()
             )
-            weights += np.sum((rows if projector is None else rows @ projector) ** 2, axis=0) * (
-                excess / group.variance
-            )
+            part[:] = np.sum((rows if projector is None else rows @ projector) ** 2, axis=0) / group.variance
         means = pool.by_rank(self._order).means
         means = means if projector is None else projector @ means
-        weights *= 1 + _LEAST_VARIANCE - np.minimum(means**2, 1)
-        weights[0] = weights[system.vanishes(products)] = 0
-        return np.where(weights < _NEGLIGIBLE * weights.mean(), 0, weights)
+        parts *= 1 + _LEAST_VARIANCE - np.minimum(means**2, 1)
+        parts[:, 0] = parts[:, system.vanishes(products)] = 0
+        return parts
+
+    def _enough(self, schedule: Schedule, pool: Pool, parts: Array, excesses: Array) -> int:
+        """The shots of a schedule with which each excess should fall to 1, by the readings that they add."""
+        [used] = np.nonzero(parts.any(axis=0))
+        rates = schedule.hit_rates(majorana.all_products(pool.record.system.num_modes, self._order)[used])
+        parts, counts = parts[:, used], pool.by_rank(self._order).counts[used]
+        scales = excesses / np.maximum(parts @ (1 / counts), np.finfo(float).tiny)
+        totals = np.geomspace(self._cover_shots / 2, DEFAULT_MAX_SHOTS, 100)
+        left = [np.max(scales * (parts @ (1 / (counts + shots * rates)))) for shots in totals]
+        return int(np.interp(0, -np.log(left), totals))
 
     def _schedule(self, shots: int, weights: Array | None) -> Schedule:
         request = RdmRequest(self._target.system, self._order, shots, self._gate_error, weights)
@@ -136,6 +149,12 @@ class FunctionalPlanner(Planner):
             is_random=schedule.ensemble is not None,
             mitigation=methods.names,
         )
+
+
+def _weights(parts: Array, excesses: Array) -> Array:
+    """How much the variance of each product counts, by rank."""
+    weights = excesses @ parts
+    return np.where(weights < _NEGLIGIBLE * weights.mean(), 0, weights)
 
 
 def _counted(record: Record) -> list[MeasuredRound]:

@@ -15,7 +15,7 @@ from ..data.bill import Bill
 from ..data.ensemble import Ensemble
 from ..data.origins import Provenance
 from ..data.plan import FURTHER_SHOTS, Plan, Samples
-from ..data.record import Record
+from ..data.record import Record, Sources
 from ..data.settings import OrbitalRotations
 from ..schemes.table import ENSEMBLES
 from .archive import Archive, FileError, FilePath, open_archive, read_archive, write_archive, write_arrays
@@ -140,7 +140,18 @@ def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
         any(name != FURTHER_SHOTS for _, _, names in blocks for name in names),
         header.get("noiseless") is True,
         _read_orbitals(archive, encoding.num_modes) if header.get("rotated") is True else None,
+        _read_sources(archive, header),
     )
+
+
+def _read_sources(archive: Archive, header: dict[str, Any]) -> Sources:
+    sources = Sources.COLLECTED if header["version"] == 1 else Sources(0)
+    for series in () if sources else Fields.of(header, archive).children("series"):
+        for planned in series.children("rounds"):
+            purpose, has_orbits = planned.value("purpose", str), "orbits" in planned.names()
+            for plan in planned.children("plans"):
+                sources |= Sources.of_round(purpose, plan.value("kind", str), has_orbits=has_orbits)
+    return sources
 
 
 def _read_orbitals(archive: Archive, n: int) -> Array:

@@ -187,6 +187,17 @@ def test_a_refusal_for_the_cost_keeps_all_that_was_paid_for():
     assert caught.value.vqe_result.optimal_circuit is not None
 
 
+@pytest.mark.parametrize(("cap", "cost"), [("max_shots", "total_shots"), ("max_seconds", "device_seconds")])
+def test_a_cap_holds_for_all_calls_together(cap, cost):
+    def solve(**caps):
+        return ShadowQEOM(solver_of(lowest_state(H2)), estimator(**caps), accuracy=3e-3).solve(H2)
+
+    most = int(0.95 * getattr(solve(), cost))
+    with pytest.raises(ValueError, match=f"above the cap of {most:,}") as caught:
+        solve(**{cap: most})
+    assert 0 < getattr(caught.value.result, cost) <= most
+
+
 @pytest.mark.parametrize("mitigation", ["full", None])
 def test_the_bias_of_a_noisy_device_is_measured_or_unknown(mitigation):
     noise, mapper = NoiseModel(), ParityMapper((1, 1))

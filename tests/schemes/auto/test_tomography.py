@@ -1,20 +1,28 @@
 """RDMs and lists of observables from rotations that are fitted to a guess."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_ibm_runtime.fake_provider import FakeCasablancaV2
 from qiskit_nature.second_q.mappers import JordanWignerMapper, ParityMapper
 from qiskit_nature.second_q.operators import FermionicOp
 from scipy.linalg import expm
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, reduce_rdm
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, SamplingError, reduce_rdm
 from qiskit_fermionic_shadows.algebra.encoding import Encoding
+from qiskit_fermionic_shadows.algebra.product_space import stacked
 from qiskit_fermionic_shadows.algebra.system import System
+from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
+from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
 from qiskit_fermionic_shadows.data.target import Target
+from qiskit_fermionic_shadows.driver.running_round import RunningRound
+from qiskit_fermionic_shadows.planning.likely_moments import likely_moments
 from qiskit_fermionic_shadows.planning.rivals import Rival
+from qiskit_fermionic_shadows.schemes.auto import AutoScheme
 from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
 from qiskit_fermionic_shadows.schemes.auto.tomography.demands import of_target
 from qiskit_fermionic_shadows.schemes.auto.tomography.fitting import Fitter
@@ -198,3 +206,55 @@ def test_a_list_takes_far_fewer_shots_than_in_commuting_groups():
     assert ours.data.stds.max() <= 4e-3
     assert np.all(abs(ours.data.evs - exact) < 5 * ours.data.stds + 1e-9)
     assert np.max(ours.metadata["total_shots"]) < 0.4 * np.max(theirs.metadata["total_shots"])
+
+
+def test_counts_are_refused_beside_fitted_rotations():
+    shadow = FermionicShadowEstimator(seed=0).collect(quench(), order=1, shots=5000)
+    assert is_fitted(shadow)
+    with pytest.raises(ValueError, match="would enter no estimate"):
+        shadow + FermionicShadow.from_counts({"001001": 100})
+
+
+@pytest.mark.parametrize("part", [0.15, 0.7])
+def test_the_orbits_that_arrived_before_a_failure_count_if_they_determine_the_rdm(
+    monkeypatch, part, tmp_path
+):
+    receive, circuit = RunningRound.receive, quench()
+
+    def lose_the_rest(self, circuits, outcome):
+        shots = circuits.shots * (np.arange(len(circuits.shots)) < int(part * len(circuits.shots)) | 1)
+        receive(self, replace(circuits, shots=shots), replace(outcome, bits=outcome.bits[: shots.sum()]))
+        raise SamplingError("A job failed.", ())
+
+    monkeypatch.setattr(RunningRound, "receive", lose_the_rest)
+    with pytest.raises(SamplingError) as caught:
+        FermionicShadowEstimator(seed=0).collect(circuit, shots=40_000)
+    caught.value.shadow.save(tmp_path / "rest")
+    shadow = FermionicShadow.load(tmp_path / "rest.npz")
+    assert sum(bits.num_shots for bits, _ in shadow.samples()) == shadow.shots > 0
+    if part > 0.5:
+        assert_agrees(shadow.rdm(2), exact_rdm(Statevector(circuit).data, 2), (0.5, 1.5))
+    else:
+        with pytest.raises(ValueError, match="do not cover"):
+            shadow.rdm(2)
+
+
+def test_the_moments_of_a_list_are_those_of_its_matrices():
+    circuit, hop = quench(), FermionicOp({"+_0 -_2": 1j, "+_2 -_0": -1j, "+_1 -_1 +_3 -_3": 3}, 6)
+    terms = stacked([fermionic_terms(scale * hop, 6) for scale in (1, -2)])
+    target = Target(system=System(Encoding.jordan_wigner(6)), observables=terms)
+    found = likely_moments(AutoScheme(), target, Ansatz.of(circuit), np.zeros(0))
+    state, matrix = Statevector(circuit).data, JordanWignerMapper().map(2 * hop).to_matrix()
+    image = (matrix - np.trace(matrix) / 64 * np.eye(64)) @ state
+    assert found.mean == pytest.approx(abs(np.vdot(state, image)))
+    assert found.variance == pytest.approx(np.vdot(image, image).real - found.mean**2)
+
+
+def test_a_list_is_forecast_to_take_half_the_seconds_of_commuting_groups_on_a_device():
+    hops = [FermionicOp({f"+_{p} -_{q}": 1, f"+_{q} -_{p}": 1}, 6) for p, q in combinations(range(3), 2)]
+    pub, device = (quench(), JordanWignerMapper().map(hops)), FakeCasablancaV2()
+    ours, theirs = (
+        FermionicShadowEstimator(device, scheme=scheme).predict_cost([pub], precision=3e-3).seconds
+        for scheme in ("auto", "sorted-insertion")
+    )
+    assert ours < 0.5 * theirs
