@@ -36,13 +36,15 @@ def circuit_state(
     A gate that lists a whole state vector is opaque: plans are not to gain from what only a simulation has.
     ``effort`` multiplies the amplitudes and the time that it may take.
     """
-    key, latest = (np.asarray(values).tobytes(), encoding.key), _LATEST.get(ansatz)
+    key, latest = (np.asarray(values).tobytes(), encoding.key, effort, most_lost), _LATEST.get(ansatz)
     if latest is None or latest[0] != key:
-        latest = _LATEST[ansatz] = key, _simulated(ansatz, values, encoding)
+        latest = _LATEST[ansatz] = key, _simulated(ansatz, values, encoding, effort, most_lost)
     return latest[1]
 
 
-def _simulated(ansatz: Ansatz, values: Array, encoding: Encoding) -> CIState | None:
+def _simulated(
+    ansatz: Ansatz, values: Array, encoding: Encoding, effort: int, most_lost: float
+) -> CIState | None:
     if encoding.num_modes > WIDEST_SPARSE:
         return None
     try:
