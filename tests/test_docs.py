@@ -19,6 +19,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+# A coarser precision runs every line. `make packaging` runs the README as it stands.
+COARSER = {"README.md": ("precision=0.001", "precision=0.03")}
 
 
 def modules_with_examples():
@@ -40,6 +42,9 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 )
 def test_the_examples_of_a_page_run(page):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    if page.name in COARSER:
+        assert COARSER[page.name][0] in text
+        text = text.replace(*COARSER[page.name])
     blocks = list(BLOCK.finditer(text))
     assert len(blocks) == text.count("```python")
     for block in blocks:

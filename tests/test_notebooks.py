@@ -10,17 +10,39 @@ from jupyter_core.utils import run_sync
 from tests.notebooks import NOTEBOOKS, executed
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-# Fewer repeats run every line that many do.
+# Smaller cases run every line that the stored ones do.
 SHORTER = {
-    "7-lattice": [("12, 2, 0.005", "7, 1, 0.05")],
-    "1-estimator": [("for _ in range(100)", "for _ in range(3)"), ("linspace(0, 3, 7)", "linspace(0, 3, 3)")],
-    "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[0.5, 1.3, 2.6]")],
-    "3-rdms": [("(2000, 8000, 32_000, 128_000, 512_000)", "(2000, 512_000)")],
+    "1-estimator": [
+        ("; H 0 0 2; H 0 0 3", ""),
+        ("for _ in range(100)", "for _ in range(3)"),
+        ("linspace(0, 3, 7)", "linspace(0, 3, 3)"),
+    ],
+    "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[0.735, 1.0]")],
+    "3-rdms": [("precision=0.002", "shots=3000"), ("(2000, 8000, 32_000, 128_000, 512_000)", "(2000, 3000)")],
+    "4-hardware": [
+        ("frozen = 3", "frozen = 4"),
+        ('"maxfun": 500', '"maxfun": 1'),
+        ("(0.004, 0.002, 0.001)", "(0.001,)"),
+        ("estimator.run(pubs, precision=0.001)", "estimator.run(pubs, precision=0.02)"),
+        ("cheaper.run(pubs, precision=0.001)", "cheaper.run(pubs, precision=0.02)"),
+    ],
+    "5-schemes": [
+        ('basis="631g"', 'basis="sto3g"'),
+        ("QuantumCircuit(8)", "QuantumCircuit(4)"),
+        ("20_000", "500"),
+    ],
     "6-nitrogen": [
         ("linspace(0.95, 2.0, 15)", "linspace(0.95, 1.1, 2)"),
         ("chosen = [0, 2, 5, 9, 14]", "chosen = [1]"),
-        ("resamples=16", "resamples=8"),
+        ("CASSCF(mean_field, 4, 4)", "CASSCF(mean_field, 2, 2)"),
+        ('"B3u": 1, "B2g": 1, "B3g": 1}, {"Ag": 3,', '"B3g": 1}, {"B3u": 1, "Ag": 3,'),
+        (
+            'UCC(4, (2, 2), "d", mapper, initial_state=HartreeFock(4, (2, 2),',
+            'UCC(2, (1, 1), "d", mapper, initial_state=HartreeFock(2, (1, 1),',
+        ),
+        ("resamples=16", "resamples=4"),
     ],
+    "7-lattice": [("12, 2, 0.005", "7, 1, 0.05")],
 }
 
 
