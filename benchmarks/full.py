@@ -1,11 +1,9 @@
 """What ``mitigation="full"`` leaves of the bias, what it costs, and whether its errors are honest.
 
-    python -m benchmarks.full [--runs N] [--circuits FOLDER] [--device FILE] [--recorded FILE] [table ...]
+    python -m benchmarks.full [--runs N] [--recorded FILE] [accuracy] [large] [peers] [recorded]
 
-The tables are depth, others, hidden, peers, rdm, width and recorded. Errors are taken against the same
-circuit without noise. ``--circuits`` has JSON files of LUCJ states to use in place of ones that are optimised
-here: each has ``gates`` (name, qubits, angles) and ``hamiltonian`` (label, coefficient). ``--device`` is as
-in ``benchmarks.lattices``. ``--recorded`` is the runs of Stanisic et al., arXiv:2112.02025, as a JSON list.
+Errors are taken against the same circuit without noise. No constant was chosen on these molecules or on these
+fake backends. ``--recorded`` is the runs of Stanisic et al., arXiv:2112.02025, as a JSON list.
 """
 
 from __future__ import annotations
@@ -14,19 +12,17 @@ import argparse
 import json
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import ffsim
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import RXGate, RZGate, RZZGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import RXGate, RZGate, RZZGate
 from qiskit.quantum_info import DensityMatrix, Pauli, SparsePauliOp, Statevector
 from qiskit.transpiler import PassManager
 from qiskit_aer import AerSimulator, noise
+from qiskit_ibm_runtime import fake_provider
 from qiskit_mitigation.zne import GateFoldingPass
 from scipy.optimize import curve_fit
 
@@ -36,22 +32,21 @@ from qiskit_fermionic_shadows.circuits.flatten import restrict
 from qiskit_fermionic_shadows.mitigation.methods.reference import left_by_reference
 from qiskit_fermionic_shadows.simulation.noise_models import Noise
 
-from .lattices import stand_in
-from .noise import device, heading, row
-from .states import State, hardware_efficient, hubbard, lucj, uccsd
+from .states import State, hardware_efficient, lucj, uccsd
+from .tables import heading, row
 
-# The constants of the cancellation were chosen on these: each one's file, molecule and layers.
-DEEP = {"h4": ("H4", 1), "h4-2-layers": ("H4", 2), "h4-4-layers": ("H4", 4), "h6": ("H6", 1)}
-COLUMNS = (
-    "Method | Runs | Bias | Standard error | Systematic error | Cost, Ha² | Covered | Forecast | Seconds"
-)
 CHEMICAL_ACCURACY = 1.6e-3
 PEER_FACTORS, PEER_SHOTS = (1, 3, 5), 4_000_000
+COLUMNS = "State | Device | Raw error | Bias | Systematic error | Covered | Seconds | Waits | Forecast | CPU"
 
 
 @cache
+def device(name: str) -> Any:
+    return getattr(fake_provider, name)() if name.startswith("Fake") else impostor(name)
+
+
 def impostor(kind: str) -> AerSimulator:
-    """A device that reports FakeKingston's errors, and has others: of a like strength, and coherent."""
+    """A device that reports FakePittsburgh's errors, and has others: of a like strength, and coherent."""
     turn = noise.coherent_unitary_error
     if kind == "over-rotated":
         two = noise.depolarizing_error(1.2e-3, 2).compose(turn(RZZGate(0.04).to_matrix()))
@@ -66,138 +61,64 @@ def impostor(kind: str) -> AerSimulator:
     model.add_all_qubit_quantum_error(two, "cz")
     model.add_all_qubit_quantum_error(one, ["sx", "x"])
     model.add_all_qubit_readout_error(noise.ReadoutError([[0.995, 0.005], [0.02, 0.98]]))
-    return AerSimulator.from_backend(device("FakeKingston"), noise_model=model)
+    return AerSimulator.from_backend(device("FakePittsburgh"), noise_model=model)
 
 
-def deep(name: str, folder: Path | None) -> State:
-    if folder is None:
-        return lucj(*DEEP[name])
-    data, gates = json.loads((folder / f"{name}.json").read_text()), get_standard_gate_name_mapping()
-    hamiltonian = SparsePauliOp.from_list(data["hamiltonian"])
-    circuit = QuantumCircuit(hamiltonian.num_qubits)
-    for gate, qubits, angles in data["gates"]:
-        circuit.append(gates[gate].base_class(*angles), qubits)
-    return State(name, circuit, hamiltonian, None)
-
-
-@dataclass(frozen=True)
-class Runs:
-    """A row for each run: its error, its two errors, its shots and CPU seconds; and the ``forecast``."""
-
-    table: np.ndarray
-    method: str
-    forecast: Any
-
-    def cells(self) -> list[object]:
-        errors, stds, systematic, shots, seconds = self.table.T
-        count, std = len(errors), np.sqrt(np.mean(stds**2))
-        ratios = self.forecast.shots / shots.mean(), self.forecast.systematic_error / systematic.mean()
-        return [
-            self.method,
-            count,
-            f"{1e3 * errors.mean():.1f} ± {1e3 * std / np.sqrt(count):.1f}",
-            *(f"{size:.1f}" for size in (1e3 * std, 1e3 * systematic.mean(), np.mean(stds**2 * shots))),
-            np.sum(abs(errors) <= 2 * np.hypot(stds, systematic)),
-            "{:.2f}; {:.1f}".format(*ratios),
-            f"{seconds.mean():.0f}",
-        ]
-
-
-def runs(state: State, connect: Callable[[int], dict[str, Any]], count: int, precision: float) -> Runs:
-    """Each is the first call of an estimator that has no option but its device and a seed."""
-    rows, energy, pubs = [], state.energy, [(state.circuit, state.hamiltonian)]
+def measure(state: State, name: str, count: int) -> np.ndarray:
+    """Print the means of first calls that have no option but a seed. Returns each error over its bar."""
+    rows, energy, pubs = [], state.energy, [(state.circuit, state.hamiltonian, None, CHEMICAL_ACCURACY)]
     for seed in range(count):
-        start, estimator = time.process_time(), FermionicShadowEstimator(**connect(seed), seed=seed)
-        [result] = estimator.run(pubs, precision=precision).result()
-        data, shots = result.data, result.metadata["total_shots"]
-        rows.append(
-            (data.evs - energy, data.stds, data.systematic_errors, shots, time.process_time() - start)
-        )
-    forecast = FermionicShadowEstimator(**connect(0)).predict_cost(pubs, precision=precision)
-    return Runs(np.array(rows, dtype=float), result.metadata["mitigation"][-1], forecast)
+        start, estimator = time.process_time(), FermionicShadowEstimator(device(name), seed=seed)
+        forecast = estimator.predict_cost(pubs)
+        [result] = estimator.run(pubs).result()
+        data, bill = result.data, (result.metadata["device_seconds"], result.metadata["rounds"])
+        sizes = data.raw_evs - energy, data.evs - energy, data.stds, data.systematic_errors
+        rows.append((*(1e3 * size for size in sizes), *bill, time.process_time() - start))
+    raw, errors, stds, systematic, seconds, rounds, cpu = np.array(rows, dtype=float).T
+    scores = errors / np.hypot(stds, systematic)
+    row(
+        state.name,
+        name,
+        f"{raw.mean():.0f}",
+        f"{errors.mean():.1f} ± {np.sqrt(np.mean(stds**2) / count):.1f}",
+        f"{systematic.mean():.1f}",
+        f"{np.sum(abs(scores) <= 2)} of {count}",
+        f"{seconds.mean():,.0f}",
+        f"{rounds.max():.0f}",
+        f"{forecast.seconds / seconds.mean():.1f}; {1e3 * forecast.systematic_error / systematic.mean():.1f}",
+        f"{cpu.mean():.0f}",
+    )
+    return scores
 
 
-def on(backend: Any) -> Callable[[int], dict[str, Any]]:
-    return lambda _: {"backend": backend}
-
-
-def depth(given: argparse.Namespace) -> None:
-    heading("FakeKingston at chemical accuracy, in mHa", "State", *COLUMNS.split(" | "))
-    for name in given.only or DEEP:
-        state = deep(name, given.circuits)
-        row(state.name, *runs(state, on(device("FakeKingston")), given.runs, CHEMICAL_ACCURACY).cells())
-
-
-def others(given: argparse.Namespace) -> None:
-    """These chose only the two constants of the forecast of the systematic error."""
+def accuracy(given: argparse.Namespace) -> None:
+    heading("At chemical accuracy, in mHa", *COLUMNS.split(" | "))
     cases = [
-        (lambda: lucj("H2O"), "FakeTorino", 2e-3),
-        (lambda: lucj("H4 stretched"), "FakeMiami", 2e-3),
-        (lambda: lucj("H2"), "over-rotated", 1.6e-3),
-        (lambda: lucj("H2O"), "decaying and detuned", 1.6e-3),
-        (lambda: lucj("LiH, 3 orbitals"), "FakeSherbrooke", 1.6e-3),
-        (lambda: uccsd("H2/STO-3G"), "FakeManilaV2", 1.6e-3),
-        (lambda: uccsd("H2"), "FakeKingston", 5e-3),
-        (hubbard, "FakeFez", 3e-4),
-        (hardware_efficient, "FakeFez", 1e-3),
-        (lambda: lucj("H2O"), "FakeBoston", 1.5e-2),
+        (lucj("CH2O (4, 4)"), "FakePittsburgh"),
+        (lucj("C2H4 (4, 4)"), "FakeMarrakesh"),
+        (lucj("HCN (4, 4)"), "FakeBerlin"),
+        (lucj("O3 (6, 4)", 2), "FakeAachen"),
+        (lucj("HCN (4, 4)", 4), "FakePittsburgh"),
+        (lucj("CH2O (4, 3)"), "FakeBrussels"),
+        (lucj("C2H4 (4, 4)"), "FakeBrussels"),
+        (uccsd("CH2O (4, 3)"), "FakeMarrakesh"),
+        (hardware_efficient("CH2O (4, 3)"), "FakeAachen"),
+        (lucj("CH2O (4, 4)"), "over-rotated"),
+        (lucj("CH2O (4, 4)"), "decaying"),
     ]
-    heading("Other states and devices, in mHa", "State", "Device", *COLUMNS.split(" | "))
-    tables = []
-    for make, name, precision in cases:
-        state, backend = make(), device(name) if name.startswith("Fake") else impostor(name)
-        row(state.name, name, *(own := runs(state, on(backend), given.runs, precision)).cells())
-        tables.append(own.table)
-    scores = np.concatenate([table[:, 0] / np.hypot(table[:, 1], table[:, 2]) for table in tables])
+    scores = np.concatenate([measure(state, name, given.runs) for state, name in cases])
     print(f"\n{np.sum(abs(scores) <= 2)} of {len(scores)} errors are within twice the combined error.")
     print(f"Their root mean square is {np.sqrt(np.mean(scores**2)):.2f} of it.")
 
 
-def hidden(given: argparse.Namespace) -> None:
-    """Every row of insertions is really sent, so the standard error has their draw."""
-    heading("A sampler whose noise is not reported, in mHa", "Noise", *COLUMNS.split(" | "))
-    state = deep("h4-2-layers", given.circuits)
-    for changes in ({}, {"overrotation": 0.02, "drift": 0.01}):
-
-        def connect(seed: int, changes: dict[str, float] = changes) -> dict[str, Any]:
-            sampler = stand_in(given.device)["Device"](8, seed, **changes)
-            return {"backend": sampler.backend, "sampler": sampler, "max_seconds": 10_000}
-
-        row(changes or "Pauli errors", *runs(state, connect, given.runs, 2 * CHEMICAL_ACCURACY).cells())
-
-
-def rdm(given: argparse.Namespace) -> None:
-    """The product of two independent runs' errors has the squared bias as its mean."""
-    title = "The packed 2-RDM on FakeKingston, from two runs of 2,000,000 shots: Frobenius norms"
-    heading(
-        title,
-        "State",
-        'Bias, "auto"',
-        'Bias, "full"',
-        "Error",
-        "Standard errors",
-        "Systematic errors",
-        "Covered",
+def large(given: argparse.Namespace) -> None:
+    """One run on 12 qubits, and the forecast for 16."""
+    heading("At chemical accuracy, in mHa", *COLUMNS.split(" | "))
+    measure(lucj("CH2O (6, 6)"), "FakePittsburgh", 1)
+    state, estimator = lucj("C2H4 (8, 8)"), FermionicShadowEstimator(device("FakePittsburgh"))
+    print(
+        state.name, estimator.predict_cost([(state.circuit, state.hamiltonian)], precision=CHEMICAL_ACCURACY)
     )
-    for state in [lucj("H4")]:
-        exact, biases = _exact_rdm(state), []
-        for choice, shots in (("auto", 500_000), ("full", 2_000_000)):
-            options = {"num_particles": state.num_particles, "mitigation": choice}
-            estimators = (FermionicShadowEstimator(device("FakeKingston"), **options, seed=s) for s in (0, 1))
-            other, found = (own.collect(state.circuit, shots=shots).rdm(2, packed=True) for own in estimators)
-            errors = found.value - exact
-            biases.append(np.sqrt(abs(np.vdot(other.value - exact, errors).real)))
-        covered = (abs(errors) <= 2 * np.hypot(found.std, found.systematic_error))[found.std > 0].mean()
-        norms = (*biases, *map(np.linalg.norm, (errors, found.std, found.systematic_error)))
-        row(state.name, *(f"{norm:.3f}" for norm in norms), f"{covered:.0%}")
-
-
-def _exact_rdm(state: State) -> np.ndarray:
-    n, vector = state.circuit.num_qubits, Statevector(state.circuit).data
-    lower = [ffsim.FermionOperator({(ffsim.des(p >= n // 2, p % (n // 2)),): 1}) for p in range(n)]
-    matrices = [ffsim.qiskit.jordan_wigner(own, n // 2).to_matrix(sparse=True) for own in lower]
-    lowered = np.array([matrices[q] @ (matrices[p] @ vector) for p in range(n) for q in range(p + 1, n)])
-    return lowered.conj() @ lowered.T
 
 
 def peers(given: argparse.Namespace) -> None:
@@ -205,11 +126,10 @@ def peers(given: argparse.Namespace) -> None:
 
     Each is given exact readout, twirling and the true noise for nothing, and no qubit decays while it waits.
     """
-    title = f"Root mean square error in mHa, on FakeKingston at {PEER_SHOTS:,} shots"
+    title = f"Root mean square error in mHa, on FakePittsburgh at {PEER_SHOTS:,} shots"
     heading(title, "State", "cz", "Folding, best fit", "Probabilistic error cancellation", "Ours")
-    backend = device("FakeKingston")
-    for name in given.only or list(DEEP)[:3]:
-        state = deep(name, given.circuits)
+    backend = device("FakePittsburgh")
+    for state in (lucj("CH2O (4, 4)"), lucj("HCN (4, 4)", 4)):
         compiled = transpile(state.circuit, backend, optimization_level=3, seed_transpiler=0)
         folded, cancelled = _peer_errors(compiled, state, backend)
         estimator = FermionicShadowEstimator(backend, seed=0)
@@ -293,17 +213,6 @@ def _fits(values: np.ndarray) -> list[float]:
     return [exponential if is_valid else linear, linear, quadratic]
 
 
-def width(given: argparse.Namespace) -> None:
-    heading(
-        "Forecasts for FakeKingston at chemical accuracy", "State", "Cost, Ha²", "Seconds", "Systematic error"
-    )
-    for state in map(lucj, ("H6", "H8")):
-        estimator = FermionicShadowEstimator(device("FakeKingston"))
-        cost = estimator.predict_cost([(state.circuit, state.hamiltonian)], precision=CHEMICAL_ACCURACY)
-        sizes = cost.shots * CHEMICAL_ACCURACY**2, cost.seconds, 1e3 * cost.systematic_error
-        row(state.name, *(f"{size:.1f}" for size in sizes))
-
-
 def recorded(given: argparse.Namespace) -> None:
     """A real device's bits have a Gaussian reference and no echoes, so they try the reference's rule."""
     heading("⟨n_p n_q⟩ on a real device", "Particles", "Raw error", "Error", "Combined error", "Covered")
@@ -342,13 +251,10 @@ def _products(counts: dict[str, int], first: np.ndarray, second: np.ndarray) -> 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    tables = {own.__name__: own for own in (depth, others, hidden, peers, rdm, width, recorded)}
+    tables = {own.__name__: own for own in (accuracy, large, peers, recorded)}
     parser = argparse.ArgumentParser()
-    parser.add_argument("tables", nargs="*", default=["depth", "others", "peers", "rdm", "width"])
+    parser.add_argument("tables", nargs="*", default=["accuracy", "large", "peers"])
     parser.add_argument("--runs", type=int, default=4)
-    parser.add_argument("--only", action="append", choices=DEEP, help="a state of the tables depth and peers")
-    parser.add_argument("--device")
-    parser.add_argument("--circuits", type=Path)
     parser.add_argument("--recorded", type=Path)
     arguments = parser.parse_args()
     for table in arguments.tables:

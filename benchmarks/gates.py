@@ -1,17 +1,14 @@
-"""Gates of a shot and time to compile, against level 3: ``python -m benchmarks.gates [gates] [time]``."""
+"""The two-qubit gates of a shot, against Qiskit's level 3: ``python -m benchmarks.gates``."""
 
 from __future__ import annotations
 
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Parameter
-from qiskit.circuit.library import XXPlusYYGate, efficient_su2
+from qiskit.circuit.library import XXPlusYYGate
 from qiskit.primitives import (
     BaseSamplerV2,
     BitArray,
@@ -22,7 +19,7 @@ from qiskit.primitives import (
     SamplerPubResult,
 )
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeMiami
+from qiskit_ibm_runtime.fake_provider import FakeBerlin, FakePittsburgh
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
@@ -30,8 +27,7 @@ from qiskit_fermionic_shadows.circuits.device import Device
 from qiskit_fermionic_shadows.circuits.placement import place
 from qiskit_fermionic_shadows.circuits.programs import Compiled, with_gaussian_tail
 
-from . import ansatzes, states
-from .measuring import best_time
+from . import states
 
 TROTTER_STEPS = 3
 # Those of the default methods that change the settings.
@@ -63,10 +59,9 @@ class Case:
     name: str
     circuit: QuantumCircuit
     hamiltonian: SparsePauliOp
-    values: np.ndarray | None = None
 
 
-def hubbard(sites: int, dt: float | Parameter = 0.2) -> Case:
+def hubbard(sites: int, dt: float = 0.2) -> Case:
     """Trotter steps of a chain at U = 4t from alternating spins, and its energy."""
     circuit = QuantumCircuit(2 * sites)
     circuit.x([*range(0, sites, 2), *range(sites + 1, 2 * sites, 2)])
@@ -83,14 +78,9 @@ def hubbard(sites: int, dt: float | Parameter = 0.2) -> Case:
 
 
 def cases() -> Iterator[Case]:
-    for state in (states.lucj("H4"), states.lucj("H4", 2), states.lucj("H6")):
-        yield Case(f"LUCJ, {state.name}", state.circuit, state.hamiltonian)
-    case = ansatzes.CASES["LUCJ, H4"]()
-    yield Case("LUCJ, H4, with parameters", case.circuit, case.hamiltonian, case.start)
-    case = ansatzes.CASES["H4"]()
-    values = np.random.default_rng(0).normal(scale=0.05, size=len(case.start))
-    yield Case("UCCSD, H4, with parameters", case.circuit, case.hamiltonian, values)
-    yield from map(hubbard, (10, 20, 50))
+    for state in (states.lucj("CH2O (4, 4)"), states.lucj("CH2O (6, 6)"), states.uccsd("CH2O (4, 4)")):
+        yield Case(state.name, state.circuit, state.hamiltonian)
+    yield hubbard(20)
 
 
 def gates_of_a_shot(case: Case, backend) -> float:
@@ -98,7 +88,7 @@ def gates_of_a_shot(case: Case, backend) -> float:
     sampler, options = GateCounter(), {"mitigation": MITIGATION, "one_round": True, "max_shots": 10**8}
     estimator = FermionicShadowEstimator(backend, sampler=sampler, seed=0, **options)
     precision = 0.2 * float(np.linalg.norm(case.hamiltonian.coeffs[1:]))
-    estimator.run([(case.circuit, case.hamiltonian, case.values)], precision=precision).result()
+    estimator.run([(case.circuit, case.hamiltonian)], precision=precision).result()
     # Calibration has no two-qubit gate, an echo has twice those of a shot, and folding thrice or more.
     most = 1.5 * compile_for(case.circuit, backend).cost
     plain = {gates: shots for gates, shots in sampler.shots.items() if 0 < gates < most}
@@ -113,7 +103,7 @@ def gates() -> None:
     """Ours with the setting, and the best of three transpilations of the ansatz alone."""
     print("| Circuit | Qubits | Heron: ours | Level 3 | Share | Nighthawk: ours | Level 3 | Share |")
     print("| --- " * 8 + "|")
-    backends = FakeKingston(), FakeMiami()
+    backends = FakePittsburgh(), FakeBerlin()
     for case in cases():
         row = f"| {case.name} | {case.circuit.num_qubits} |"
         for backend in backends:
@@ -135,21 +125,5 @@ def compile_for(circuit: QuantumCircuit, backend) -> Compiled:
     return with_gaussian_tail(whole, device, lambda head: part(head, whole.qubits))
 
 
-def times() -> None:
-    """CPU seconds for 100 qubits, the least of three runs."""
-    print("\n| Circuit of 100 qubits | Heron: ours | Level 3 | Nighthawk: ours | Level 3 |")
-    print("| --- " * 5 + "|")
-    backends = FakeKingston(), FakeMiami()
-    for name, circuit in (
-        ("Hubbard", hubbard(50).circuit),
-        ("Hubbard, with a parameter", hubbard(50, Parameter("dt")).circuit),
-        ("`efficient_su2`, linear", efficient_su2(100, entanglement="linear")),
-    ):
-        works = [partial(work, circuit, backend) for backend in backends for work in (compile_for, level_3)]
-        print(f"| {name} | " + " | ".join(f"{best_time(work):.2f}" for work in works) + " |", flush=True)
-
-
 if __name__ == "__main__":
-    for name, table in {"gates": gates, "time": times}.items():
-        if name in sys.argv or len(sys.argv) == 1:
-            table()
+    gates()

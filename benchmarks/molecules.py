@@ -1,4 +1,4 @@
-"""The molecules of Hadfield et al. (arXiv:2006.15788), and some harder cases, with exact ground states."""
+"""Molecules with their exact ground states: those that chose the planner's constants, and others."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from pyscf import fci
+from pyscf import ao2mo, fci, gto, mcscf, scf
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_nature.second_q.drivers import PySCFDriver
+from qiskit_nature.second_q.hamiltonians import ElectronicEnergy
 from qiskit_nature.second_q.mappers import JordanWignerMapper
+from qiskit_nature.second_q.operators.symmetric_two_body import S1Integrals
+from qiskit_nature.second_q.problems import ElectronicStructureProblem
 
-# Geometries in Å, and bases.
+# Geometries in Å, and bases. The paper's are from Hadfield et al. (arXiv:2006.15788).
 MOLECULES = {
     "H2/STO-3G": ("H 0 0 0; H 0 0 0.735", "sto3g"),
     "H2": ("H 0 0 0; H 0 0 0.7462", "631g"),
@@ -32,6 +35,26 @@ MOLECULES = {
 }
 PAPER_MOLECULES = ("H2", "LiH", "BeH2", "H2O", "NH3")
 
+_CH2O = "C 0 0 0; O 0 0 1.21; H 0 0.94 -0.59; H 0 -0.94 -0.59"
+_C2H4 = "C 0 0 .667; C 0 0 -.667; H 0 .923 1.238; H 0 -.923 1.238; H 0 .923 -1.238; H 0 -.923 -1.238"
+_O3 = "O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667"
+# These give the headline figures, so no constant may be chosen on them. Each has its geometry, its active
+# orbitals in STO-3G, and its unpaired electrons. The name has the active electrons and orbitals.
+HELD_OUT = {
+    "C2H4 (2, 2)": (_C2H4, range(7, 9), 0),
+    "CH2O (4, 3)": (_CH2O, range(6, 9), 0),
+    "CH2O (4, 4)": (_CH2O, range(6, 10), 0),
+    "C2H4 (4, 4)": (_C2H4, range(6, 10), 0),
+    "HCN (4, 4)": ("H 0 0 -1.065; C 0 0 0; N 0 0 1.153", range(5, 9), 0),
+    "O3 (6, 4)": (_O3, range(9, 13), 0),
+    "C2H4 (6, 5)": (_C2H4, range(5, 10), 0),
+    "CH2O (6, 6)": (_CH2O, range(5, 11), 0),
+    "BH (6, 6)": ("B 0 0 0; H 0 0 1.232", range(6), 0),
+    "O3 (8, 7)": (_O3, range(8, 15), 0),
+    "CH2 triplet (8, 7)": ("C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42", range(7), 2),
+    "C2H4 (8, 8)": (_C2H4, range(4, 12), 0),
+}
+
 
 @dataclass(frozen=True)
 class Molecule:
@@ -43,11 +66,22 @@ class Molecule:
     state: np.ndarray
 
 
+def _active_space(atom: str, active: range, spin: int) -> ElectronicStructureProblem:
+    field, size = scf.RHF(gto.M(atom=atom, spin=spin, verbose=0)).run(), len(active)
+    space = mcscf.CASCI(field, size, field.mol.nelectron - 2 * active.start)
+    integrals = space.get_h1eff()[0], S1Integrals(ao2mo.restore(1, space.get_h2eff(), size))
+    problem = ElectronicStructureProblem(ElectronicEnergy.from_raw_integrals(*integrals))
+    problem.num_particles, problem.num_spatial_orbitals = space.nelecas, size
+    return problem
+
+
 @cache
 def molecule(name: str) -> Molecule:
-    """One of `MOLECULES`, solved by PySCF's FCI in restricted Hartree-Fock orbitals."""
-    atom, basis = MOLECULES[name]
-    problem = PySCFDriver(atom=atom, basis=basis).run()
+    """One of `MOLECULES` or `HELD_OUT`, solved by PySCF's FCI in restricted Hartree-Fock orbitals."""
+    if name in HELD_OUT:
+        problem = _active_space(*HELD_OUT[name])
+    else:
+        problem = PySCFDriver(atom=MOLECULES[name][0], basis=MOLECULES[name][1]).run()
     integrals, size = problem.hamiltonian.electronic_integrals.alpha, problem.num_spatial_orbitals
     one_body, two_body = np.asarray(integrals["+-"]), np.asarray(integrals["++--"])
     energy, vector = fci.direct_spin1.kernel(one_body, two_body, size, problem.num_particles, tol=1e-13)

@@ -9,13 +9,13 @@ import ffsim
 import numpy as np
 from pyscf import cc, gto, scf
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
+from qiskit.circuit.library import efficient_su2
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
 from qiskit_nature.second_q.mappers import JordanWignerMapper
 from scipy.optimize import minimize
 
-from .molecules import molecule
+from .molecules import HELD_OUT, molecule
 
 
 def _chain(count: int, bond: float) -> str:
@@ -33,6 +33,7 @@ _MOLECULES = {
     "LiH, 5 orbitals": ("Li 0 0 0; H 0 0 1.548", "sto3g", range(1, 6)),
     "H6": (_chain(6, 1.0), "sto3g", range(6)),
     "H8": (_chain(8, 1.0), "sto3g", range(8)),
+    **{name: (atom, "sto3g", active) for name, (atom, active, spin) in HELD_OUT.items() if not spin},
 }
 
 
@@ -90,20 +91,8 @@ def lucj(name: str, layers: int = 1) -> State:
     )
 
 
-def hubbard(sites: int = 3, steps: int = 2) -> State:
-    """A quench of the Hubbard chain at U = 2t, with t = 0.1 Ha, which is far from any eigenstate."""
-    bonds = [[q, q + 1] for q in range(2 * sites - 1) if q != sites - 1]
-    terms = [(pair, bond, -0.05) for bond in bonds for pair in ("XX", "YY")]
-    terms += [("ZZ", [q, q + sites], 0.05) for q in range(sites)]
-    hamiltonian, circuit = SparsePauliOp.from_sparse_list(terms, 2 * sites), QuantumCircuit(2 * sites)
-    circuit.x([0, sites])
-    for _ in range(steps):
-        circuit.append(PauliEvolutionGate(hamiltonian, 4.0), circuit.qubits)
-    return State("Hubbard, Trotter", circuit, hamiltonian, (1, 1))
-
-
 def uccsd(name: str) -> State:
-    """UCCSD of one of `molecules.MOLECULES`, at small random amplitudes."""
+    """UCCSD of a `molecule`, at small random amplitudes."""
     case, mapper = molecule(name), JordanWignerMapper()
     size, numbers = case.problem.num_spatial_orbitals, case.problem.num_particles
     circuit = UCCSD(size, numbers, mapper, initial_state=HartreeFock(size, numbers, mapper))
@@ -111,27 +100,9 @@ def uccsd(name: str) -> State:
     return State(f"{name}, UCCSD", circuit.assign_parameters(values).decompose(), case.hamiltonian, numbers)
 
 
-def hardware_efficient() -> State:
-    """Six qubits at random angles, with no particle number."""
-    circuit = efficient_su2(6, reps=4, entanglement="linear")
+def hardware_efficient(name: str) -> State:
+    """Random angles, far from any eigenstate and with no particle number, under a molecule's Hamiltonian."""
+    hamiltonian = molecule(name).hamiltonian
+    circuit = efficient_su2(hamiltonian.num_qubits, reps=4, entanglement="linear")
     values = np.random.default_rng(0).normal(scale=0.4, size=circuit.num_parameters)
-    return State(
-        "Hardware-efficient", circuit.assign_parameters(values), lucj("LiH, 3 orbitals").hamiltonian, None
-    )
-
-
-def paired(name: str) -> State:
-    """Two paired electrons, as in the ground state of one of `molecules.MOLECULES`. It is shallow."""
-    case = molecule(name)
-    size = case.problem.num_spatial_orbitals
-    amplitudes = case.state[[(1 | 1 << size) << p for p in range(size)]].real
-    amplitudes = amplitudes * np.sign(amplitudes[0])
-    circuit = QuantumCircuit(2 * size)
-    circuit.x(0)
-    for p in range(1, size):
-        further = np.linalg.norm(amplitudes[p:]) if p < size - 1 else amplitudes[p]
-        angle = 2 * np.arctan2(further, amplitudes[p - 1])
-        circuit.cry(angle, p - 1, p) if p > 1 else circuit.ry(angle, p)
-        circuit.cx(p, p - 1)
-    circuit.cx(range(size), range(size, 2 * size))
-    return State(f"{name}, paired", circuit, case.hamiltonian, (1, 1))
+    return State(f"{name}, random circuit", circuit.assign_parameters(values), hamiltonian, None)

@@ -15,7 +15,7 @@ from ..mitigation.compiled_state import expected_faults
 from .experiment import Experiment
 
 # The bias that one fault in a shot leaves, as a part of the observables' size. It is at the low end of what
-# benchmarks.full finds, so that a warning is seldom wrong.
+# LUCJ states show, so that a warning is seldom wrong.
 _RAW_BIAS = 0.5
 # A bias is plainly more than the precision if it is this many times that.
 _PLAINLY = 3

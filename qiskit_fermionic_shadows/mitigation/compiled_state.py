@@ -17,7 +17,7 @@ from ..classical.known_states import KnownState
 from ..data.target import Target
 
 # The faults of a shot for each two-qubit gate, in units of that gate's reported error. It counts the
-# one-qubit gates that come with it on IBM's devices, and only the faults that an echo sees (benchmarks.full).
+# one-qubit gates that come with it on IBM's devices, and only the faults that an echo sees.
 _FAULTS_PER_ERROR = 1.5
 # The size of an RDM's element, as `CompiledState.size` measures an observable's.
 _ELEMENT_SIZE = 0.25

@@ -22,7 +22,7 @@ _MOST_EXPANDED = 10
 # With more faults than this in a shot of a wide circuit, misread bits included, most of the shots that pass
 # have had several, and the checks only lose shots.
 _MOST_FAULTS = 2.5
-#: The part of the faults' bias that post-selection leaves, at the low end of what benchmarks.full finds.
+#: The part of the faults' bias that post-selection leaves, at the low end of what LUCJ states show.
 BIAS_LEFT = 0.2
 
 

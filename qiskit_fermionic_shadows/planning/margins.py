@@ -2,8 +2,8 @@
 
 A round that is to finish needs a margin for all that its prediction may have got wrong. A smaller round
 first, an *adaptation round*, would measure that instead, and is run only where the shots that it saves cost
-more than it does. None of this enters a value or an error bar. benchmarks.bill and benchmarks.shots chose the
-constants, and show what they cost.
+more than it does. None of this enters a value or an error bar. The constants were chosen on the paper's
+molecules and on LUCJ states of hydrogen chains. benchmarks.bill and benchmarks.shots try them on others.
 """
 
 from __future__ import annotations

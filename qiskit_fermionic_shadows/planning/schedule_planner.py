@@ -26,7 +26,7 @@ from .margins import VarianceCalibration, VarianceFactor
 from .planner import MOST_ROUNDS, Conditions, Forecast, Goal, Planner, stop_at_cap, warn_if_missed
 
 #: The next total is this much above what the last errors predict. Those scatter by a few percent, so one more
-#: round is then rarely needed (benchmarks.stopping).
+#: round is then rarely needed.
 MARGIN = 1.1
 # Errors from few shots predict badly, so the total grows by at most this factor in a round.
 _MOST_GROWTH = 30
@@ -36,7 +36,7 @@ _NEARLY = 2
 _STALLED = 0.9
 # They have to have grown by this factor for that.
 _STALLED_OVER = 20
-# A molecule's variance can be fifty times below that of a random state (benchmarks.paper), so a first round
+# A molecule's variance can be fifty times below that of a random state, so a first round
 # for observables is this part of what a random state needs, within these limits.
 _FIRST_SHARE = 0.02
 _FIRST_SHOTS = (200, 100_000)

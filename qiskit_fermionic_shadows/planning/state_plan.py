@@ -32,7 +32,7 @@ from .rotated_planner import RotatedPlanner
 from .schedule_planner import RdmPlanner, TermsPlanner
 
 # Where ``shots`` limits both an RDM and observables, the RDM first gets at most this part of them. At one
-# precision its elements need ten times the shots of an energy and more (benchmarks.shots), and what the
+# precision its elements need ten times the shots of an energy and more, and what the
 # observables leave goes back to it.
 _RDM_SHARE = 0.75
 # The plans of this many sets of observables are kept, which covers the operators of a chemistry solver.

@@ -14,7 +14,7 @@ from ..mitigation.residuals import Residuals
 
 # A plan predicts what noise adds to a variance from a model with two kinds of error: a flip of one bit, and a
 # scramble, after which some modes read at random. The two rates of a failed two-qubit gate include the
-# one-qubit gates beside it, and were fitted to benchmarks.bill.
+# one-qubit gates beside it, and were fitted to the bills of LUCJ states on FakeKingston.
 #: The flips that one failed gate counts as.
 GATE_FLIPS = 0.8
 #: The chance that it causes a scramble.

@@ -20,7 +20,7 @@ from .operator_pool import OperatorPool, start_and_operators
 from .run import Callback
 from .solver import ShadowVQE
 
-# Even a mitigation that aims at no bias leaves about this part of it (benchmarks.full).
+# Even a mitigation that aims at no bias leaves about this part of it.
 _LEAST_LEFT = 0.01
 
 

@@ -68,7 +68,7 @@ _VARIANCE_OF_ROWS = 2.5
 _NUM_ECHOES = 8
 # They have at least this many shots.
 _LEAST_ECHO_SHOTS = 900
-# They count the unseen faults to a part of this over the root of their shots, in benchmarks.full.
+# They count the unseen faults to a part of this over the root of their shots, on LUCJ states.
 _ECHO_DEVIATION = 5.0
 # The learning has this part of their shots,
 _LESSON_SHARE = 0.55

@@ -37,7 +37,7 @@ from .robust import Robust
 from .twirling import Twirling
 
 # The constants of the fit and of its errors were chosen on the exact values of four LUCJ states of 8 qubits,
-# under one to three times FakeKingston's noise. benchmarks.full tries them on other circuits and noise.
+# under one to three times FakeKingston's noise.
 
 
 # The noise factors, for up to so many expected faults. Wider ones take fewer shots, and leave more bias.

@@ -11,7 +11,7 @@ from ...algebra.system import System
 from ..residuals import Residuals
 from ..verification import BIAS_LEFT, Verification
 
-# The part of the faults' variance that it leaves, in benchmarks.bill.
+# The part of the faults' variance that it leaves, on LUCJ states.
 _VARIANCE_LEFT = 0.4
 
 

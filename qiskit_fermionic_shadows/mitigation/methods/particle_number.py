@@ -13,7 +13,7 @@ from ..verification import BIAS_LEFT, Verification
 
 # The bias where every shot counts the particles, over that where most verify only a parity.
 _COUNTED = 0.75
-# The part of the faults' variance that it leaves, in benchmarks.bill.
+# The part of the faults' variance that it leaves, on LUCJ states.
 _VARIANCE_LEFT = 0.17
 
 

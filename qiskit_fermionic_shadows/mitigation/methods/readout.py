@@ -30,8 +30,7 @@ from ..residuals import Residuals
 from ..verification import can_be_expanded
 from .twirling import Twirling
 
-# Calibration shots, as a part of those that they serve. Its outcomes are nearly certain, so few do:
-# benchmarks.noise shows the cost.
+# Calibration shots, as a part of those that they serve. Its outcomes are nearly certain, so few do.
 _SHARE = 0.2
 # The fewest shots of each of the two circuits, with which an error rate of 2% is seen about twice.
 _LEAST_SHOTS = 128

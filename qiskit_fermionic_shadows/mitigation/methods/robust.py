@@ -26,8 +26,7 @@ from ..residuals import Residuals
 from ..sums import Sums
 from .readout import Readout, warn_of_lost_signal
 
-# Mirror shots, as a part of those that they serve. Their outcomes are nearly certain, so few do:
-# benchmarks.noise shows the cost.
+# Mirror shots, as a part of those that they serve. Their outcomes are nearly certain, so few do.
 _SHARE = 0.2
 # With fewer in a round, one error among them would pass for the loss of the whole signal:
 # test_a_small_round_is_not_thrown_off_by_one_error_in_its_mirrors.
@@ -39,7 +38,7 @@ _SHARED_SHOTS = 30
 _MOST_FLIPPED = 0.4
 # It is warned of beyond three standard errors of a rate, each of which is at most 0.5 / √shots.
 _WARNING_MARGIN = 1.5
-# The part of the gates' bias that it leaves, on the 8-qubit cases of benchmarks.noise.
+# The part of the gates' bias that it leaves, on short circuits of 8 qubits.
 _BIAS_LEFT = 0.25
 
 

@@ -23,8 +23,7 @@ from .greedy_cover import best_fractions, distinct, greedy_cover
 
 # Near a determinant, a diagonal product varies this much less than the others.
 _DIAGONAL_WEIGHT = 0.01
-# Pairs share their exchanges, so a matching takes this many gates for each step between paired modes
-# (benchmarks.circuits).
+# Pairs share their exchanges, so a matching takes this many gates for each step between paired modes.
 _GATES_PER_STEP = 0.6
 # The pool of candidates has this many times the settings of a plain cover, to leave the selection a choice.
 _POOL_FACTOR = 4

@@ -22,7 +22,7 @@ _STEP = 0.8
 # A solution starts from the last one and need not be exact (see `weights`), so this many steps are enough.
 _CONJUGATE_GRADIENT_STEPS = 12
 # A shot counts as this many more for each gate error that its setting is expected to have, which keeps deep
-# settings for the terms that need them (benchmarks.noise).
+# settings for the terms that need them.
 _COST_OF_ERROR = 10
 
 

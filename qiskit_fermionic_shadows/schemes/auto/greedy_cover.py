@@ -19,7 +19,7 @@ _WEIGHT_WHILE_COVERING = 0.1
 # What a pair pays for each step between its modes, as a part of the best product's worth. Without noise it
 # only breaks ties in favour of short circuits.
 _LEAST_TRAVEL_COST = 1e-4
-# Noise adds this many times the error of a gate to that cost (benchmarks.noise).
+# Noise adds this many times the error of a gate to that cost.
 _TRAVEL_PER_ERROR = 10
 # The shares of the shots are improved for as many steps as take this many operations, about a second.
 _SHARE_WORK = 2e8

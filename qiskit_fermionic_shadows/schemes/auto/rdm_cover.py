@@ -19,8 +19,7 @@ from .greedy_cover import best_fractions, greedy_cover
 _MOST_COVERS = 20
 # Nor do they past this many in all, while each still has to be found and loaded.
 _MOST_SETTINGS = 4000
-# An element that vanishes keeps this much weight, since the sum rules read its products too
-# (benchmarks.shots).
+# An element that vanishes keeps this much weight, since the sum rules read its products too.
 _VANISHING_WEIGHT = 0.01
 
 

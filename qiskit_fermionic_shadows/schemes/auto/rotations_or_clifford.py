@@ -30,7 +30,7 @@ from .rotations.starts import num_spanning, spanning_rotations
 from .rotations.state_information import StateInformation
 
 # The constants of this file trade shots against classical time and rounds, and change no error bar.
-# benchmarks.shots and benchmarks.speed chose them.
+# They were chosen on the paper's molecules.
 
 
 # Rotations are tried only if Clifford settings would take this many shots, about 2 s of a device's time.

@@ -44,7 +44,7 @@ _FINEST_CUT = 50
 LEAST_START_SHARE = 0.01
 # A new setting starts from this part of an even share.
 _NEW_SETTING_SHARE = 0.3
-# A setting is taken to serve at most this many families for each mode. On the molecules of benchmarks.shots,
+# A setting is taken to serve at most this many families for each mode. On the paper's molecules,
 # half the variance of a plain cover is what 0.4 to 0.9 would give.
 _FAMILIES_PER_MODE = 1.5
 

@@ -26,7 +26,7 @@ from .rotation_search import RotationSearch
 from .starts import factor_rotations, num_spanning, spanning_rotations
 from .weights import exact_weights, rough_weights
 
-# The constants of this file trade shots against classical time. benchmarks.shots chose them.
+# The constants of this file trade shots against classical time. The paper's molecules chose them.
 
 
 # To rule out rare outcomes, a setting gets at least this many shots times its weights' norm over the

@@ -16,7 +16,7 @@ from ...._base.arrays import Array
 from .covariance import Covariance
 from .frames import Frames
 
-# benchmarks.shots chose these. They are in units of the fragments' mean standard deviation.
+# The paper's molecules chose these. They are in units of the fragments' mean standard deviation.
 
 # Missing the observable costs as much as a fragment whose readings have this variance, beside their noise.
 _PENALTY = 1.2
