@@ -49,6 +49,8 @@ _NEAR_PRECISION = 1.4
 _CLEAR_GAIN = 1.15
 # Rotations that won on the last state are not judged again unless they now take this many times the shots.
 _STILL_GOOD = 1.5
+# Where mitigation removes the bias, counting the particles and sparing gates are worth at most this factor.
+_MOST_WORTH = 4
 # After rotations have lost k times running, they are not tried on the next 2^k states, up to this many.
 _LONGEST_PAUSE = 32
 # Simulated shots of the diagonal setting show only some of the variance that faults add to Clifford settings.
@@ -350,6 +352,8 @@ class _ChoosingSplitter(Splitter):
             return rotated_time < time(clifford)
         # The rotations are searched for one observable, and may serve the others a hundred times worse.
         if terms.num_observables > 1 and rotated_time >= time(clifford):
+            return False
+        if not preparation.residuals.ansatz and rotated_time > _MOST_WORTH * time(clifford):
             return False
         clifford_bias = bias(clifford, terms, encoding, preparation)
         return (

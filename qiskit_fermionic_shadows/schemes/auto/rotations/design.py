@@ -81,6 +81,8 @@ _PENALTY_GROWTH = 3
 _CLOSE = 1.15
 # Exact weights are slow to find, so it tries them again only once its sweeps have grown by this factor.
 _RETRY_GROWTH = 1.5
+# Exact weights that take this many times the shots of the rough ones show that the rotations barely span.
+_BARELY_SPANNING = 2
 
 # A shot with f expected gate faults counts as having a f / (1 + b f). This is a: a first fault adds a little
 # more variance than `GATE_FLIPS` and `GATE_SCRAMBLES` say.
@@ -123,6 +125,10 @@ class RotationDesign:
     @property
     def shots(self) -> float:
         return self._shots_and_floors[0]
+
+    def shots_of(self, observable: int) -> float:
+        """The shots that one observable would need alone."""
+        return _shots(self.variances[:, [observable]], self.norms[:, [observable]], self.precision)[0]
 
     @property
     def excess(self) -> float:
@@ -379,6 +385,13 @@ class Designer:
             )
             if is_last or is_done:
                 break
+        if best is None or best.shots_of(self.problem.main) > _BARELY_SPANNING * shots:
+            # The search can end at rotations with the molecule's symmetry. What its weights miss is then
+            # nearly outside their span, and is read far more cheaply in those that it started from.
+            rotations = search.rotations(), frames.rotations[1:], self._extras
+            both = Frames(frames.space, np.concatenate(rotations))
+            designs = best, self.weighted(both, self._to_fit(both))
+            best = min(filter(None, designs), key=self.time, default=None)
         return best
 
 
