@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from ._base.progress import show_progress as show_progress
     from ._base.warning_kinds import AccuracyWarning as AccuracyWarning
     from ._base.warning_kinds import CheckpointWarning as CheckpointWarning
     from ._base.warning_kinds import CostWarning as CostWarning
@@ -75,6 +76,7 @@ _HOMES = {
     "predict_cost": "analysis.cost",
     "read_checkpoint": "storage.checkpoint.saved_jobs",
     "reduce_rdm": "cluster",
+    "show_progress": "_base.progress",
 }
 __all__ = list(_HOMES)
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from ._base.arrays import Array
 from ._base.extras import require
 from ._base.limits import checked_order
+from ._base.progress import stage
 from .algebra import rdm
 from .algebra.system import System
 from .data.origins import joined
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from dask.distributed import Client
 
 
+@stage("Reducing files")
 def reduce_rdm(
     paths: Iterable[str | PathLike[str]], order: int, *, packed: bool = False, client: Client | None = None
 ) -> Estimate:

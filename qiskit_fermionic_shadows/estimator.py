@@ -23,6 +23,7 @@ from ._base.limits import (
     checked_precision,
     lower_case,
 )
+from ._base.progress import stage
 from .algebra.operators import Operators
 from .algebra.system import System
 from .circuits.ansatz import Ansatz
@@ -223,9 +224,10 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             its waits for the device, and its ``"device_seconds"``.
         """
         options, maker = self._options, RequestMaker(self._options, self._workspace)
-        engine, (coerced, groups) = maker.engine, maker.of_pubs(pubs, precision)
-        requests = [request for _, request in groups]
-        engine.planner.check_affordable(requests, options.caps)
+        with stage("Reading the pubs"):
+            engine, (coerced, groups) = maker.engine, maker.of_pubs(pubs, precision)
+            requests = [request for _, request in groups]
+            engine.planner.check_affordable(requests, options.caps)
         if self._guards_steps:
             self._workspace.steps.check(requests)
         call = self._workspace.new_call()
@@ -373,6 +375,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
             raise
         return shadow if earlier is None else earlier + shadow if shadow.shots else earlier
 
+    @stage("Measuring")
     def _collect(self, ansatz: Ansatz, values: Array, target: Target, maker: RequestMaker) -> FermionicShadow:
         caps, engine = self._options.caps, maker.engine
         if (earlier := target.earlier) is not None:
@@ -392,6 +395,7 @@ class FermionicShadowEstimator(BaseEstimatorV2):  # type: ignore[misc]
         self._workspace.device_seconds += bill.seconds
         return FermionicShadow(finished[0].estimation.record, finished[0].estimation.pool.reader)
 
+    @stage("Predicting the cost")
     def predict_cost(
         self,
         pubs: Iterable[EstimatorPubLike] | QuantumCircuit,

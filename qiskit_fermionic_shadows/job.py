@@ -14,6 +14,7 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ._base.arrays import Array
+from ._base.progress import stage
 from ._base.warning_kinds import InputWarning
 from .devices.executor import Call
 from .devices.jobs import SECONDS, total_usage
@@ -43,7 +44,8 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the results, for at most ``timeout`` seconds. Interrupting the wait cancels the job."""
         try:
-            return self._future.result(timeout)
+            with stage("Measuring"):
+                return self._future.result(timeout)
         except KeyboardInterrupt:
             self.cancel()
             raise

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from . import storage
 from ._base.arrays import Array
 from ._base.limits import checked_order
+from ._base.progress import stage
 from .algebra import rdm
 from .algebra.mappers import encoding_of
 from .algebra.operators import Operator, is_hermitian, terms_of
@@ -68,6 +69,7 @@ class FermionicShadow:
         self._record, self._reader = storage.record_from_bytes(state), CorrectingReader()
 
     @classmethod
+    @stage("Reading samples")
     def from_samples(cls, permutations: ArrayLike, outcomes: ArrayLike) -> FermionicShadow:
         """The shadow of uniformly random settings that were measured elsewhere.
 
@@ -221,7 +223,8 @@ class FermionicShadow:
             spin_summed: Give spatial orbitals, which hold up to two particles, and not spin orbitals.
             interleaved: The modes alternate between alpha and beta, as in ``FermiHubbardModel``.
         """
-        return properties.natural_orbitals(self._estimation, spin_summed, interleaved)
+        with stage("Natural orbitals"):
+            return properties.natural_orbitals(self._estimation, spin_summed, interleaved)
 
     def cumulant(self, *, packed: bool = False) -> Estimate:
         """The two-body cumulant, D[p, q, r, s] − γ[p, r] γ[q, s] + γ[p, s] γ[q, r].
@@ -230,8 +233,9 @@ class FermionicShadow:
             packed: As for `rdm`, whose shape it has.
         """
         rdm.check_size(self.num_modes, checked_order(2, self.num_modes), packed)
-        estimate = properties.cumulant(self._estimation)
-        return estimate if packed else rdm_tensor(estimate, self.num_modes, 2)
+        with stage("Cumulant"):
+            estimate = properties.cumulant(self._estimation)
+            return estimate if packed else rdm_tensor(estimate, self.num_modes, 2)
 
     def propagate(
         self,
@@ -264,7 +268,8 @@ class FermionicShadow:
                 *(rdms if packed else (rdm.to_tensor(matrix, n, k) for k, matrix in enumerate(rdms, 1)))
             )
 
-        return propagated(of_packed, [self._estimation.uncertain_rdms(order)], resamples)
+        with stage("Propagating errors"):
+            return propagated(of_packed, [self._estimation.uncertain_rdms(order)], resamples)
 
     def to_electronic_density(
         self,
@@ -391,11 +396,13 @@ class FermionicShadow:
         """The same samples, estimated with no mitigation."""
         return FermionicShadow(self._record.unmitigated())
 
+    @stage("Saving")
     def save(self, path: str | PathLike[str]) -> None:
         """Write one ``.npz`` file at ``path``, atomically. The suffix is added if it is missing."""
         storage.write_record(self._marked, path)
 
     @classmethod
+    @stage("Loading")
     def load(cls, path: str | PathLike[str]) -> FermionicShadow:
         """Read what `save` wrote at ``path``."""
         return cls(storage.read_record(path))

@@ -1,6 +1,7 @@
 """Hypothesis draws the same few examples on every run; ``--hypothesis-profile=thorough`` draws many more."""
 
 import gc
+import os
 import uuid
 
 import pytest
@@ -14,6 +15,8 @@ settings.load_profile("quick")
 
 # At Python's default of 700 allocations, collecting garbage takes 7% of the tests' time.
 gc.set_threshold(50_000)
+# What the tests print must not depend on how busy the machine is.
+os.environ["TQDM_DISABLE"] = "1"
 
 
 def _move_data_folder(patch, folder):

@@ -1,5 +1,6 @@
 """Running the tutorials. ``python -m tests.notebooks [notebook ...]`` stores their outputs."""
 
+import re
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -39,9 +40,7 @@ def executed(path, changes=(), kernel=None):
 
 def _is_progress_bar(output):
     lines = output.text.splitlines() if output.get("name") == "stderr" else None
-    return lines is not None and all(
-        line.startswith(("Measuring", "ShadowVQE [")) or not line.strip() for line in lines
-    )
+    return lines is not None and all(re.match(r"\[[\d:]+\] ", line) or not line.strip() for line in lines)
 
 
 if __name__ == "__main__":

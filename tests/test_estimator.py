@@ -1,8 +1,6 @@
 import copy
-import io
 import logging
 import pickle
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,7 +13,6 @@ from qiskit_algorithms.gradients import ParamShiftEstimatorGradient
 from qiskit_nature.second_q.mappers import BravyiKitaevSuperFastMapper, ParityMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, FguScheme
-from qiskit_fermionic_shadows.driver import progress
 from tests.mapper_cases import ALL, REDUCED, case
 from tests.oracles import assert_agrees, molecule, preparation, random_state
 from tests.samplers import ForbiddenSampler
@@ -213,39 +210,6 @@ def test_the_repr_shows_the_options_that_matter():
     assert all(part in text for part in ("ParityMapper", "shots_per_setting=5", "(2, 1)"))
     assert "0x" not in text
     assert "None" not in text
-
-
-class Stream(io.StringIO):
-    def __init__(self, is_terminal):
-        super().__init__()
-        self.isatty = lambda: is_terminal
-
-
-@pytest.mark.parametrize(
-    ("place", "is_long", "work", "shown"),
-    [
-        ("terminal", True, "collect", True),
-        ("terminal", True, "run", True),
-        ("notebook", True, "collect", True),
-        ("log", True, "collect", False),
-        ("terminal", False, "collect", False),
-        ("terminal", True, "optimiser step", False),
-    ],
-)
-def test_only_long_work_that_someone_watches_shows_a_progress_bar(place, is_long, work, shown, monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", -1 if is_long else 3600)
-    monkeypatch.setattr(sys, "stderr", stream := Stream(place == "terminal"))
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    if place == "notebook":
-        monkeypatch.setitem(sys.modules, "ipykernel", object())
-    estimator = FermionicShadowEstimator(seed=0)
-    if work == "collect":
-        estimator.collect(CIRCUIT, shots=1000)
-    elif work == "run":
-        value(estimator)
-    else:
-        estimator.run([(efficient_su2(3, ["ry"], reps=0), OBSERVABLE, [1, 2, 3])]).result()
-    assert ("shots" in stream.getvalue()) == shown
 
 
 def test_it_reports_through_logging_and_prints_nothing(caplog, capsys):

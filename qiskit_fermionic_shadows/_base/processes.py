@@ -22,6 +22,9 @@ import numpy as np
 P = ParamSpec("P")
 T = TypeVar("T")
 
+#: The names of the threads that run jobs in the background begin with this.
+QUEUE_THREADS = "fermionic-shadows"
+
 
 class Process(NamedTuple):
     """Tells a process from its parent. ``forks`` says which child it is, in each generation.
@@ -139,7 +142,7 @@ class JobQueue:
         if _state.forks:
             _keep_qiskit_on_one_thread()
         self._turn = threading.Lock()
-        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix="fermionic-shadows")
+        self._thread = ThreadPoolExecutor(max_workers=1, thread_name_prefix=QUEUE_THREADS)
 
     def call(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Do the work in this thread, once no other is running."""

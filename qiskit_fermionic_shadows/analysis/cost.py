@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, vstack
 
 from .._base.arrays import Array, unique_rows
 from .._base.limits import Seed, checked_count, checked_order, checked_precision, random_stream
+from .._base.progress import stage
 from ..algebra import majorana, rdm
 from ..algebra.encoding import Encoding
 from ..algebra.operators import Operators
@@ -64,6 +65,7 @@ def measurement_time(
     return checked_count(num_settings, "num_settings") * (each / sampling_rate + load_time)
 
 
+@stage("Predicting the cost")
 def predict_cost(
     observable: Operators | None = None,
     *,

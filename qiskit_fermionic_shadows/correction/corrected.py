@@ -11,6 +11,7 @@ from qiskit import QuantumCircuit
 from scipy.sparse import csr_array
 
 from .._base.limits import checked_flag, checked_precision
+from .._base.progress import stage
 from .._base.warning_kinds import AccuracyWarning
 from ..algebra.operators import Operator, pauli_sum
 from ..algebra.terms import Terms
@@ -96,6 +97,7 @@ class CorrectedEnergy:
         ).rstrip()
 
 
+@stage("Correcting the energy")
 def corrected_energy(
     estimator: FermionicShadowEstimator,
     circuit: QuantumCircuit,

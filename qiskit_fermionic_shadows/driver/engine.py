@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._base.progress import stage
 from ..data.bill import Bill
 from ..data.budget import Budget, Caps
 from ..data.origins import STREAM_BYTES, stamped
@@ -29,7 +30,6 @@ from .experiment import Experiment
 from .loop import RoundLoop
 from .noise_warnings import check_can_be_of_use, warn_of_bias_ahead, warn_of_bias_left, warn_of_lost_signal
 from .program_cache import ProgramCache
-from .progress import Progress
 from .request import Request
 from .resuming import as_begun, check_raw_call, symmetries_of
 from .submission import Submitter
@@ -90,9 +90,7 @@ class Engine:
             call.rng = call.rng if journal is None else journal.stream_of_attempt(call.rng)
             budget = caps.budget(self.executor.cost_model.price(), is_paid=self.executor.is_paid)
             experiments = self._experiments(requests, caps, call, budget, journal)
-            # A circuit with parameters may be in an optimiser's loop, where a bar would only flicker.
-            progress = Progress(any(not request.values.size or request.target.order for request in requests))
-            loop = RoundLoop(self.executor, call, journal, submitter, budget, progress, experiments)
+            loop = RoundLoop(self.executor, call, journal, submitter, budget, experiments)
             has_warned_of_depth = False
             try:
                 for index in loop.run():
@@ -109,8 +107,6 @@ class Engine:
                         rest = self._stamped(experiment, index, stream, call, rest)
                         rescue(error, without_refuted(rest, error))
                 raise
-            finally:
-                progress.close()
             submitter.finish()
         return Bill(budget.rounds, budget.seconds)
 
@@ -138,6 +134,7 @@ class Engine:
         identity = CallIdentity(request, self.executor.description())
         return self._checkpoint.journal(identity, symmetries_of(requests), call.rng)
 
+    @stage("planning")
     def _experiments(
         self, requests: Sequence[Request], caps: Caps, call: Call, budget: Budget, journal: Journal | None
     ) -> list[Experiment]:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from .._base.limits import check_memory
+from .._base.progress import Stage, stage
 from .._base.warning_kinds import AccuracyWarning
 from ..circuits.circuit_sets import CircuitSet
 from ..data.budget import Budget, CapError, Headroom, OverBudgetError
@@ -19,7 +20,6 @@ from ..storage.checkpoint.plans import SubmissionPlan, adds_to_last_submission, 
 from .call_forecast import forecast_of
 from .experiment import Experiment
 from .least_shots import within_shots
-from .progress import Progress
 from .running_round import RunningRound
 from .sampling_error import SamplingError
 from .spending import Spending
@@ -42,11 +42,10 @@ class RoundLoop:
         journal: Journal | None,
         submitter: Submitter,
         budget: Budget,
-        progress: Progress,
         experiments: Sequence[Experiment],
     ):
         self._executor, self._call, self._journal, self._submitter = executor, call, journal, submitter
-        self._budget, self._progress, self._experiments = budget, progress, experiments
+        self._budget, self._experiments = budget, experiments
         self._spending = Spending(executor, call, budget, submitter)
 
     def run(self) -> Iterator[int]:
@@ -112,7 +111,8 @@ class RoundLoop:
         if self._journal is not None and self._journal.is_finished:
             experiment.learn()
             return []
-        rounds = experiment.next_rounds(_MOST_ROUNDS_OF_GOAL, may_learn=may_learn)
+        with stage("planning"):
+            rounds = experiment.next_rounds(_MOST_ROUNDS_OF_GOAL, may_learn=may_learn)
         if not rounds and experiment.has_run_out_of_rounds:
             warnings.warn(
                 f"The precision was not reached in {_MOST_ROUNDS_OF_GOAL} rounds, so the call ends with "
@@ -140,23 +140,28 @@ class RoundLoop:
             "Ask for a looser precision or fewer shots.",
         )
         _LOGGER.debug("Running a round of at most %d shots on %d states.", total, len(rounds))
-        self._progress.expect(total)
         extra = self._submitter.extra_shots
         try:
-            circuits = stored or self._written_down(rounds, all_circuits(running, self._call))
-            spent = self._submit(running, circuits, headroom)
-            for each in running:
-                each.borrow(running)
-            if further := self._further_circuits(running, rounds):
-                spent += self._submit(running, further, headroom)
+            with stage(self._name_of(rounds), total, "shots") as progress:
+                circuits = stored or self._written_down(rounds, all_circuits(running, self._call))
+                self._submit(running, circuits, headroom, progress)
+                for each in running:
+                    each.borrow(running)
+                if further := self._further_circuits(running, rounds):
+                    self._submit(running, further, headroom, progress)
         except SamplingError:
             for each in running:
                 each.rescue()
             raise
         extra = self._submitter.extra_shots - extra
-        self._progress.expect(spent - total)
-        for place, each in enumerate(running):
-            each.experiment.add(each.measured((extra + place) // len(running)))
+        with stage("calibrating"):
+            for place, each in enumerate(running):
+                each.experiment.add(each.measured((extra + place) // len(running)))
+
+    def _name_of(self, rounds: Sequence[tuple[int, Round]]) -> str:
+        indices, count = [index for index, _ in rounds], len(self._experiments)
+        name = f"round {1 + max((len(self._experiments[index].rounds) for index in indices), default=0)}"
+        return f"state {indices[0] + 1} of {count}, {name}" if len(set(indices)) == 1 < count else name
 
     def _further_circuits(
         self, running: Sequence[RunningRound], rounds: Sequence[tuple[int, Round]]
@@ -184,8 +189,12 @@ class RoundLoop:
         return circuits
 
     def _submit(
-        self, running: Sequence[RunningRound], circuits: Iterable[tuple[int, CircuitSet]], headroom: Headroom
-    ) -> int:
+        self,
+        running: Sequence[RunningRound],
+        circuits: Iterable[tuple[int, CircuitSet]],
+        headroom: Headroom,
+        progress: Stage,
+    ) -> None:
         work = ((running[place], each) for place, each in circuits)
         with self._spending.booking(running, headroom.price):
-            return self._submitter.submit(work, headroom, self._progress)
+            self._submitter.submit(work, headroom, progress)

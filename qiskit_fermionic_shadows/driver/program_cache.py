@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._base.progress import stage
 from ..circuits.ansatz import Ansatz
 from ..circuits.programs import Compiled, Program, with_gaussian_tail
 from ..circuits.schedule import wait_error
@@ -25,6 +26,7 @@ class ProgramCache:
         # The latest first, each with the folder of a checkpoint that is known to hold it.
         self._known: list[tuple[Program, Path | None]] = []
 
+    @stage("compiling")
     def programs(self, requests: Sequence[Request], journal: Journal | None = None) -> list[Program]:
         """Each request's ansatz, compiled if it has to run."""
         wanted = (request for request in requests if request.target.order or request.target.observables)

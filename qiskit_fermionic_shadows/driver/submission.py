@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import tee
 
+from .._base.progress import Stage
 from ..circuits.circuit_sets import CircuitSet
 from ..circuits.programs import Outcome, Task
 from ..data.budget import Headroom
@@ -15,7 +16,6 @@ from ..devices.simulator import Simulator
 from ..storage.checkpoint.journal import Journal, has_jobs
 from .jobs.rehearsal import Rehearsal
 from .jobs.runner import JobRunner
-from .progress import Progress
 from .running_round import RunningRound
 from .sampling_error import SamplingError
 
@@ -52,22 +52,19 @@ class Submitter:
         return self._executor.sample(tasks, self._call)
 
     def submit(
-        self, work: Iterable[tuple[RunningRound, CircuitSet]], headroom: Headroom, progress: Progress
-    ) -> int:
+        self, work: Iterable[tuple[RunningRound, CircuitSet]], headroom: Headroom, progress: Stage
+    ) -> None:
         """Run circuits, hand each round its outcomes, and count the shots."""
         sent, kept = tee(work)
-        shots = 0
         try:
             outcomes = self.sample((running.task(circuits) for running, circuits in sent), headroom)
             for outcome, (running, circuits) in zip(outcomes, kept, strict=True):
                 running.receive(circuits, outcome)
-                shots += len(outcome.bits)
-                progress.advance(len(outcome.bits))
+                progress.done += len(outcome.bits)
         except SamplingError as error:
             for (task, outcome), (running, circuits) in zip(error.partial, kept, strict=False):
                 running.receive(replace(circuits, shots=task.shots), outcome)
             raise
-        return shots
 
     def finish(self) -> None:
         """End a call that has succeeded."""

@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.progress import stage
 from ..algebra.terms import Terms, standard_form
 from ..data.record import Record
 from ..statistics.estimate import Estimate
@@ -36,20 +37,24 @@ class Estimation:
         self.record, self.system, self.order = record, record.system, record.order
         self._reader, self.pool = reader, Pool(record, reader)
 
+    @stage("estimating")
     def rdm(self, order: int) -> Estimate:
         """The packed RDM."""
         return self.pool.rdm(order)
 
+    @stage("estimating")
     def uncertain_rdms(self, order: int) -> Uncertain:
         """The packed RDMs up to an order, as a source of `propagated`."""
         return self.pool.uncertain_rdms(order)
 
+    @stage("estimating")
     def contractions(self, terms: Terms) -> Estimate:
         """The observables from the shots behind `rdm`, even if some rounds were planned for them."""
         values, variances, systematics = self.pool.sums(self._surviving(terms))
         errors = np.zeros(len(values)) if self.record.is_noiseless else systematics.errors
         return Estimate(values + terms.constants, np.sqrt(variances), errors)
 
+    @stage("estimating")
     def expectations(self, terms: Terms) -> Estimate:
         """The observables' complex values, or an `UnmeasuredError`."""
         terms = self._surviving(terms)

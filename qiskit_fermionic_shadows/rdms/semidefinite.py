@@ -17,6 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from .._base.arrays import Array, offsets_of
+from .._base.progress import stage
 from .._base.warning_kinds import AccuracyWarning
 
 # The weight of the constraints against the distance. It changes the number of steps, and not the result.
@@ -50,6 +51,7 @@ def stacked(maps: list[Affine]) -> Affine:
     )
 
 
+@stage("Finding the nearest physical RDM")
 def nearest_feasible(target: Array, equations: Affine, matrices: list[Affine], centre: Array) -> Array:
     """The x nearest to ``target`` where ``equations`` vanish and each flattened Hermitian matrix is ⪰ 0.
 

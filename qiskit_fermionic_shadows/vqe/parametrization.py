@@ -22,6 +22,7 @@ from qiskit.circuit.library import (
 )
 
 from .._base.arrays import Array
+from .._base.progress import stage
 from .givens_angles import brickwork, from_determinant
 
 _UCJ = ("ucj_balanced_jw", "ucj_unbalanced_jw", "ucj_spinless_jw")
@@ -31,6 +32,7 @@ _DETERMINANTS = ("slater_jw", "slater_spinless_jw")
 _COMPRESSIONS = ("max_givens", "max_layers", "orb_rot_max_givens", "orb_rot_max_layers")
 
 
+@stage("Parametrizing")
 def parametrize(circuit: QuantumCircuit) -> tuple[QuantumCircuit, Array]:
     """An ansatz with a parameter for each of a circuit's angles, and the point at which it is that circuit.
 

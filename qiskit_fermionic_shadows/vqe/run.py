@@ -12,9 +12,9 @@ import numpy as np
 from qiskit_algorithms.optimizers import OptimizerResult
 
 from .._base.arrays import Array
+from .._base.progress import Stage, stage
 from ..correction.corrected import CorrectedEnergy
 from ..data.budget import CapError
-from ..driver.progress import StatusLine
 from ..statistics.estimate import Estimate
 from .evaluator import Evaluator, standard_errors
 from .growth import Growth
@@ -47,7 +47,7 @@ class Run:
     ):
         self._search, self._evaluator, self._accuracy, self._callback = search, evaluator, accuracy, callback
         evaluator.problem = search.problem
-        self._began, self._status = time.monotonic(), StatusLine("ShadowVQE")
+        self._began, self._status = time.monotonic(), Stage("")
         self._systematic_error, self._is_converged, self._message = nan, False, ""
         self._corrected: CorrectedEnergy | None = None
         self.history: list[HistoryEntry] = []
@@ -56,17 +56,15 @@ class Run:
     def complete(self, measures_last_energy: bool) -> None:
         """Search, and measure the last energy. A cap ends either early, unless it allows no call at all."""
         try:
-            self._status.show("call 1")
-            self._message = self._descend(keeps_reserve=measures_last_energy)
-            if measures_last_energy or not self.history:
-                self._measure_final()
-            else:
-                self._is_converged = self._search.is_converged
+            with stage("") as self._status:
+                self._message = self._descend(keeps_reserve=measures_last_energy)
+                if measures_last_energy or not self.history:
+                    self._measure_final()
+                else:
+                    self._is_converged = self._search.is_converged
         except BaseException as error:
             self._message = f"It was ended by {type(error).__name__}. {_NOT_MEASURED}"
             raise
-        finally:
-            self._status.close()
 
     def _descend(self, *, keeps_reserve: bool) -> str:
         """Step until the search is over or a cap is reached, and say which."""
@@ -169,7 +167,7 @@ class Run:
         text = f"call {len(self.history)}: {energy:.6f} ± {std:.6f}, {shots:,} shots"
         text += "" if np.isnan(left) else f", at most {left:.2g} left"
         _LOG.info(text)
-        self._status.show(text)
+        self._status.text = f"call {len(self.history)}: {energy:.5f} ± {std:.5f}"
         if self._callback is not None:
             details = {"std": std, "left": left, "total_shots": shots, "device_seconds": seconds}
             self._callback(len(self.history), iterate.point.copy(), energy, details)

@@ -14,6 +14,7 @@ from qiskit.primitives import BaseEstimatorV2
 from qiskit_algorithms import MinimumEigensolver, VariationalAlgorithm
 
 from .._base.limits import checked_count, checked_flag, checked_precision, checked_seconds
+from .._base.progress import stage
 from .._base.warning_kinds import AccuracyWarning
 from ..data.budget import FORECAST_SAFETY, MOST_UNCAPPED_SECONDS, CapError
 from ..estimator import FermionicShadowEstimator
@@ -102,6 +103,7 @@ class ShadowVQE(VariationalAlgorithm, MinimumEigensolver):  # type: ignore[misc]
         """Always: they are measured in the same call as the last energy."""
         return True
 
+    @stage("VQE")
     def compute_minimum_eigenvalue(
         self, operator: Any, aux_operators: Mapping[str, Any] | Sequence[Any] | None = None
     ) -> ShadowVQEResult:

@@ -15,6 +15,7 @@ from qiskit_nature.second_q.problems import BaseProblem, EigenstateResult, Elect
 from qiskit_nature.second_q.properties import ElectronicDensity
 
 from ..._base.limits import checked_flag
+from ..._base.progress import stage
 from ...algebra.operators import is_hermitian, terms_of
 from ...correction.two_body import TwoBodyHamiltonian
 from ...estimator import FermionicShadowEstimator
@@ -61,6 +62,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         """Always, as they are measured after the VQE."""
         return True
 
+    @stage("Ground state")
     def solve(
         self, problem: BaseProblem, aux_operators: dict[str, Operator] | None = None
     ) -> EigenstateResult:

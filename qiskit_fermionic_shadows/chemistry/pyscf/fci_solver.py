@@ -20,6 +20,7 @@ from qiskit_nature.second_q.mappers import JordanWignerMapper, QubitMapper
 
 from ..._base.arrays import Array
 from ..._base.limits import checked_count, checked_flag, checked_precision
+from ..._base.progress import stage
 from ..._base.warning_kinds import InputWarning
 from ...correction.corrected import CorrectedEnergy
 from ...estimator import FermionicShadowEstimator
@@ -180,6 +181,7 @@ class ShadowFCISolver:
         self._history.has_raw_occupations = False
         return calculation
 
+    @stage("Propagating errors")
     def propagate(
         self, function: Callable[[], Any], *, resamples: int = _RESAMPLES, vqe_error: bool | None = None
     ) -> Estimate:
@@ -239,6 +241,7 @@ class ShadowFCISolver:
         operator += SparsePauliOp("I" * operator.num_qubits, hamiltonian.core)
         return prepared.corrected(operator, asked if precision is None else checked_precision(precision))
 
+    @stage("active space")
     def kernel(
         self,
         h1e: ArrayLike,
@@ -467,6 +470,7 @@ class ShadowFCISolver:
         self._history.nevpt2 = ref(correction)
         return [correction.excitation_means[order] for order in "123"]
 
+    @stage("NEVPT2")
     def nevpt_intermediate(self, name: str, norb: int, nelec: Electrons, shadow: FermionicShadow) -> Any:
         """PySCF's hook for the two tensors of NEVPT2 that need the 4-RDM. Only its ``NEVPT`` can call it."""
         correction = self._history.nevpt2 and self._history.nevpt2()

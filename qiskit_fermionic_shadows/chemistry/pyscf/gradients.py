@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.progress import stage
 from ...shadow import FermionicShadow
 from .active_space import ActiveHamiltonian, SpinBlocks
 from .ci_shadow import CIShadow, NeedsCIVectorError, has_shadows, listed
@@ -43,6 +44,7 @@ class _Gradients:
 
     __name_mixin__ = "Shadow"
 
+    @stage("Gradients")
     def kernel(self: Any, *arguments: Any, **options: Any) -> Any:
         if REPLICATE.get() is None:
             KNOWN.gradients.add(self)

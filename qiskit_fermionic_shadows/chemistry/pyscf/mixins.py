@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.progress import stage
 from .call_context import CallingCalculation
 from .ci_shadow import CIShadow, NeedsCIVectorError, has_shadows, listed, with_possible_occupations
 from .gradients import with_mixin
@@ -198,6 +199,7 @@ class _ShadowCASCI(_ShadowCAS):
 class _ShadowCASSCF(_ShadowCAS):
     __name_mixin__ = "Shadow"
 
+    @stage("CASSCF")
     def kernel(self: Any, mo_coeff: Any = None, ci0: Any = None, *arguments: Any, **options: Any) -> Any:
         """Orbitals and angles are first stepped together, where that can be done."""
         orbitals = self.mo_coeff if mo_coeff is None else mo_coeff

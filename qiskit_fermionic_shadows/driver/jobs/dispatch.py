@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.progress import stage
 from ..._base.warning_kinds import AccuracyWarning
 from ...data.budget import Headroom
 from ...devices.executor import Call
@@ -171,7 +172,8 @@ class Dispatcher:
     def _receive(self, sent: _SentJob) -> None:
         planned, request, delivery = sent.planned, sent.request, sent.planned.delivery
         try:
-            reply = sent.job.read()
+            with stage(f"waiting for job {sent.job.id}"):
+                reply = sent.job.read()
         except Exception as error:
             reply = Reply(error=error)
         if sent.is_fetched and isinstance(reply.error, BadReply):

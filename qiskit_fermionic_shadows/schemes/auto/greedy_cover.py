@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, offsets_of, unique_rows
+from ..._base.progress import stage
 from ...algebra.encoding import Encoding
 from ...data.settings import Matchings
 from .matching_search import MatchingSearch, as_matchings
@@ -51,6 +52,7 @@ def best_fractions(measures: csr_array, weights: Array) -> Array:
     return shares
 
 
+@stage("covering the terms")
 def greedy_cover(
     products: Array,
     weights: Array,

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._base.arrays import Array
+from ..._base.progress import stage
 from ...algebra.encoding import Encoding
 from .candidate_settings import (
     CandidateSettings,
@@ -97,6 +98,7 @@ class Selector:
         spread = np.sqrt(variances).sum(axis=1) ** 2 / (_FAMILIES_PER_MODE * families.num_modes)
         return float(np.maximum(variances.sum(axis=1), spread).max())
 
+    @stage("choosing settings")
     def select(self, model: CovarianceModel, precision: float) -> Selection:
         """The settings that make the shots and the loading together take the least time."""
         searching = self.rough_variance(model) / precision**2 > _SHOTS_FOR_SEARCH * len(self.first)

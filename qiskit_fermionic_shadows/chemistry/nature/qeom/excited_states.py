@@ -19,6 +19,7 @@ from qiskit_nature.second_q.problems import (
 )
 
 from ...._base.limits import checked_count, checked_flag, checked_precision
+from ...._base.progress import stage
 from ...._base.warning_kinds import AccuracyWarning
 from ....algebra.encoding import Encoding
 from ....algebra.libraries import is_foreign, is_on_qubits
@@ -136,7 +137,7 @@ class ShadowQEOM(QEOM):  # type: ignore[misc]
             result.device_seconds = spectrum.shadow.device_seconds
             return result
 
-        with keeping(found.raw_result):
+        with keeping(found.raw_result), stage("Excited states"):
             state = measurement.states(found, n, Usage(), budget)[0]
             space = space_for(state.system(), hamiltonian, excitations, properties)
             equation = EquationOfMotion(space, hamiltonian, excitations)

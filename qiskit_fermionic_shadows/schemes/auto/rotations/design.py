@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...._base.arrays import Array
+from ...._base.progress import stage
 from ....data.settings import Matchings
 from ....data.split import Split
 from ....statistics.allowances import PLANNED_SHARE, UNSEEN_EVENTS
@@ -235,6 +236,7 @@ class Designer:
         clean, noisy = (allocate(variances, 1.0).sum() for variances in (noiseless, design.variances))
         return float(1 - clean / noisy) if noisy > clean else 0.0
 
+    @stage("solving for weights")
     def weighted(
         self, frames: Frames, covariances: Array, start: tuple[Array, Array] | None = None
     ) -> RotationDesign | None:
@@ -340,6 +342,7 @@ class Designer:
         """The time that a design takes, counted in shots."""
         return design.shots + self.load_shots * len(design.frames)
 
+    @stage("searching for rotations")
     def _searched(self, frames: Frames, best: RotationDesign | None, sweeps: int) -> RotationDesign | None:
         """The best of ``best`` and the designs that a search finds."""
         main = self.problem.observables[self.problem.main]
