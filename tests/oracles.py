@@ -1,6 +1,6 @@
 """The definitions in dense matrices, and states and molecules to test on. Nothing here uses the package."""
 
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import combinations
 
 import numpy as np
@@ -24,8 +24,9 @@ GEOMETRIES = {
 def annihilators(num_modes):
     """Sparse a_p in the occupation basis, where bit p of an index is n_p."""
     lower, sign = csr_array([[0, 1], [0, 0]]), csr_array([[1, 0], [0, -1]])
+    product = partial(kron, format="csr")
     return [
-        csr_array(reduce(kron, [identity(2 ** (num_modes - p - 1)), lower, *[sign] * p]), dtype=complex)
+        csr_array(reduce(product, [identity(2 ** (num_modes - p - 1)), lower, *[sign] * p]), dtype=complex)
         for p in range(num_modes)
     ]
 

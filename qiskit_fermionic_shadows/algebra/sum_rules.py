@@ -55,7 +55,8 @@ def _families(system: System, order: int) -> Iterator[tuple[Array, Array, Array 
         for shape in np.unique(shapes):
             flipped = flipped_sets[shapes == shape]
             factors = np.bitwise_or.reduce(singles[2 * flipped[:, None, :] + choices], axis=2)
-            allowed: Array = ~system.vanishes(factors.reshape(-1, factors.shape[2])).reshape(len(flipped), -1)
+            broken = system.breaks_symmetry(factors.reshape(-1, factors.shape[2]))
+            allowed: Array = ~broken.reshape(len(flipped), -1)
             live = allowed.any(axis=1)
             if not live.any():
                 continue

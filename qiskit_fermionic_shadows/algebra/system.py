@@ -11,6 +11,7 @@ import numpy as np
 from .._base.arrays import Array, count_bits, pack
 from .._base.limits import checked_count
 from . import majorana
+from .clusters import has_odd_cluster
 from .encoding import Encoding
 
 
@@ -29,12 +30,14 @@ class System:
     """The modes' encoding, and the state's symmetries, which are declared or proved.
 
     ``num_particles`` has one entry for each *species*: alpha and beta, each on half of the modes, or a
-    single species on all of them.
+    single species on all of them. If the circuit is too shallow to correlate all modes, ``cones_meet`` says
+    for each two whether their light cones meet.
     """
 
     encoding: Encoding
     num_particles: tuple[int, ...] | None = None
     real_state: bool = False
+    cones_meet: Array | None = None
 
     def __post_init__(self) -> None:
         if self.num_particles is None:
@@ -71,7 +74,8 @@ class System:
     @property
     def key(self) -> Hashable:
         """Equal for equal systems."""
-        return self.encoding.key, self.num_particles, self.real_state
+        cones = None if self.cones_meet is None else self.cones_meet.tobytes()
+        return self.encoding.key, self.num_particles, self.real_state, cones
 
     @property
     def species(self) -> list[tuple[Array, int]]:
@@ -81,7 +85,15 @@ class System:
         return [(owner == index, count) for index, count in enumerate(counts)]
 
     def vanishes(self, products: Array) -> Array:
-        """Whether the mapper or a symmetry forces each product's mean to zero."""
+        """Whether the mapper, a symmetry or the light cones force each product's mean to zero."""
+        zero = self.breaks_symmetry(products)
+        if self.cones_meet is not None:
+            groups = np.array([members for members, _ in self.species] or [[True] * self.num_modes])
+            zero[~zero] = has_odd_cluster(products[~zero], self.cones_meet, groups)
+        return zero
+
+    def breaks_symmetry(self, products: Array) -> Array:
+        """Whether the mapper or a symmetry does."""
         zero = self.encoding.breaks_symmetry(products)
         if self.real_state:
             zero |= majorana.is_imaginary(products)

@@ -149,7 +149,8 @@ def joined(parts: Sequence[Provenance], names: Sequence[str]) -> Provenance:
 def _with_symmetries_of_both(a: System, b: System) -> System:
     """Both are of one state. Settings do not cover what their symmetries fix, so the sum needs them all."""
     numbers = max(a.num_particles, b.num_particles, key=lambda counts: len(counts or ()))
-    return System(a.encoding, numbers, a.real_state or b.real_state)
+    cones_meet = b.cones_meet if a.cones_meet is None else a.cones_meet
+    return System(a.encoding, numbers, a.real_state or b.real_state, cones_meet)
 
 
 def _conflict(a: Provenance, b: Provenance) -> str | None:

@@ -38,6 +38,10 @@ class Settings(ABC):
     def generators(self, encoding: Encoding) -> Array:
         """The n commuting, independent products that each setting reads, with shape (M, n, words)."""
 
+    def spans(self, encoding: Encoding) -> Array:
+        """For each setting, the steps along the line of modes between the farthest two that it pairs."""
+        return np.zeros(len(self), dtype=np.int64)
+
 
 def are_same_settings(first: Sequence[Settings], second: Sequence[Settings]) -> bool:
     """Whether two lineups are equal."""
@@ -71,6 +75,9 @@ class Matchings(Settings):
         """Whether each setting reads the occupation numbers."""
         diagonal: Array = (self.table == np.arange(self.table.shape[1], dtype=np.int16)).all(axis=1)
         return diagonal
+
+    def spans(self, encoding: Encoding) -> Array:
+        return np.asarray(np.abs(np.diff(np.argsort(encoding.line)[self.table >> 1])[:, ::2]).max(axis=1))
 
     def generators(self, encoding: Encoding) -> Array:
         n = encoding.num_modes

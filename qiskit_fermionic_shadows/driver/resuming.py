@@ -19,6 +19,7 @@ def symmetries_of(requests: Sequence[Request]) -> list[dict[str, Any]]:
         {
             "num_particles": s.num_particles and [int(n) for n in s.num_particles],
             "real_state": bool(s.real_state),
+            "light_cones": s.cones_meet is not None,
         }
         for s in systems
     ]
@@ -30,11 +31,12 @@ def as_begun(requests: Sequence[Request], journal: Journal) -> list[Request]:
     if not journal.is_version_2:
         systems = [
             replace(
-                system,
+                request.declared,
                 num_particles=stored["num_particles"] and tuple(stored["num_particles"]),
                 real_state=stored["real_state"],
+                cones_meet=request.target.system.cones_meet if stored.get("light_cones") else None,
             )
-            for system, stored in zip(systems, journal.header["systems"], strict=True)
+            for request, stored in zip(requests, journal.header["systems"], strict=True)
         ]
     return [
         request

@@ -13,6 +13,7 @@ from operator import and_
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.limits import MOST_NARROW, SPARSE_TERMS
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
@@ -20,6 +21,8 @@ from ..algebra.terms import Terms
 from ..circuits.ansatz import Ansatz
 from ..classical.amplitudes import WIDEST_DENSE
 from ..classical.gate_list import GateList, OutOfReachError
+from ..classical.light_cones import cones_that_meet
+from ..classical.pauli_rotations import PauliRotations
 from ..classical.proofs import MOST_DISTANCE, Proof, prove
 from ..classical.violations import Violation, violations
 from ..data.target import Target
@@ -67,7 +70,8 @@ class Symmetries:
             batch = [requests[index] for index in indices]
             circuit = self._circuit(batch[0].ansatz, batch[0].declared.encoding)
             for index, request in zip(indices, _applied(circuit, batch, methods, may_assume), strict=True):
-                applied[index] = request
+                uses_cones = may_assume and _gains_by_cones(request.target, methods)
+                applied[index] = _with_cones(request, circuit) if uses_cones else request
         return applied
 
     def _circuit(self, ansatz: Ansatz, encoding: Encoding) -> _Circuit:
@@ -111,6 +115,15 @@ class _Circuit:
     @cached_property
     def _at_generic(self) -> Proof:
         return self._at(self._generic)
+
+    @cached_property
+    def cones(self) -> tuple[Array | None, float]:
+        """Which light cones meet at any parameter values, and the state's distance from one with those."""
+        with suppress(OutOfReachError):
+            if self._gates is not None:
+                rotations = PauliRotations(self._gates)
+                return cones_that_meet(rotations, self.encoding), rotations.error
+        return None, 0.0
 
     def _at(self, values: Array) -> Proof:
         with suppress(OutOfReachError):
@@ -201,6 +214,28 @@ def _can_gain(request: Request, methods: Callable[[System], object]) -> bool:
     except ValueError:
         # A method that was named needs the particle numbers.
         return True
+
+
+def _gains_by_cones(target: Target, methods: Callable[[System], object]) -> bool:
+    """Whether it is a wide lattice under noise, which would wipe out the long strings of distant modes."""
+    n, terms = target.system.num_modes, target.observables
+    is_lattice = target.functionals is None and (terms is None or len(terms) <= SPARSE_TERMS * n)
+    return n > MOST_NARROW and is_lattice and target.earlier is None and bool(methods(target.system))
+
+
+def _with_cones(request: Request, circuit: _Circuit) -> Request:
+    """With the circuit's light cones, if they spare any product."""
+    target, (cones_meet, distance) = request.target, circuit.cones
+    system, terms = replace(target.system, cones_meet=cones_meet), target.observables
+    if cones_meet is None or distance > _tolerance(target):
+        return request
+    if (
+        not target.order
+        and terms
+        and np.array_equal(*(s.vanishes(terms.products) for s in (system, target.system)))
+    ):
+        return request
+    return replace(request, target=replace(target, system=system))
 
 
 def _under(request: Request, system: System, unproved: System | None) -> Request:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Array
+from .._base.limits import MOST_NARROW
 from ..circuits.native import NativeCompiler
 from ..circuits.programs import Compiled
 from ..circuits.variants.tasks import VariantTasks
@@ -21,8 +22,6 @@ from ..data.target import Target
 _FAULTS_PER_ERROR = 1.5
 # The size of an RDM's element, as `CompiledState.size` measures an observable's.
 _ELEMENT_SIZE = 0.25
-# On up to this many qubits, most faults reach most terms, so that whole shots are best judged.
-_MOST_NARROW = 12
 # Beside a systematic error of this many standard errors, more shots gain 5% at most.
 _LOST_PER_ERROR = 3
 # About the variance of one shot of an energy, over the square of its size.
@@ -102,7 +101,7 @@ class CompiledState:
     @property
     def is_wide(self) -> bool:
         """Whether a term may lie beyond the reach of most faults."""
-        return len(self.program.qubits) > _MOST_NARROW
+        return len(self.program.qubits) > MOST_NARROW
 
     @property
     def size(self) -> float:

@@ -141,6 +141,10 @@ class Mitigation:
         """Why it cannot correct the samples of this plan, with the way out, or None."""
         return None
 
+    def fitted_to(self, outline: PlanOutline, system: System) -> Mitigation:
+        """Itself, once the settings are known."""
+        return self
+
     def residuals(self, earlier: Residuals) -> Residuals:
         """What it is expected to leave of the errors that the methods before it have left."""
         return earlier

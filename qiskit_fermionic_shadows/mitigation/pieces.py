@@ -9,12 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.arrays import Array, offsets_of, runs
+from .._base.limits import MOST_NARROW
 
-# This many draws give a standard error to 18%, and are never cut.
+# This many draws give a standard error to 18%, and are cut only in a wide circuit. There the largest of some
+# hundred such errors is far too large, and a call would take further rounds for it.
 _AMPLE_DRAWS = 16
-# Past this many qubits that does not hold. The largest of some hundred such errors is far too large, and a
-# call would take further rounds for it.
-_MOST_NARROW = 12
 # No draw of up to this many shots is cut. Sets of twirls are larger, or else count as independent shots.
 _SMALL_DRAW = 256
 # A setting's terms are taken for no more than this many independent ones.
@@ -29,7 +28,7 @@ def cut(shots: Array, draws: Array, pieces: Array, width: int) -> tuple[Array, A
         how many of them make up a draw, or 1 if no draw is cut.
     """
     draws, parts = np.clip(draws, 1, shots), 1
-    are_few = draws[0] < _AMPLE_DRAWS or width > _MOST_NARROW
+    are_few = draws[0] < _AMPLE_DRAWS or width > MOST_NARROW
     if len(shots) == 1 and are_few and shots[0] > _SMALL_DRAW * draws[0]:
         parts = max(1, int(pieces[0] // draws[0]))
     draws = draws * parts

@@ -80,7 +80,8 @@ class Methods:
 
     def suited_to(self, outline: PlanOutline, system: System) -> Methods:
         """The methods that a plan allows, or a ``ValueError`` if it does not allow one that was named."""
-        return self._without([method.objection_to_plan(outline, system) for method in self.members])
+        allowed = self._without([method.objection_to_plan(outline, system) for method in self.members])
+        return replace(allowed, members=tuple(m.fitted_to(outline, system) for m in allowed.members))
 
     def allows(self, outline: PlanOutline, system: System) -> bool:
         """Whether no method that was named objects to a plan."""

@@ -59,6 +59,9 @@ def fitter_for(scheme: Scheme, target: Target, conditions: Conditions) -> Fitter
     """None unless the scheme is ``"auto"``, and RDMs within reach of rotations give the whole target."""
     if not isinstance(scheme, AutoScheme) or scheme.least_hits > 1 or target.system.num_particles is None:
         return None
+    if target.system.cones_meet is not None:
+        # A rotation of all orbitals would be deeper than the circuit.
+        return None
     terms = _surviving(target)
     order = max(target.order or 0, order_of(terms, target.system) if terms else 0)
     fitter = Fitter(target.system, order, conditions.preparation, scheme.load_shots)

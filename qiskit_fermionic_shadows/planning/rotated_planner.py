@@ -178,10 +178,10 @@ class _FitPlanner(SchedulePlanner):
     def _worst_case(self, precision: float) -> float:
         return _GUESS_SAFETY * self._blind_shots(precision)
 
-    def _largest_error(self, record: Record) -> float:
+    def _errors(self, record: Record) -> Array:
         pool, terms = Pool(record, self._conditions.reader), record.series[0].observables
         errors = [pool.rdm(order).std.max() for order in range(1, (self._target.order or 0) + 1)]
-        return float(max([*errors, np.sqrt(pool.sums(terms)[1].max()) if terms else 0.0]))
+        return np.array([*errors, np.sqrt(pool.sums(terms)[1].max()) if terms else 0.0])
 
 
 def _likely_largest(variances: Array, scatter: float) -> float:

@@ -84,8 +84,8 @@ class SchedulePlanner(Planner):
         """The shots that an unfavourable state needs."""
 
     @abstractmethod
-    def _largest_error(self, record: Record) -> float:
-        """The largest standard error of what is wanted, or an `UnmeasuredError`."""
+    def _errors(self, record: Record) -> Array:
+        """The standard errors of what is wanted, or an `UnmeasuredError`."""
 
     @property
     def least_shots(self) -> int:
@@ -106,10 +106,10 @@ class SchedulePlanner(Planner):
         elif conditions.one_round and earlier:
             limit = min(goal.own_shots, goal.total_shots)
             if not conditions.is_rough and limit > self.first_shots(goal.precision):
-                warn_if_missed(self._largest_error(record), goal.precision)
+                warn_if_missed(self._errors(record).max(), goal.precision)
             return None
         else:
-            shots = self._further_shots(record, rounds, goal.precision, is_capped=room < inf)
+            schedule, shots = self._further(record, rounds, goal.precision, is_capped=room < inf)
         if min(shots, room) < schedule.least_shots:
             return None
         shots = min(shots, room)
@@ -151,29 +151,25 @@ class SchedulePlanner(Planner):
         # Shots that cost less than the job itself are not worth saving.
         return self._learned_shots(precision) or max(shots, min(self._blind_shots(precision), cost.share / 2))
 
-    def _further_shots(
+    def _further(
         self, record: Record, rounds: list[MeasuredRound], precision: float, is_capped: bool
-    ) -> float:
-        """The size of the next round, or 0 if there is to be none."""
-        least, budget, is_random = (
-            self.schedule.least_shots,
-            self._conditions.budget,
-            bool(self.schedule.ensemble),
-        )
+    ) -> tuple[Schedule, float]:
+        """The schedule of the next round and its size, which is 0 if there is to be none."""
+        schedule, budget, is_random = self.schedule, self._conditions.budget, bool(self.schedule.ensemble)
         # Draws from one ensemble serve all alike, whatever they were drawn for.
         alike = [r for r in rounds if r.round.purpose == self.purpose or (is_random and r.round.is_random)]
         done = sum(measured.round.state_shots for measured in alike)
         try:
-            excess = self._largest_error(record) / precision if rounds else inf
+            errors = self._errors(record) / precision if rounds else np.array([inf])
         except UnmeasuredError:
-            excess = inf
-        if excess <= 1:
+            errors = np.array([inf])
+        if (excess := float(errors.max())) <= 1:
             if done and excess:
                 ratio = done * excess**2 / max(self._blind_shots(precision), 1e-300)
                 self._calibration.note(self.purpose, _UNTESTED, np.array([ratio]), np.array([_EVENTS]))
-            return 0
+            return schedule, 0
         if not done or excess == inf:
-            return max(self._first_round(precision), least)
+            return schedule, max(self._first_round(precision), schedule.least_shots)
         if is_random and any(
             _STALLED_OVER * at <= done and excess > _STALLED * was for at, was in self._history
         ):
@@ -183,17 +179,19 @@ class SchedulePlanner(Planner):
                 AccuracyWarning,
                 stacklevel=2,
             )
-            return 0
+            return schedule, 0
         self._history.append((done, excess))
-        further = max(done * min(self.margin * excess**2, _MOST_GROWTH) - done, least)
+        plans = [plan for measured in alike for plan in measured.round.plans]
+        schedule, further = schedule.top_up(plans, self.margin * errors**2)
+        further = max(min(further, done * (_MOST_GROWTH - 1)), schedule.least_shots)
         if is_capped:
-            return further
+            return schedule, further
         if excess < _NEARLY and not budget.allows(self._conditions.methods.with_calibration(ceil(further))):
             stop_at_cap(budget, excess)
-            return 0
+            return schedule, 0
         # An error that is mostly the allowance for unseen outcomes falls as 1/N, and any other as 1/√N.
         budget.check(sum(measured.shots for measured in alike) * (excess - 1))
-        return further
+        return schedule, further
 
     def _check_size(self, system: System, shots: float) -> None:
         if self.schedule.ensemble is not None:
@@ -260,9 +258,10 @@ class RdmPlanner(SchedulePlanner):
         # Products that are read together can covary.
         return self._blind_shots(precision) * (FORECAST_SAFETY * self._repeats)
 
-    def _largest_error(self, record: Record) -> float:
+    def _errors(self, record: Record) -> Array:
         pool = Pool(record, self._conditions.reader)
-        return float(max(pool.rdm(order).std.max() for order in range(1, self._order + 1)))
+        stds = (pool.rdm(order).std for order in range(1, self._order + 1))
+        return np.concatenate([std[np.triu_indices(len(std))] for std in stds])
 
 
 class TermsPlanner(SchedulePlanner):
@@ -297,7 +296,8 @@ class TermsPlanner(SchedulePlanner):
 
     def first_shots(self, precision: float) -> float:
         blind = self._blind_shots(precision)
-        first = min(_FIRST_SHARE * blind, _FIRST_SHOTS[1])
+        sure = self.schedule.sure_share * blind * self._conditions.methods.residuals.inflation
+        first = max(min(_FIRST_SHARE * blind, _FIRST_SHOTS[1]), sure)
         if self._conditions.one_round:
             first = (
                 MARGIN
@@ -314,6 +314,6 @@ class TermsPlanner(SchedulePlanner):
             self._terms.coefficients, precision
         )
 
-    def _largest_error(self, record: Record) -> float:
+    def _errors(self, record: Record) -> Array:
         of_part = record.with_rounds(record.series[0].rounds_of(self._goal.part))
-        return float(np.sqrt(Pool(of_part, self._conditions.reader).sums(self._terms)[1].max()))
+        return np.sqrt(Pool(of_part, self._conditions.reader).sums(self._terms)[1])

@@ -24,6 +24,8 @@ class Schedule(ABC):
     ensemble: Ensemble | None = None
     #: How its settings give the RDMs, if they are rotations.
     orbits: Orbits | None = None
+    #: The part of a random state's shots that any state is sure to need.
+    sure_share: float = 0.0
 
     @property
     @abstractmethod
@@ -45,6 +47,13 @@ class Schedule(ABC):
     @abstractmethod
     def known_settings(self) -> Sequence[Settings]:
         """The settings, or a sample of them."""
+
+    def top_up(self, done: Sequence[Plan], excesses: Array) -> tuple[Schedule, float]:
+        """How to go on after some plans, and for how many shots, to divide each variance by its excess.
+
+        The variances are those of the observables, or of the elements of the RDMs.
+        """
+        return self, sum(plan.total_shots for plan in done) * (float(excesses.max()) - 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,8 @@ _MOST_HEADER_BYTES = 2**26
 def encode_header(fields: dict[str, Any]) -> Array:
     """The bytes of the header with these fields, in version 2 wherever that can hold them."""
     has_orbits = any("orbits" in entry for series in fields.get("series", ()) for entry in series["rounds"])
-    text = json.dumps({"format": FORMAT, "version": 3 if has_orbits else 2, **fields}, separators=(",", ":"))
+    version = 3 if has_orbits or "light_cones" in fields else 2
+    text = json.dumps({"format": FORMAT, "version": version, **fields}, separators=(",", ":"))
     return np.frombuffer(text.encode(), dtype=np.uint8)
 
 

@@ -48,6 +48,8 @@ def _arrays_of(record: Record) -> dict[str, Array]:
         arrays["ensemble_parameters"] = np.asarray(record.ensemble.parameters, dtype=np.float64)
     if record.orbitals is not None:
         arrays["orbitals"] = np.asarray(record.orbitals, dtype=np.float64)
+    if system.cones_meet is not None:
+        arrays["cones_meet"] = system.cones_meet.astype(np.uint8)
     header: dict[str, Any] = {
         "num_modes": system.num_modes,
         "num_qubits": int(encoding.num_qubits),
@@ -59,6 +61,7 @@ def _arrays_of(record: Record) -> dict[str, Array]:
     }
     header |= {"noiseless": True} if record.is_noiseless else {}
     header |= {} if record.orbitals is None else {"rotated": True}
+    header |= {} if system.cones_meet is None else {"light_cones": True}
     if record.bill.rounds:
         seconds = float(record.bill.seconds)
         header["bill"] = {"rounds": record.bill.rounds, "seconds": None if np.isnan(seconds) else seconds}
@@ -124,8 +127,9 @@ def read_provenance(path: FilePath) -> Provenance:
 def _read_provenance(archive: Archive, header: dict[str, Any]) -> Provenance:
     encoding = _read_encoding(archive, header["num_modes"], header["num_qubits"])
     counts = header["num_particles"]
+    cones_meet = _read_cones(archive, encoding.num_modes) if header.get("light_cones") is True else None
     try:
-        system = System(encoding, None if counts is None else tuple(counts), header["real_state"])
+        system = System(encoding, None if counts is None else tuple(counts), header["real_state"], cones_meet)
     except ValueError:
         raise FileError(f"is damaged: {counts} particles do not fit in {encoding.num_modes} modes.") from None
     blocks = _list_blocks(archive, header)
@@ -152,6 +156,12 @@ def _read_sources(archive: Archive, header: dict[str, Any]) -> Sources:
             for plan in planned.children("plans"):
                 sources |= Sources.of_round(purpose, plan.value("kind", str), has_orbits=has_orbits)
     return sources
+
+
+def _read_cones(archive: Archive, n: int) -> Array:
+    meet = read_array(archive, "cones_meet", np.uint8, (n, n)) > 0
+    require((meet == meet.T) & meet.diagonal(), "cones_meet", "symmetric, with ones on its diagonal")
+    return np.asarray(meet)
 
 
 def _read_orbitals(archive: Archive, n: int) -> Array:

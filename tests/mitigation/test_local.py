@@ -72,7 +72,7 @@ def fit(means, mirrored, factor=3):
     return LocalFit.of(factor, np.array(means), np.array([none, none]), np.array(mirrored), none, 0.0)
 
 
-@pytest.mark.parametrize("factor", [3, 5])
+@pytest.mark.parametrize("factor", [3, 5, 7])
 def test_the_systematic_error_of_the_fit_covers_paths_of_unlike_rates_and_is_not_far_too_large(factor):
     rng = np.random.default_rng(0)
     mirrored = rng.uniform(0.02, 0.25, 2000)
@@ -156,6 +156,35 @@ def test_by_default_the_cost_does_not_grow_with_the_width():
         wide_estimator().predict_cost([(quench(n, 2), local_terms(n))], precision=0.01) for n in (24, 60)
     )
     assert wide.shots < 1.2 * narrow.shots < 300_000
+
+
+def test_nor_does_that_of_a_whole_1_rdm():
+    narrow, wide = (wide_estimator().predict_cost(quench(n, 1), order=1, precision=0.02) for n in (20, 60))
+    assert wide.circuits == narrow.circuits
+    assert wide.shots < 1.1 * narrow.shots < 200_000
+
+
+def test_a_wide_1_rdm_is_right_near_the_diagonal_and_exactly_zero_far_from_it():
+    circuit = quench(14, 1)
+    rdm = FermionicShadowEstimator(device(0.005), seed=1).collect(circuit, order=1, precision=0.05).rdm(1)
+    errors = abs(rdm.value - exact_rdm(Statevector(circuit).data, 1))
+    assert np.all(errors < 4.5 * np.hypot(rdm.std, rdm.systematic_error) + 1e-12)
+    assert np.diag(rdm.std, 1).all()
+    assert not np.triu(rdm.std, 4).any()
+
+
+def test_a_later_round_goes_to_the_settings_whose_observables_lack_it():
+    encoding = Encoding.jordan_wigner(14)
+    observables = [each for each in local_terms(14) if "ZZ" not in each.paulis[0].to_label()]
+    terms = Terms.stacked([terms_of(each, encoding) for each in observables * 2])
+    request = ObservableRequest(System(encoding), replace(terms, coefficients=terms.coefficients.real), 0.002)
+    schedule = AutoScheme().for_observables(request, rng := np.random.default_rng(0))
+    is_diagonal = np.array([not each.paulis.x.any() for each in observables * 2])
+    hits = abs(terms.coefficients) @ schedule.hit_rates(terms.products) * 10_000
+    needed = np.where(is_diagonal, 5.0, 0.9) * hits.min()
+    later, shots = schedule.top_up(schedule.plans(10_000, rng), needed / hits)
+    assert np.all(hits + abs(terms.coefficients) @ later.hit_rates(terms.products) * shots > 0.99 * needed)
+    assert shots < 0.5 * 4 * 10_000
 
 
 def test_a_step_that_is_too_deep_is_named_before_any_shot_and_takes_few():

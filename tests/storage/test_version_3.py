@@ -1,10 +1,11 @@
-"""Files of shadows whose rotations give the RDMs by least squares."""
+"""Files of shadows whose rotations give the RDMs by least squares, or that rest on light cones."""
 
 import json
 from importlib import import_module
 
 import numpy as np
 import pytest
+from qiskit.quantum_info import Statevector
 
 from qiskit_fermionic_shadows import FermionicShadow
 from tests.oracles import assert_agrees, exact_rdm
@@ -39,3 +40,11 @@ def test_orbits_that_do_not_fit_the_rotations_are_refused(name, change, tmp_path
     np.savez(tmp_path / "bad.npz", **arrays)
     with pytest.raises(ValueError, match=f"damaged.*{name}"):
         FermionicShadow.load(tmp_path / "bad.npz")
+
+
+def test_the_sample_with_light_cones_gives_the_elements_that_it_never_measured(tmp_path):
+    FermionicShadow.load(sample.HERE / "light-cones.npz").save(again := tmp_path / "again.npz")
+    assert version_of(again) == 3
+    estimate = FermionicShadow.load(again).rdm(1)
+    assert_agrees(estimate, exact_rdm(Statevector(sample.PAIRS).data, 1))
+    assert estimate.std[2, 3] > estimate.std[3, 4] == 0

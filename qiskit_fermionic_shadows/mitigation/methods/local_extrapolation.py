@@ -17,6 +17,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array
+from ...algebra import majorana
+from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet
 from ...circuits.variants.steps import is_pulse, steps_of
 from ...estimation.products import ProductEstimates
@@ -24,7 +26,7 @@ from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
 from ..corrections import LEAST_SIGNAL
 from ..local_fit import LocalFit, expected_bias, level_weights, lost_signal, most_rate
-from ..method import ExecutedPlan, Mitigation, Summed
+from ..method import ExecutedPlan, Mitigation, PlanOutline, Summed
 from ..mirrors import PREPARED, kept_mirrors, measured_mirrors, restored_mirrors
 from ..residuals import Residuals
 from ..sums import Sums
@@ -34,9 +36,9 @@ from .parity import Parity
 from .particle_number import ParticleNumber
 from .robust import Robust
 
-# The noise factors to choose from. The higher takes fewer shots on a shallow circuit, and leaves more bias.
-_LOW_FACTOR, _HIGH_FACTOR = 3, 5
-# The higher is taken if its bias is expected to be within this part of the tolerance,
+# The noise factors to choose from. A higher one takes fewer shots on a shallow circuit, and leaves more bias.
+_LOW_FACTOR, _HIGH_FACTORS = 3, (7, 5)
+# One is taken if its bias is expected to be within this part of the tolerance,
 _HIGH_BIAS = 0.25
 # and if the device may be this many times worse than it reports before a term outruns the fit.
 _HIGH_MARGIN = 2.5
@@ -45,8 +47,8 @@ _ACCURATE = 0.5
 # A term's rate for each two-qubit gate on its qubits, in units of the reported error. It is 1.5 from that
 # gate and the one-qubit gates beside it, and whole layers err about 1.5 times as much as single gates.
 _RATE_PER_ERROR = 2.2
-# A matching's gates meet a pair of Majoranas about this many times for each mode.
-_SETTING_GATES = 1
+# A matching's gates meet a term about this many times for each step between its farthest pair.
+_GATES_PER_STEP = 6
 # The mirrors' shots, as a part of the state's. Rates enter only in second order, so few do.
 _MIRROR_SHARE = 0.05
 # A term's damping is drawn towards that of its degree, as if by this many shots.
@@ -62,6 +64,8 @@ class LocalExtrapolation(Extrapolation):
     Attributes:
         rate: The rate that the most damped observable is expected to have, by which it splits the shots.
         typical_rate: That of the median observable.
+        gate_rate: What each two-qubit gate on a term's qubits adds to its rate.
+        tolerance: That of the state.
     """
 
     name, code = "local-extrapolation", 10
@@ -72,6 +76,8 @@ class LocalExtrapolation(Extrapolation):
     factors: tuple[int, ...] = (1, _LOW_FACTOR)
     rate: float = 0.0
     typical_rate: float = 0.0
+    gate_rate: float = 0.0
+    tolerance: float = 0.0
 
     def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
         if not state.is_wide or any(not method.residuals(Residuals()).ansatz for method in earlier):
@@ -82,11 +88,25 @@ class LocalExtrapolation(Extrapolation):
         if (objection := self.objection_to_folding(state)) is not None:
             return objection
         rates = expected_rates(state)
-        rate = float(rates.max())
-        is_shallow = _HIGH_MARGIN * rate <= most_rate(_HIGH_FACTOR)
-        is_high = is_shallow and expected_bias(_HIGH_FACTOR, rate) <= _HIGH_BIAS * state.tolerance
-        factors = (1, _HIGH_FACTOR if is_high else _LOW_FACTOR)
-        return LocalExtrapolation(factors, state.faults, rate=rate, typical_rate=float(np.median(rates)))
+        sized = LocalExtrapolation(
+            faults=state.faults,
+            typical_rate=float(np.median(rates)),
+            gate_rate=_gate_rate(state),
+            tolerance=state.tolerance,
+        )
+        return sized._at_rate(float(rates.max()))
+
+    def fitted_to(self, outline: PlanOutline, system: System) -> Mitigation:
+        span = max((each.spans(system.encoding).max(initial=0) for each in outline.lineup), default=0)
+        return self._at_rate(self.rate + self.gate_rate * _GATES_PER_STEP * max(span - 1, 0))
+
+    def _at_rate(self, rate: float) -> LocalExtrapolation:
+        fitting = (
+            k
+            for k in _HIGH_FACTORS
+            if _HIGH_MARGIN * rate <= most_rate(k) and expected_bias(k, rate) <= _HIGH_BIAS * self.tolerance
+        )
+        return replace(self, factors=(1, next(fitting, _LOW_FACTOR)), rate=rate)
 
     @property
     def _weights(self) -> Array:
@@ -175,19 +195,28 @@ def expected_rates(state: CompiledState) -> Array:
     touched, repeats = np.zeros((width, len(counts)), dtype=np.float32), np.array([*counts.values()], float)
     for column, qubits in enumerate(counts):
         touched[list(qubits), column] = 1
-    gates = [np.zeros(0)]
-    if terms := target.observables:
-        x, z, _ = target.system.encoding.to_paulis(terms.products)
-        met = (csr_array((x | z)[:, :width], dtype=np.float32) @ touched > 0) @ repeats
+    system, terms, gates = target.system, target.observables, [np.zeros(0)]
+
+    def met(products: Array) -> Array:
+        x, z, _ = system.encoding.to_paulis(products)
+        return np.asarray((csr_array((x | z)[:, :width], dtype=np.float32) @ touched > 0) @ repeats)
+
+    if terms and (terms := terms.select(~system.vanishes(terms.products))):
         squares = abs(terms.coefficients).power(2)
         norms = squares.sum(axis=1)
-        gates.append(np.sqrt((squares @ met**2)[norms > 0] / norms[norms > 0]))
-    if target.order or not terms:
-        # Elements of near modes are those that have a signal.
-        each = 2 * np.mean(touched @ repeats) + _SETTING_GATES * width
-        gates.append(np.array([(target.order or 1) * each]))
-    error = state.gate_error + state.program.wait_error / max(state.program.cost, width)
-    return np.asarray(_RATE_PER_ERROR * error * np.concatenate(gates))
+        gates.append(np.sqrt((squares @ met(terms.products) ** 2)[norms > 0] / norms[norms > 0]))
+    if target.order == 1 and system.cones_meet is not None:
+        pairs = majorana.all_products(system.num_modes, 1)[1:]
+        gates.append(met(pairs[~system.vanishes(pairs)]))
+    elif target.order or not terms:
+        # Elements of near modes are those that have a signal. A setting adds a gate for each mode.
+        gates.append(np.array([(target.order or 1) * (2 * np.mean(touched @ repeats) + width)]))
+    return np.asarray(_gate_rate(state) * np.concatenate(gates))
+
+
+def _gate_rate(state: CompiledState) -> float:
+    program = state.program
+    return _RATE_PER_ERROR * (state.gate_error + program.wait_error / max(program.cost, len(program.qubits)))
 
 
 def _mirrored_rates(mirrors: Sums, degrees: Array) -> tuple[Array, Array, Array]:

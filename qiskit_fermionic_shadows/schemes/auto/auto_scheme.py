@@ -6,30 +6,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.limits import checked_count
+from ..._base.limits import MOST_NARROW, SPARSE_TERMS, checked_count
 from ...algebra.terms import Terms
 from ...data.plan import LOAD_SHOTS
 from ..baselines.sorted_insertion import SortedInsertionScheme
 from ..schedules import Schedule
 from ..scheme import ObservableRequest, RdmRequest, Scheme
 from ..splits import Grouping
-from .candidate_settings import observable_schedule
 from .clifford_splitter import CliffordGrouping
 from .families import Families
 from .rdm_cover import rdm_schedule
 from .rotations_or_clifford import ChoosingGrouping
 from .selection import Selector
+from .shared_schedule import are_deep, band_schedule, observable_schedule
 
 # Each observable gets a separate split, which pays only up to this many. More of them share one schedule.
 _MOST_OBSERVABLES = 32
 # Each family gets a dense covariance matrix, which pays only up to this many products.
 _LARGEST_FAMILY = 900
-# Pauli bases can read a lattice's observables, which have up to this many terms for each mode.
-_SPARSE_TERMS = 64
-# On up to this many modes, a molecule may have as few.
+# On up to this many modes, a molecule may have as few terms as a lattice.
 _MOST_DENSE_MODES = 20
-# A lattice's matchings are weighed against those bases if noise costs one of them this exponent of its shots.
-_MOST_LOSS = 2
+# But it has more than this many for each mode.
+_LEAST_DENSE_TERMS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +49,9 @@ class AutoScheme(Scheme):
             object.__setattr__(self, option, checked_count(getattr(self, option), option))
 
     def for_rdm(self, request: RdmRequest, rng: np.random.Generator) -> Schedule:
+        is_plain = request.order == 1 and request.weights is None and self.least_hits == 1
+        if is_plain and request.system.cones_meet is not None:
+            return band_schedule(request)
         return rdm_schedule(request, self.least_hits, self.load_shots)
 
     def for_observables(self, request: ObservableRequest, rng: np.random.Generator) -> Schedule | Grouping:
@@ -61,10 +62,12 @@ class AutoScheme(Scheme):
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
             selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
-            if request.gate_error and _is_sparse(terms, request.system.num_modes):
-                losses = selector.first.losses(request.system.encoding, request.gate_error)
-                if losses.max() > _MOST_LOSS:
-                    return None
+            is_lattice = _is_wide_lattice(terms, request.system.num_modes)
+            if (
+                is_lattice
+                and are_deep(selector.first.lineup, request.system.encoding, request.gate_error).any()
+            ):
+                return None
             return CliffordGrouping(selector)
 
         if not request.may_search:
@@ -74,5 +77,6 @@ class AutoScheme(Scheme):
         return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)
 
 
-def _is_sparse(terms: Terms, num_modes: int) -> bool:
-    return num_modes > _MOST_DENSE_MODES and len(terms) <= _SPARSE_TERMS * num_modes
+def _is_wide_lattice(terms: Terms, num_modes: int) -> bool:
+    most = SPARSE_TERMS if num_modes > _MOST_DENSE_MODES else _LEAST_DENSE_TERMS
+    return num_modes > MOST_NARROW and len(terms) <= most * num_modes

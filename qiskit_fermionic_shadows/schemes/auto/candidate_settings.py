@@ -8,7 +8,6 @@ from functools import cached_property
 from itertools import groupby
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, offsets_of, unique_rows
 from ...algebra import majorana
@@ -16,10 +15,8 @@ from ...algebra.encoding import Encoding
 from ...data.incidence import Incidence
 from ...data.settings import Matchings, PauliBases, Settings, Stabilizers
 from ..baselines.sorted_insertion import commuting_groups
-from ..schedules import FixedSchedule
-from ..scheme import ObservableRequest
 from .families import Families
-from .greedy_cover import best_fractions, distinct, greedy_cover
+from .greedy_cover import distinct, greedy_cover
 
 # Near a determinant, a diagonal product varies this much less than the others.
 _DIAGONAL_WEIGHT = 0.01
@@ -32,15 +29,6 @@ _MOST_FURTHER = 600
 # Where matchings cover all terms, only the largest get Pauli bases too, up to this many. A molecule of 32
 # modes would need some ten thousand, each of which takes longer to load than its small terms to measure.
 _MOST_BASES = 1000
-# Past this many modes, a matching of distant modes can be deeper than the ansatz, and its shots count less.
-_MOST_NARROW = 12
-# Their worth falls by this exponent, times the gate error and the steps between its farthest pair. A product
-# of four Majoranas meets about ten gates a step, and each raises its variance by about ten times the error.
-_LOSS_PER_ERROR = 100
-# The exponent stops here, so that no worth is zero.
-_MOST_LOSS = 30
-# A setting that gets less than this part of the largest share is left out, if others read all that it does.
-_LEAST_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,17 +82,6 @@ class CandidateSettings:
                 )
         return np.concatenate(counts)
 
-    def losses(self, encoding: Encoding, gate_error: float) -> Array:
-        """The exponent by which the noise of each setting lowers its shots' worth, in a wide circuit."""
-        place = np.argsort(encoding.line)
-        spans = [
-            np.abs(np.diff(place[settings.table >> 1])[:, ::2]).max(axis=1)
-            if isinstance(settings, Matchings)
-            else np.zeros(len(settings))
-            for settings in self.lineup
-        ]
-        return np.asarray(np.minimum(_LOSS_PER_ERROR * gate_error * np.concatenate(spans), _MOST_LOSS))
-
     @cached_property
     def is_matching(self) -> Array:
         return np.concatenate(
@@ -129,39 +106,12 @@ class CandidateSettings:
 
 def first_candidates(families: Families, encoding: Encoding, gate_error: float) -> CandidateSettings:
     """Few settings that cover all terms."""
-    lineup = _covering(families.products[families.is_term], _sizes(families), encoding, gate_error)
+    lineup = covering(families.products[families.is_term], _sizes(families), encoding, gate_error)
     return CandidateSettings.of(lineup, families, encoding)
 
 
-def observable_schedule(request: ObservableRequest) -> FixedSchedule:
-    """Settings and shares for many observables at once, with nothing known of the state."""
-    terms, encoding = request.terms, request.system.encoding
-    lineup = _covering(terms.products, np.sqrt(terms.weights), encoding, request.gate_error)
-    incidence = Incidence.of(lineup, terms.products, encoding)
-    candidates = CandidateSettings(tuple(lineup), incidence)
-    gate_error = request.gate_error if encoding.num_modes > _MOST_NARROW else 0.0
-    worths = np.exp(-candidates.losses(encoding, gate_error))
-    layout = (worths[incidence.owners], incidence.terms, incidence.offsets)
-    measures = csr_array(layout, shape=(len(incidence), len(terms)))
-    # The observables that need the most shots count the most.
-    squares = terms.coefficients.power(2)
-    emphasis = np.ones(terms.num_observables)
-    for _ in range(6):
-        fractions = best_fractions(measures, squares.T @ emphasis)
-        variances = squares @ (1 / (measures.T @ fractions))
-        emphasis = np.maximum(emphasis * variances / variances.max(), 1e-6)
-    if not gate_error:
-        return FixedSchedule(lineup, encoding, fractions)
-    kept, holders = np.ones(len(fractions), dtype=bool), np.bincount(incidence.terms)
-    for setting in np.argsort(fractions)[: np.sum(fractions < _LEAST_SHARE * fractions.max())]:
-        read = incidence.terms[incidence.offsets[setting] : incidence.offsets[setting + 1]]
-        kept[setting] = np.any(holders[read] == 1)
-        holders[read] -= not kept[setting]
-    fractions = best_fractions(measures[kept], squares.T @ emphasis)
-    return FixedSchedule(list(candidates.select(kept).lineup), encoding, fractions)
-
-
-def _covering(products: Array, sizes: Array, encoding: Encoding, gate_error: float) -> list[Settings]:
+def covering(products: Array, sizes: Array, encoding: Encoding, gate_error: float) -> list[Settings]:
+    """Matchings that read all even products, and where gates err or products are odd, Pauli bases too."""
     even = majorana.degrees(products) % 2 == 0
     cover = greedy_cover(products[even], sizes[even], encoding, gate_error=gate_error)
     lineup: list[Settings] = [distinct(cover).matchings]
