@@ -195,19 +195,34 @@ def fermionic_terms(operator: Any, num_modes: int) -> Terms:
     for group in by_length.values():
         indices, factors = (np.array(column) for column in zip(*group, strict=True))
         check_coefficients(factors)
-        partial = np.zeros((len(group), singles.shape[1]), dtype=np.int64)
+        if not polynomial.is_majorana:
+            indices, factors = _as_majoranas(indices.astype(np.int64), factors)
+        partial = np.zeros((len(indices), singles.shape[1]), dtype=np.int64)
         for column in indices.T:
-            chosen = np.tile(column, len(partial) // len(group))
-            if not polynomial.is_majorana:
-                # a = (γ[2p] + i γ[2p+1]) / 2, and a† has −i.
-                factors = np.concatenate([factors, factors * np.where(chosen % 2, -1j, 1j)]) / 2
-                partial, chosen = (
-                    np.concatenate([partial, partial]),
-                    np.concatenate([chosen & ~1, chosen | 1]),
-                )
-            partial, exponents = majorana.multiply(partial, singles[chosen])
+            partial, exponents = majorana.multiply(partial, singles[column])
             factors = factors * np.array([1, 1j, -1, -1j])[exponents]
         products.append(partial)
         values.append(factors)
     summands = np.concatenate(values)
     return Terms.gather(np.zeros(len(summands), dtype=np.int64), np.concatenate(products), summands, 1)
+
+
+def _as_majoranas(ladders: Array, coefficients: Array) -> tuple[Array, Array]:
+    """A sum of equally long products of ladder operators, as the factors and coefficients of Majoranas.
+
+    Summands on the same modes are expanded together, which saves a molecule nine tenths of the work.
+    """
+    if not (length := ladders.shape[1]):
+        return ladders, coefficients
+    modes = ladders >> 1
+    # Operators of different modes anticommute, and those of one mode keep their order.
+    exchanges = sum((modes[:, :j] > modes[:, j, None]).sum(axis=1) for j in range(length))
+    ladders = np.take_along_axis(ladders, np.argsort(modes, axis=1, kind="stable"), axis=1)
+    first, inverse = unique_rows((ladders >> 1).astype(np.min_scalar_type(modes.max())))
+    table = np.zeros((len(first), *[2] * length), dtype=complex)
+    np.add.at(table, (inverse, *(ladders & 1).T), np.where(exchanges % 2, -coefficients, coefficients))
+    for _ in range(length):
+        # a = (γ[2p] + i γ[2p+1]) / 2, and a† has −i.
+        table = np.stack([table[:, 0] + table[:, 1], 1j * (table[:, 0] - table[:, 1])], axis=-1) / 2
+    rows, *odd = np.nonzero(table)
+    return ladders[first[rows]] & ~1 | np.column_stack(odd), table[table != 0]

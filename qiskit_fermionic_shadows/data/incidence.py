@@ -15,6 +15,8 @@ from .settings import Settings
 
 # Settings are compared with the products about this many words at a time.
 _WORDS = 2**18
+# The products are taken at least this many words at a time.
+_LEAST_WORDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +65,24 @@ class Incidence:
 def _commuting(generators: Array, products: Array) -> tuple[Array, Array]:
     """Each setting and product that commute. n generators commute with nothing outside their own group."""
     n, words = generators.shape[1:]
-    # Row μ tells which products have the factor γ[μ]. A last row of zeros serves the identity.
-    holders = pack(np.vstack([unpack(products, 2 * n).T, np.zeros(len(products), dtype=np.uint8)]))
-    step, parts = max(1, _WORDS // (n * max(holders.shape[1], n))), []
-    for start in range(0, len(generators), step):
-        rows = generators[start : start + step].reshape(-1, words)
-        first, inverse = unique_rows(rows)
-        # Two products commute if they share an even number of factors, after complementing one of odd degree.
-        duals = unpack(rows[first], 2 * n) ^ (degrees(rows[first]) & 1)[:, None]
-        owners, factors = np.nonzero(np.column_stack([duals, np.ones(len(first), dtype=int)]))
-        odd = np.bitwise_xor.reduceat(holders[factors], np.searchsorted(owners, np.arange(len(first))))
-        clashes = np.bitwise_or.reduce(odd[inverse.reshape(-1, n)], axis=1)
-        settings, terms = np.nonzero(unpack(~clashes, len(products)).view(bool))
-        parts.append((start + settings, terms))
-    none = np.zeros(0, dtype=np.int64)
-    return np.concatenate([none, *(p[0] for p in parts)]), np.concatenate([none, *(p[1] for p in parts)])
+    rows = generators.reshape(-1, words)
+    first, inverse = unique_rows(rows)
+    # Two products commute if they share an even number of factors, after complementing one of odd degree.
+    duals = unpack(rows[first], 2 * n) ^ (degrees(rows[first]) & 1).astype(np.uint8)[:, None]
+    owners, factors = np.nonzero(np.column_stack([duals, np.ones(len(first), dtype=np.uint8)]))
+    starts, inverse = np.searchsorted(owners, np.arange(len(first))), inverse.reshape(-1, n)
+    width, found = max(_WORDS // max(len(factors), 1), _LEAST_WORDS), [np.zeros(0, dtype=np.int64)]
+    for start in range(0, len(products) if len(rows) else 0, 64 * width):
+        part = products[start : start + 64 * width]
+        # Row μ tells which products have the factor γ[μ]. A last row of zeros serves the identity.
+        holders = pack(np.vstack([unpack(part, 2 * n).T, np.zeros(len(part), dtype=np.uint8)]))
+        odd, exist = np.bitwise_xor.reduceat(holders[factors], starts), pack(np.ones(len(part)))
+        for low in range(0, len(inverse), step := max(_WORDS // (n * len(exist)), 1)):
+            free = exist & ~np.bitwise_or.reduce(odd[inverse[low : low + step].T])
+            settings, places = np.nonzero(free)
+            which, bits = np.nonzero(unpack(free[settings, places, None], 64))
+            found.append(((low + settings) * len(products) + start + 64 * places)[which] + bits)
+    return np.divmod(np.sort(np.concatenate(found)), max(len(products), 1))
 
 
 def readings_of(generators: Array, settings: Array, products: Array) -> tuple[Array, Array]:
