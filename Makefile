@@ -16,7 +16,7 @@ INSTALL := -m pip install --quiet --disable-pip-version-check
 .PHONY: help demo test lint docs notebooks oldest packaging
 
 help:
-	@echo "make demo       the energy of N2 on a simulated noisy device"
+	@echo "make demo       the energy of formaldehyde on a simulated noisy device"
 	@echo "make test       the tests, with every example and notebook"
 	@echo "make lint       ruff and mypy"
 	@echo "make docs       the manual, in site/"
