@@ -1,4 +1,4 @@
-"""Whole RDMs in fitted rotations: ``python -m benchmarks.rdms [errors] [device] [large]``.
+"""Whole RDMs in fitted rotations: ``python -m benchmarks.rdms [errors] [device] [nevpt2] [large]``.
 
 ``errors`` gives shots × squared error of the tensor in spin orbitals, for a million shots. The states are
 lists of amplitudes, so the guess comes from a pilot, whose shots count. The true errors are exact.
@@ -13,13 +13,16 @@ import warnings
 from itertools import combinations
 
 import numpy as np
-from pyscf import fci, gto, scf
+from pyscf import fci, gto, mcscf, mrpt, scf
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Statevector
+from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit_algorithms import VQEResult
 from qiskit_ibm_runtime.fake_provider import FakeKingston
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+from qiskit_nature.second_q.mappers import JordanWignerMapper
 from scipy.stats import unitary_group
 
-from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator
+from qiskit_fermionic_shadows import FermionicShadow, FermionicShadowEstimator, ShadowFCISolver
 from qiskit_fermionic_shadows.algebra.rdm_space import rdm_space
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.data.orbits import Orbits, whole_orbits
@@ -28,6 +31,7 @@ from qiskit_fermionic_shadows.schemes.auto import AutoScheme
 from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
 from qiskit_fermionic_shadows.schemes.auto.tomography.demands import element_rows
 from qiskit_fermionic_shadows.schemes.auto.tomography.guess import Guess, Moments, Sector
+from tests.chemistry.references import ucc_optimum
 
 from . import states
 from .molecules import molecule, preparation
@@ -151,6 +155,49 @@ def device(shots: int = 200_000) -> None:
             )
 
 
+class _ConvergedUccsd:
+    """Stands in for a perfect VQE, whose circuit is made of gates."""
+
+    def __init__(self, orbitals: int, electrons: tuple[int, int]):
+        mapper, self._point = JordanWignerMapper(), np.zeros(0)
+        self._ansatz = UCCSD(
+            orbitals, electrons, mapper, initial_state=HartreeFock(orbitals, electrons, mapper)
+        )
+
+    def compute_minimum_eigenvalue(self, operator: SparsePauliOp) -> VQEResult:
+        self._point = self._point if len(self._point) else ucc_optimum(self._ansatz, operator)
+        result = VQEResult()
+        result.optimal_circuit, result.optimal_point, result.eigenvalue = self._ansatz, self._point, np.nan
+        return result
+
+
+def nevpt2(accuracy: float = 3e-4) -> None:
+    """The shots of NEVPT2 in 6-31G, as a median over the seeds, and its true error against PySCF's."""
+    print("| Molecule | Settings | Seeds | Shots | True error (mHa) |")
+    for name, atom, electrons, seeds in (
+        ("H3 (3, 3)", "H 0 0 0; H 0 0 1; H 0 0 2.2", (2, 1), 12),
+        ("H2O (4, 3)", "O 0 0 0; H 0 .9 .7; H 0 -.9 .7", (2, 2), 4),
+    ):
+        field = scf.RHF(gto.M(atom=atom, spin=electrons[0] - electrons[1], basis="631g", verbose=0)).run()
+        exact, vqe = (
+            mrpt.NEVPT(mcscf.CASCI(field, 3, electrons).run()).kernel(),
+            _ConvergedUccsd(3, electrons),
+        )
+        for label, scheme, count in (("Rotations", "auto", seeds), ("Matchings", MATCHINGS, 3)):
+            shots, misses = [], []
+            for seed in range(count):
+                estimator = FermionicShadowEstimator(scheme=scheme, seed=seed)
+                solver = ShadowFCISolver(JordanWignerMapper(), vqe, estimator=estimator, accuracy=accuracy)
+                calculation, before = (
+                    solver.attach(mcscf.CASCI(field, 3, electrons)).run(),
+                    solver.total_shots,
+                )
+                misses.append(mrpt.NEVPT(calculation).kernel() - exact)
+                shots.append(solver.total_shots - before)
+            error = 1e3 * np.sqrt(np.mean(np.square(misses)))
+            print(f"| {name} | {label} | {count} | {np.median(shots):,.0f} | {error:.2f} |", flush=True)
+
+
 def large() -> None:
     """The time and the memory of planning the 2-RDM of 24 modes, at half filling."""
     circuit = QuantumCircuit(24)
@@ -168,5 +215,5 @@ def large() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["large", "errors", "device"]:
+    for part in sys.argv[1:] or ["large", "errors", "device", "nevpt2"]:
         globals()[part]()

@@ -10,15 +10,21 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.limits import DEFAULT_MAX_SHOTS
 from ..algebra import majorana
+from ..algebra.terms import Terms
 from ..data.budget import FORECAST_SAFETY
-from ..data.record import Record
+from ..data.record import Record, Sources
 from ..data.round import MeasuredRound, Purpose, Round
-from ..data.target import Functionals, Target
+from ..data.target import Target
 from ..estimation.pooled import Pool
+from ..schemes.auto.tomography.demands import of_rows, of_target
+from ..schemes.auto.tomography.fitting import Fitter
+from ..schemes.auto.tomography.search import MOST_COHERENT
+from ..schemes.auto.tomography.variances import Demand
 from ..schemes.paper.fgu import fgu_shadow_norm
 from ..schemes.schedules import Schedule
 from ..schemes.scheme import RdmRequest, Scheme
 from .planner import Conditions, Forecast, Planner
+from .rivals import fitter_for
 
 # The first round covers all products alike, with this many shots for each setting that a cover must have.
 _SHOTS_PER_SETTING = 60
@@ -33,10 +39,18 @@ _MARGIN = 1.15
 _LEAST_VARIANCE = 0.02
 # Products below this part of the mean weight are left to the shots that are there.
 _NEGLIGIBLE = 1e-6
+# Rotations serve from this order on. The 2-RDMs of a CASSCF are too many, and too cheap, to fit each.
+_LOWEST_FITTED = 3
+# On fewer modes than this, matchings give the RDMs as cheaply.
+_FEWEST_MODES = 6
+# A first round of rotations needs this many shots for each. It only has to size the next.
+_SHOTS_PER_ROTATION = 20
+# Matchings would take this many times a round's shots, which pay for a longer search.
+_GAIN_OF_FIT = 3
 
 
 class FunctionalPlanner(Planner):
-    """Covers every product once, and then weighs each by what its variance adds to the functionals'."""
+    """Covers the RDMs once, and then fits rotations to the functionals, or weighs matchings by them."""
 
     def __init__(self, scheme: Scheme, target: Target, gate_error: float, conditions: Conditions):
         assert target.order is not None
@@ -47,7 +61,23 @@ class FunctionalPlanner(Planner):
     @cached_property
     def cover(self) -> Schedule:
         """The schedule of the first round, which weighs all elements alike."""
-        return self._schedule(self._cover_shots, None)
+        if (fitter := self._fitter) is None:
+            return self._schedule(self._cover_shots, None)
+        return _fitted(fitter, of_target(self._target, fitter.space), self._cover_shots)
+
+    @cached_property
+    def _fitter(self) -> Fitter | None:
+        """None where matchings are to serve. Shots of one kind gain most from further ones of that kind."""
+        target, conditions = self._target, self._conditions
+        if self._order < _LOWEST_FITTED or target.system.num_modes < _FEWEST_MODES:
+            return None
+        if target.earlier is not None and Sources.ORBITS not in target.earlier.sources:
+            return None
+        fitter = fitter_for(self._scheme, target, conditions)
+        if fitter is None or fitter.space.size > MOST_COHERENT or fitter.from_circuit is None:
+            return None
+        least = max(_SHOTS_PER_ROTATION, conditions.least_shots) * fitter.fewest_settings
+        return fitter if (target.earlier or self._cover_shots >= least) and fitter.can_run else None
 
     @cached_property
     def _cover_shots(self) -> int:
@@ -77,7 +107,7 @@ class FunctionalPlanner(Planner):
         if own_rounds and is_one_step:
             return None
         pool = Pool(record.with_rounds(rounds), self._conditions.reader)
-        excesses = np.array([self._variance(pool, group) / group.variance for group in self._functionals])
+        excesses = self._excesses(pool)
         if excesses.max(initial=0) <= (1 if target.shots is None else 0):
             return None
         if target.shots is None:
@@ -85,11 +115,15 @@ class FunctionalPlanner(Planner):
             shots, sure = self._further_shots(done, excesses, is_after_cover=len(rounds) == 1)
         else:
             shots = sure = self._conditions.methods.without_calibration(target.shots)
-        parts = self._parts(pool)
-        schedule = self._schedule(shots, _weights(parts, excesses))
-        if target.shots is None and shots > done:
-            shots = min(shots, self._enough(schedule, pool, parts, excesses))
-            sure = min(sure, shots)
+        if self._fitter is not None and all(measured.round.orbits for measured in rounds):
+            scales = np.array([group.variance for group in self._functionals]) ** -0.5
+            demand = of_rows(self._terms, self._owners, scales, target.system, self._fitter.space)
+            schedule = _fitted(self._fitter, demand, _GAIN_OF_FIT * shots)
+        else:
+            schedule = self._schedule(shots, _weights(parts := self._parts(pool), excesses))
+            if target.shots is None and shots > done:
+                shots = min(shots, self._enough(schedule, pool, parts, excesses))
+                sure = min(sure, shots)
         if target.shots is not None and shots < schedule.least_shots:
             return None
         return self._round(schedule, max(shots, schedule.least_shots), sure)
@@ -103,9 +137,24 @@ class FunctionalPlanner(Planner):
         further = min(total - done, max(total / gain, done), _MOST_GROWTH * done)
         return int(max(further, self._cover_shots / 2)), sure
 
-    def _variance(self, pool: Pool, group: Functionals) -> float:
-        terms = group.terms.select(~self._target.system.vanishes(group.terms.products))
-        return float(pool.sums(terms)[1].sum()) if len(terms) else 0.0
+    def _excesses(self, pool: Pool) -> Array:
+        """Each group's variance, over what it may be."""
+        groups = self._functionals
+        if not groups or not len(self._terms):
+            return np.zeros(len(groups))
+        return np.bincount(self._owners, pool.sums(self._terms)[1]) / [group.variance for group in groups]
+
+    @cached_property
+    def _terms(self) -> Terms:
+        """The rows of all groups, without the terms that vanish."""
+        terms = Terms.stacked([group.terms for group in self._functionals])
+        return terms.select(~self._target.system.vanishes(terms.products))
+
+    @cached_property
+    def _owners(self) -> Array:
+        """The group of each of those rows."""
+        sizes = [group.terms.num_observables for group in self._functionals]
+        return np.repeat(np.arange(len(sizes)), sizes)
 
     def _parts(self, pool: Pool) -> Array:
         """For each group and product, what one reading adds to the group's excess, under the sum rules."""
@@ -147,8 +196,14 @@ class FunctionalPlanner(Planner):
             plans=tuple(schedule.plans(shots, self._conditions.rng)),
             purpose=Purpose.RDM,
             is_random=schedule.ensemble is not None,
+            orbits=schedule.orbits,
             mitigation=methods.names,
         )
+
+
+def _fitted(fitter: Fitter, demand: Demand, shots: float) -> Schedule:
+    assert fitter.from_circuit is not None
+    return fitter.fit(demand, fitter.from_circuit, shots).schedule
 
 
 def _weights(parts: Array, excesses: Array) -> Array:

@@ -29,8 +29,11 @@ from .schedule_planner import MARGIN, SchedulePlanner
 
 # A pilot of n shots wastes about the part scale² / n of the later ones, so it has scale × √shots.
 _PILOT_SCALE = 6
-# It takes at most this part of the shots.
-_MOST_PILOT_SHARE = 0.1
+# It takes at most this part of the shots, which are lost if it shows that matchings are better,
+_MOST_PILOT_SHARE = 0.02
+# or else this many, within the next part.
+_SMALL_PILOT = 200
+_SMALL_PILOT_SHARE = 0.1
 # Rotations are expected to save this part of the shots, which has to pay for the round of a pilot.
 _USUAL_GAIN = 0.4
 # One standard deviation of the logarithm of a predicted variance, on a device without noise.
@@ -48,7 +51,8 @@ def pilot_round(num_modes: int, shots: float, conditions: Conditions) -> Round |
     cost = conditions.round_cost
     if not cost.most_pilots or _USUAL_GAIN * shots < cost.share:
         return None
-    count = int(min(max(_PILOT_SCALE * np.sqrt(shots), cost.worth_sending), _MOST_PILOT_SHARE * shots))
+    most = max(_MOST_PILOT_SHARE * shots, min(_SMALL_PILOT, _SMALL_PILOT_SHARE * shots))
+    count = int(min(max(_PILOT_SCALE * np.sqrt(shots), cost.worth_sending), most))
     return Round(plans=(Plan(Matchings.diagonal(num_modes), np.array([count])),), purpose=Purpose.PILOT)
 
 

@@ -18,7 +18,7 @@ from qiskit_fermionic_shadows.algebra.product_space import stacked
 from qiskit_fermionic_shadows.algebra.system import System
 from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
 from qiskit_fermionic_shadows.circuits.ansatz import Ansatz
-from qiskit_fermionic_shadows.data.target import Target
+from qiskit_fermionic_shadows.data.target import Functionals, Target
 from qiskit_fermionic_shadows.driver.running_round import RunningRound
 from qiskit_fermionic_shadows.planning.likely_moments import likely_moments
 from qiskit_fermionic_shadows.planning.rivals import Rival
@@ -258,3 +258,20 @@ def test_a_list_is_forecast_to_take_half_the_seconds_of_commuting_groups_on_a_de
         for scheme in ("auto", "sorted-insertion")
     )
     assert ours < 0.5 * theirs
+
+
+def test_functionals_take_far_fewer_shots_in_rotations_that_are_fitted_to_them():
+    circuit, move = (
+        quench(),
+        FermionicOp({"+_0 +_4 -_5 -_1": 1, "+_1 +_5 -_4 -_0": 1, "+_0 -_0 +_3 -_3": 1}, 6),
+    )
+    wanted = {"num_modes": 6, "order": 3, "functionals": [Functionals(fermionic_terms(move, 6), 3e-3**2)]}
+    ours, theirs = (
+        FermionicShadowEstimator(scheme=scheme, seed=0)._collect_functionals(circuit, **wanted)
+        for scheme in ("auto", AutoScheme(least_hits=2))
+    )
+    exact = Statevector(circuit).expectation_value(JordanWignerMapper().map(move)).real
+    assert_agrees(estimate := ours.expectation(move), exact)
+    assert estimate.std <= 3e-3
+    assert ours.shots < 0.7 * theirs.shots
+    assert_agrees(ours.rdm(2), exact_rdm(Statevector(circuit).data, 2), (0.4, 1.6))

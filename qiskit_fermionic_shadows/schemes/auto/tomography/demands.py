@@ -40,6 +40,12 @@ def of_target(target: Target, space: RdmSpace) -> Demand:
     return _joined(space, [*parts, (rows, np.arange(rows.shape[0]))], are_apart=is_each or not parts)
 
 
+def of_rows(terms: Terms, groups: Array, scales: Array, system: System, space: RdmSpace) -> Demand:
+    """Observables in ``groups``, each of which has one of the ``scales``."""
+    rows = csr_array(diags_array(scales[groups]) @ _rows(terms, system, space))
+    return _joined(space, [(rows, groups)], are_apart=True)
+
+
 def _joined(space: RdmSpace, parts: Sequence[tuple[csr_array, Array]], *, are_apart: bool) -> Demand:
     """From complex rows, each with its group within its part."""
     firsts = np.cumsum([0, *(groups.max(initial=-1) + 1 for _, groups in parts)])
