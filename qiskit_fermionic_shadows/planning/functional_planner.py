@@ -17,7 +17,7 @@ from ..data.round import MeasuredRound, Purpose, Round
 from ..data.target import Target
 from ..estimation.pooled import Pool
 from ..schemes.auto.tomography.demands import of_rows, of_target
-from ..schemes.auto.tomography.fitting import Fitter
+from ..schemes.auto.tomography.fitting import Fit, Fitter
 from ..schemes.auto.tomography.search import MOST_COHERENT
 from ..schemes.auto.tomography.variances import Demand
 from ..schemes.paper.fgu import fgu_shadow_norm
@@ -46,7 +46,7 @@ _FEWEST_MODES = 6
 # A first round of rotations needs this many shots for each. It only has to size the next.
 _SHOTS_PER_ROTATION = 20
 # Matchings would take this many times a round's shots, which pay for a longer search.
-_GAIN_OF_FIT = 3
+_GAIN_OF_FIT = 4
 
 
 class FunctionalPlanner(Planner):
@@ -63,7 +63,7 @@ class FunctionalPlanner(Planner):
         """The schedule of the first round, which weighs all elements alike."""
         if (fitter := self._fitter) is None:
             return self._schedule(self._cover_shots, None)
-        return _fitted(fitter, of_target(self._target, fitter.space), self._cover_shots)
+        return _fitted(fitter, of_target(self._target, fitter.space), self._cover_shots).schedule
 
     @cached_property
     def _fitter(self) -> Fitter | None:
@@ -110,20 +110,18 @@ class FunctionalPlanner(Planner):
         excesses = self._excesses(pool)
         if excesses.max(initial=0) <= (1 if target.shots is None else 0):
             return None
+        done = sum(measured.round.state_shots for measured in rounds)
         if target.shots is None:
-            done = sum(measured.round.state_shots for measured in rounds)
             shots, sure = self._further_shots(done, excesses, is_after_cover=len(rounds) == 1)
         else:
             shots = sure = self._conditions.methods.without_calibration(target.shots)
         if self._fitter is not None and all(measured.round.orbits for measured in rounds):
-            scales = np.array([group.variance for group in self._functionals]) ** -0.5
-            demand = of_rows(self._terms, self._owners, scales, target.system, self._fitter.space)
-            schedule = _fitted(self._fitter, demand, _GAIN_OF_FIT * shots)
+            schedule, enough = self._rotations(self._fitter, shots)
         else:
-            schedule = self._schedule(shots, _weights(parts := self._parts(pool), excesses))
-            if target.shots is None and shots > done:
-                shots = min(shots, self._enough(schedule, pool, parts, excesses))
-                sure = min(sure, shots)
+            schedule, enough = self._matchings(pool, excesses, shots)
+        if target.shots is None and shots > done:
+            shots = min(shots, int(max(enough, self._cover_shots / 2)))
+            sure = min(sure, shots)
         if target.shots is not None and shots < schedule.least_shots:
             return None
         return self._round(schedule, max(shots, schedule.least_shots), sure)
@@ -173,15 +171,25 @@ class FunctionalPlanner(Planner):
         parts[:, 0] = parts[:, system.vanishes(products)] = 0
         return parts
 
-    def _enough(self, schedule: Schedule, pool: Pool, parts: Array, excesses: Array) -> int:
-        """The shots of a schedule with which each excess should fall to 1, by the readings that they add."""
+    def _matchings(self, pool: Pool, excesses: Array, shots: int) -> tuple[Schedule, float]:
+        """A schedule for about these shots, and those whose further readings should end every excess."""
+        weights = excesses @ (parts := self._parts(pool))
+        schedule = self._schedule(shots, np.where(weights < _NEGLIGIBLE * weights.mean(), 0, weights))
         [used] = np.nonzero(parts.any(axis=0))
         rates = schedule.hit_rates(majorana.all_products(pool.record.system.num_modes, self._order)[used])
         parts, counts = parts[:, used], pool.by_rank(self._order).counts[used]
         scales = excesses / np.maximum(parts @ (1 / counts), np.finfo(float).tiny)
-        totals = np.geomspace(self._cover_shots / 2, DEFAULT_MAX_SHOTS, 100)
-        left = [np.max(scales * (parts @ (1 / (counts + shots * rates)))) for shots in totals]
-        return int(np.interp(0, -np.log(left), totals))
+        totals = np.geomspace(1, DEFAULT_MAX_SHOTS, 100)
+        left = np.array([np.max(scales * (parts @ (1 / (counts + total * rates)))) for total in totals])
+        return schedule, float(np.interp(0, -np.log(left + np.finfo(float).tiny), totals))
+
+    def _rotations(self, fitter: Fitter, shots: int) -> tuple[Schedule, float]:
+        """The same for rotations, by the variances on the guess."""
+        scales = np.array([group.variance for group in self._functionals]) ** -0.5
+        demand = of_rows(self._terms, self._owners, scales, self._target.system, fitter.space)
+        fit, conditions = _fitted(fitter, demand, _GAIN_OF_FIT * shots), self._conditions
+        gain = conditions.methods.residuals.outcome_gain(conditions.preparation.faults + fitter.errors)
+        return fit.schedule, _MARGIN * gain * float(fit.variances.max())
 
     def _schedule(self, shots: int, weights: Array | None) -> Schedule:
         request = RdmRequest(self._target.system, self._order, shots, self._gate_error, weights)
@@ -201,15 +209,9 @@ class FunctionalPlanner(Planner):
         )
 
 
-def _fitted(fitter: Fitter, demand: Demand, shots: float) -> Schedule:
+def _fitted(fitter: Fitter, demand: Demand, shots: float) -> Fit:
     assert fitter.from_circuit is not None
-    return fitter.fit(demand, fitter.from_circuit, shots).schedule
-
-
-def _weights(parts: Array, excesses: Array) -> Array:
-    """How much the variance of each product counts, by rank."""
-    weights = excesses @ parts
-    return np.where(weights < _NEGLIGIBLE * weights.mean(), 0, weights)
+    return fitter.fit(demand, fitter.from_circuit, shots)
 
 
 def _counted(record: Record) -> list[MeasuredRound]:
