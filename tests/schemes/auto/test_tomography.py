@@ -30,7 +30,15 @@ from qiskit_fermionic_shadows.schemes.auto.tomography.guess import Guess, Moment
 from qiskit_fermionic_shadows.schemes.auto.tomography.search import Design, random_rotations
 from qiskit_fermionic_shadows.schemes.preparation import PreparationModel
 from tests.mitigation.noisy import VERIFIED, hydrogen, noisy_simulator
-from tests.oracles import annihilators, assert_agrees, exact_rdm, in_sector, preparation, random_state
+from tests.oracles import (
+    annihilators,
+    assert_agrees,
+    exact_rdm,
+    in_sector,
+    molecule,
+    preparation,
+    random_state,
+)
 
 
 def near_determinant(num_modes, numbers, seed, real=False):
@@ -261,17 +269,14 @@ def test_a_list_is_forecast_to_take_half_the_seconds_of_commuting_groups_on_a_de
 
 
 def test_functionals_take_far_fewer_shots_in_rotations_that_are_fitted_to_them():
-    circuit, move = (
-        quench(),
-        FermionicOp({"+_0 +_4 -_5 -_1": 1, "+_1 +_5 -_4 -_0": 1, "+_0 -_0 +_3 -_3": 1}, 6),
-    )
-    wanted = {"num_modes": 6, "order": 3, "functionals": [Functionals(fermionic_terms(move, 6), 3e-3**2)]}
+    circuit, move = quench(), molecule("H3").hamiltonian.second_q_op()
+    wanted = {"num_modes": 6, "order": 3, "functionals": [Functionals(fermionic_terms(move, 6), 5e-3**2)]}
     ours, theirs = (
         FermionicShadowEstimator(scheme=scheme, seed=0)._collect_functionals(circuit, **wanted)
         for scheme in ("auto", AutoScheme(least_hits=2))
     )
     exact = Statevector(circuit).expectation_value(JordanWignerMapper().map(move)).real
     assert_agrees(estimate := ours.expectation(move), exact)
-    assert estimate.std <= 3e-3
+    assert estimate.std <= 5e-3
     assert ours.shots < 0.7 * theirs.shots
     assert_agrees(ours.rdm(2), exact_rdm(Statevector(circuit).data, 2), (0.4, 1.6))
