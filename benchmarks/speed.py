@@ -1,313 +1,262 @@
-"""Classical time: ``python -m benchmarks.speed [TABLE [ROW ...]]``.
+"""Our own time beside the device's: ``python -m benchmarks.speed [WORD ...]``, for rows with all the words.
 
-Every figure is CPU seconds on one thread, in a fresh process. The cache of kernels starts empty.
+Set ``OMP_NUM_THREADS``, ``OPENBLAS_NUM_THREADS``, ``RAYON_NUM_THREADS`` and ``NUMBA_NUM_THREADS`` to 1. Times
+are CPU seconds of a new estimator in a process that is warm. "Ours" leaves out the simulator or the sampler.
+"Device" is what ``device_seconds`` or ``predict_cost`` gives for the same shots.
 """
 
 from __future__ import annotations
 
-import argparse
-import compileall
-import json
-import os
-import pickle
-import re
-import subprocess
 import sys
-import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
 
+import ffsim
 import numpy as np
+from pyscf import ao2mo, gto, mcscf, mp, scf
 from qiskit import QuantumCircuit
-from qiskit.circuit import ParameterVector
-from qiskit.circuit.library import PauliEvolutionGate, efficient_su2
-from qiskit.quantum_info import PauliList, SparsePauliOp, random_pauli_list
+from qiskit.primitives import StatevectorSampler
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import Batch
+from qiskit_ibm_runtime.fake_provider import FakeKingston
+from qiskit_nature.second_q.algorithms import GroundStateEigensolver
 from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
-from qiskit_nature.second_q.drivers import PySCFDriver
+from qiskit_nature.second_q.formats.fcidump import FCIDump
+from qiskit_nature.second_q.formats.fcidump_translator import fcidump_to_problem
 from qiskit_nature.second_q.mappers import JordanWignerMapper
-from qiskit_nature.second_q.operators import FermionicOp
-from qiskit_nature.second_q.operators.symmetric_two_body import unfold
-from qiskit_nature.second_q.problems import ElectronicStructureProblem
+from qiskit_nature.second_q.operators.symmetric_two_body import S1Integrals
 
-from qiskit_fermionic_shadows.algebra.encoding import Encoding
-from qiskit_fermionic_shadows.algebra.terms import fermionic_terms
+import qiskit_fermionic_shadows as qfs
+from qiskit_fermionic_shadows._base.processes import JobQueue
+from qiskit_fermionic_shadows.devices.runtime import RuntimeExecutor
+from qiskit_fermionic_shadows.devices.simulator import Simulator
 
-from .ansatzes import lucj
-from .molecules import MOLECULES, molecule, preparation
+from .service import stand_in
+from .tables import heading, row
 
-PRECISION = 1.6e-3
-ROOT = Path(__file__).parents[1]
-ONE_THREAD = dict.fromkeys(
-    ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
-)
-# IBM's devices take a shot about this often.
-SECONDS_PER_SHOT = 250e-6
-
-Job = tuple[str, tuple, dict]
-
-
-def job(name: str, *arguments: object, **options: object) -> Job:
-    """A function of `workloads`, and its arguments."""
-    return name, arguments, options
+# Twisted hydroxylamine, which has no symmetry. No constant of the package was chosen on it.
+ATOMS = "N 0 0 0; O 1.45 0 0; H 1.72 0.55 0.74; H -0.28 -0.62 0.76; H -0.26 -0.48 -0.86"
+DEVICES: dict[str, Callable[[], dict[str, Any]]] = {
+    "Aer": dict,
+    "FakeKingston": lambda: {"backend": FakeKingston()},
+    "local mode": lambda: {"backend": Batch(backend=AerSimulator())},
+    "StatevectorSampler": lambda: {"sampler": StatevectorSampler(seed=np.random.default_rng(0))},
+    "IBM's client": lambda: {"backend": stand_in("FakeKingston")},
+}
 
 
 @dataclass(frozen=True)
-class Runner:
-    """Runs jobs in fresh processes, with their files and the cache of kernels in ``scratch``."""
+class Molecule:
+    """A mean ``field``, and for an active space of it the Hamiltonian and one LUCJ layer from MP2."""
 
-    scratch: Path
+    field: Any
+    hamiltonian: ffsim.MolecularHamiltonian
+    electrons: tuple[int, int]
+    lucj: QuantumCircuit
 
-    def run(self, work: Job, cache: str = "kernels") -> dict:
-        (file := self.scratch / "job.pickle").write_bytes(pickle.dumps(work))
-        environment = os.environ | ONE_THREAD | {"QISKIT_PARALLEL": "FALSE", "PYTHONPATH": str(ROOT)}
-        environment["NUMBA_CACHE_DIR"] = str(self.scratch / cache)
-        command = [sys.executable, "-P", ROOT / "benchmarks" / "workloads.py", file]
-        done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE)
-        return json.loads(done.stdout.splitlines()[-1])
-
-    def warm(self, work: Job) -> dict:
-        """A run after one that has filled the kernel cache."""
-        self.run(work)
-        return self.run(work)
-
-
-def geometry(name: str) -> str:
-    """That of one of `MOLECULES`, or of a chain such as "H12"."""
-    count = int(name[1:]) if name[1:].isdecimal() else 0
-    return "; ".join(f"H 0 0 {i}" for i in range(count)) or MOLECULES[name][0]
-
-
-@cache
-def problem_of(name: str) -> ElectronicStructureProblem:
-    spin = int(name[1:]) % 2 if name[1:].isdecimal() else 0
-    return PySCFDriver(atom=geometry(name), basis="sto3g", spin=spin).run()
-
-
-@cache
-def hamiltonian_of(name: str) -> tuple[SparsePauliOp, tuple[int, int]]:
-    """One of `MOLECULES`, or a chain such as "H12", under Jordan-Wigner; and its particle numbers."""
-    problem = problem_of(name)
-    terms = fermionic_terms(problem.hamiltonian.second_q_op(), problem.num_spin_orbitals)
-    x, z, signs = Encoding.jordan_wigner(problem.num_spin_orbitals).to_paulis(terms.products)
-    operator = SparsePauliOp(PauliList.from_symplectic(z, x), signs * terms.coefficients.toarray()[0].real)
-    return operator.chop(1e-8), problem.num_particles
-
-
-def determinant(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
-    """The pub of the Hartree-Fock state, which Aer can sample at any size."""
-    operator, numbers = hamiltonian_of(name)
-    circuit = QuantumCircuit(operator.num_qubits)
-    circuit.x([spin * operator.num_qubits // 2 + p for spin in range(2) for p in range(numbers[spin])])
-    return circuit, operator
-
-
-def steps(name: str, count: int) -> list[list[tuple]]:
-    """The calls of an optimiser, which moves the amplitudes of six excitations of pairs by about 0.02."""
-    (circuit, operator), (filled, _) = determinant(name), hamiltonian_of(name)[1]
-    size = operator.num_qubits // 2
-    moves = [(i, a) for i in range(filled - 1, -1, -1) for a in range(filled, size)][:6]
-    for angle, (i, a) in zip(ParameterVector("t", len(moves)), moves, strict=True):
-        move = FermionicOp({f"+_{a} +_{a + size} -_{i + size} -_{i}": 1j}, 2 * size)
-        circuit.append(
-            PauliEvolutionGate(JordanWignerMapper().map(move + move.adjoint()), angle), circuit.qubits
+    @classmethod
+    def of(cls, qubits: int, stretch: float) -> Molecule:
+        """Each row has its own ``stretch``, so that no row finds the plans of another."""
+        whole = gto.M(atom=ATOMS, basis="6-31g" if qubits <= 40 else "cc-pvdz", verbose=0)
+        field = scf.RHF(whole.set_geom_(whole.atom_coords() * (1 + stretch), "Bohr")).run()
+        size, filled = qubits // 2, min(qubits // 4, whole.nelectron // 2 - 2)
+        space = mcscf.CASCI(field, size, 2 * filled)
+        one_body, core = space.get_h1eff()
+        hamiltonian = ffsim.MolecularHamiltonian(one_body, ao2mo.restore(1, space.get_h2eff(), size), core)
+        frozen = [p for p in range(whole.nao) if not 0 <= p - space.ncore < size]
+        layer = ffsim.UCJOpSpinBalanced.from_t_amplitudes(
+            mp.MP2(field, frozen=frozen).run().t2, n_reps=1, interaction_pairs=_pairs(size)
         )
-    return walk(circuit, operator, -0.08, 0.02, count)
+        lucj = QuantumCircuit(qubits)
+        lucj.append(ffsim.qiskit.PrepareHartreeFockJW(size, (filled, filled)), lucj.qubits)
+        lucj.append(ffsim.qiskit.UCJOpSpinBalancedJW(layer), lucj.qubits)
+        return cls(field, hamiltonian, (filled, filled), lucj)
+
+    @property
+    def uccsd(self) -> UCCSD:
+        shape = self.hamiltonian.norb, self.electrons, JordanWignerMapper()
+        return UCCSD(*shape, initial_state=HartreeFock(*shape))
 
 
-def walk(circuit: QuantumCircuit, operator: SparsePauliOp, start: object, step: object, count: int) -> list:
-    """Calls whose parameters each move by about ``step`` from one to the next."""
-    moves = step * np.random.default_rng(0).normal(size=(count, circuit.num_parameters))
-    return [[(circuit, operator, point)] for point in start + np.cumsum(moves, axis=0)]
+def _pairs(size: int) -> tuple[list, list]:
+    return [(p, p + 1) for p in range(size - 1)], [(p, p) for p in range(0, size, 4)]
 
 
-def uccsd_steps(name: str, count: int) -> list[list[tuple]]:
-    """UCCSD from the amplitudes of MP2, each of which moves by about a tenth of itself."""
-    problem = problem_of(name)
-    size, energies = problem.num_spatial_orbitals, np.tile(problem.orbital_energies, 2)
-    spatial = np.asarray(unfold(problem.hamiltonian.electronic_integrals.alpha["++--"]))
-    eri = np.kron(np.einsum("pq,rs->pqrs", np.eye(2), np.eye(2)), spatial)
-
-    def amplitude(i: int, j: int, a: int, b: int) -> float:
-        return (eri[i, a, j, b] - eri[i, b, j, a]) / (energies[[i, j]].sum() - energies[[a, b]].sum())
-
-    moves = UCCSD(size, problem.num_particles, JordanWignerMapper()).excitation_list
-    start = np.array([amplitude(*old, *new) if len(old) == 2 else 0 for old, new in moves])
-    return walk(*uccsd(name), start, 0.1 * start, count)
+# Each feature prepares its inputs, and gives the work to be timed. That gives the device's seconds.
+Work = Callable[[], float]
 
 
-def lucj_steps(name: str, count: int) -> list[list[tuple]]:
-    """One layer of LUCJ from the amplitudes of CCSD, whose angles each move by about 0.01."""
-    case = lucj(geometry(name))
-    return walk(case.circuit, case.hamiltonian, case.start, 0.01, count)
+def run(estimator: Any, molecule: Molecule, precision: float = 3e-3, pub: tuple = ()) -> Work:
+    pubs = [pub or (molecule.lucj, molecule.hamiltonian)]
+    return lambda: estimator.run(pubs, precision=precision).result().metadata["device_seconds"]
 
 
-def uccsd(name: str) -> tuple[QuantumCircuit, SparsePauliOp]:
-    operator, numbers = hamiltonian_of(name)
-    sizes = (operator.num_qubits // 2, numbers, JordanWignerMapper())
-    circuit = UCCSD(*sizes, initial_state=HartreeFock(*sizes))
-    return QuantumCircuit(operator.num_qubits).compose(circuit.decompose()), operator
+def run_routed(estimator: Any, molecule: Molecule) -> Work:
+    size = molecule.hamiltonian.norb
+    manager, _ = ffsim.qiskit.generate_lucj_pass_manager(
+        estimator.backend, size, "heavy-hex", _pairs(size), seed_transpiler=0
+    )
+    return run(estimator, molecule, pub=(manager.run(molecule.lucj), molecule.hamiltonian))
 
 
-def first_uses() -> dict[str, Job]:
-    circuit = QuantumCircuit(4)
-    circuit.ry(-0.22, 1)
-    circuit.cx([1, 1, 2], [2, 0, 3])
-    circuit.x([0, 2])
-    [[lithium]], [[water]] = steps("LiH", 1), steps("H2O", 1)
-    bound, hydrogen = lithium[0].assign_parameters(lithium[2]), [[(circuit, hamiltonian_of("H2")[0])]]
-    chain = uccsd("H4")[0]
-    chain = chain.assign_parameters(np.full(chain.num_parameters, 0.05)).decompose()
-    readme = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    return {
-        "The README's examples": job("program", "\n".join(readme)),
-        "An energy and a 2-RDM of 4 modes": job("example", hydrogen[0][0]),
-        "The energy of LiH": job("calls", [[lithium]], PRECISION),
-        "The energy of H2O": job("calls", [[water]], PRECISION),
-        "The 2-RDM of LiH": job("rdm", bound, 1_000_000),
-        **{f"The {order}-RDM of H4": job("rdm", chain, 200_000, order) for order in (2, 3, 4)},
-        **{
-            f'H2 on `FakeTorino`, mitigation "{kind}"': job(
-                "calls", hydrogen, 5e-3, "FakeTorino", mitigation=kind, num_particles=(1, 1)
-            )
-            for kind in ("auto", "full")
-        },
-        'A 2-RDM of 4 modes, "fgu" with "readout"': job(
-            "rdm", circuit, 20_000, scheme="fgu", mitigation="readout"
-        ),
-        "A refusal, after LiH's pilot": job("refusal", lithium, 1e-4, 1_000_000),
-        **{f"`ShadowVQE` for {name}": job("vqe", geometry(name)) for name in ("H2", "H4", "LiH")},
-    }
+def run_determinant(estimator: Any, molecule: Molecule) -> Work:
+    """The Hartree-Fock state, which can be simulated at any size."""
+    circuit = QuantumCircuit(2 * (size := molecule.hamiltonian.norb))
+    circuit.x([spin * size + p for spin, count in enumerate(molecule.electrons) for p in range(count)])
+    return run(estimator, molecule, 1.6e-3, (circuit, molecule.hamiltonian))
 
 
-def header(*columns: str) -> None:
-    print()
-    row(*columns)
-    row(*["---"] * len(columns))
+def predict_cost(estimator: Any, molecule: Molecule) -> Work:
+    return lambda: estimator.predict_cost([(molecule.lucj, molecule.hamiltonian)], precision=3e-3).seconds
 
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def collect(estimator: Any, molecule: Molecule) -> Work:
+    def work() -> float:
+        (shadow := estimator.collect(molecule.lucj, precision=0.01)).rdm(2)
+        return shadow.device_seconds
+
+    return work
 
 
-def first(runner: Runner, chosen: list[str]) -> None:
-    """A whole process, imports included, with an empty kernel cache and again with what that left."""
-    header("Work", "First (s)", "Second (s)", "Ratio")
-    for index, (name, work) in enumerate(first_uses().items()):
-        if not chosen or any(word in name for word in chosen):
-            cold, warm = (runner.run(work, f"first-{index}")["process"] for _ in range(2))
-            row(name, f"{cold:.1f}", f"{warm:.1f}", f"{cold / warm:.1f}")
+def save_and_load(estimator: Any, molecule: Molecule) -> Work:
+    shadow = estimator.collect(molecule.lucj, precision=0.01)
+
+    def work() -> float:
+        with TemporaryDirectory() as folder:
+            shadow.save(path := Path(folder, "shadow.npz"))
+            qfs.FermionicShadow.load(path).rdm(2)
+        return shadow.device_seconds
+
+    return work
 
 
-def later(runner: Runner, chosen: list[str]) -> None:
-    """The first call on a Hamiltonian, and the mean of five later ones. Simulating the shots is included."""
-    header("Molecule", "States", "First (s)", "Later (s)", "Shots: first", "Later", "Device (s)")
-    for lists in (steps("NH3", 2), lucj_steps("H6", 1)):
-        runner.run(job("calls", lists, PRECISION))
-    for name in chosen or ("NH3", "H8", "H2O"):
-        kinds = {
-            "One state": [[(preparation(molecule(name).state), molecule(name).hamiltonian)]] * 6,
-            "Six pairs": steps(name, 6),
-            "UCCSD": uccsd_steps(name, 6),
-            "LUCJ": lucj_steps(name, 6),
-        }
-        for kind, lists in kinds.items():
-            found = runner.run(job("calls", lists, PRECISION))
-            seconds, shots = found["seconds"], found["shots"]
-            times = f"{seconds[0]:.2f}", f"{np.mean(seconds[1:]):.2f}"
-            counts = f"{shots[0]:,}", f"{np.mean(shots[1:]):,.0f}"
-            row(name, kind, *times, *counts, f"{SECONDS_PER_SHOT * shots[0]:.0f}")
+def corrected_energy(estimator: Any, molecule: Molecule) -> Work:
+    arguments = estimator, molecule.lucj, molecule.hamiltonian
+    return lambda: qfs.corrected_energy(*arguments, precision=3e-3).device_seconds
 
 
-def growth(runner: Runner, chosen: list[str]) -> None:
-    """Two calls on the Hartree-Fock state of each hydrogen chain."""
-    header("Modes", "Terms", "First (s)", "Again (s)", "Peak MB", "Shots", "Device (s)")
-    runner.run(job("calls", [[determinant("H8")]], PRECISION))
-    for modes in map(int, chosen or (8, 12, 16, 20, 24, 28, 32, 40)):
-        pub = determinant(f"H{modes // 2}")
-        found = runner.run(job("calls", [[pub]] * 2, PRECISION))
-        times, shots = (f"{seconds:.1f}" for seconds in found["seconds"]), found["shots"][0]
-        row(
-            modes,
-            f"{len(pub[1]):,}",
-            *times,
-            f"{found['peak']:.0f}",
-            f"{shots:,}",
-            f"{SECONDS_PER_SHOT * shots:.0f}",
-        )
+def vqe(estimator: Any, molecule: Molecule, kind: Any = qfs.ShadowVQE) -> Work:
+    solver = kind(estimator, molecule.uccsd, accuracy=3e-3)
+    return lambda: solver.compute_minimum_eigenvalue(molecule.hamiltonian).device_seconds
 
 
-def clifford(runner: Runner, chosen: list[str]) -> None:
-    """One such call on Aer's stabilizer method, which cannot rotate orbitals."""
-    header("Modes", "First (s)", "Peak MB", "Shots")
-    runner.run(job("calls", [[determinant("H8")]], PRECISION, "stabilizer"))
-    for modes in map(int, chosen or (16, 24, 32)):
-        found = runner.run(job("calls", [[determinant(f"H{modes // 2}")]], PRECISION, "stabilizer"))
-        row(modes, f"{found['seconds'][0]:.1f}", f"{found['peak']:.0f}", f"{found['shots'][0]:,}")
+def casscf(estimator: Any, molecule: Molecule) -> Work:
+    solver = qfs.ShadowFCISolver(
+        JordanWignerMapper(), qfs.ShadowVQE(estimator, molecule.uccsd), accuracy=3e-3
+    )
+    calculation = solver.attach(mcscf.CASSCF(molecule.field, molecule.hamiltonian.norb, molecule.electrons))
+    return lambda: calculation.run() and solver.device_seconds + solver.vqe_seconds
 
 
-def states(runner: Runner, chosen: list[str]) -> None:
-    """Six calls, each on a point of H4's UCCSD and its 52 neighbours, as for a gradient."""
-    header("Precision", "Seconds", "Shots")
-    circuit, operator = uccsd("H4")
-    size, rng = circuit.num_parameters, np.random.default_rng(0)
-    shifts = 0.2 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
-    centres = np.cumsum(rng.normal(scale=0.02, size=(6, size)), axis=0)
-    lists = [[(circuit, operator, centre + shifts)] for centre in centres]
-    for precision in map(float, chosen or (1e-2, 3e-3)):
-        found = runner.warm(job("calls", lists, precision))
-        row(precision, f"{sum(found['seconds']):.1f}", f"{sum(found['shots']):,}")
+def qeom(estimator: Any, molecule: Molecule) -> Work:
+    one, two = molecule.hamiltonian.one_body_tensor, S1Integrals(molecule.hamiltonian.two_body_tensor)
+    problem = fcidump_to_problem(FCIDump(sum(molecule.electrons), one, two, constant_energy=0.0))
+    ground = GroundStateEigensolver(JordanWignerMapper(), qfs.ShadowVQE(estimator, molecule.uccsd))
+    solver = qfs.ShadowQEOM(ground, estimator, accuracy=0.01)
+
+    def work() -> float:
+        result = solver.solve(problem)
+        return result.device_seconds + result.raw_result.ground_state_raw_result.device_seconds
+
+    return work
 
 
-def tiny(runner: Runner, chosen: list[str]) -> None:
-    """Forty small pubs as the first work of a process, at the default precision: the least of three runs."""
-    header("Pubs", "Ours (s)", "`BackendEstimatorV2` (s)", "Ratio", "Shots")
-    rng = np.random.default_rng(0)
-
-    def circuit(width: int) -> QuantumCircuit:
-        free = efficient_su2(width, reps=1)
-        return free.assign_parameters(rng.normal(size=free.num_parameters))
-
-    def observable(width: int, terms: int) -> SparsePauliOp:
-        return SparsePauliOp(random_pauli_list(width, terms, seed=rng, phase=False), rng.normal(size=terms))
-
-    def quickest(work: Job) -> dict:
-        return min((runner.run(work) for _ in range(3)), key=lambda found: sum(found["seconds"]))
-
-    parity, energy, state = SparsePauliOp("ZZ"), hamiltonian_of("H2")[0], circuit(4)
-    two, four = (efficient_su2(width, reps=1) for width in (2, 4))
-    cases = {
-        "2 qubits, ZZ": [[(circuit(2), parity) for _ in range(40)]],
-        "4 qubits, H2's energy": [[(circuit(4), energy) for _ in range(40)]],
-        "2 qubits, 3 new terms each": [[(circuit(2), observable(2, 3)) for _ in range(40)]],
-        "4 qubits, 5 new terms each": [[(circuit(4), observable(4, 5)) for _ in range(40)]],
-        "One state, 5 new terms each": [[(state, observable(4, 5)) for _ in range(40)]],
-        "One pub with 40 parameter sets, ZZ": [[(two, parity, rng.normal(size=(40, 8)))]],
-        "40 calls, ZZ": [[(two, parity, rng.normal(size=8))] for _ in range(40)],
-        "40 calls, H2's energy": [[(four, energy, rng.normal(size=16))] for _ in range(40)],
-    }
-    for name, lists in cases.items():
-        if chosen and not any(word in name for word in chosen):
-            continue
-        ours, peer = (quickest(job(kind, lists, 1 / 64)) for kind in ("calls", "peer_calls"))
-        mine, theirs = sum(ours["seconds"]), sum(peer["seconds"])
-        row(name, f"{mine:.2f}", f"{theirs:.2f}", f"{mine / theirs:.2f}", f"{sum(ours['shots']):,}")
+FEATURES: dict[str, Callable[[Any, Molecule], Work]] = {
+    "run": run,
+    "run, routed by ffsim": run_routed,
+    "run, Hartree-Fock": run_determinant,
+    "collect": collect,
+    "save, load": save_and_load,
+    "predict_cost": predict_cost,
+    "corrected_energy": corrected_energy,
+    "ShadowVQE": vqe,
+    "ShadowAdaptVQE": partial(vqe, kind=qfs.ShadowAdaptVQE),
+    "CASSCF": casscf,
+    "ShadowQEOM": qeom,
+}
+# The Hamiltonian of 12 qubits has 15 times the terms of that of 6, and that of 8 has 13 times those of 4.
+ROWS = [
+    *(("run", device, (6, 12)) for device in ("Aer", "FakeKingston", "local mode", "StatevectorSampler")),
+    *(("collect", device, (6, 12)) for device in ("Aer", "local mode")),
+    *(("collect", device, (4, 8)) for device in ("FakeKingston", "StatevectorSampler")),
+    *(("run", f"{device}, checkpoint", (6, 12)) for device in ("Aer", "FakeKingston")),
+    ("run", "IBM's client", (4,)),
+    ("run, routed by ffsim", "FakeKingston", (12,)),
+    ("run, Hartree-Fock", "Aer", (22, 40)),
+    ("predict_cost", "FakeKingston", (6, 12, 32, 52)),
+    ("save, load", "Aer", (6, 12)),
+    ("corrected_energy", "Aer", (6, 12)),
+    *((name, "Aer", (4, 8)) for name in ("ShadowVQE", "ShadowAdaptVQE", "CASSCF", "ShadowQEOM")),
+    ("ShadowVQE", "FakeKingston", (4,)),
+    ("ShadowVQE", "Aer, checkpoint", (4, 8)),
+]
 
 
-TABLES = {table.__name__: table for table in (first, later, growth, clifford, states, tiny)}
+def timed(work: Work) -> tuple[float, float, float]:
+    """Our seconds, all seconds, and the device's. Samplers work in threads of their own."""
+    ours = [0.0]
+
+    def counted(method: Callable[..., Any], sign: int) -> Callable[..., Any]:
+        def wrapper(*arguments: Any, **options: Any) -> Any:
+            start = time.thread_time()
+            try:
+                return method(*arguments, **options)
+            finally:
+                if sign < 0 or threading.current_thread() is not threading.main_thread():
+                    ours[0] += sign * (time.thread_time() - start)
+
+        return wrapper
+
+    theirs = [(Simulator, "_sample_ideal"), (Simulator, "_sample_circuits")]
+    theirs += [(StatevectorSampler, "run"), (RuntimeExecutor, "submit")]
+    with ExitStack() as stack:
+        for owner, name in [(JobQueue, "call"), *theirs]:
+            sign = 1 if owner is JobQueue else -1
+            stack.enter_context(patch.object(owner, name, counted(getattr(owner, name), sign)))
+        thread, process = time.thread_time(), time.process_time()
+        device = work()
+        return ours[0] + time.thread_time() - thread, time.process_time() - process, device
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", nargs="?", choices=TABLES)
-    parser.add_argument("rows", nargs="*", help="only these molecules, modes or precisions")
-    given = parser.parse_args()
-    # As pip does when it installs a package.
-    compileall.compile_dir(ROOT / "qiskit_fermionic_shadows", quiet=1)
-    with tempfile.TemporaryDirectory() as scratch:
-        for table in [given.table] if given.table else TABLES:
-            TABLES[table](Runner(Path(scratch)), given.rows)
+def measure(feature: str, device: str, qubits: int, stretch: float) -> tuple[float, float, float]:
+    name, _, checkpoint = device.partition(", ")
+    with TemporaryDirectory() as folder:
+        options = DEVICES[name]() | ({"checkpoint": folder} if checkpoint else {})
+        estimator = qfs.FermionicShadowEstimator(seed=1, max_seconds=10**6, **options)
+        return timed(FEATURES[feature](estimator, Molecule.of(qubits, stretch)))
+
+
+def chosen(words: list[str]) -> Iterator[tuple[str, str, int, float]]:
+    for place, (feature, device, sizes) in enumerate(ROWS):
+        for qubits in sizes:
+            if all(word in f"{feature} on {device} at {qubits}." for word in words):
+                yield feature, device, qubits, 1e-5 * place
+
+
+def main(words: list[str]) -> None:
+    warnings.simplefilter("ignore")
+    qfs.show_progress(False)
+    for feature, device in (("collect", "Aer"), ("run", "FakeKingston")):
+        measure(feature, device, 4, 0.1)
+    results = []
+    for case in chosen(words):
+        results.append((*case[:3], *measure(*case)))
+        print(*results[-1], file=sys.stderr)
+    heading(
+        "CPU seconds", "Work", "Runs on", "Qubits", "Ours", "With the simulation", "Device", "Ours / device"
+    )
+    for *cells, ours, whole, device in sorted(results, key=lambda cells: -cells[3] / cells[5]):
+        row(*cells, f"{ours:.2f}", f"{whole:.1f}", f"{device:,.0f}", f"{ours / device:.3f}")
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

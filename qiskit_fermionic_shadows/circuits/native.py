@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -141,7 +142,7 @@ class NativeCompiler:
             elif code != RZ:
                 waiting[a] = _MATRICES[code] @ waiting.get(a, _I)
             elif isinstance(angle, float):
-                waiting[a] = np.diag([1, np.exp(1j * angle)]) @ waiting.get(a, _I)
+                waiting[a] = waiting.get(a, _I) * [[1], [cmath.exp(1j * angle)]]
             else:
                 yield from (*flush(a), (RZGate(angle), (a,)))
         for qubit in list(waiting):
@@ -175,9 +176,12 @@ def _in_cz(gates: list[Gate]) -> Iterator[Gate]:
         yield from ((*part, angle) for part in parts)
 
 
+_decomposer = cache(OneQubitEulerDecomposer)
+
+
 @lru_cache(maxsize=4096)
 def _euler(matrix: bytes, basis: str, last: bool) -> tuple[Any, ...]:
     unitary = np.frombuffer(matrix, dtype=complex).reshape(2, 2)
-    gates = [step.operation for step in OneQubitEulerDecomposer(basis)(unitary, atol=1e-10).data]
+    gates = [step.operation for step in _decomposer(basis)(unitary, atol=1e-10).data]
     # A phase just before the measurement does nothing.
     return tuple(gates[:-1] if last and gates and gates[-1].name == "rz" else gates)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,8 +63,8 @@ class JobExecutor(Executor):
         """The job that was submitted with these pubs, or None if it will never give a result."""
         return None
 
-    def quote(self, pubs: Sequence[Pub]) -> float | None:
-        """The seconds that the device would bill for this job, if it can tell that for nothing."""
+    def quote(self, planned: Iterable[Pub]) -> float | None:
+        """The seconds that the device would bill, if it can tell for nothing. Only then are pubs made."""
         return None
 
     def clock_seconds(self) -> float:

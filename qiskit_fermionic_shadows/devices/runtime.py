@@ -6,7 +6,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -240,7 +240,7 @@ class RuntimeExecutor(SamplerExecutor):
             warnings.simplefilter("ignore", DeprecationWarning)
             return kind(mode=sampler.backend(), options=sampler.options)
 
-    def quote(self, pubs: Sequence[Pub]) -> float | None:
+    def quote(self, planned: Iterable[Pub]) -> float | None:
         if not self.is_paid or self._is_billed_by_clock:
             return None
         try:
@@ -248,6 +248,7 @@ class RuntimeExecutor(SamplerExecutor):
             mock = f"mock_{self._runs_on.name.partition('_')[2]}"
             if not self._service.backends(name=mock, include_mocks=True):
                 return None
+            pubs = list(planned)
             with _set_for_a_while(self._twirling, **_fitted_twirling(self._twirling, pubs[0][2])):
                 job = self._run(self._sampler_in_job_mode(), pubs, dry_run=True)
             job.wait_for_final_state(timeout=_DRY_RUN_SECONDS)

@@ -12,6 +12,8 @@ from .._base.arrays import Array
 
 # A pivot below this part of its diagonal element is a rounding error of a singular matrix.
 _LEAST_PIVOT = 1e-11
+# Each update passes over the whole information, and so takes about this many columns at once.
+_COLUMNS = 512
 
 
 def whiteners(covariances: Array) -> Array:
@@ -22,7 +24,9 @@ def whiteners(covariances: Array) -> Array:
 def information_of(whitened: Array) -> Array:
     """The upper triangle of Σ X Xᵀ over a stack of matrices X."""
     information = np.zeros((whitened.shape[1],) * 2, order="F")
-    for part in whitened:
+    step = max(_COLUMNS // whitened.shape[2], 1)
+    for start in range(0, len(whitened), step):
+        part = np.concatenate(whitened[start : start + step], axis=1)
         information = dsyrk(1.0, part.T, 1.0, information, trans=1, overwrite_c=True)
     return information
 

@@ -14,6 +14,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -46,6 +47,8 @@ _UNEVENNESS = 4
 # A call has no more designs than this, while a sum of shadows may have too many to keep.
 _KEPT_DESIGNS = 4
 _SIGNS = np.array([-1, 1], dtype=np.float32)
+# A planner's last look at a record serves the finished call too.
+_SOLVED: WeakKeyDictionary[_Projection, RotatedRdms] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +234,9 @@ def rotated_rdms(projections: Projections, num_modes: int) -> list[RotatedRdms]:
     found = []
     for order, species in sorted(projections.by_space, reverse=True):
         with suppress(np.linalg.LinAlgError):
-            found.append(_solved(projections.by_space[order, species], rdm_space(num_modes, species, order)))
+            if (projection := projections.by_space[order, species]) not in _SOLVED:
+                _SOLVED[projection] = _solved(projection, rdm_space(num_modes, species, order))
+            found.append(_SOLVED[projection])
     return found
 
 

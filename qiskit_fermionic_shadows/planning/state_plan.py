@@ -37,7 +37,7 @@ from .schedule_planner import RdmPlanner, TermsPlanner
 _RDM_SHARE = 0.75
 # The plans of this many sets of observables are kept, which covers the operators of a chemistry solver.
 _KEPT_PLANS = 16
-# An ideal simulator takes this many shots in about the time of a search (benchmarks.speed tiny),
+# An ideal simulator takes this many shots in about the time of a search,
 _FREE_SHOTS = 10**6
 # on up to this many modes,
 _SMALL_MODES = 12

@@ -35,7 +35,7 @@ _UNLISTED = {"measure", "reset", "store", "delay", "break_loop", "continue_loop"
 _STANDARD_GATES = {*get_standard_gate_name_mapping(), "barrier"} - {"measure", "reset"}
 # Aer's time for a gate, in the updates of one amplitude that `SparseState` counts.
 _AER_GATE_EFFORT = 600
-# The same for each amplitude under a gate. `python -m benchmarks.speed later` shows the outcome of both.
+# The same for each amplitude under a gate.
 _AER_AMPLITUDE_EFFORT = 0.025
 
 

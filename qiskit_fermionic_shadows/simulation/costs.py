@@ -20,7 +20,7 @@ _DRAWING = 500
 _NATIVE_GATES = 6
 # A block's multiplications for each entry of a state: 16 for its matrix, and 8 for the pass over memory.
 _MULTIPLICATIONS_PER_ENTRY = 24
-# So many take as long as one update. In `benchmarks.aer`, the best way then changes at about 50 shots.
+# So many take as long as one update. The best way then changes at about 50 shots.
 _MULTIPLICATIONS_PER_UPDATE = 64
 #: About the seconds of one update, for ways whose cost is known as a time.
 SECONDS_PER_UPDATE = 6e-9

@@ -28,7 +28,7 @@ from .sweeps import Pair, Sweep, blocks_on_pairs, sweep_of
 
 #: The most qubits that are alive at once. Each core then needs 270 MB.
 MOST_ALIVE = 20
-# The seconds for one amplitude of one shot in one block, on one core of `python -m benchmarks.rehearsal`.
+# The seconds for one amplitude of one shot in one block, on one core of an AMD EPYC.
 _SECONDS_PER_UPDATE = 6e-10
 # Those for the rest of a move: its random number and its matrix.
 _SECONDS_PER_MOVE = 2e-8

@@ -78,14 +78,15 @@ def with_free_turns(steps: Iterable[Step], skipped: Container[int] = ()) -> list
     """
     turned: list[Step] = []
     has_turn: dict[int, bool] = {}
+    zero = RZGate(0.0)
     for place, (operation, qubits) in enumerate(steps):
         if is_pulse(operation) and place not in skipped:
-            turned += [(RZGate(0.0), (q,)) for q in qubits if not has_turn.get(q)]
+            turned += [(zero, (q,)) for q in qubits if not has_turn.get(q)]
             has_turn.update(dict.fromkeys(qubits, False))
         elif operation.name in VIRTUAL:
             has_turn[qubits[0]] = True
         turned.append((operation, qubits))
-    return turned + [(RZGate(0.0), (q,)) for q, has in has_turn.items() if not has]
+    return turned + [(zero, (q,)) for q, has in has_turn.items() if not has]
 
 
 def angles_in(operation: Any) -> list[float]:

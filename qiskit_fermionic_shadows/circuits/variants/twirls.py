@@ -159,8 +159,17 @@ class Twirler:
         steps: The circuit's own, to which the positions of insertions refer.
     """
 
-    def __init__(self, circuit: QuantumCircuit, pad: Sequence[Step], read: Sequence[int], *, has_rz: bool):
-        self.steps, self._circuit, self._width = steps_of(circuit), circuit, circuit.num_qubits
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        pad: Sequence[Step],
+        read: Sequence[int],
+        *,
+        has_rz: bool,
+        steps: Sequence[Step] = (),
+    ):
+        """``steps`` are those of the circuit, if they are known, and any gates that follow it."""
+        self.steps, self._circuit, self._width = steps or steps_of(circuit), circuit, circuit.num_qubits
         self._steps = with_free_turns([*self.steps, *pad]) if has_rz else [*self.steps, *pad]
         self._forced, self._read = _forced_choices(self._steps, self._width, read), read
         self._partners = _next_partners(self._steps)
@@ -295,12 +304,15 @@ class Twirler:
     @cached_property
     def _instructions(self) -> list[CircuitInstruction]:
         wires, clbits = self._circuit.qubits, (step.clbits for step in self._circuit.data if step.clbits)
-        return [
-            CircuitInstruction(
-                operation, [wires[q] for q in qubits], next(clbits) if operation.num_clbits else ()
-            )
-            for operation, qubits in self._steps
-        ]
+        # A long circuit repeats few steps.
+        made: dict[tuple[int, tuple[int, ...]], CircuitInstruction] = {}
+        instructions = []
+        for operation, qubits in self._steps:
+            if (key := (id(operation), qubits)) not in made or operation.num_clbits:
+                bits = next(clbits) if operation.num_clbits else ()
+                made[key] = CircuitInstruction(operation, [wires[q] for q in qubits], bits)
+            instructions.append(made[key])
+        return instructions
 
     def _with_parameters(self, columns: list[int], count: int) -> QuantumCircuit:
         parameters, instructions = list(ParameterVector("twirl", count)), list(self._instructions)
@@ -308,11 +320,14 @@ class Twirler:
         for (position, place), column in zip(self._places, columns, strict=True):
             angles.setdefault(position, {})[place] = column
         gates: dict[tuple[Any, ...], Any] = {}
+        made: dict[tuple[Any, ...], CircuitInstruction] = {}
         for position, own in angles.items():
-            operation = self._steps[position][0]
+            operation, qubits = self._steps[position]
             if (key := (operation.name, *own.values())) not in gates:
                 gates[key] = operation.base_class(*(parameters[own[place]] for place in range(len(own))))
-            instructions[position] = CircuitInstruction(gates[key], instructions[position].qubits)
+            if (key, qubits) not in made:
+                made[key, qubits] = CircuitInstruction(gates[key], instructions[position].qubits)
+            instructions[position] = made[key, qubits]
         template = self._circuit.copy_empty_like()
         if template.num_clbits or template.num_vars or template.num_stretches:
             for instruction in instructions:

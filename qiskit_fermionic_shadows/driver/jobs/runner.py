@@ -100,11 +100,11 @@ class JobRunner:
         if (seconds := price.seconds(billed, len(jobs))) < _WORTH_A_QUOTE:
             return
         index, job = max(enumerate(jobs), key=lambda item: item[1].executions)
-        pubs = [
+        pubs = (
             pub
             for position, (task, rows) in enumerate(job.pubs)
             for pub in task_pubs[task].pubs(rows, job.shots, Place(index, position))
-        ]
+        )
         if (quoted := self._executor.quote(pubs)) is not None:
             estimated = price.seconds(job.executions)
             self._executor.cost_model.note(estimated * JOB_SECONDS / price.job_seconds, quoted)

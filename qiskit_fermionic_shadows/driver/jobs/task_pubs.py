@@ -18,6 +18,7 @@ from ...circuits.flatten import widen
 from ...circuits.native import NativeCircuit, gates_of
 from ...circuits.programs import Compiled, Outcome, Task, measured
 from ...circuits.template import as_template, template_gates
+from ...circuits.variants.steps import Step, steps_of
 from ...circuits.variants.twirls import NUM_TWIRLS, Twirler, pad_of
 from ...devices.job_executor import JobExecutor, Pub
 from ...storage.checkpoint.job_plans import JobPlan, Wiring
@@ -123,6 +124,10 @@ class TaskPubs:
         )
 
     @cached_property
+    def _steps(self) -> list[Step]:
+        return steps_of(self._preparation)
+
+    @cached_property
     def _template_rotation(self) -> NativeCircuit:
         return self._compiler.rotation(
             template_gates(len(self._qubits)), self._qubits, self.task.noise_factor
@@ -154,9 +159,11 @@ class TaskPubs:
     def _twirler(self, setting: int) -> Twirler:
         if setting not in self._twirlers:
             rotation = self._rotation(setting)
-            whole = self._preparation.compose(rotation.circuit(self._preparation.qubits), copy=False)
+            steps, has_rz = [*self._steps, *rotation.steps], self.size.has_rows
             pad = pad_of(self._device.gates, rotation.qubits) if self._is_padded else []
-            self._twirlers[setting] = Twirler(whole, pad, rotation.qubits, has_rz=self.size.has_rows)
+            self._twirlers[setting] = Twirler(
+                self._preparation, pad, rotation.qubits, has_rz=has_rz, steps=steps
+            )
         return self._twirlers[setting]
 
     def _pub(self, rows: Array, shots: int) -> Pub:

@@ -89,8 +89,12 @@ class Variances:
         whitened = self._whiteners @ covariances @ self._whiteners.mT / self._shares[:, None, None]
         total = np.zeros(self._num_groups)
         for block, (duals, kept) in zip(self._blocks, self._solutions, strict=True):
-            weights = duals.T @ (self._whitened(block) if kept is None else kept)
-            total += np.bincount(block.groups, np.sum(weights @ whitened * weights, axis=(0, 2)), len(total))
+            # A prediction needs only a few digits.
+            pulls, parts = duals.T.astype(np.float32), np.zeros(len(block.groups))
+            for readings, own in zip(self._whitened(block) if kept is None else kept, whitened, strict=True):
+                weights = pulls @ readings.astype(np.float32)
+                parts += np.einsum("fr,fr->f", weights @ own.astype(np.float32), weights)
+            total += np.bincount(block.groups, parts, len(total))
         return total
 
     def slopes(self, emphasis: Array) -> tuple[Array, Array]:
