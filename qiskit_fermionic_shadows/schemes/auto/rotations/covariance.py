@@ -100,7 +100,7 @@ class Covariance:
         """The covariances of the operators in these columns."""
         operators = operators.astype(np.float32, copy=False)
         used, rest = self._used_rest
-        result = (operators[used].T @ (rest @ operators)).astype(float)
+        result: Array = (operators[used].T @ (rest @ operators)).astype(float)
         for block in self.blocks:
             part = operators[block.coordinates]
             images = block.factors[0] @ part

@@ -310,7 +310,7 @@ class Designer:
         if dephasing := self.prior.dephasing:
             variances += dephasing * (_variances(self._mixture, frames, weights)[:, 0] - variances)
         covariances = _isotropic(variances / search.norms, frames) + self._of_noise(self._covariance, frames)
-        is_main = self.problem.observables.any(axis=1)[:, None, None]
+        is_main = np.any(self.problem.observables[:, None, None], axis=3)
         return RotationDesign(frames, is_main * weights, covariances, self.precision)
 
     def _best(self, last: RotationDesign | None) -> RotationDesign | None:
