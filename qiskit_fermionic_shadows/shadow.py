@@ -76,6 +76,7 @@ class FermionicShadow:
         Args:
             permutations: Integers of shape (M, 2n). Row π stands for the setting whose j-th bit b is the
                 eigenvalue (−1)^b of −i γ[π(2j)] γ[π(2j+1)]. Rows are independent draws, in the order drawn.
+                Rows that repeat more often than chance allows count as one draw.
             outcomes: Bits of shape (M, n), or (M, shots, n).
         """
         samples = read_samples(permutations, outcomes)

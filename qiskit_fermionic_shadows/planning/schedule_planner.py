@@ -1,4 +1,9 @@
-"""Reaching a precision by running more of a schedule."""
+"""Reaching a precision by running more of a schedule.
+
+All rounds are pooled, so the shots of a run that stops early count for a little too much. That bias is
+−Cov(value, shots) / mean(shots), or 0.1 standard errors at most if the shots vary by a tenth. Dropping the
+first round would remove it, and a third of the shots too.
+"""
 
 from __future__ import annotations
 

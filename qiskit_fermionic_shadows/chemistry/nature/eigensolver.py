@@ -32,6 +32,7 @@ class ShadowGroundStateEigensolver(GroundStateEigensolver):  # type: ignore[misc
         mapper: The qiskit-nature mapper that the ansatz was built with.
         vqe: A minimum eigensolver, such as ``VQE`` or ``AdaptVQE``, on any estimator.
         estimator: Gives the backend and options for the shadow. By default they are those of the VQE's own.
+            After an exact estimator, the shadow is simulated at a precision of 10⁻³.
         shots: The total shots of the shadow.
         precision: The standard error to reach on each RDM element. Without ``shots`` it defaults to the
             estimator's, and holds for the energy and every other operator too, with more shots where needed.

@@ -1,6 +1,7 @@
 """``"robust"``: learn from mirror circuits how much the measurement's gates damp each term, and undo that.
 
-A mirror circuit undoes and redoes a measurement's gates, so that its outcome is known.
+A mirror circuit undoes and redoes a measurement's gates, so that its outcome is known. That is exact for one
+setting with Pauli errors. An over-rotation can cancel between the two halves, unless the gates are twirled.
 """
 
 from __future__ import annotations
