@@ -147,7 +147,11 @@ class PreparedState:
 
     def _charged(self, collect: Any, **options: Any) -> FermionicShadow:
         self._check_budget()
-        shadow: FermionicShadow = collect(self.circuit, num_modes=self.num_modes, **options)
+        try:
+            shadow: FermionicShadow = collect(self.circuit, num_modes=self.num_modes, **options)
+        except CapError as error:
+            self._charge(error.spent, error.seconds)
+            raise
         self._charge(shadow.shots, shadow.device_seconds or 0.0)
         if (earlier := options.get("earlier")) is not None:
             self._charge(-earlier.shots, -(earlier.device_seconds or 0.0))

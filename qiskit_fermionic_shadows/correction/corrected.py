@@ -24,7 +24,7 @@ from ..schemes.auto import AutoScheme
 from ..schemes.auto.rotations.ci_state import CIState
 from ..schemes.auto.rotations.circuit_state import circuit_state
 from ..shadow import FermionicShadow
-from ..statistics.estimate import Estimate
+from ..statistics.estimate import Estimate, in_words
 from .newton_step import MOST_CLIFFORD_MODES, NewtonStep, measured_step, simulated_step
 from .two_body import TwoBodyHamiltonian
 
@@ -91,7 +91,7 @@ class CorrectedEnergy:
 
     def __str__(self) -> str:
         return (
-            f"{self.energy.value:.6f} ± {self.energy.std:.6f}, with a correction of "
+            f"{in_words(self.energy)}, with a correction of "
             f"{self.correction.value:.6f} whose higher orders may be {self.truncation_error:.2g}, "
             f"from {self.total_shots:,} shots in {self.rounds} rounds. " + " ".join(self.doubts)
         ).rstrip()

@@ -18,6 +18,10 @@ from ..schemes.auto.rotations.ci_state import Action, CIState, positions
 
 # Products are multiplied this many pairs at a time.
 _PAIRS = 2**21
+# A combination of generators is left out if it turns the state less than this part of the most that any does.
+_LEAST_TURN = 0.05
+# Weights are rounded to this many decimals, so that a checkpoint knows the call again.
+_DECIMALS = 4
 
 
 def one_by_one(products: Array) -> Terms:
@@ -110,6 +114,33 @@ def simulated_slopes(hamiltonian: Terms, products: Array, state: CIState, num_mo
     if not len(reached):
         return np.zeros(len(products))
     return np.asarray(2 * overlaps(CIState(reached, image), products, state, num_modes).imag)
+
+
+def generators_towards(wanted: list[CIState], generators: Terms, state: CIState, num_modes: int) -> Terms:
+    """For each of some vectors, the real combination G of the generators for which −iG|state⟩ is nearest.
+
+    The part along the state itself does not count.
+    """
+    action = _action(generators, num_modes)
+    sources, moves, values = action.elements(state.determinants)
+    targets = action.targets(state.determinants[sources], moves)
+    space = np.unique(np.concatenate([targets, *(each.determinants for each in (state, *wanted))]))
+    cells, count = (np.searchsorted(space, targets), action.operators[moves]), generators.num_observables
+    turned = csr_array((-1j * values * state.amplitudes[sources], cells), (len(space), count)).toarray()
+    own, *others = (amplitudes_on(space, each) for each in (state, *wanted))
+    columns = np.column_stack([turned, *others])
+    columns -= np.outer(own, own.conj() @ columns)
+    weights = np.linalg.lstsq(
+        *np.hsplit(np.vstack([columns.real, columns.imag]), [count]), rcond=_LEAST_TURN
+    )[0]
+    sums = (csr_array(np.round(weights.T, _DECIMALS)) @ generators.coefficients).tocoo()
+    return Terms.gather(sums.row, generators.products[sums.col], sums.data, len(wanted))
+
+
+def amplitudes_on(determinants: Array, state: CIState) -> Array:
+    """Those of a state on some increasing determinants."""
+    places = positions(state.determinants, determinants)
+    return np.where(places >= 0, state.amplitudes[places], 0)
 
 
 def curvatures(hamiltonian: Terms, generators: Terms, determinant: int, num_modes: int) -> Array:

@@ -49,6 +49,14 @@ def rearranged(estimate: Estimate, arrange: Callable[[Any], Any]) -> Estimate:
     return Estimate(arrange(estimate.value), arrange(estimate.std), arrange(estimate.systematic_error))
 
 
+def in_words(estimate: Estimate) -> str:
+    """One real value with its standard error, and with its systematic error if it has one."""
+    error = estimate.systematic_error
+    return f"{estimate.value:.6f} ± {estimate.std:.6f}" + (
+        f" ± {error:.6f} (systematic)" if error > 0 else ""
+    )
+
+
 def _unknown_like(std: Any) -> Any:
     if isinstance(std, tuple | list):
         return type(std)(map(_unknown_like, std))

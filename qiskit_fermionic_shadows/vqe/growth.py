@@ -103,6 +103,11 @@ class Growth:
         return self._point if self._search is None else self._search.point
 
     @property
+    def likely_left(self) -> float:
+        """About what the pool still offers at the `point`."""
+        return (self._likely_left or 0.0) + (self._search.likely_left if self._search else 0.0)
+
+    @property
     def is_stalled(self) -> bool:
         """Whether further calls are unlikely to help."""
         return self._idle_calls >= _PATIENCE

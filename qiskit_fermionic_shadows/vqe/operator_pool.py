@@ -44,9 +44,7 @@ class OperatorPool:
 
     def problem(self, chosen: Sequence[int], start: Array) -> Problem:
         """That of the circuit with these operators."""
-        circuit = self.initial_state.copy()
-        for place, angle in zip(chosen, ParameterVector("t", len(chosen)), strict=True):
-            circuit.append(PauliEvolutionGate(self.operators[place], angle), circuit.qubits)
+        circuit = evolution(self.initial_state, [self.operators[place] for place in chosen])
         bounds = np.tile([-np.inf, np.inf], (len(chosen), 1))
         return replace(self.whole, ansatz=circuit, start=start, bounds=bounds)
 
@@ -78,6 +76,14 @@ class OperatorPool:
             own = _GATES_PER_STRING_AND_FLIP * len(operator) * (flipped.sum() - 1)
             counts.append(max(own, _HOP_GATES) + _HOP_GATES * (np.ptp(touched) + 1 - flipped.sum()))
         return np.array(counts)
+
+
+def evolution(start: QuantumCircuit, operators: Sequence[SparsePauliOp]) -> QuantumCircuit:
+    """A circuit, and then exp(−iθG) with a parameter for each operator G."""
+    circuit = start.copy()
+    for operator, angle in zip(operators, ParameterVector("t", len(operators)), strict=True):
+        circuit.append(PauliEvolutionGate(operator, angle), circuit.qubits)
+    return circuit
 
 
 def start_and_operators(ansatz: QuantumCircuit) -> tuple[QuantumCircuit, list[SparsePauliOp]]:

@@ -9,6 +9,7 @@ from qiskit_algorithms import VQEResult
 
 from .._base.arrays import Array
 from ..correction.corrected import CorrectedEnergy
+from ..statistics.estimate import Estimate, in_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
     Attributes:
         eigenvalue_std: The standard error of ``eigenvalue``.
         eigenvalue_systematic_error: The bias that the device may have left in it; NaN if nothing measured it.
+        likely_left: About how far the state lies above the ansatz's minimum. The errors leave this out.
         converged: Whether the data showed that less than the accuracy is left to gain near ``optimal_point``,
             and the errors of ``eigenvalue`` are not far above the accuracy.
         corrected: With ``corrected=True``, what `corrected_energy` gave for the last energy, and else None.
@@ -52,7 +54,7 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__()
-        self.eigenvalue_std = self.eigenvalue_systematic_error = nan
+        self.eigenvalue_std = self.eigenvalue_systematic_error = self.likely_left = nan
         self.converged, self.message = False, ""
         self.total_shots = self.rounds = 0
         self.device_seconds = 0.0
@@ -61,7 +63,5 @@ class ShadowVQEResult(VQEResult):  # type: ignore[misc]
         self.history: list[HistoryEntry] = []
 
     def __str__(self) -> str:
-        return (
-            f"{self.eigenvalue:.6f} ± {self.eigenvalue_std:.6f} from {self.total_shots:,} shots in "
-            f"{self.rounds} rounds. {self.message}"
-        )
+        energy = Estimate(self.eigenvalue, self.eigenvalue_std, self.eigenvalue_systematic_error)
+        return f"{in_words(energy)} from {self.total_shots:,} shots in {self.rounds} rounds. {self.message}"

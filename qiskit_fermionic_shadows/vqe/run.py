@@ -180,6 +180,7 @@ class Run:
         # A point that was not measured is one step from the last that was, and so within its bound.
         result.eigenvalue_std = float(np.hypot(last.std, np.nan_to_num(last.left)))
         result.eigenvalue_systematic_error = self._systematic_error
+        result.likely_left = self._search.likely_left if self._search.calls else 0.0
         result.optimal_circuit, result.optimal_point = ansatz, point
         result.optimal_parameters = dict(zip(ansatz.parameters, point.tolist(), strict=True))
         result.operators = list(self._search.chosen) if isinstance(self._search, Growth) else None

@@ -168,6 +168,11 @@ class Search:
         return self._coordinates.values(self._center)
 
     @property
+    def likely_left(self) -> float:
+        """About how far the `point` lies above the minimum."""
+        return self._accuracy / 2 if self._best is None else self._best.step.likely_left
+
+    @property
     def is_stalled(self) -> bool:
         """Whether further calls are unlikely to help."""
         return self._idle_calls >= _PATIENCE

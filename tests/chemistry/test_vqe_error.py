@@ -5,6 +5,8 @@ import pytest
 from pyscf import mcscf, mrpt, scf
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_nature.second_q.circuit.library import UCCSD, HartreeFock
+from qiskit_nature.second_q.mappers import JordanWignerMapper
 
 from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowFCISolver, ShadowVQE
 from tests.chemistry.calculations import H2, H3, LIH, Diagonaliser, Roots, field, ours, two_electron_vqe
@@ -85,3 +87,20 @@ def test_the_higher_rdms_are_measured_for_it_unless_it_is_declined():
     assert casci.ci.shots < solver.total_shots < 5 * casci.ci.shots
     assert 5 * alone.std < value - truth
     assert 0.5 < (value - truth) / std < 2
+
+
+def test_the_error_of_the_energy_holds_what_any_vqe_has_left_of_two_electrons():
+    exact, casci = (mcscf.CASCI(field(H2, "6-31g"), 2, 2) for _ in range(2))
+    solver = ours(casci, vqe=astray(Diagonaliser, casci, 0.1), accuracy=5e-4).run().fcisolver
+    assert 5e-3 < casci.e_tot - exact.run().e_tot == pytest.approx(solver.energy_std, rel=0.4)
+    assert solver.energy_systematic_error == 0
+
+
+@pytest.mark.filterwarnings("ignore:ShadowVQE has not converged")
+def test_for_more_electrons_it_holds_what_a_shadow_vqe_has_left():
+    exact, casci = (mcscf.CASCI(field(H3, spin=1), 3, 3) for _ in range(2))
+    mapper = JordanWignerMapper()
+    ucc = UCCSD(3, (2, 1), mapper, initial_state=HartreeFock(3, (2, 1), mapper))
+    vqe = ShadowVQE(FermionicShadowEstimator(seed=1), ucc, accuracy=0.05)
+    solver = ShadowFCISolver(mapper, vqe, accuracy=1e-3)
+    assert 3e-3 < solver.attach(casci).run().e_tot - exact.run().e_tot < 3 * solver.energy_std < 0.1

@@ -160,3 +160,14 @@ def test_what_has_no_bound_angles_is_refused():
         parametrize(circuit)
     with pytest.raises(TypeError, match="UCJOpSpinBalancedJW"):
         parametrize(ffsim.random.random_ucj_op_spin_balanced(2))
+
+
+@pytest.mark.parametrize(
+    "name", ["FermionicFFTJW", "NumOpSumEvolutionJW", "SimulateTrotterDiagCoulombSplitOpJW"]
+)
+def test_evolutions_and_the_fourier_transform_keep_their_state(name):
+    if not hasattr(gates, name):
+        pytest.skip("This release of ffsim lacks the gate.")
+    hamiltonian = ffsim.random.random_diagonal_coulomb_hamiltonian(SIZE, seed=1)
+    arguments = {"F": [SIZE], "N": [SIZE, np.arange(1.0, SIZE + 1), 0.3], "S": [hamiltonian, 0.3]}[name[0]]
+    checked(on_determinant(getattr(gates, name)(*arguments)))

@@ -16,7 +16,7 @@ from ...estimation.estimation import Estimation
 from ...estimation.products import ProductEstimates
 from ...estimation.rotated_orbitals import tabulated
 from ...shadow import FermionicShadow
-from ...statistics.estimate import Estimate
+from ...statistics.estimate import Estimate, rearranged
 from ..measurement import PreparedState, Tolerance
 from .active_space import ActiveHamiltonian, SpinBlocks
 from .rdm_estimate import DeterminantRdms, RdmEstimate
@@ -52,6 +52,7 @@ class MeasuredState:
         prepared: What measures more of it, or None if it is exact or its shadow came from elsewhere.
         tolerance: How well the user wants it measured.
         is_from_noisy_search: Whether the eigensolver that found it had noisy energies.
+        likely_left: About how far it has left the state above its minimum, if it says.
         parameters: Where that search ended.
         operators: Those that an adaptive search had taken.
         request: What it was found for, but for the integrals.
@@ -67,6 +68,7 @@ class MeasuredState:
     prepared: PreparedState | None = None
     tolerance: Tolerance = field(default_factory=Tolerance)
     is_from_noisy_search: bool = False
+    likely_left: float = 0.0
     parameters: Array | None = None
     operators: list[int] | None = None
     request: Hashable = None
@@ -193,8 +195,7 @@ class CIShadow(FermionicShadow):
 
     def mean_of(self, operator: ActiveHamiltonian) -> Estimate:
         """The mean of an operator's Hermitian part, in the RDMs that PySCF is given."""
-        value, std = self.estimate.sums(self.weights_of(operator)[None])
-        return Estimate(float(value[0]), float(std[0]))
+        return rearranged(self.estimate.sums(self.weights_of(operator)[None]), lambda part: float(part[0]))
 
     @property
     def _estimation(self) -> Estimation:
@@ -245,7 +246,7 @@ class ClassicalState:
     rdms: SpinBlocks
 
     def mean_of(self, operator: ActiveHamiltonian) -> Estimate:
-        return Estimate(operator.energy(self.rdms), 0.0)
+        return Estimate(operator.energy(self.rdms), 0.0, 0.0)
 
 
 def listed(ci: object) -> list[Any]:

@@ -37,11 +37,11 @@ _NEGLIGIBLE_GAIN = 0.05
 _NEGLIGIBLE_MOVE = 0.3
 # At an accuracy, keeping a state buys the shots for its energy, which are lost if the orbitals move on.
 _NEGLIGIBLE_MOVE_AT_ACCURACY = 0.02
-# After joint steps, a state is kept while the orbitals gain less than this part of the accuracy on it. A new
-# one would gain a third of that again, which is within the VQE's own error.
-_GAIN_AFTER_APPROACH = 0.5
-# Once the shots for its energy have been paid, it is kept up to this part.
-_GAIN_AFTER_ENERGY = 1.0
+# After joint steps, a state is kept while the orbitals gain less than this part of the accuracy on it, for
+# each state so far. A new one would gain a third of that again, which is within the VQE's own error.
+_GAIN_AFTER_APPROACH = 0.7
+# Once the shots for its energy have been paid, it is kept up to this many times that.
+_AFTER_ENERGY = 2
 # Progress is judged over this many states. Each about halves the way that is left, and with three, what is
 # left of it biases LiH's force by 0.4 standard errors (benchmarks.calibration).
 _WINDOW = 4
@@ -98,7 +98,8 @@ class MacroIteration:
 
     def means_of(self, operator: ActiveHamiltonian) -> Estimate:
         """An operator's mean in each root, and 0 in those that are None."""
-        return Estimate(*np.transpose([root.mean_of(operator) if root else (0, 0) for root in self.roots]))
+        means = [root.mean_of(operator) if root else Estimate(0.0, 0.0, 0.0) for root in self.roots]
+        return Estimate(*np.transpose([(*mean, mean.systematic_error) for mean in means]))
 
     def mean_of(self, operator: ActiveHamiltonian) -> Estimate:
         """The weighted mean."""
@@ -167,8 +168,8 @@ class Convergence:
             return True
         gain, most_fitted = self._gain(hamiltonian)
         for root in last.shadows if self.is_approached else ():
-            part = _GAIN_AFTER_APPROACH if root.estimate.planned is None else _GAIN_AFTER_ENERGY
-            most_fitted = max(most_fitted, part * (root.state.tolerance.accuracy or 0.0))
+            most_fitted = _GAIN_AFTER_APPROACH * self.count * (root.state.tolerance.accuracy or 0.0)
+            most_fitted *= 1 if root.estimate.planned is None else _AFTER_ENERGY
         return self.is_settled and gain <= most_fitted
 
     def bias(self, hamiltonian: ActiveHamiltonian) -> float:

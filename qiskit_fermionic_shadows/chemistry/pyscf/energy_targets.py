@@ -43,6 +43,8 @@ _COVER_SLACK = 3
 _ORBITAL_SHARE = 0.3
 # One that they do minimise sets only this part aside, for the correction of their fit.
 _FIT_SHARE = 0.06
+# This part is set aside for the error of a VQE on shots, which ends about 0.4 accuracies above its minimum.
+_VQE_SHARE = 0.16
 # Where the orbital gradient is not known, all elements get this part of a property's error or less.
 _BLIND_SHARE = 0.5
 # There, an orbital that is nearly empty or full gets down to this part.
@@ -76,7 +78,7 @@ def finished(
     for place, root in _with_accuracy(step).items():
         state = root.state
         if root.estimate.planned is None and state.prepared is not None:
-            precision = _accuracy(root) * np.sqrt(1 - share)
+            precision = _accuracy(root) * np.sqrt(1 - share - _VQE_SHARE * state.is_from_noisy_search)
             state.low = with_sum(state.prepared, root.estimate, root.weights_of(hamiltonian), precision)
             roots[place] = root if state.low is root.estimate else root.measured_by(state.low)
     return replace(step, roots=roots)

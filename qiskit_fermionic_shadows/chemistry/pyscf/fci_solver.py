@@ -139,9 +139,15 @@ class ShadowFCISolver:
         """The standard error of the last CASCI or CASSCF energy: an array for several roots of a CASCI.
 
         For a state average it is that of the average. It is in hartree, and holds the noise of the shadows
-        alone. `propagate` adds the VQE's error, and gives the errors of all other energies.
+        and how far a VQE on shots has ended from its minimum. With more than two electrons, only `ShadowVQE`
+        tells that, and nothing tells what the ansatz has missed. `propagate` measures both for any VQE.
         """
-        return self._history.mean_std if hasattr(self, "weights") else self._history.energy_std
+        return self._history.errors(is_averaged=hasattr(self, "weights")).std
+
+    @property
+    def energy_systematic_error(self) -> Any:
+        """The bias that the device's noise may have left in that energy. It is NaN if nothing measured it."""
+        return self._history.errors(is_averaged=hasattr(self, "weights")).systematic_error
 
     @property
     def total_shots(self) -> int:

@@ -9,6 +9,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import nan
 from typing import Any
 from weakref import WeakSet
 
@@ -16,6 +18,7 @@ import numpy as np
 
 from ..._base.arrays import Array
 from ..._base.warning_kinds import InputWarning
+from ...statistics.estimate import Estimate, rearranged
 from .active_space import ActiveHamiltonian, SpinBlocks
 from .call_context import CallingCalculation
 from .ci_shadow import CIShadow, ClassicalState, MeasuredState, listed
@@ -23,6 +26,7 @@ from .convergence import Convergence, MacroIteration
 from .energy_targets import finished, sharpened
 from .rdm_estimate import RdmEstimate
 from .state_search import StateRequest, StateSearch
+from .stationarity import energy_error
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +70,29 @@ class ClassicalSolver:
 
 @dataclass(frozen=True, eq=False)
 class SolverResult:
-    """The ``step`` whose states PySCF gets, their ``energies`` and ``stds``, and their mean's error."""
+    """The ``step`` whose states PySCF gets for a ``hamiltonian``, and the ``bias`` taken out of them."""
 
     step: MacroIteration
-    energies: Array
-    stds: Array
-    mean_std: float
+    hamiltonian: ActiveHamiltonian
+    bias: float = 0.0
 
-    @classmethod
-    def of(cls, step: MacroIteration, hamiltonian: ActiveHamiltonian, bias: float = 0.0) -> SolverResult:
-        """With a bias taken out of the energies, and added to their errors."""
-        values, stds = step.means_of(hamiltonian)
-        mean_std = float(np.hypot(np.linalg.norm(stds * step.weights), bias))
-        return cls(step, values + bias, np.hypot(stds, bias), mean_std)
+    @cached_property
+    def measured(self) -> Estimate:
+        """The energies, with the errors of the shadows alone."""
+        energies = self.step.means_of(self.hamiltonian)
+        return energies._replace(value=energies.value + self.bias)
+
+    @cached_property
+    def excesses(self) -> Array:
+        """About how far the fit of the orbitals and the VQE may have left each energy too high."""
+        left = [energy_error(root.state) if isinstance(root, CIShadow) else 0.0 for root in self.step.roots]
+        return np.add(left, self.bias)
+
+    def mixed(self, weights: Array) -> Estimate:
+        """The sums of the energies with the weights in each row, and all their errors."""
+        values, stds = self.measured
+        std = np.hypot(np.linalg.norm(weights * stds, axis=1), weights @ self.excesses)
+        return Estimate(weights @ values, std, weights @ self.measured.systematic_error)
 
 
 def solve(
@@ -92,7 +106,7 @@ def solve(
     run.is_kept = run.keeps(hamiltonian)
     if run.is_kept:
         run.steps[-1] = finished(run.steps[-1], hamiltonian, run.optimises_orbitals)
-        return SolverResult.of(run.steps[-1], hamiltonian, run.bias(hamiltonian))
+        return SolverResult(run.steps[-1], hamiltonian, run.bias(hamiltonian))
     run.check_cost()
     for solver in solvers[1:]:
         if isinstance(solver, QuantumSolver):
@@ -110,7 +124,7 @@ def solve(
         error.add_note("The search had finished. Running the calculation again starts it from its result.")
         raise
     run.add(step)
-    return SolverResult.of(step, hamiltonian)
+    return SolverResult(step, hamiltonian)
 
 
 class History:
@@ -120,9 +134,7 @@ class History:
         context: That of the calculation which is running, if the solver is attached to it.
         run: The run that this solver leads, if any.
         approached: A run whose start has been found by `approach`, until its first call.
-        roots: Its last states, with their ``energies`` and ``stds``.
-        energy_std: The standard error of what its last call has reported.
-        mean_std: That of the weighted mean of all states that shared the call.
+        roots: Its last states, with their ``energies`` and the ``stds`` that their shadows give those.
         has_raw_occupations: Whether a CASSCF that it is not attached to holds only the raw 1-RDM.
         nevpt2: A weak reference to the `Correction` that PySCF is working on.
         calculations: The attached ones that have called, for as long as they live.
@@ -135,8 +147,7 @@ class History:
         self.roots: list[CIShadow | None] = []
         self.energies: Array = np.zeros(0)
         self.stds: Array = np.zeros(0)
-        self.energy_std: Any = None
-        self.mean_std: float | None = None
+        self._last: tuple[SolverResult, slice, bool] | None = None
         self.has_raw_occupations = False
         self.nevpt2: Any = None
         self.calculations: WeakSet[Any] = WeakSet()
@@ -144,9 +155,17 @@ class History:
     def note(self, result: SolverResult, part: slice, is_averaged: bool) -> None:
         """Keep this solver's part of a result."""
         self.roots = [root if isinstance(root, CIShadow) else None for root in result.step.roots[part]]
-        self.energies, self.stds, self.mean_std = result.energies[part], result.stds[part], result.mean_std
-        stds = self.stds[[root is not None for root in self.roots]]
-        self.energy_std = result.mean_std if is_averaged else stds if len(stds) > 1 else float(stds[0])
+        self.energies, self.stds = (each[part] for each in result.measured)
+        self._last = result, part, is_averaged
+
+    def errors(self, *, is_averaged: bool) -> Estimate:
+        """What its last call has reported, or the weighted mean of all states that shared that call."""
+        if self._last is None:
+            return Estimate(None, None, nan)
+        result, part, was_averaged = self._last
+        weights = np.eye(len(result.step.roots))[part][[root is not None for root in self.roots]]
+        found = result.mixed(np.array([result.step.weights]) if is_averaged or was_averaged else weights)
+        return found if len(found.value) > 1 else rearranged(found, np.ndarray.item)
 
     def continued(self, guesses: Sequence[object], log: object) -> Convergence | None:
         """The run that a call with this ``ci0`` and this logger goes on with, or None if it starts one."""

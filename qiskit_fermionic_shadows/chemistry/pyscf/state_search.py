@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
 from math import comb
@@ -22,10 +22,10 @@ from ..._base.arrays import Array
 from ..._base.warning_kinds import AccuracyWarning
 from ...algebra.encoding import Encoding
 from ...estimator import FermionicShadowEstimator
-from ...mitigation.choices import for_steps
 from ...rdms.linear_functions import SIGMAS
 from ...shadow import FermionicShadow
 from ...vqe.adapt import ShadowAdaptVQE
+from ...vqe.operator_pool import evolution, start_and_operators
 from ...vqe.solver import ShadowVQE
 from ..measurement import Measurement, PreparedState, RunBudget, Usage, finds_several, keeping
 from .active_space import ActiveHamiltonian
@@ -126,6 +126,7 @@ class StateSearch:
         for state in filter(None, states):
             state.parameters, state.operators, state.request = parameters, self.operators, request.key
             state.is_from_noisy_search = measurement.is_noisy(raw)
+            state.likely_left = getattr(raw, "likely_left", 0.0)
             _check_electrons(state.low.shadow, request.electrons)
         _check_distinct(states)
         return states
@@ -145,18 +146,23 @@ class StateSearch:
 
     def rough_state(
         self, hamiltonian: ActiveHamiltonian, request: StateRequest, budget: RunBudget
-    ) -> tuple[Any, PreparedState]:
-        """The VQE's result, and its state, to be measured with the cheap mitigation of the VQE's steps."""
+    ) -> tuple[QuantumCircuit, Array, PreparedState]:
+        """An ansatz, the point that a rough search has found, and the state there.
+
+        A grown ansatz is followed by its whole pool, at angles of zero. Other orbitals may need more of that.
+        """
         solver = self._solver(1, False)
         solver.accuracy *= _ROUGHER
         raw = self._solved(solver, self.operator(hamiltonian, request), budget)
         self.parameters, self.operators = _optimal_points(raw, 1), getattr(raw, "operators", None)
         found, modes = EigenstateResult.from_result(raw), 2 * hamiltonian.num_orbitals
         [state] = self.measurement.states(found, modes, self.usage, budget)
-        rough = state.estimator.with_options(
-            mitigation=for_steps(state.estimator.options.mitigation), reference=None
-        )
-        return raw, replace(state, estimator=rough)
+        circuit, point = raw.optimal_circuit, raw.optimal_point
+        if isinstance(solver, ShadowAdaptVQE):
+            start, pool = start_and_operators(solver.ansatz)
+            circuit = evolution(start, [*(pool[place] for place in raw.operators), *pool])
+            point = np.pad(point, (0, len(pool)))
+        return circuit, point, state
 
     def _solved(self, solver: Any, operator: SparsePauliOp, budget: RunBudget) -> Any:
         raw = self.measurement.solve(solver, operator, budget)

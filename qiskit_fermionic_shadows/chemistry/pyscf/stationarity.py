@@ -44,6 +44,26 @@ _LEAST_CURVATURE = 0.02
 _REPLICATES = 2
 # Beyond this many radians the energy is far from a parabola.
 _FARTHEST = np.pi / 4
+# For two electrons in up to this many orbitals, the step takes well under a second.
+_MOST_FREE_ORBITALS = 6
+
+
+def energy_error(state: MeasuredState) -> float:
+    """About how far a search on shots has left the state's energy from a stationary one, with no more shots.
+
+    For up to two electrons the RDMs show it. For more, it is what the search has reported.
+    """
+    if not state.is_from_noisy_search or state.hamiltonian is None:
+        return 0.0
+    if (
+        highest_order(state) > 2
+        or state.low.num_orbitals > _MOST_FREE_ORBITALS
+        or not state.hamiltonian.is_real
+    ):
+        return state.likely_left
+    rotations = StateRotations(state, state.low)
+    slopes = rotations.slopes(state.hamiltonian)
+    return max(abs(float(slopes @ NewtonStep([rotations]).response(slopes))) / 2, state.likely_left)
 
 
 def measure_for_newton_step(state: MeasuredState) -> RdmEstimate:
