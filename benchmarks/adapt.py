@@ -53,9 +53,9 @@ def ideal() -> None:
 
 
 def others() -> None:
-    """Molecules that chose no constant, and a stretched one."""
-    for name in ("H2", "H3, open shell", "H4 stretched"):
-        _row(name, 3)
+    """An open shell, and a stretched molecule."""
+    for name in ("H3, open shell", "H4 stretched"):
+        _row(name, 2)
 
 
 def device() -> None:

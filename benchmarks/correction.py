@@ -1,6 +1,6 @@
 """What the correction gains, and what it costs: ``python -m benchmarks.correction part [case ...]``.
 
-The parts are ``gaps``, ``cost``, ``device`` and ``forecast``. A case is a molecule of `benchmarks.lucj`, with
+The parts are ``gaps``, ``cost`` and ``device``. A case is a molecule of `benchmarks.lucj`, with
 one optimised LUCJ layer. Or it is a JSON file with a circuit's ``gates`` (name, qubits, angles), a
 ``hamiltonian`` (label, coefficient) under Jordan-Wigner, and its ``num_particles``.
 """
@@ -21,11 +21,14 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_ibm_runtime.fake_provider import FakeKingston
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import eigsh
 
 from qiskit_fermionic_shadows import Estimate, FermionicShadowEstimator, corrected_energy
-from qiskit_fermionic_shadows.correction.corrected import checked_problem, doubts_of
+from qiskit_fermionic_shadows.correction.corrected import checked_problem, doubts_of, truncation_error
 from qiskit_fermionic_shadows.correction.newton_step import simulated_step
 from qiskit_fermionic_shadows.correction.slopes import overlaps
+from qiskit_fermionic_shadows.correction.two_body import TwoBodyHamiltonian
 from qiskit_fermionic_shadows.schemes.auto.rotations.ci_state import CIState
 
 from .lucj import MOLECULES, layer
@@ -56,20 +59,25 @@ class Shallow:
         return cls(circuit, hamiltonian, tuple(data["num_particles"]))
 
     @cached_property
+    def _problem(self) -> tuple[TwoBodyHamiltonian, CIState]:
+        return checked_problem(FermionicShadowEstimator(), self.circuit, self.hamiltonian, 1e-4, True)
+
+    @cached_property
     def state(self) -> CIState:
+        """From Qiskit's state vector, on all determinants with its electrons."""
         size, indices = self.circuit.num_qubits // 2, np.arange(2**self.circuit.num_qubits)
         counts = np.bitwise_count([indices % 2**size, indices >> size]).T
         indices = indices[(counts == self.electrons).all(axis=1)]
-        return CIState(indices, Statevector(self.circuit).data[indices])
+        return CIState(indices, Statevector(self.circuit.decompose(reps=3)).data[indices])
 
     @cached_property
-    def matrix(self) -> np.ndarray:
+    def matrix(self) -> csr_array:
         indices = self.state.determinants
-        return self.hamiltonian.to_matrix(sparse=True)[indices][:, indices].toarray()
+        return csr_array(self.hamiltonian.to_matrix(sparse=True)[indices][:, indices])
 
     @cached_property
     def exact(self) -> float:
-        return np.linalg.eigvalsh(self.matrix)[0]
+        return _lowest(self.matrix)
 
     @property
     def own(self) -> float:
@@ -77,48 +85,46 @@ class Shallow:
 
     @cached_property
     def without_shots(self) -> tuple[float, float, list[str]]:
-        """The corrected energy, the departure and the doubts that infinitely many shots would give."""
-        problem = checked_problem(FermionicShadowEstimator(), self.circuit, self.hamiltonian, 1e-4, True)
-        step = simulated_step(*problem, 1e-4)
-        leading = step.model.determinant
+        """The corrected energy, its truncation error and the doubts that infinitely many shots would give."""
+        step, n = simulated_step(*self._problem, 1e-4), self.circuit.num_qubits
         slope, departure = (
-            (terms.coefficients @ overlaps(self.state, terms.products, self.state, leading.num_modes).real)[0]
-            + terms.constants[0]
-            for terms in (step.slope, leading.given(leading.departure))
+            (terms.coefficients @ overlaps(self.state, terms.products, self.state, n).real + terms.constants)[
+                0
+            ]
+            for terms in (step.slope, step.model.determinant.departure)
         )
-        return (
-            self.own + slope + step.curvature / 2,
-            departure,
-            doubts_of(step, Estimate(departure, 0), False),
-        )
+        doubts = doubts_of(step, Estimate(departure, 0), False)
+        return self.own + slope + step.curvature / 2, truncation_error(step, departure), doubts
 
-    def diagonalised(self, shots: int) -> tuple[float, float]:
-        """The least energy among all pairs of the sampled strings of either spin, and their share of all."""
+    def diagonalised(self, shots: int) -> float:
+        """The least energy among all pairs of the sampled strings of either spin."""
         size, indices = self.circuit.num_qubits // 2, self.state.determinants
         odds = np.abs(self.state.amplitudes) ** 2
         seen = indices[np.random.default_rng(0).multinomial(shots, odds / odds.sum()) > 0]
         strings = np.union1d(seen % 2**size, seen >> size)
         kept = np.isin(indices % 2**size, strings) & np.isin(indices >> size, strings)
-        return np.linalg.eigvalsh(self.matrix[np.ix_(kept, kept)])[0], kept.mean()
+        return _lowest(self.matrix[kept][:, kept])
+
+
+def _lowest(matrix: csr_array) -> float:
+    if matrix.shape[0] < 500:
+        return np.linalg.eigvalsh(matrix.toarray())[0]
+    return eigsh(matrix, 1, which="SA")[0][0]
 
 
 def gaps(names: list[str]) -> None:
     """Heights above full CI in mHa, from exact expectations."""
-    print(
-        "| Molecule | Circuit | Corrected | Gap removed | Departure | Trusted | CCSD | SQD, 10³ | SQD, 10⁵ |"
-    )
+    print("| Molecule | Circuit | Corrected | Truncation error | Trusted | CCSD | SQD, 10³ | SQD, 10⁵ |")
     removed = []
     for name in names or MOLECULES:
         case = Shallow.named(name)
-        energy, departure, doubts = case.without_shots
-        own, ours, ccsd = 1e3 * (np.array([case.own, energy, case.ccsd]) - case.exact)
-        sampled = [
-            f"{1e3 * (e - case.exact):.1f} ({part:.0%})" for e, part in map(case.diagonalised, SAMPLES)
-        ]
+        energy, truncation, doubts = case.without_shots
+        energies = case.own, energy, case.ccsd, *map(case.diagonalised, SAMPLES)
+        own, ours, *others = 1e3 * (np.array(energies) - case.exact)
         removed.append(1 - abs(ours) / own)
         print(
-            f"| {name} | {own:.1f} | {ours:.1f} | {removed[-1]:.0%} | {departure:.2f} | "
-            f"{'no' if doubts else 'yes'} | {ccsd:.1f} | {' | '.join(sampled)} |",
+            f"| {name} | {own:.1f} | {ours:.1f} | {1e3 * truncation:.1f} | {'no' if doubts else 'yes'} | "
+            f"{' | '.join(f'{each:.1f}' for each in others)} |",
             flush=True,
         )
     print(f"The median case loses {np.median(removed):.0%} of its gap.")
@@ -147,7 +153,7 @@ HEADER = "| Molecule | Amplitudes | Circuit | Ideal | Measured | Cost | Seconds 
 def cost(names: list[str]) -> None:
     """Without noise. The cost is the variance times all shots."""
     print(HEADER)
-    for name in names or ["H4, 0.9 Å", "H6, 0.9 Å"]:
+    for name in names or ["H6, 0.9 Å", "H2O, 14 qubits"]:
         _measure(name, None, 2e-3)
     if not names:
         _measure("H4, 0.9 Å", None, 2e-3, guess=False)
@@ -156,31 +162,12 @@ def cost(names: list[str]) -> None:
 def device(names: list[str]) -> None:
     """On FakeKingston, with no option."""
     print(HEADER)
-    for name in names or ["H2 6-31G, 0.75 Å"]:
-        _measure(name, FakeKingston(), 3e-3)
-
-
-class _PricedError(Exception):
-    """Carries the cost of a call in the place of its result."""
-
-
-class _Pricing(FermionicShadowEstimator):
-    def collect(self, circuit: QuantumCircuit, **wanted: object):
-        raise _PricedError(self.predict_cost(circuit, **wanted))
-
-
-def forecast(names: list[str]) -> None:
-    """What FakeKingston's device would bill. Nothing is run."""
     for name in names or ["H6, 0.9 Å"]:
-        case = Shallow.named(name)
-        try:
-            corrected_energy(_Pricing(FakeKingston(), seed=1), case.circuit, case.hamiltonian, precision=3e-3)
-        except _PricedError as cost:
-            print(name, cost, flush=True)
+        _measure(name, FakeKingston(), 3e-3)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", DeprecationWarning)
-    parts = {part.__name__: part for part in (gaps, cost, device, forecast)}
+    parts = {part.__name__: part for part in (gaps, cost, device)}
     for chosen in sys.argv[1:2] or parts:
         parts[chosen](sys.argv[2:])

@@ -1,7 +1,4 @@
-"""One LUCJ layer from ffsim, as IBM's tutorials build it: ``python -m benchmarks.lucj``.
-
-It shows what `parametrize` makes of the circuit, and what `ShadowVQE` then gains from CCSD's amplitudes.
-"""
+"""One LUCJ layer from ffsim, as IBM's tutorials build it."""
 
 from __future__ import annotations
 
@@ -12,10 +9,10 @@ import ffsim
 import numpy as np
 from pyscf import cc, fci, gto, scf
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.quantum_info import SparsePauliOp
 from scipy.optimize import minimize
 
-from qiskit_fermionic_shadows import FermionicShadowEstimator, ShadowVQE, parametrize
+from qiskit_fermionic_shadows import parametrize
 from qiskit_fermionic_shadows.vqe.pauli_form import pauli_form
 from qiskit_fermionic_shadows.vqe.subspace import MOST_STATES, Subspace
 
@@ -44,6 +41,9 @@ MOLECULES = {
     "H6, 1.4 Å": (chain(6, 1.4), "sto3g", range(6)),
     "N2, 1.1 Å": ("N 0 0 0; N 0 0 1.1", "sto3g", range(4, 10)),
     "N2, 1.6 Å": ("N 0 0 0; N 0 0 1.6", "sto3g", range(4, 10)),
+    "H2O, 14 qubits": (_water(0.96), "sto3g", range(7)),
+    "BeH2, 14 qubits": ("Be 0 0 0; H 0 0 1.3; H 0 0 -1.3", "sto3g", range(7)),
+    "N2, 16 qubits": ("N 0 0 0; N 0 0 1.1", "sto3g", range(2, 10)),
 }
 
 
@@ -62,12 +62,11 @@ class Layer:
         mapped = ffsim.qiskit.jordan_wigner(ffsim.fermion_operator(self.data.hamiltonian), self.data.norb)
         return SparsePauliOp(mapped.paulis, mapped.coeffs.real).simplify(1e-10)
 
-    def energy(self, circuit: QuantumCircuit) -> float:
-        return Statevector(circuit).expectation_value(self.hamiltonian).real
-
     @cached_property
     def optimised(self) -> QuantumCircuit:
-        """The circuit at the minimum that exact gradients lead to."""
+        """The circuit at the minimum that exact gradients lead to. Past 12 qubits it is left as it is."""
+        if self.circuit.num_qubits > 12:
+            return self.circuit
         ansatz, start = parametrize(self.circuit)
         form = pauli_form(ansatz, self.hamiltonian)
         subspace = Subspace.of(form, start, np.ones(len(start), dtype=bool), MOST_STATES)
@@ -101,20 +100,3 @@ def layer(name: str) -> Layer:
     integrals = data.one_body_integrals, data.two_body_integrals
     exact = fci.direct_spin1.kernel(*integrals, data.norb, data.nelec, ecore=data.core_energy)[0]
     return Layer(circuit, operator, data, solved.e_tot, exact)
-
-
-def main() -> None:
-    print("| Molecule | Parameters; ffsim's | Above full CI, mHa: start; end | Shots | Waits |")
-    for name in ("H2 6-31G, 0.75 Å", "H4, 0.9 Å"):
-        case = layer(name)
-        ansatz, point = parametrize(case.circuit)
-        theirs = len(case.operator.to_parameters(interaction_pairs=_pairs(case.data.norb)))
-        vqe = ShadowVQE(FermionicShadowEstimator(seed=1), ansatz, initial_point=point)
-        result = vqe.compute_minimum_eigenvalue(case.hamiltonian)
-        circuits = case.circuit, ansatz.assign_parameters(result.optimal_point)
-        heights = "; ".join(f"{1e3 * (case.energy(circuit) - case.exact):.1f}" for circuit in circuits)
-        print(f"| {name} | {len(point)}; {theirs} | {heights} | {result.total_shots:,} | {result.rounds} |")
-
-
-if __name__ == "__main__":
-    main()

@@ -42,7 +42,7 @@ _DEARER = 2.5
 # It is then taken to cost this many times as much, as extrapolation typically does.
 _FULL_OVERHEAD = 20
 # A corrected energy is expected to cost this many plain ones (benchmarks.correction).
-_CORRECTION_OVERHEAD = 4
+_CORRECTION_OVERHEAD = 2
 # Whether its circuit can be simulated is tried with each parameter this far from the start.
 _TYPICAL_ANGLE = 0.02
 

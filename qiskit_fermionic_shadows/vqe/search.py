@@ -1,7 +1,7 @@
 """Newton's method with a trust region, on noisy energies. It stops when little is left to gain.
 
 The search measures nothing itself. It says which energies it wants next, and is then told their values.
-``benchmarks.vqe`` chose the constants that trade shots against calls.
+The constants trade shots against calls, and were chosen on UCC, LUCJ and hardware-efficient circuits.
 """
 
 from __future__ import annotations

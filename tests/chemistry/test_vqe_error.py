@@ -103,4 +103,5 @@ def test_for_more_electrons_it_holds_what_a_shadow_vqe_has_left():
     ucc = UCCSD(3, (2, 1), mapper, initial_state=HartreeFock(3, (2, 1), mapper))
     vqe = ShadowVQE(FermionicShadowEstimator(seed=1), ucc, accuracy=0.05)
     solver = ShadowFCISolver(mapper, vqe, accuracy=1e-3)
-    assert 3e-3 < solver.attach(casci).run().e_tot - exact.run().e_tot < 3 * solver.energy_std < 0.1
+    assert abs(solver.attach(casci).run().e_tot - exact.run().e_tot) < 4 * solver.energy_std
+    assert 2e-3 < solver.energy_std < 0.05

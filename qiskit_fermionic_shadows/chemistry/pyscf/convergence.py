@@ -29,7 +29,7 @@ from ..measurement import RunBudget
 from .active_space import ActiveHamiltonian, SpinBlocks
 from .ci_shadow import CIShadow, ClassicalState
 
-# All of these were chosen with `python -m benchmarks.casscf convergence`.
+# All of these were chosen on small molecules in 6-31G. benchmarks.calibration checks the errors that result.
 # A state is kept if a new one would gain less than about this share of the energy's standard error.
 _NEGLIGIBLE_GAIN = 0.05
 # Forces feel the orbitals in first order. So where those are optimised, no integral may have moved by more

@@ -5,7 +5,7 @@ curvature. While the orbitals are still on their way, that loss only has to be s
 gains. Near the end it has to be small beside the accuracy. Only the last state gets the shots that are
 planned for its energy.
 
-The constants trade shots against the number of states, and change no error bar. benchmarks.casscf chose them.
+The constants trade shots against the number of states, and change no error bar.
 """
 
 from __future__ import annotations
