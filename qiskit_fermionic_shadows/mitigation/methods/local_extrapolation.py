@@ -9,23 +9,20 @@ term is damped by twice the faults on its own qubits, whether or not the user's 
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..._base.arrays import Array
-from ...algebra import majorana
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet
-from ...circuits.variants.steps import is_pulse, steps_of
 from ...estimation.products import ProductEstimates
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
 from ..corrections import LEAST_SIGNAL
 from ..local_fit import LocalFit, expected_bias, level_weights, lost_signal, most_rate
+from ..local_rates import expected_rates, gate_rate
 from ..method import ExecutedPlan, Mitigation, PlanOutline, Summed
 from ..mirrors import PREPARED, kept_mirrors, measured_mirrors, restored_mirrors
 from ..residuals import Residuals
@@ -44,9 +41,8 @@ _HIGH_BIAS = 0.25
 _HIGH_MARGIN = 2.5
 # The fit is accurate enough if its bias is expected to be within this part of the tolerance.
 _ACCURATE = 0.5
-# A term's rate for each two-qubit gate on its qubits, in units of the reported error. It is 1.5 from that
-# gate and the one-qubit gates beside it, and whole layers err about 1.5 times as much as single gates.
-_RATE_PER_ERROR = 2.2
+# The logarithm of a standard error rises about this many times as fast as the rate.
+_STEEPNESS = 1.8
 # A matching's gates meet a term about this many times for each step between its farthest pair.
 _GATES_PER_STEP = 6
 # The mirrors' shots, as a part of the state's. Rates enter only in second order, so few do.
@@ -65,6 +61,7 @@ class LocalExtrapolation(Extrapolation):
         rate: The rate that the most damped observable is expected to have, by which it splits the shots.
         typical_rate: That of the median observable.
         gate_rate: What each two-qubit gate on a term's qubits adds to its rate.
+        readout_gain: The factor by which the readout's correction raises the largest variance.
         tolerance: That of the state.
     """
 
@@ -77,6 +74,7 @@ class LocalExtrapolation(Extrapolation):
     rate: float = 0.0
     typical_rate: float = 0.0
     gate_rate: float = 0.0
+    readout_gain: float = 1.0
     tolerance: float = 0.0
 
     def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
@@ -87,11 +85,12 @@ class LocalExtrapolation(Extrapolation):
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
         if (objection := self.objection_to_folding(state)) is not None:
             return objection
-        rates = expected_rates(state)
+        rates, of_readout = expected_rates(state)
         sized = LocalExtrapolation(
             faults=state.faults,
             typical_rate=float(np.median(rates)),
-            gate_rate=_gate_rate(state),
+            gate_rate=gate_rate(state),
+            readout_gain=float(np.exp(2 * np.max(of_readout + _STEEPNESS * (rates - rates.max())))),
             tolerance=state.tolerance,
         )
         return sized._at_rate(float(rates.max()))
@@ -125,7 +124,7 @@ class LocalExtrapolation(Extrapolation):
         return replace(
             earlier,
             ansatz=0.0,
-            inflation=earlier.inflation * self.overhead / float(self.shares.sum()),
+            inflation=earlier.inflation * self.readout_gain * self.overhead / float(self.shares.sum()),
             stretch=earlier.stretch * float(np.average(self.factors, weights=self.shares)),
             bias=expected_bias(self.factors[1], self.rate),
             lost=float(lost_signal(self.factors[1], self.typical_rate)),
@@ -180,43 +179,7 @@ def is_accurate(state: CompiledState) -> bool:
     """Whether a circuit is wide, and the fit is expected to leave it a bias well within the tolerance."""
     if not state.is_wide:
         return False
-    return expected_bias(_LOW_FACTOR, float(expected_rates(state).max())) <= _ACCURATE * state.tolerance
-
-
-def expected_rates(state: CompiledState) -> Array:
-    """For each observable, and for an RDM, the rate that the reported errors give its terms."""
-    target, width = state.target, len(state.program.qubits)
-    place = {qubit: j for j, qubit in enumerate(state.program.qubits)}
-    counts = Counter(
-        frozenset(place[q] for q in qubits if q in place)
-        for gate, qubits in steps_of(state.program.circuit)
-        if len(qubits) > 1 and is_pulse(gate)
-    )
-    touched, repeats = np.zeros((width, len(counts)), dtype=np.float32), np.array([*counts.values()], float)
-    for column, qubits in enumerate(counts):
-        touched[list(qubits), column] = 1
-    system, terms, gates = target.system, target.observables, [np.zeros(0)]
-
-    def met(products: Array) -> Array:
-        x, z, _ = system.encoding.to_paulis(products)
-        return np.asarray((csr_array((x | z)[:, :width], dtype=np.float32) @ touched > 0) @ repeats)
-
-    if terms and (terms := terms.select(~system.vanishes(terms.products))):
-        squares = abs(terms.coefficients).power(2)
-        norms = squares.sum(axis=1)
-        gates.append(np.sqrt((squares @ met(terms.products) ** 2)[norms > 0] / norms[norms > 0]))
-    if target.order == 1 and system.cones_meet is not None:
-        pairs = majorana.all_products(system.num_modes, 1)[1:]
-        gates.append(met(pairs[~system.vanishes(pairs)]))
-    elif target.order or not terms:
-        # Elements of near modes are those that have a signal. A setting adds a gate for each mode.
-        gates.append(np.array([(target.order or 1) * (2 * np.mean(touched @ repeats) + width)]))
-    return np.asarray(_gate_rate(state) * np.concatenate(gates))
-
-
-def _gate_rate(state: CompiledState) -> float:
-    program = state.program
-    return _RATE_PER_ERROR * (state.gate_error + program.wait_error / max(program.cost, len(program.qubits)))
+    return expected_bias(_LOW_FACTOR, float(expected_rates(state)[0].max())) <= _ACCURATE * state.tolerance
 
 
 def _mirrored_rates(mirrors: Sums, degrees: Array) -> tuple[Array, Array, Array]:
