@@ -1,4 +1,4 @@
-"""Local mitigation of lattice fermions, against exact values. docs/lattice-figures.md has the results.
+"""Local mitigation of lattice fermions, against exact values. docs/lattices.md has the results.
 
     python -m benchmarks.lattices [--device module.py] [table[:row] ...]
 
@@ -108,19 +108,18 @@ def wide(path: str | None) -> Rows:
 
 def models(path: str | None) -> Rows:
     print(f"| State | {COLUMNS} |")
-    paired, chain = hubbard(20, 2, -4, in_pairs=True), hubbard(12, 2)
-    lattice, bonds = paired.lattice, paired.lattice.bonds
-    pairs = [*lattice.pair_correlation(*bonds), *lattice.bond_pair_correlation(bonds[:, :-2], bonds[:, 2:])]
-    sites = np.triu_indices(12, 1)
+    paired, chain = hubbard(10, 2, -4, in_pairs=True), hubbard(10, 2)
+    lattice, sites = paired.lattice, np.triu_indices(10, 1)
+    pairs = [each for step in (1, 2) for each in lattice.pair_correlation(range(10 - step), range(step, 10))]
     spins = [4 * each for each in chain.lattice.spin_correlation(*sites)]
     far = [*spins, *chain.lattice.charge_correlation(*sites)]
-    yield lambda: row(path, hubbard(12, 2, 12), 0.01)
-    yield lambda: row(path, hubbard(12, 2, -4, in_pairs=True), 0.01)
-    yield lambda: row(path, paired.measuring(pairs, "Pair correlations, 20 sites, U = -4"), 0.02)
-    yield lambda: row(path, chain.measuring(far, "Spin and charge at all distances, 12 sites"), 0.02)
-    yield lambda: row(path, interleaved(5), 0.01, LOCAL)
-    yield lambda: row(path, square(3, 3), 0.01, LOCAL)
-    yield lambda: _one_rdm(path, spinless(8, 2))
+    yield lambda: row(path, hubbard(10, 2, 12), 0.01)
+    yield lambda: row(path, paired, 0.01)
+    yield lambda: row(path, paired.measuring(pairs, "Its pair correlations over 1 and 2 sites"), 0.01)
+    yield lambda: row(path, chain.measuring(far, "Spin and charge at all distances, 10 sites"), 0.02)
+    yield lambda: row(path, interleaved(8), 0.01)
+    yield lambda: row(path, square(4, 4), 0.02)
+    yield lambda: _one_rdm(path, spinless(30, 1))
     if path:
         turned = replace(chain, name=f"{chain.name}, over-rotated by 0.08")
         yield partial(row, path, turned, 0.01, overrotation=0.08)
@@ -132,7 +131,7 @@ def _one_rdm(path: str | None, quench: Quench) -> list[object]:
     real = quench.measuring(list(lattice.hopping(first, second))).exact / 2
     imaginary, apart = np.zeros(len(real)), first != second
     imaginary[apart] = quench.measuring(list(lattice.current(first[apart], second[apart]))).exact / 2
-    estimator = FermionicShadowEstimator(backend, sampler=sampler, mitigation=LOCAL, seed=1)
+    estimator = FermionicShadowEstimator(backend, sampler=sampler, seed=1)
     shadow = estimator.collect(quench.circuit, order=1, precision=0.02)
     rdm, raw = shadow.rdm(1), shadow.unmitigated().rdm(1).value
     parts = (part[first, second] for part in (raw, rdm.value, rdm.std, rdm.systematic_error))
@@ -143,15 +142,15 @@ def peer(path: str | None) -> Rows:
     print("| State | Shots | Ours | Runtime's default fit | Its linear fit |")
 
     def compare(quench: Quench, precision: float) -> list[object]:
-        result = measure(path, quench, precision, LOCAL)[0]
+        result = measure(path, quench, precision)[0]
         shots = result.metadata["total_shots"]
         values = [result.data.evs, *_runtime_values(quench, shots, *_device(path, quench))]
         return [quench.name, f"{shots:,}", *(f"{rms(each - quench.exact):.4f}" for each in values)]
 
     if path:
-        yield lambda: compare(hubbard(12, 2), 0.01)
-        yield lambda: compare(spinless(8, 5, dt=0.15), 0.01)
-        yield lambda: compare(hubbard(4, 2), 0.003)
+        yield lambda: compare(hubbard(16, 2), 0.01)
+        yield lambda: compare(spinless(16, 4, dt=0.15), 0.01)
+        yield lambda: compare(hubbard(7, 2), 0.005)
 
 
 def _runtime_values(quench: Quench, shots: int, backend: Any, sampler: Any) -> np.ndarray:

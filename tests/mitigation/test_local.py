@@ -187,6 +187,20 @@ def test_a_later_round_goes_to_the_settings_whose_observables_lack_it():
     assert shots < 0.5 * 4 * 10_000
 
 
+def test_the_hops_that_end_a_trotter_step_are_not_merged_into_a_staircase():
+    circuit, chain = quench(8, 1), LatticeObservables(8, spins=None)
+    for p in [0, 2, 4, 6, 1, 3, 5]:
+        circuit.append(XXPlusYYGate(-0.5), [p, p + 1])
+    currents = [chain.current(p, p + 1) * (1 if p % 2 else 0.1) for p in range(7)]
+    backend = GenericBackendV2(
+        8, ["cz", "rz", "sx", "x"], coupling_map=CouplingMap.from_line(8), noise_info=False
+    )
+    estimator = FermionicShadowEstimator(backend, sampler=(sampler := Counting()), mitigation=LOCAL, seed=1)
+    estimator.collect(circuit, observables=5 * currents, shots=600)
+    # Each hop takes two gates, or three with its interaction, and a setting takes one.
+    assert sampler.depth <= 7 * (2 * 3 + 2 * 2 + 1)
+
+
 def test_a_step_that_is_too_deep_is_named_before_any_shot_and_takes_few():
     pubs = [(quench(14, steps), local_terms(14)[:14] * 3) for steps in (2, 25)]
     estimator = wide_estimator(mitigation=LOCAL)
@@ -204,11 +218,12 @@ def test_two_extrapolations_are_refused():
 
 
 class Counting(BaseSamplerV2):
-    shots = 0
+    shots = depth = 0
 
     def run(self, pubs, *, shots=None):
         pubs = [SamplerPub.coerce(pub, shots) for pub in pubs]
         self.shots += sum(pub.shots * pub.size for pub in pubs)
+        self.depth = max(self.depth, *(pub.circuit.depth(lambda step: step.name == "cz") for pub in pubs))
         return SamplerV2(seed=self.shots).run(pubs)
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from ..._base.arrays import Array
 from ...algebra.system import System
 from ...circuits.circuit_sets import STATE, CircuitSet
+from ...circuits.gates import SettingCircuits
 from ...estimation.products import ProductEstimates
 from ..calibration import ArrayReader, Calibration, require
 from ..compiled_state import CompiledState
@@ -45,6 +46,9 @@ _ACCURATE = 0.5
 _STEEPNESS = 1.8
 # A matching's gates meet a term about this many times for each step between its farthest pair.
 _GATES_PER_STEP = 6
+# A merged setting is a staircase of gates, which carries each fault along the whole line. So a Gaussian tail
+# with no more gates for each qubit than this, such as the hops of a Trotter step, stays where it is.
+_SHALLOW_TAIL = 3
 # The mirrors' shots, as a part of the state's. Rates enter only in second order, so few do.
 _MIRROR_SHARE = 0.05
 # A term's damping is drawn towards that of its degree, as if by this many shots.
@@ -133,6 +137,10 @@ class LocalExtrapolation(Extrapolation):
 
     def most_shots(self, state_shots: int) -> int:
         return variant_shots(self.shares[1], state_shots) + variant_shots(_MIRROR_SHARE, state_shots)
+
+    def allows_merging(self, state: CompiledState, plain: SettingCircuits, merged: SettingCircuits) -> bool:
+        ending, width = state.program.ending, len(state.program.qubits)
+        return not plain.is_clifford or (ending is not None and ending.cost > _SHALLOW_TAIL * width)
 
     def variants(self, circuits: Sequence[CircuitSet], *, is_random: bool) -> list[CircuitSet]:
         added = repeated(

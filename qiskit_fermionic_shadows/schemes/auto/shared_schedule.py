@@ -32,10 +32,10 @@ _DEEP = 0.6
 # So deep matchings are used only if Pauli bases would take this many times the shots.
 _LEAST_DEEP_GAIN = 5
 # A setting that gets less than this part of the largest share is left out, if others read all that it does.
-_LEAST_SHARE = 0.02
+_LEAST_SHARE = 0.1
 # Under noise even a basis state has this part of the variance of a random one.
 _NOISY_SHARE = 0.25
-# A later round leaves out a setting that lacks less than this part of what the neediest one does.
+# A later round leaves out a setting that would add less than this part to any product's readings.
 _LEAST_GROWTH = 0.01
 # The observables that need the most shots are made to count the most, in this many steps.
 _EMPHASIS_STEPS = 10
@@ -119,7 +119,7 @@ class _WideSchedule(FixedSchedule):
         # Each setting makes up the part that is missing for the neediest of its products.
         missing = (worths > 0).multiply(1 - hits / (worths.T @ whole)).max(axis=1).toarray().ravel()
         shots = whole * np.maximum(missing, 0)
-        is_used = shots > _LEAST_GROWTH * missing.max() * whole
+        is_used = shots >= min(_LEAST_GROWTH * hits.min(), shots.max())
         return FixedSchedule(_selected(self.lineup, is_used), self.encoding, shots[is_used]), float(
             shots.sum()
         )
