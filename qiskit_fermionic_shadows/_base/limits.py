@@ -15,8 +15,6 @@ MAX_MODES = 512
 MAX_ORDER = 4
 #: On up to this many qubits, most faults reach most terms. A circuit on more is *wide*.
 MOST_NARROW = 12
-#: A lattice's observables have up to this many terms for each mode. A large molecule's have more.
-SPARSE_TERMS = 64
 #: The most memory that one request may take, which a laptop still has.
 MAX_BYTES = 8 * 2**30
 #: The most Pauli strings or Majorana products that one term may expand to, which takes seconds.

@@ -14,7 +14,7 @@ from qiskit.quantum_info import SparseObservable
 from scipy.sparse import block_diag, csr_array
 
 from .._base.arrays import Array, offsets_of, unique_rows
-from .._base.limits import MAX_TERMS, check_memory
+from .._base.limits import MAX_TERMS, MOST_NARROW, check_memory
 from . import majorana
 from .encoding import Encoding
 from .libraries import read_fermionic
@@ -24,6 +24,8 @@ from .qubit_operators import check_coefficients
 _ROUNDING = 1e-14
 # Pauli strings become products in chunks of this many letters, as each takes dozens of bytes on the way.
 _LETTERS = 2**20
+# A lattice's observable has up to this many terms for each mode. A wide molecule's energy has more.
+_SPARSE_TERMS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,11 @@ class Terms:
         """Each product's squared coefficients, summed over the observables."""
         squares = np.abs(self.coefficients.data) ** 2
         return np.bincount(self.coefficients.indices, weights=squares, minlength=len(self))
+
+    def are_of_wide_lattice(self, num_modes: int) -> bool:
+        """Whether there are many modes, and no observable has many terms for each."""
+        most = np.diff(self.coefficients.indptr).max(initial=0)
+        return num_modes > MOST_NARROW and bool(most <= _SPARSE_TERMS * num_modes)
 
     def select(self, keep: Array) -> Terms:
         """The same observables with only some of the products."""

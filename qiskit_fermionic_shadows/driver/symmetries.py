@@ -13,7 +13,7 @@ from operator import and_
 import numpy as np
 
 from .._base.arrays import Array
-from .._base.limits import MOST_NARROW, SPARSE_TERMS
+from .._base.limits import MOST_NARROW
 from ..algebra import majorana
 from ..algebra.encoding import Encoding
 from ..algebra.system import System
@@ -219,23 +219,16 @@ def _can_gain(request: Request, methods: Callable[[System], object]) -> bool:
 def _gains_by_cones(target: Target, methods: Callable[[System], object]) -> bool:
     """Whether it is a wide lattice under noise, which would wipe out the long strings of distant modes."""
     n, terms = target.system.num_modes, target.observables
-    is_lattice = target.functionals is None and (terms is None or len(terms) <= SPARSE_TERMS * n)
-    return n > MOST_NARROW and is_lattice and target.earlier is None and bool(methods(target.system))
+    is_lattice = n > MOST_NARROW if terms is None else terms.are_of_wide_lattice(n)
+    is_new = target.functionals is None and target.earlier is None
+    return is_lattice and is_new and bool(methods(target.system))
 
 
 def _with_cones(request: Request, circuit: _Circuit) -> Request:
-    """With the circuit's light cones, if they spare any product."""
     target, (cones_meet, distance) = request.target, circuit.cones
-    system, terms = replace(target.system, cones_meet=cones_meet), target.observables
-    if cones_meet is None or distance > _tolerance(target):
+    if distance > _tolerance(target):
         return request
-    if (
-        not target.order
-        and terms
-        and np.array_equal(*(s.vanishes(terms.products) for s in (system, target.system)))
-    ):
-        return request
-    return replace(request, target=replace(target, system=system))
+    return replace(request, target=replace(target, system=replace(target.system, cones_meet=cones_meet)))
 
 
 def _under(request: Request, system: System, unproved: System | None) -> Request:

@@ -163,7 +163,9 @@ def _plan_without_fit(
 
 def _request(target: Target, gate_error: float, conditions: Conditions) -> ObservableRequest:
     assert target.observables is not None
-    weight = conditions.methods.residuals.gate_weight
+    # A wide lattice's settings can be far deeper than its ansatz, which costs shots under any correction.
+    is_lattice = target.observables.are_of_wide_lattice(target.system.num_modes)
+    weight = 1.0 if is_lattice else conditions.methods.residuals.gate_weight
     return ObservableRequest(target.system, target.observables, weight * gate_error)
 
 

@@ -158,7 +158,20 @@ def test_by_default_the_cost_does_not_grow_with_the_width():
     assert wide.shots < 1.2 * narrow.shots < 300_000
 
 
-def test_nor_does_that_of_a_whole_1_rdm():
+def test_pair_correlations_after_a_shallow_circuit_get_no_deep_settings():
+    circuit, chain = QuantumCircuit(20), LatticeObservables(10)
+    circuit.compose(quench(10, 1), range(10), inplace=True)
+    circuit.compose(quench(10, 1), range(10, 20), inplace=True)
+    pairs = [*chain.pair_correlation(*chain.bonds), *chain.pair_correlation(range(8), range(2, 10))]
+    near, far = (
+        wide_estimator().predict_cost([(circuit, some)], precision=0.01)
+        for some in (pairs, [*pairs, *chain.pair_correlation(0, range(4, 10))])
+    )
+    # The eight strings of each bond in turn, and those of each two bonds.
+    assert near.circuits == far.circuits == 8 + 16
+
+
+def test_the_cost_of_a_whole_1_rdm_does_not_grow_with_the_width():
     narrow, wide = (wide_estimator().predict_cost(quench(n, 1), order=1, precision=0.02) for n in (20, 60))
     assert wide.circuits == narrow.circuits
     assert wide.shots < 1.1 * narrow.shots < 200_000

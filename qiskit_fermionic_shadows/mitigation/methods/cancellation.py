@@ -83,6 +83,8 @@ _FULL_LESSON_SHOTS = 20_000
 _WAIT_SHOTS = 12_000
 # Extrapolation takes at least this many times the shots.
 _GAIN = 3
+# Local extrapolation needs no lesson and no parity in its settings, which is worth this factor in overhead.
+_LOCAL_GAIN = 2
 
 # For a forecast: each cancelled fault leaves this systematic error, over the norm of the coefficients.
 _LIKELY_BIAS = 0.0026
@@ -147,7 +149,7 @@ class Cancellation(Mitigation):
         assert isinstance(sized, Cancellation)
         if is_accurate(state):
             local = LocalExtrapolation().sized_for(state, earlier)
-            if isinstance(local, LocalExtrapolation) and local.overhead < sized.overhead:
+            if isinstance(local, LocalExtrapolation) and local.overhead < _LOCAL_GAIN * sized.overhead:
                 return False
         elif state.faults > FADING_FAULTS and not state.is_wide:
             return True

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.limits import MOST_NARROW, SPARSE_TERMS, checked_count
+from ..._base.limits import checked_count
 from ...algebra.terms import Terms
 from ...data.plan import LOAD_SHOTS
 from ..baselines.sorted_insertion import SortedInsertionScheme
@@ -24,10 +24,6 @@ from .shared_schedule import are_deep, band_schedule, observable_schedule
 _MOST_OBSERVABLES = 32
 # Each family gets a dense covariance matrix, which pays only up to this many products.
 _LARGEST_FAMILY = 900
-# On up to this many modes, a molecule may have as few terms as a lattice.
-_MOST_DENSE_MODES = 20
-# But it has more than this many for each mode.
-_LEAST_DENSE_TERMS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,25 +54,21 @@ class AutoScheme(Scheme):
         def clifford_for(terms: Terms) -> Grouping | None:
             if terms.num_observables > _MOST_OBSERVABLES:
                 return None
-            families = Families.of(terms, request.system)
+            families = Families.of(terms, system)
             if np.diff(families.offsets).max() > _LARGEST_FAMILY:
                 return None
-            selector = Selector(families, request.system.encoding, request.gate_error, self.load_shots)
-            is_lattice = _is_wide_lattice(terms, request.system.num_modes)
-            if (
-                is_lattice
-                and are_deep(selector.first.lineup, request.system.encoding, request.gate_error).any()
-            ):
-                return None
-            return CliffordGrouping(selector)
+            selector = Selector(families, system.encoding, request.gate_error, self.load_shots)
+            is_deep = are_deep(selector.first.lineup, system.encoding, request.gate_error).any()
+            return (
+                None
+                if is_deep and terms.are_of_wide_lattice(system.num_modes)
+                else CliffordGrouping(selector)
+            )
 
+        system = request.system
         if not request.may_search:
             return SortedInsertionScheme().for_observables(request, rng)
-        if (clifford := clifford_for(request.terms)) is None:
+        # After a circuit that is shallow enough to have light cones, rotations would be deeper than it is.
+        if system.cones_meet is not None or (clifford := clifford_for(request.terms)) is None:
             return observable_schedule(request)
         return ChoosingGrouping(request, clifford, clifford_for, self.load_shots)
-
-
-def _is_wide_lattice(terms: Terms, num_modes: int) -> bool:
-    most = SPARSE_TERMS if num_modes > _MOST_DENSE_MODES else _LEAST_DENSE_TERMS
-    return num_modes > MOST_NARROW and len(terms) <= most * num_modes
