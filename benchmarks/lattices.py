@@ -118,7 +118,7 @@ def models(path: str | None) -> Rows:
     yield lambda: row(path, paired.measuring(pairs, "Its pair correlations over 1 and 2 sites"), 0.01)
     yield lambda: row(path, chain.measuring(far, "Spin and charge at all distances, 10 sites"), 0.02)
     yield lambda: row(path, interleaved(8), 0.01)
-    yield lambda: row(path, square(4, 4), 0.02)
+    yield lambda: row(path, square(6, 3), 0.02)
     yield lambda: _one_rdm(path, spinless(30, 1))
     if path:
         turned = replace(chain, name=f"{chain.name}, over-rotated by 0.08")

@@ -163,9 +163,8 @@ def _plan_without_fit(
 
 def _request(target: Target, gate_error: float, conditions: Conditions) -> ObservableRequest:
     assert target.observables is not None
-    # A wide lattice's settings can be far deeper than its ansatz, which costs shots under any correction.
-    is_lattice = target.observables.are_of_wide_lattice(target.system.num_modes)
-    weight = 1.0 if is_lattice else conditions.methods.residuals.gate_weight
+    # After a shallow circuit, settings could be far deeper than it, which costs shots under any correction.
+    weight = conditions.methods.residuals.gate_weight if target.system.cones_meet is None else 1.0
     return ObservableRequest(target.system, target.observables, weight * gate_error)
 
 

@@ -158,6 +158,13 @@ def test_by_default_the_cost_does_not_grow_with_the_width():
     assert wide.shots < 1.2 * narrow.shots < 300_000
 
 
+def test_a_finer_precision_does_not_bring_in_a_method_that_needs_shots_without_faults():
+    coarse, fine = (
+        wide_estimator().predict_cost([(quench(24, 5), local_terms(24))], precision=p) for p in (0.04, 0.004)
+    )
+    assert 50 * coarse.shots < fine.shots < 200 * coarse.shots
+
+
 def test_pair_correlations_after_a_shallow_circuit_get_no_deep_settings():
     circuit, chain = QuantumCircuit(20), LatticeObservables(10)
     circuit.compose(quench(10, 1), range(10), inplace=True)

@@ -40,7 +40,7 @@ from ..variants import (
     variant_shots,
 )
 from .extrapolation import FADING_FAULTS, Extrapolation
-from .local_extrapolation import LocalExtrapolation, is_accurate
+from .local_extrapolation import LocalExtrapolation
 from .noise_learning import NoiseLearning
 from .parity import Parity
 from .particle_number import ParticleNumber
@@ -83,8 +83,6 @@ _FULL_LESSON_SHOTS = 20_000
 _WAIT_SHOTS = 12_000
 # Extrapolation takes at least this many times the shots.
 _GAIN = 3
-# Local extrapolation needs no lesson and no parity in its settings, which is worth this factor in overhead.
-_LOCAL_GAIN = 2
 
 # For a forecast: each cancelled fault leaves this systematic error, over the norm of the coefficients.
 _LIKELY_BIAS = 0.0026
@@ -147,11 +145,11 @@ class Cancellation(Mitigation):
         if state.reference is not None or isinstance(sized := self.sized_for(state, earlier), str):
             return False
         assert isinstance(sized, Cancellation)
-        if is_accurate(state):
+        if state.is_wide:
             local = LocalExtrapolation().sized_for(state, earlier)
-            if isinstance(local, LocalExtrapolation) and local.overhead < _LOCAL_GAIN * sized.overhead:
+            if isinstance(local, LocalExtrapolation) and local.beats(sized.overhead):
                 return False
-        elif state.faults > FADING_FAULTS and not state.is_wide:
+        elif state.faults > FADING_FAULTS:
             return True
         if state.has_dear_rows:
             return False

@@ -42,6 +42,10 @@ _HIGH_BIAS = 0.25
 _HIGH_MARGIN = 2.5
 # The fit is accurate enough if its bias is expected to be within this part of the tolerance.
 _ACCURATE = 0.5
+# It is then worth this many times the shots of a method that has to learn the noise first.
+_WORTH_OF_SIMPLICITY = 2
+# Otherwise that method has to take this many times its shots, even to match the median observable's bias.
+_WORTH_OF_ACCURACY = 5
 # The logarithm of a standard error rises about this many times as fast as the rate.
 _STEEPNESS = 1.8
 # A matching's gates meet a term about this many times for each step between its farthest pair.
@@ -84,7 +88,14 @@ class LocalExtrapolation(Extrapolation):
     def pays(self, state: CompiledState, earlier: Sequence[Mitigation]) -> bool:
         if not state.is_wide or any(not method.residuals(Residuals()).ansatz for method in earlier):
             return False
-        return state.faults > FADING_FAULTS or is_accurate(state)
+        return state.faults > FADING_FAULTS or _is_accurate(expected_rates(state)[0].max(), state.tolerance)
+
+    def beats(self, overhead: float) -> bool:
+        """Whether it is a better buy than a method without bias that takes this many times the raw shots."""
+        if _is_accurate(self.rate, self.tolerance):
+            return self.overhead < _WORTH_OF_SIMPLICITY * overhead
+        excess = max(expected_bias(_LOW_FACTOR, self.typical_rate) / self.tolerance, 1)
+        return _WORTH_OF_ACCURACY * excess**2 * self.overhead < overhead
 
     def sized_for(self, state: CompiledState, earlier: Sequence[Mitigation]) -> Mitigation | str:
         if (objection := self.objection_to_folding(state)) is not None:
@@ -183,11 +194,8 @@ class LocalExtrapolation(Extrapolation):
         return replace(fitted, means=fit.values, systematics=fit.systematics)
 
 
-def is_accurate(state: CompiledState) -> bool:
-    """Whether a circuit is wide, and the fit is expected to leave it a bias well within the tolerance."""
-    if not state.is_wide:
-        return False
-    return expected_bias(_LOW_FACTOR, float(expected_rates(state)[0].max())) <= _ACCURATE * state.tolerance
+def _is_accurate(rate: float, tolerance: float) -> bool:
+    return expected_bias(_LOW_FACTOR, rate) <= _ACCURATE * tolerance
 
 
 def _mirrored_rates(mirrors: Sums, degrees: Array) -> tuple[Array, Array, Array]:
