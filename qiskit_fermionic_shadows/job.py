@@ -5,7 +5,7 @@ from __future__ import annotations
 import uuid
 import warnings
 from collections.abc import Mapping, Sequence
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from copy import deepcopy
 from datetime import UTC, datetime
 from typing import Any
@@ -19,6 +19,9 @@ from ._base.warning_kinds import InputWarning
 from .devices.executor import Call
 from .devices.jobs import SECONDS, total_usage
 from .shadow import FermionicShadow
+
+# A job that ends within this many seconds is spared the thread that shows progress.
+_SHORT_WAIT = 0.1
 
 
 class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
@@ -44,6 +47,8 @@ class ShadowJob(BasePrimitiveJob):  # type: ignore[misc]
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the results, for at most ``timeout`` seconds. Interrupting the wait cancels the job."""
         try:
+            if timeout is None and wait([self._future], _SHORT_WAIT).done:
+                return self._future.result()
             with stage("Measuring"):
                 return self._future.result(timeout)
         except KeyboardInterrupt:

@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import fields
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -37,13 +38,14 @@ def module_of(path):
 
 
 FILES = {module_of(path): path for path in ROOT.rglob("*.py")}
+tree_of = cache(lambda path: ast.parse(path.read_text()))
 
 
 def imports(module):
     """The package's modules that one imports, also inside functions and for type checking."""
     path = FILES[module]
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(tree_of(path)):
         if isinstance(node, ast.ImportFrom):
             source = resolve_name("." * node.level + (node.module or ""), package)
             names = (f"{source}.{alias.name}" for alias in node.names)
@@ -72,7 +74,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def outside(folder):
     """The syntax trees of all files that are not in a folder."""
-    return {module: ast.parse(path.read_text()) for module, path in FILES.items() if folder not in path.parts}
+    return {module: tree_of(path) for module, path in FILES.items() if folder not in path.parts}
 
 
 def test_no_other_folder_asks_which_mitigation_methods_are_on():
@@ -98,6 +100,7 @@ def test_no_other_folder_asks_which_mitigation_methods_are_on():
     assert not [field.name for field in fields(Residuals) if "bool" in field.type]
 
 
+@cache
 def calls_in(tree):
     return {
         ast.unparse(node.func).rpartition(".")[2] for node in ast.walk(tree) if isinstance(node, ast.Call)
@@ -105,9 +108,7 @@ def calls_in(tree):
 
 
 def modules_that_call(name):
-    trees = {
-        module.removeprefix(f"{ROOT.name}."): ast.parse(path.read_text()) for module, path in FILES.items()
-    }
+    trees = {module.removeprefix(f"{ROOT.name}."): tree_of(path) for module, path in FILES.items()}
     return {module for module, tree in trees.items() if name in calls_in(tree)}
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from math import inf
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import log_ndtr
 
 from .._base.arrays import Array
@@ -193,5 +193,7 @@ def _likely_largest(variances: Array, scatter: float) -> float:
     if not (largest := float(variances.max())):
         return 0.0
     logs = np.log(np.maximum(variances / largest, 1e-9))
-    level = brentq(lambda x: log_ndtr((x - logs) / scatter).sum() + np.log(2), -scatter, 10 * scatter)
+    level = scipy.optimize.brentq(
+        lambda x: log_ndtr((x - logs) / scatter).sum() + np.log(2), -scatter, 10 * scatter
+    )
     return largest * float(np.exp(level))

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
-from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
 from ..._base.arrays import Array, as_words, parities
@@ -108,7 +108,7 @@ class Fit:
         units = np.diag(total) ** -0.5
         root = cholesky(total * np.outer(units, units))
         pull = solve_triangular(root, self.pull * units, trans="T")
-        return np.asarray(nnls(root, pull, maxiter=30 * len(pull))[0] * units)
+        return np.asarray(scipy.optimize.nnls(root, pull, maxiter=30 * len(pull))[0] * units)
 
     @cached_property
     def posterior(self) -> Array:

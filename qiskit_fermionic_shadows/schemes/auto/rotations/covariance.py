@@ -105,7 +105,7 @@ class Covariance:
             part = operators[block.coordinates]
             images = block.factors[0] @ part
             result += (part if len(block.factors) == 1 else images).T @ images
-        return np.asarray(result + result.T) / 2
+        return np.asarray((result + result.T) / 2)
 
 
 def _blocks(images: Array) -> list[_SymmetryBlock]:

@@ -8,9 +8,9 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.linalg import expm
 from scipy.linalg.lapack import dpotrf
-from scipy.optimize import minimize
 
 from ...._base.arrays import Array
 from ....algebra.rdm_space import RdmSpace
@@ -233,5 +233,7 @@ def _searched(start: Design, effort: float) -> Design:
         return value, np.concatenate([np.sqrt(count) * (by_odds - odds * by_odds.sum()), by_angles.ravel()])
 
     options: Any = {"maxfun": steps, "maxiter": steps, "maxls": 5, "ftol": 1e-4}
-    minimize(objective, np.zeros(count * (1 + n * n)), jac=True, method="L-BFGS-B", options=options)
+    scipy.optimize.minimize(
+        objective, np.zeros(count * (1 + n * n)), jac=True, method="L-BFGS-B", options=options
+    )
     return best
