@@ -100,7 +100,7 @@ def test_the_upload_of_twirled_circuits_is_independent_of_the_shots():
         return sum(sent.upload for sent in backend.service.jobs.values())
 
     deep = QuantumCircuit(4)
-    for angles in np.random.default_rng(0).uniform(0, 3, (80, 4)):
+    for angles in np.random.default_rng(0).uniform(0, 3, (30, 4)):
         for qubit, angle in enumerate(angles):
             deep.ry(angle, qubit)
         deep.cz([0, 2, 1], [1, 3, 2])

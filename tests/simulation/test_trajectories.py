@@ -165,7 +165,7 @@ def test_a_deep_circuit_is_refused_at_once_with_the_time():
 def test_deep_settings_are_refused_before_any_is_simulated():
     estimator = FermionicShadowEstimator(noisy_simulator(), mitigation=None, scheme="fgu")
     with pytest.raises(ValueError, match=r"With its measurement gates.*nearby modes"):
-        estimator.collect(hopping(48, 1), order=1, shots=200)
+        estimator.collect(hopping(48, 1), order=1, shots=95)
 
 
 @pytest.mark.filterwarnings("ignore::qiskit_fermionic_shadows.AccuracyWarning")

@@ -285,3 +285,19 @@ def test_a_one_body_observable_beside_the_hamiltonian_costs_little_more_than_its
     run = Run(FermionicShadowEstimator(seed=0), (preparation(state), [hamiltonian, dipole]), 5e-3)
     assert_agrees(run.estimate, [mean(hamiltonian, state), mean(dipole, state)])
     assert run.std[1] ** 2 * run.shots < 1.15 * variance
+
+
+@pytest.mark.parametrize("is_noisy", [False, True])
+def test_the_start_of_a_search_forecasts_the_whole_and_is_never_run(is_noisy, monkeypatch):
+    def estimator():
+        return FermionicShadowEstimator(backend, mitigation=None, seed=0)
+
+    backend = noisy_simulator(0, 0.005) if is_noisy else None
+    pubs = [(lucj(3, (2, 1), 0), ground_state("H3")[0])]
+    whole = estimator().predict_cost(pubs, precision=2e-3)
+    monkeypatch.setattr("qiskit_fermionic_shadows.schemes.auto.rotations.design._MOST_FORESEEN", 0)
+    sketch = (used := estimator()).predict_cost(pubs, precision=2e-3)
+    assert sketch.shots != whole.shots
+    assert sketch.shots == pytest.approx(whole.shots, rel=0.3)
+    if not is_noisy:
+        assert Run(used, pubs[0], 2e-3).estimate == Run(estimator(), pubs[0], 2e-3).estimate
