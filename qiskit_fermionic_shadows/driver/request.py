@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, Parameter
 from qiskit.circuit.library import Initialize
-from qiskit.circuit import Parameter
 
 from .._base.arrays import Array
 from ..algebra.system import System
