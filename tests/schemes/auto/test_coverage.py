@@ -55,5 +55,5 @@ def test_with_post_selection_and_mirrors(is_first):
     operators = unrelated_observables(3, 8, num_particles=1)
     backend = noisy_simulator(2, gate=0.05, perfect=["unitary"])
     options = {"backend": backend, "mitigation": "auto", "num_particles": 1}
-    values, stds = repeated(in_one_gate(state), operators, 0.08, 100, is_first, **options)
+    values, stds = repeated(in_one_gate(state), operators, 0.04, 100, is_first, **options)
     assert_calibrated(values, stds, [mean(operator, state) for operator in operators], sees=0.13)
