@@ -34,9 +34,8 @@ nav:
   - Measured figures:
       - figures.md
       - rdm-figures.md
+      - fitted-rotations.md
       - lattice-figures.md
-      - vqe-figures.md
-      - correction-figures.md
       - chemistry-figures.md
       - speed.md
   - Reference:
