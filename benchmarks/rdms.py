@@ -148,7 +148,7 @@ def device(shots: int = 200_000) -> None:
             estimator = FermionicShadowEstimator(backend, scheme=scheme, mitigation=mitigation, seed=0)
             found = (shadow := estimator.collect(state.circuit, shots=shots)).rdm(2, packed=True)
             parts = found.value - _packed_rdm(state.circuit), found.std, found.systematic_error
-            norms = " | ".join(f"{2 * np.linalg.norm(part):.3f}" for part in parts)
+            norms = " | ".join(f"{2 * np.linalg.norm(part):.2g}" for part in parts)
             print(
                 f"| {state.name} | {mitigation} | {name} | {norms} | {shadow.device_seconds:.0f} |",
                 flush=True,

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
+from qiskit.circuit import Gate, Parameter
+from qiskit.circuit.library import Initialize
 
 from .._base.arrays import Array
 from ..algebra.system import System
@@ -46,6 +47,8 @@ class Request:
     @property
     def has_noise_instructions(self) -> bool:
         """Whether the circuit itself holds noise, as one for Aer can."""
+        if all(isinstance(step.operation, Gate | Initialize) for step in self.ansatz.circuit.data):
+            return False
         return not step_names(flatten(self.ansatz.circuit)).isdisjoint(("kraus", "quantum_channel"))
 
 

@@ -49,7 +49,8 @@ class ShadowQEOM(QEOM):  # type: ignore[misc]
 
     Args:
         ground_state_solver: A ``GroundStateEigensolver`` or `ShadowGroundStateEigensolver`, on any estimator.
-        estimator: Gives the backend and the options for the shadow. The mapper is that of the solver.
+        estimator: Gives the backend and the options for the shadow, whose shots its caps hold for together.
+            The mapper is that of the solver.
         excitations: As for ``QEOM``: letters such as ``"sd"``, ranks, or a function that lists them.
         aux_eval_rules: As for ``QEOM``: the pairs of states between which each operator is wanted.
         accuracy: The standard error to reach on each total energy.
@@ -114,8 +115,8 @@ class ShadowQEOM(QEOM):  # type: ignore[misc]
             )
         operator, operators = operators_of(problem, aux_operators)
         measurement, budget, n = self._measurement, RunBudget(), operator.register_length
-        qubit_operator = measurement.mapped(operator)
-        encoding = measurement.checked_encoding(qubit_operator.num_qubits, n, interleaved=False)
+        width = measurement.mapped(FermionicOp({"+_0 -_0": 1}, n)).num_qubits
+        encoding = measurement.checked_encoding(width, n, interleaved=False)
         hamiltonian, excitations = terms_of(operator, encoding), excitation_terms(problem, self.excitations)
         properties = properties_of(
             _property_terms(operators, encoding, excitations),
@@ -126,7 +127,8 @@ class ShadowQEOM(QEOM):  # type: ignore[misc]
         space_for(System(encoding, problem.num_particles), hamiltonian, excitations, properties)
 
         if measurement.is_variational and type(self._ground_state_solver).solve in _PLAIN_SOLVES:
-            found = EigenstateResult.from_result(measurement.solve(self.solver, qubit_operator, budget))
+            solved = measurement.solve(self.solver, measurement.mapped(operator), budget)
+            found = EigenstateResult.from_result(solved)
         else:
             found = self._ground_state_solver.solve(problem)
 
