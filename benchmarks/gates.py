@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -126,4 +127,6 @@ def compile_for(circuit: QuantumCircuit, backend) -> Compiled:
 
 
 if __name__ == "__main__":
+    # Bits that are all 0 give values of no meaning.
+    warnings.simplefilter("ignore")
     gates()
