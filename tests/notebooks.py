@@ -1,6 +1,7 @@
 """Running the tutorials. ``python -m tests.notebooks [notebook ...]`` stores their outputs."""
 
 import re
+import os
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,17 +33,10 @@ def executed(path, changes=(), kernel=None):
         finally:
             if kernel and client.kc:
                 client.kc.stop_channels()
-    for cell in notebook.cells:
-        if "outputs" in cell:
-            cell.outputs = [output for output in cell.outputs if not _is_progress_bar(output)]
     return notebook
 
 
-def _is_progress_bar(output):
-    lines = output.text.splitlines() if output.get("name") == "stderr" else None
-    return lines is not None and all(re.match(r"\[[\d:]+\] ", line) or not line.strip() for line in lines)
-
-
 if __name__ == "__main__":
+    os.environ["TQDM_DISABLE"] = "1"  # No line of progress is stored.
     for path in sys.argv[1:] or NOTEBOOKS:
         nbformat.write(executed(path), path)

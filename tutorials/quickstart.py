@@ -45,5 +45,6 @@ for name, energy in ("mitigated", result.uncorrected), ("mitigated and corrected
     show(f"On the device, {name}", energy.value, energy.std, energy.systematic_error)
 
 print("\nThe two errors are the standard and the systematic one.")
+print(f"The correction's higher orders may be {1000 * result.truncation_error:.1f} mHa.")
 print(f"The corrected energy took {result.total_shots:,} shots in {result.rounds} rounds.")
 print(f"The real device would bill {result.device_seconds:.0f} s.")
