@@ -1,6 +1,5 @@
 """Running the tutorials. ``python -m tests.notebooks [notebook ...]`` stores their outputs."""
 
-import re
 import os
 import sys
 from pathlib import Path
