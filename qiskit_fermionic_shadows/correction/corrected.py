@@ -175,7 +175,7 @@ def checked_problem(
     state = circuit_state(ansatz, np.zeros(0), encoding, effort=_EFFORT, most_lost=_MOST_LOST)
     if state is not None and guess_amplitudes:
         weights = np.cumsum(np.sort(abs(state.amplitudes) ** 2))
-        return checked, state.largest(np.count_nonzero(weights > _NEGLIGIBLE_WEIGHT))
+        return checked, state.largest(int(np.sum(weights > _NEGLIGIBLE_WEIGHT)))
     has_guess = state is not None and not np.ptp(np.bitwise_count(state.determinants))
     most = _MOST_ROTATED_MODES if has_guess else MOST_CLIFFORD_MODES
     if encoding.num_modes > most and isinstance(estimator._options.scheme, AutoScheme):
@@ -216,15 +216,16 @@ def _measured(
     parts = Terms.stacked([hamiltonian.terms, step.slope, leading.departure])
 
     def mixed(rows: list[list[float]]) -> Terms:
+        """Sums of the energy, the slope and the departure."""
         return Terms(parts.products, csr_array(rows) @ parts.coefficients, np.array(rows) @ parts.constants)
 
     planned = mixed([[1, 1, 0], [1 / _COARSER, 0, 0], [0, 0, aim / _DEPARTURE_PRECISION]])
-    each = map(
-        planned.of_observables, np.flatnonzero([True, step.amplitudes.any(), len(step.amplitudes)])[:, None]
-    )
+    is_needed = [True, bool(step.amplitudes.any()), len(step.amplitudes) > 0]
     observables = [
-        pauli_sum(t.products, t.coefficients.toarray()[0], encoding) if t else "I" * encoding.num_qubits
-        for t in each
+        pauli_sum(terms.products, terms.coefficients.toarray()[0], encoding)
+        if terms
+        else "I" * encoding.num_qubits
+        for terms in map(planned.of_observables, np.flatnonzero(is_needed)[:, None])
     ]
     shadow = estimator.collect(circuit, observables=observables, precision=aim)
     found = shadow._estimation.expectations(mixed([[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]]))

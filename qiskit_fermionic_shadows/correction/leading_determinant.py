@@ -110,7 +110,7 @@ class LeadingDeterminant:
         """
         products = majorana.occupation_products(self.num_modes)
         if self.is_filled.all() or not self.is_filled.any():
-            return Terms(products[:0], csr_array((1, 0)), np.zeros(1))
+            return Terms(products[:0], csr_array(np.zeros((1, 0))), np.zeros(1))
         holes = np.where(self.is_filled, 1 - self.occupations, self.occupations)
         worst = [
             modes[holes[modes].argmax()] for modes in map(np.flatnonzero, (self.is_filled, ~self.is_filled))

@@ -130,9 +130,8 @@ def generators_towards(wanted: list[CIState], generators: Terms, state: CIState,
     own, *others = (amplitudes_on(space, each) for each in (state, *wanted))
     columns = np.column_stack([turned, *others])
     columns -= np.outer(own, own.conj() @ columns)
-    weights = np.linalg.lstsq(
-        *np.hsplit(np.vstack([columns.real, columns.imag]), [count]), rcond=_LEAST_TURN
-    )[0]
+    parts = np.vstack([columns.real, columns.imag])
+    weights = np.linalg.lstsq(parts[:, :count], parts[:, count:], rcond=_LEAST_TURN)[0]
     sums = (csr_array(np.round(weights.T, _DECIMALS)) @ generators.coefficients).tocoo()
     return Terms.gather(sums.row, generators.products[sums.col], sums.data, len(wanted))
 
