@@ -34,7 +34,6 @@ nav:
   - Measured figures:
       - figures.md
       - rdm-figures.md
-      - lattice-figures.md
       - chemistry-figures.md
       - speed.md
   - Reference:

@@ -88,7 +88,9 @@ class System:
         """Whether the mapper, a symmetry or the light cones force each product's mean to zero."""
         zero = self.breaks_symmetry(products)
         if self.cones_meet is not None:
-            groups = np.array([members for members, _ in self.species] or [[True] * self.num_modes])
+            groups = np.array(
+                [members for members, _ in self.species] or [np.ones(self.num_modes, dtype=bool)]
+            )
             zero[~zero] = has_odd_cluster(products[~zero], self.cones_meet, groups)
         return zero
 

@@ -35,7 +35,7 @@ def expected_rates(state: CompiledState) -> tuple[Array, Array]:
     def rates(products: Array) -> Array:
         x, z, _ = system.encoding.to_paulis(products)
         held = csr_array((x | z)[:, :width], dtype=np.float32)
-        return np.column_stack([(held @ touched > 0) @ of_pairs, held @ of_qubits])
+        return np.column_stack([(np.asarray(held @ touched) > 0) @ of_pairs, held @ of_qubits])
 
     if (terms := target.observables) and (terms := terms.select(~system.vanishes(terms.products))):
         squares = abs(terms.coefficients).power(2)
