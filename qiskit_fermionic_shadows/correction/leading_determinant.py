@@ -110,12 +110,12 @@ class LeadingDeterminant:
         """
         products = majorana.occupation_products(self.num_modes)
         if self.is_filled.all() or not self.is_filled.any():
-            return Terms(products[:0], csr_array(np.zeros((1, 0))), np.zeros(1))
+            return Terms.gather(np.zeros(0, dtype=int), products[:0], np.zeros(0), 1)
         holes = np.where(self.is_filled, 1 - self.occupations, self.occupations)
         worst = [
             modes[holes[modes].argmax()] for modes in map(np.flatnonzero, (self.is_filled, ~self.is_filled))
         ]
-        return self.given(Terms(products[worst], csr_array([[0.25, -0.25]]), np.array([0.5])))
+        return self.given(Terms(products[worst], csr_array(np.array([[0.25, -0.25]])), np.array([0.5])))
 
     def own(self, operator: Terms) -> Terms:
         """One two-body operator on the given modes, in its orbitals."""
