@@ -20,7 +20,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 # A coarser precision runs every line. `make packaging` runs the README as it stands.
-COARSER = {"README.md": ("precision=0.001", "precision=0.03")}
+COARSER = {
+    "README.md": ("precision=0.001", "precision=0.03"),
+    "start-ffsim.md": ("precision=0.00", "precision=0.0"),
+    "pyscf.md": ("accuracy=2e-3", "accuracy=2e-2"),
+}
 
 
 def modules_with_examples():

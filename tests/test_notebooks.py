@@ -17,7 +17,7 @@ SHORTER = {
         ("for _ in range(100)", "for _ in range(3)"),
         ("linspace(0, 3, 7)", "linspace(0, 3, 3)"),
     ],
-    "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[0.735, 1.0]")],
+    "2-dissociation": [("[0.5, 0.735, 1.0, 1.3, 1.7, 2.1, 2.6]", "[1.0]"), ("shots=200_000", "shots=2000")],
     "3-rdms": [("precision=0.002", "shots=3000"), ("(2000, 8000, 32_000, 128_000, 512_000)", "(2000, 3000)")],
     "4-hardware": [
         ("frozen = 3", "frozen = 4"),
@@ -41,6 +41,8 @@ SHORTER = {
             'UCC(2, (1, 1), "d", mapper, initial_state=HartreeFock(2, (1, 1),',
         ),
         ("resamples=16", "resamples=4"),
+        ('basis="6-31g"', 'basis="sto3g"'),
+        ("accuracy=1e-3), accuracy=2e-3", "accuracy=1e-2), accuracy=2e-2"),
     ],
     "7-lattice": [("12, 2, 0.005", "7, 1, 0.05")],
 }
