@@ -49,7 +49,7 @@ class JobExecutor(Executor):
 
     @property
     def has_dear_rows(self) -> bool:
-        return not self.is_paid
+        return not self.is_paid and self.stand_in is None
 
     @abstractmethod
     def description(self) -> dict[str, Any]:
