@@ -417,9 +417,15 @@ class Simulator(Executor):
         if task.insertions is not None:
             if (cost := self._trajectory_cost(program, task)) < np.inf:
                 plain = exact.preparation(program, values, region, is_twirled=True)
-                terms = len(list(task.insertions.stratum.exponentials()))
-                if plain.effort[1] > 4**self._widest_paulis or cost < terms * fresh_cost(plain, wanted):
+                if plain.effort[1] > 4**self._widest_paulis:
                     return None
+                # Other strata, settings and rounds share the states of the exponentials.
+                shared = task.insertions.faults.of(int(task.shots.argmax()))[0]
+                for a, b, _ in task.insertions.stratum.exponentials():
+                    added = AddedFaults(shared, a, b) if a or b else None
+                    faulty = exact.preparation(program, values, region, added, is_twirled=True)
+                    if (cost := cost - fresh_cost(faulty, wanted, has_state=exact.has_state(faulty))) < 0:
+                        return None
 
             def with_faults(m: int, shared: AddedFaults | None, own: AddedFaults | None) -> Array:
                 preparation = exact.preparation(program, values, region, shared, is_twirled=True)

@@ -20,6 +20,8 @@ _DRAWING = 500
 _NATIVE_GATES = 6
 # A block's multiplications for each entry of a state: 16 for its matrix, and 8 for the pass over memory.
 _MULTIPLICATIONS_PER_ENTRY = 24
+# A setting that leaves the qubits in separate groups, as the two spins are, costs this many blocks.
+_BLOCKS_OF_PARTS = 2
 # So many take as long as one update. The best way then changes at about 50 shots.
 _MULTIPLICATIONS_PER_UPDATE = 64
 #: About the seconds of one update, for ways whose cost is known as a time.
@@ -57,7 +59,8 @@ def fresh_cost(
     width, entries = len(preparation.region), 0.0
     for rotation in rotations:
         # The state shrinks as qubits are finished, so only the first few blocks count.
-        blocks = min(width, sum(len(at) > 1 for _, at in rotation.steps) / 2)
+        pairs = [frozenset(at) for _, at in rotation.steps if len(at) > 1]
+        blocks = min(width if len(set(pairs)) >= width - 1 else _BLOCKS_OF_PARTS, len(pairs) / 2)
         entries += blocks * 4.0**width + 4.0 ** len(preparation.kept) + 2.0**width
     ansatz = 0 if has_state else preparation.effort[0]
     return (ansatz + entries * _MULTIPLICATIONS_PER_ENTRY) / _MULTIPLICATIONS_PER_UPDATE
