@@ -41,3 +41,13 @@ def test_a_rehearsal_resumes_and_repeats_from_its_folder(tmp_path, monkeypatch):
     )
     allowed[0] = 0
     np.testing.assert_array_equal(run().data.evs, data.evs)
+
+
+def test_a_checkpoint_does_not_change_the_mitigation(tmp_path):
+    circuit = QuantumCircuit(2)
+    circuit.ry(0.8, 0)
+    circuit.cx(0, 1)
+    for checkpoint in (None, tmp_path):
+        estimator = FermionicShadowEstimator(FakeManilaV2(), checkpoint=checkpoint, seed=1)
+        result = estimator.run([(circuit, "XX")], precision=0.002).result()[0]
+        assert "cancellation" in result.metadata["mitigation"]
