@@ -28,6 +28,10 @@ _QUIET_IN_LOG = 5.0
 _LONGEST_SILENCE = 60.0
 
 
+def _is_in_background() -> bool:
+    return threading.current_thread().name.startswith(QUEUE_THREADS)
+
+
 @dataclass(eq=False)
 class Stage:
     """Some work, of which ``done`` of a ``total`` of some ``unit`` are done. Its owner may change all."""
@@ -37,6 +41,7 @@ class Stage:
     unit: str = ""
     done: int = 0
     began: float = field(default_factory=time.monotonic)
+    is_in_background: bool = field(default_factory=_is_in_background)
 
     def __str__(self) -> str:
         if not self.total:
@@ -88,7 +93,7 @@ def _is_awaited() -> bool:
     """A job in the background must not write over the user's prompt, nor a worker over its siblings."""
     if not _is_wanted or _is_shown.locked() or os.environ.get("TQDM_DISABLE") or sys.stderr is None:
         return False
-    return not any(this_process()) and not threading.current_thread().name.startswith(QUEUE_THREADS)
+    return not any(this_process()) and not _is_in_background()
 
 
 @contextmanager
@@ -114,7 +119,9 @@ def _show(stream: Any, ended: threading.Event) -> None:
     def line() -> str:
         from tqdm import tqdm
 
-        texts = dict.fromkeys(filter(None, map(str, _stages.copy())))
+        # A job may have opened its stages before anyone began to wait for it.
+        stages = sorted(_stages.copy(), key=lambda each: each.is_in_background)
+        texts = dict.fromkeys(filter(None, map(str, stages)))
         return f"[{tqdm.format_interval(time.monotonic() - began)}] {' > '.join(texts)}"
 
     # A stream that was closed or has broken is no reason to disturb the work.
