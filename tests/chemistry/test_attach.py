@@ -23,8 +23,11 @@ from tests.oracles import assert_agrees
 
 UNTOUCHED = """
 import sys
+from importlib.util import find_spec
 from pyscf import gto, mcscf, mrpt, scf
-import pyscf.df.grad.sacasscf, pyscf.grad.sacasscf, pyscf.mrpt.dfnevpt2
+import pyscf.df.grad.sacasscf, pyscf.grad.sacasscf
+if find_spec("pyscf.mrpt.dfnevpt2"):
+    import pyscf.mrpt.dfnevpt2
 
 def attributes():
     modules = [module for name, module in sys.modules.items() if name.startswith("pyscf")]

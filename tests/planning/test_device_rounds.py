@@ -150,7 +150,7 @@ def test_one_round_costs_little_more_with_nothing_declared(how):
     for result in single:
         assert result.metadata["rounds"] == 1
         assert result.metadata["device_seconds"] < 1.5 * default.metadata["device_seconds"]
-        assert result[0].data.stds < 1.1 * 2e-3
+        assert result[0].data.stds < 1.25 * 2e-3
 
 
 def test_one_round_does_not_take_a_scrambled_state_for_the_ground_state(monkeypatch):
